@@ -1,0 +1,1 @@
+"""Time-varying taps, physical paths, delay profiles, fading and noise."""

@@ -1,0 +1,152 @@
+"""Channels from physical paths: a gain, a delay in seconds and a Doppler shift in hertz."""
+
+import math
+from typing import Any, Literal, get_args
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from otfs_jax.channel.taps import Channel
+from otfs_jax.checks import as_complex, batch_shape, is_traced, one_of, real_number, whole_number
+from otfs_jax.waveform.frame import Frame
+
+DelayMode = Literal["nearest", "up", "fractional"]
+
+BULK_DELAY = 3
+"""The samples that fractional delays add to every path, so that interpolation is causal."""
+
+_LIGHT_SPEED = 299_792_458.0
+_SLACK = 1e-3  # A delay this close to a sample is on it, whatever rounding did to it.
+
+
+def doppler_from_speed(speed: float, carrier: float) -> float:
+    """The largest Doppler shift in hertz, at `speed` m/s on a carrier in hertz.
+
+    >>> round(doppler_from_speed(216 / 3.6, 5e9))
+    1001
+    """
+    return real_number("speed", speed) * real_number("carrier", carrier) / _LIGHT_SPEED
+
+
+def whole_delays(lags: np.ndarray, mode: str) -> np.ndarray:
+    """Round delays in samples up, or to the nearest."""
+    return np.floor(lags + (0.5 if mode == "nearest" else 1 - _SLACK)).astype(int)
+
+
+def _sinc(x: Array) -> Array:
+    """sin(πx)/πx. `jnp.sinc` has a wrong float32 gradient near zero."""
+    angle = jnp.pi * x
+    near = jnp.abs(angle) < 0.5
+    series = jnp.ones_like(angle)
+    for k in range(7, 0, -1):
+        series = 1 - angle**2 * series / (2 * k * (2 * k + 1))
+    return jnp.where(near, series, jnp.sin(angle) / jnp.where(near, 1, angle))
+
+
+def interpolation(lags: Float[Array, "... paths"], longest: float) -> Float[Array, "... P paths"]:
+    """Each path's weight on taps 0, 1, …: a sinc under a Hann window of eight samples."""
+    taps = jnp.arange(math.ceil(longest - _SLACK) + 2 * BULK_DELAY + 1, dtype=lags.dtype)
+    x = lax.broadcast_to_rank(taps[:, None], lags.ndim + 1) - BULK_DELAY - lags[..., None, :]
+    reach = BULK_DELAY + 1
+    return jnp.where(jnp.abs(x) < reach, _sinc(x) * jnp.cos(jnp.pi * x / (2 * reach)) ** 2, 0)
+
+
+def rays(
+    gains: Complex[Array, "... paths"], lags: Array, shifts: Array, frame: Frame
+) -> Complex[Array, "... paths T"]:
+    """g · exp(j2πν(q − l)/f_s), for delays l in samples and `shifts` ν in hertz."""
+    gains, lags, shifts = (v[..., None] for v in jnp.broadcast_arrays(gains, lags, shifts))
+    time = lax.broadcast_to_rank(jnp.arange(frame.num_samples, dtype=lags.dtype), lags.ndim)
+    angle = 2 * jnp.pi * (shifts / frame.sample_rate * (time - lags))
+    return gains * lax.complex(jnp.cos(angle), jnp.sin(angle))
+
+
+def channel_from_paths(
+    gains: Any,
+    delays: Any,
+    dopplers: Any,
+    frame: Frame,
+    *,
+    delay_mode: DelayMode | str = "nearest",
+    max_delay: int | None = None,
+) -> Channel:
+    """The channel of discrete paths, with taps g · exp(j2πν(q − l)/f_s).
+
+    Args:
+        gains: Complex gains, `[..., paths]`. Batch axes broadcast.
+        delays: Delays in seconds, `[..., paths]`.
+        dopplers: Doppler shifts in hertz, `[..., paths]`, on or off the grid.
+        frame: The frame, for its sample rate and length.
+        delay_mode: "nearest" or "up" rounds the delays to samples. "fractional"
+            interpolates, which delays every path by `BULK_DELAY` = 3 more samples and
+            makes the channel 6 taps longer. Only then can a delay be differentiated.
+        max_delay: A bound on the delays in samples, which fixes the number of taps
+            for fractional delays. It is needed when they are traced.
+
+    >>> channel_from_paths([1, 0.5], [0, 5.2e-6], [100, -700], Frame()).delays
+    (0, 5)
+    """
+    one_of("delay_mode", delay_mode, get_args(DelayMode))
+    given = {"gains": gains, "delays": delays, "dopplers": dopplers}
+    arrays = {
+        name: jnp.atleast_1d(jnp.asarray(value)) if is_traced(value) else _finite(name, value)
+        for name, value in given.items()
+    }
+    if len({array.shape[-1] for array in arrays.values()}) > 1:
+        shapes = ", ".join(f"{name} has shape {array.shape}" for name, array in arrays.items())
+        raise ValueError(f"{shapes}. Give each path one of each, along the last axis.")
+    batch_shape(**{name: array.shape[:-1] for name, array in arrays.items()})
+    lags = arrays["delays"] * frame.sample_rate
+    if isinstance(lags, np.ndarray):
+        _check_lags(lags, frame, max_delay)
+    elif delay_mode != "fractional" or max_delay is None:
+        raise ValueError(
+            "delays is traced, so it cannot set the number of taps. Pass "
+            'delay_mode="fractional" and max_delay, its bound in samples.'
+        )
+    traced = [array for array in arrays.values() if not isinstance(array, np.ndarray)]
+    amplitudes = as_complex(arrays["gains"], *traced)
+    real = amplitudes.real.dtype
+    shifts = jnp.asarray(arrays["dopplers"], real)
+
+    if delay_mode == "fractional":
+        longest = float(lags.max()) if max_delay is None else whole_number("max_delay", max_delay, 0)
+        lags = jnp.asarray(lags, real)
+        weights, at = interpolation(lags, longest), lags + BULK_DELAY
+        # A traced delay cannot raise an error, but it must not pass for a valid one.
+        at = jnp.where((lags < -1) | (lags > longest + 1), jnp.nan, at)
+        taps = range(weights.shape[-2])
+    else:
+        whole = whole_delays(np.asarray(lags), delay_mode)
+        at = jnp.asarray(whole, real)
+        if whole.ndim == 1:
+            return Channel(rays(amplitudes, at, shifts, frame), whole)
+        taps = np.unique(whole)
+        weights = jnp.asarray(taps[:, None] == whole[..., None, :], real)
+    paths = rays(amplitudes, at, shifts, frame)
+    return Channel(jnp.einsum("...pk,...kt->...pt", weights, paths, precision="highest"), taps)
+
+
+def _finite(name: str, value: ArrayLike | list | tuple) -> np.ndarray:
+    array = np.atleast_1d(np.asarray(value))
+    kinds, what = ("iufc", "numbers") if name == "gains" else ("iuf", "real numbers")
+    if array.dtype.kind not in kinds or not array.size or not np.isfinite(array).all():
+        raise ValueError(f"{name} is {array.ravel()[:6]}. Give finite {what}, one a path.")
+    return array if name == "gains" else array.astype(float)
+
+
+def _check_lags(lags: np.ndarray, frame: Frame, max_delay: int | None) -> None:
+    rate = frame.sample_rate
+    if lags.min() < -_SLACK:
+        raise ValueError(f"delays holds {lags.min() / rate:g} s. Give delays of at least 0.")
+    if lags.max() >= frame.num_samples:
+        raise ValueError(
+            f"delays holds {lags.max() / rate:g} s, which is longer than the frame. If "
+            f"the delays are in samples, divide them by the sample rate, {rate:g} Hz."
+        )
+    if max_delay is not None and lags.max() > max_delay + _SLACK:
+        raise ValueError(
+            f"A delay of {lags.max():g} samples exceeds max_delay={max_delay}. Raise it."
+        )

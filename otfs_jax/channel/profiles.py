@@ -1,0 +1,89 @@
+"""Power-delay profiles: the standards' tables, or a user's own."""
+
+import tomllib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from importlib import resources
+from typing import Any
+
+import numpy as np
+
+from otfs_jax.checks import one_of, real_number
+
+
+@cache
+def _tables() -> dict[str, dict[str, Any]]:
+    text = resources.files("otfs_jax.channel").joinpath("profiles.toml").read_text("utf-8")
+    return tomllib.loads(text)
+
+
+def profile_names() -> tuple[str, ...]:
+    """The names that `Profile.named` knows."""
+    return tuple(_tables())
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The delays and average powers of a channel's paths.
+
+    Attributes:
+        delays: In seconds, in any order.
+        powers_db: One a path, on any scale: they are normalised to sum to one.
+        los_doppler: If given, the first path is a line of sight. It does not fade, and
+            its Doppler shift is this share of the largest.
+
+    >>> round(Profile.named("EVA").rms_delay_spread * 1e9)
+    357
+    """
+
+    delays: Sequence[float] | np.ndarray
+    powers_db: Sequence[float] | np.ndarray
+    los_doppler: float | None = None
+
+    def __post_init__(self) -> None:
+        delays = tuple(real_number("A path's delay", d) for d in np.ravel(self.delays).tolist())
+        powers = tuple(np.ravel(self.powers_db).astype(float).tolist())
+        if len(delays) != len(powers) or not delays or not np.isfinite(powers).all():
+            raise ValueError(
+                f"powers_db is {powers}, for {len(delays)} delays. Give one finite power "
+                "for each delay, and at least one path."
+            )
+        if self.los_doppler is not None and not abs(self.los_doppler) <= 1:
+            raise ValueError(f"los_doppler is {self.los_doppler}. Give a share from -1 to 1.")
+        object.__setattr__(self, "delays", delays)
+        object.__setattr__(self, "powers_db", powers)
+
+    @staticmethod
+    def named(name: str, delay_spread: float | None = None) -> "Profile":
+        """A standard profile. The TDL-x and NTN ones need an rms `delay_spread` in seconds."""
+        name = {known.lower(): known for known in _tables()}.get(name.lower(), name)
+        one_of("profile", name, _tables())
+        table = _tables()[name]
+        if "delays_ns" in table:
+            if delay_spread is not None:
+                raise ValueError(
+                    f"delay_spread is {delay_spread:g}, but {name} has fixed delays. "
+                    "Leave it out, or choose a TDL-x or NTN profile."
+                )
+            delays = np.array(table["delays_ns"]) * 1e-9
+        elif delay_spread is None:
+            raise ValueError(
+                f"The profile {name} has normalised delays. Give a delay spread in "
+                "seconds, such as 300e-9."
+            )
+        else:
+            delays = np.array(table["delays_rms"]) * real_number("delay_spread", delay_spread)
+        return Profile(delays, table["powers_db"], table.get("los_doppler"))
+
+    @property
+    def powers(self) -> np.ndarray:
+        """The paths' linear powers, which sum to one."""
+        linear = 10 ** ((np.array(self.powers_db) - max(self.powers_db)) / 10)
+        return linear / linear.sum()
+
+    @property
+    def rms_delay_spread(self) -> float:
+        """The standard deviation of the delays, weighted by power, in seconds."""
+        delays = np.array(self.delays)
+        return float(np.sqrt(self.powers @ (delays - self.powers @ delays) ** 2))

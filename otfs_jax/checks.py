@@ -1,0 +1,97 @@
+"""Checks of arguments that every layer shares."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import psutil
+from jaxtyping import Array, Complex, Float
+
+
+def whole_number(name: str, value: Any, minimum: int) -> int:
+    """Return `value` as an int, if it is a whole number of at least `minimum`."""
+    number = np.asarray(value)
+    whole = number.ndim == 0 and number.dtype.kind in "iuf" and np.isfinite(number)
+    if not whole or number % 1 or number < minimum:
+        raise ValueError(
+            f"{name} is {value!r}. Give a whole number of at least {minimum}."
+        )
+    return int(number)
+
+
+def real_number(name: str, value: Any, *, positive: bool = False) -> float:
+    """Return `value` as a float, if it is finite and not negative, or positive."""
+    number = np.asarray(value)
+    finite = number.ndim == 0 and number.dtype.kind in "iuf" and np.isfinite(number)
+    if not finite or number < 0 or (positive and number == 0):
+        bound = "above 0" if positive else "of at least 0"
+        raise ValueError(f"{name} is {value!r}. Give a finite number {bound}.")
+    return float(number)
+
+
+def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
+    """Refuse a `value` that is not among `choices`."""
+    if value not in choices:
+        listed = ", ".join(map(str, choices))
+        raise ValueError(f"Unknown {name} {value!r}. Choose one of: {listed}.")
+
+
+def is_traced(value: Any) -> bool:
+    """Whether `value` holds a tracer, so that only its shape can be checked."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def as_complex(values: Any, *others: Any) -> Complex[Array, "..."]:
+    """Convert to the narrowest complex type that holds `values` and `others`."""
+    array = jnp.asarray(values)
+    return array.astype(jnp.result_type(array, *others, jnp.complex64))
+
+
+def as_noise_var(noise_var: Any, dtype: Any) -> Float[Array, "..."]:
+    """Convert a noise variance to the real type of `dtype`.
+
+    A negative or non-finite value is an error. Under `jit` the value cannot be seen,
+    so it becomes NaN, and so does all that is computed from it.
+    """
+    if not is_traced(noise_var):
+        values = np.asarray(noise_var)
+        if values.dtype.kind not in "iuf":
+            raise ValueError(f"noise_var is {noise_var!r}. Give a real number.")
+        bad = values[~(np.isfinite(values) & (values >= 0))]
+        if bad.size:
+            raise ValueError(
+                f"noise_var is {bad[0]:g}, but a variance is finite and not negative. "
+                "For an SNR in dB, pass 10 ** (-snr_db / 10)."
+            )
+    array = jnp.asarray(noise_var, jnp.finfo(dtype).dtype)
+    return jnp.where(array < 0, jnp.nan, array)
+
+
+def batch_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """Broadcast the named arguments' leading axes, or say which ones disagree."""
+    try:
+        return tuple(np.broadcast_shapes(*shapes.values()))
+    except ValueError:
+        listed = ", ".join(f"{name} has {shape}" for name, shape in shapes.items())
+        raise ValueError(
+            f"The batch axes do not broadcast: {listed}. "
+            "Give each one value a frame, or one for all frames."
+        ) from None
+
+
+def fits_in_memory(
+    what: str, shape: tuple[numbers.Integral | int, ...], dtype: Any, copies: int = 2
+) -> None:
+    """Refuse a dense array whose working `copies` exceed the machine's memory."""
+    needed = copies * math.prod(map(int, shape)) * np.dtype(dtype).itemsize
+    total = psutil.virtual_memory().total
+    if needed > total:
+        raise ValueError(
+            f"{what} of shape {shape} is too large: it needs {needed / 2**30:,.0f} GiB "
+            f"of memory, and this machine has {total / 2**30:,.0f} GiB. Use fewer or "
+            "smaller frames, or zf and mmse, which form no dense matrix."
+        )

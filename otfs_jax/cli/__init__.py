@@ -1,0 +1,1 @@
+"""The `otfs-jax` command. Each command imports JAX only once it runs."""

@@ -1,0 +1,1 @@
+"""ZF, MMSE, the paper's matrices and baselines, and the iterative detector."""

@@ -1,0 +1,148 @@
+"""ZF and MMSE by the fast path: an FFT along Doppler, banded solves, and an FFT back."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex
+
+from otfs_jax.channel.taps import Channel, time_blocks
+from otfs_jax.checks import as_complex, as_noise_var, batch_shape, real_number
+from otfs_jax.linalg.banded import Banded
+from otfs_jax.linalg.circulant import BlockCirculant
+from otfs_jax.linalg.solve import Solver, least_squares
+from otfs_jax.waveform.frame import Frame
+from otfs_jax.waveform.modem import as_grid, to_blocks, to_grid
+
+
+def checked_inputs(
+    y: ArrayLike, channel: Channel, frame: Frame, noise_var: ArrayLike | list = 0.0
+) -> tuple[Array, Channel, Array]:
+    """Check an equalizer's arguments, and bring them to one precision and rank."""
+    if not isinstance(channel, Channel):
+        raise TypeError(
+            f"channel is of type {type(channel).__name__}. Give a Channel(taps, delays)."
+        )
+    grid = as_complex(as_grid("y", y, frame), channel.taps)
+    variance = as_noise_var(noise_var, grid.dtype)
+    frame.check_samples("channel.taps", channel.taps.shape)
+    frame.check_delay(max(channel.delays))
+    rank = len(
+        batch_shape(y=grid.shape[:-2], channel=channel.taps.shape[:-2], noise_var=variance.shape)
+    )
+    taps = jax.lax.broadcast_to_rank(channel.taps.astype(grid.dtype), rank + 2)
+    return (
+        jax.lax.broadcast_to_rank(grid, rank + 2),
+        Channel(taps, channel.delays),
+        jax.lax.broadcast_to_rank(variance, rank),
+    )
+
+
+def solve_grid(
+    blocks: Banded,
+    y: Complex[Array, "... M N"],
+    frame: Frame,
+    noise_var: Array | None,
+    rows: np.ndarray,
+    solver: Solver = "auto",
+    tolerance: float | None = None,
+) -> Complex[Array, "... M N"]:
+    """Regularised least squares for the delay `rows` that are unknown; the rest are zero."""
+    rhs = to_blocks(y, frame)[..., None, :, :]
+    x = least_squares(blocks, rhs, noise_var, rows, solver, tolerance)
+    return to_grid(x[..., 0, :, :], frame)
+
+
+@partial(jax.jit, static_argnames=("solver", "tolerance"))
+def _equalize(
+    y: Array,
+    channel: Channel,
+    frame: Frame,
+    noise_var: Array | None,
+    solver: Solver = "auto",
+    tolerance: float | None = None,
+) -> Array:
+    blocks = time_blocks(channel, frame)
+    return solve_grid(blocks, y, frame, noise_var, frame.sent_rows, solver, tolerance)
+
+
+def require_block_circulant(frame: Frame) -> None:
+    """Refuse a frame whose effective channel lacks the paper's structure."""
+    if frame.guard not in ("cp", "zp"):
+        raise ValueError(
+            f"The effective channel of a {frame.guard!r} frame is not block-circulant, "
+            "because its symbols run into each other. Use the guard 'cp' or 'zp', or "
+            "give the taps to zf, mmse or dense_channel."
+        )
+
+
+def _from_blocks(
+    y: ArrayLike, matrix: BlockCirculant, frame: Frame, noise_var: Any
+) -> Complex[Array, "... M N"]:
+    require_block_circulant(frame)
+    return matrix.solve(as_grid("y", y, frame), noise_var, unknowns=int(frame.sent_rows.sum()))
+
+
+def zf(y: ArrayLike, channel: Channel | BlockCirculant, frame: Frame) -> Complex[Array, "... M N"]:
+    """Zero-forcing: H⁻¹y, by a banded QR of each block.
+
+    The relative error is about the precision times the condition number. **A frame
+    whose channel is singular to working precision comes back as all NaN**: that is a
+    condition number above about 10⁶ in complex64, or 10¹⁵ in complex128. Other frames
+    of the batch are not affected. With the guard "zp" this is least squares for the
+    rows that were sent.
+
+    Args:
+        y: Received grids, `[..., M, N]`.
+        channel: The channel, with no delay beyond the guard. Batch axes broadcast.
+            Its delay-Doppler blocks serve too, at the cost of a dense QR a block.
+        frame: The frame.
+    """
+    if isinstance(channel, BlockCirculant):
+        return _from_blocks(y, channel, frame, None)
+    grid, channel, _ = checked_inputs(y, channel, frame)
+    return _equalize(grid, channel, frame, None)
+
+
+def mmse(
+    y: ArrayLike,
+    channel: Channel | BlockCirculant,
+    frame: Frame,
+    noise_var: ArrayLike | list,
+    *,
+    solver: Solver | str = "auto",
+    tolerance: float | None = None,
+) -> Complex[Array, "... M N"]:
+    """The linear MMSE estimate (HᴴH + σ²I)⁻¹Hᴴy of unit-energy symbols.
+
+    It forms no dense matrix. Like every MMSE estimate it shrinks the symbols, so for
+    decisions on 16-QAM and above use `detect(..., iterations=1)`, which undoes that.
+
+    Args:
+        y: Received grids, `[..., M, N]`.
+        channel: As for `zf`.
+        frame: The frame.
+        noise_var: σ², a scalar or one value a frame. A value below eps/32 of the
+            channel's power
+            counts as that, so the result stays finite down to zero.
+        solver: "cg" runs conjugate gradients and hands a problem that stalls to
+            "cholesky", a banded factorisation with refinement. "auto" chooses from
+            the shapes. No solver returns an unconverged answer: it would be NaN.
+        tolerance: The proven bound on the relative error at which iterations stop.
+            The default is 5e-5 in complex64 and 1e-12 in complex128.
+
+    >>> import jax.numpy as jnp, otfs_jax as oj
+    >>> frame = oj.Frame(16, 4, guard_length=3)
+    >>> channel = oj.channel_from_paths([1, 0.5j], [0, 8e-6], [300, -900], frame)
+    >>> x = jnp.ones(frame.shape)
+    >>> y = oj.demodulate(oj.apply_channel(channel, oj.modulate(x, frame)), frame)
+    >>> bool(jnp.allclose(mmse(y, channel, frame, 1e-5), x, atol=1e-3))
+    True
+    """
+    if isinstance(channel, BlockCirculant):
+        return _from_blocks(y, channel, frame, noise_var)
+    grid, channel, variance = checked_inputs(y, channel, frame, noise_var)
+    if tolerance is not None:
+        tolerance = real_number("tolerance", tolerance, positive=True)
+    return _equalize(grid, channel, frame, variance, solver, tolerance)

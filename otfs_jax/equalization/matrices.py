@@ -1,0 +1,88 @@
+"""The paper's matrices: the effective channel, W_ZF and W_MMSE."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Complex
+
+from otfs_jax.channel.taps import Channel, time_blocks
+from otfs_jax.checks import as_noise_var, batch_shape, fits_in_memory
+from otfs_jax.equalization.linear import require_block_circulant
+from otfs_jax.linalg.banded import Banded
+from otfs_jax.linalg.circulant import BlockCirculant
+from otfs_jax.linalg.solve import least_squares
+from otfs_jax.waveform.frame import Frame
+from otfs_jax.waveform.modem import to_blocks, to_grid
+
+
+def _checked_blocks(channel: Channel, frame: Frame, copies: int) -> Banded:
+    require_block_circulant(frame)
+    m, n = frame.shape
+    shape = (*channel.taps.shape[:-2], n, m, m)
+    fits_in_memory("A block-circulant matrix", shape, channel.taps.dtype, copies)
+    return time_blocks(channel, frame)
+
+
+def effective_channel(channel: Channel, frame: Frame) -> BlockCirculant:
+    """H_eff, which takes the sent grid to the received one (the paper's Theorem 1).
+
+    Its first block column is `fft_mtx(H_p) / N`, for the time-domain blocks H_p.
+    Only the guards "cp" and "zp" give this structure.
+    """
+    blocks = _checked_blocks(channel, frame, copies=3).to_dense()
+    sent = lax.broadcast_to_rank(frame.sent_rows, blocks.ndim)
+    return BlockCirculant.from_diagonal(jnp.where(sent, blocks, 0))
+
+
+def dense_channel(channel: Channel, frame: Frame) -> Complex[Array, "... MN MN"]:
+    """H_eff as one MN×MN matrix, for any guard, on grids vectorised column by column."""
+    (m, n), taps = frame.shape, channel.taps
+    fits_in_memory("A dense matrix", (*taps.shape[:-2], m * n, m * n), taps.dtype, copies=4)
+    return _dense_channel(channel, frame)
+
+
+@jax.jit
+def _dense_channel(channel: Channel, frame: Frame) -> Array:
+    (m, n), blocks = frame.shape, time_blocks(channel, frame)
+    cells = jnp.eye(m * n, dtype=channel.taps.dtype).reshape(m * n, n, m).mT
+    cells = to_blocks(jnp.where(frame.sent_rows[None, :, None], cells, 0), frame)
+    blocks = Banded(blocks.diagonals[..., None, :, :, :], blocks.offsets)
+    responses = to_grid(blocks(lax.broadcast_to_rank(cells, channel.taps.ndim + 1)), frame)
+    return responses.mT.reshape(*channel.taps.shape[:-2], m * n, m * n).mT
+
+
+@jax.jit
+def _invert(blocks: Banded, frame: Frame, noise_var: Array | None) -> BlockCirculant:
+    m, n = frame.shape
+    columns = jnp.broadcast_to(jnp.eye(m, dtype=blocks.diagonals.dtype)[:, None], (m, n, m))
+    inverse = least_squares(blocks, columns, noise_var, frame.sent_rows, "cholesky")
+    return BlockCirculant.from_diagonal(jnp.moveaxis(inverse, -3, -1))
+
+
+def _equalizer(channel: Channel | BlockCirculant, frame: Frame, noise_var: Any) -> BlockCirculant:
+    if isinstance(channel, BlockCirculant):
+        require_block_circulant(frame)
+        frame.check_grid("The blocks' grid", channel.blocks.shape[-2:-4:-1])
+        return channel.pseudo_inverse(noise_var, unknowns=int(frame.sent_rows.sum()))
+    if noise_var is not None:
+        noise_var = as_noise_var(noise_var, channel.taps.dtype)
+        batch_shape(channel=channel.taps.shape[:-2], noise_var=noise_var.shape)
+    return _invert(_checked_blocks(channel, frame, copies=8), frame, noise_var)
+
+
+def zf_matrix(channel: Channel | BlockCirculant, frame: Frame) -> BlockCirculant:
+    """W_ZF = H_eff⁻¹ (the paper's Algorithm 1), to build once and apply to many grids.
+
+    Each sparse block is factored and inverted in O(M²D), for a largest delay D. A
+    banded QR replaces the paper's LU, which is unstable. A singular channel gives NaN.
+    """
+    return _equalizer(channel, frame, None)
+
+
+def mmse_matrix(
+    channel: Channel | BlockCirculant, frame: Frame, noise_var: ArrayLike | list
+) -> BlockCirculant:
+    """W_MMSE = (HᴴH + σ²I)⁻¹Hᴴ (the paper's Proposition 1), to apply to many grids."""
+    return _equalizer(channel, frame, noise_var)

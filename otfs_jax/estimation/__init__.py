@@ -1,0 +1,1 @@
+"""Channel and noise estimators, and synchronisation."""

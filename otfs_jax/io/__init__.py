@@ -1,0 +1,1 @@
+"""Users' recordings, results and configuration files."""

@@ -1,0 +1,1 @@
+"""Banded and block-circulant operators and their solvers. Knows no radio."""

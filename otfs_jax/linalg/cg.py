@@ -1,0 +1,73 @@
+"""Preconditioned conjugate gradients that stop on a proven bound of the error."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from otfs_jax.linalg.banded import Banded
+from otfs_jax.linalg.planar import inner, ratio, scale
+
+_EXACT_STEPS = 600  # Enough for a preconditioner that is off by a factor of 1,000.
+
+
+def conjugate_gradients(
+    matrix: Banded,
+    shift: Float[Array, "G 1 1 1"],
+    rhs: Complex[Array, "G K N M"],
+    exact: Callable[[Array], Array],
+    cheap: Callable[[Array], Array] | None = None,
+    cheap_steps: int = 0,
+    *,
+    tolerance: float,
+    certify_u: bool,
+) -> tuple[Complex[Array, "G K N M"], Complex[Array, "G K N M"]]:
+    """Solve (A Aᴴ + shift) u = rhs, for operands scaled to about one. Return u and Aᴴu.
+
+    A residual r leaves an error of at most ‖r‖ / shift in u, and of at most
+    ‖r‖ / (2 √shift) in x = Aᴴu, whatever A and the preconditioner are. The iteration
+    stops when that bound is below `tolerance`, relative to u if `certify_u` and to x
+    otherwise. A problem that never gets there is NaN.
+
+    The first `cheap_steps` use the `cheap` preconditioner, and the rest the `exact`
+    one. Each block takes its own step lengths, and a problem that has converged stands
+    still, so no problem's answer depends on another's.
+    """
+
+    def dot(v: Array, w: Array) -> Array:
+        return jnp.sum(inner(v, w), axis=-2, keepdims=True)
+
+    adjoint = matrix.adjoint_function()
+    gain = tolerance**2 * (shift**2 if certify_u else 4 * shift)
+    negligible = jnp.finfo(rhs.dtype).eps ** 4
+    once = np.pad(np.ones(rhs.shape[-1], shift.dtype), matrix.margins)[None, None, None]
+
+    def step(state: tuple) -> tuple:
+        count, u, residual, direction, previous, excess = state
+        if cheap is None:
+            guess = exact(residual)
+        else:
+            guess = lax.cond(count < cheap_steps, cheap, exact, residual)
+        current = inner(residual, guess)
+        memory = jnp.where(count == cheap_steps, 0, ratio(current, previous))
+        direction = guess + scale(memory, direction)
+        half = matrix.wrap(adjoint(direction))
+        curvature = inner(half, scale(once, half)) + shift * inner(direction, direction)
+        length = jnp.where(excess > 0, ratio(current, curvature), 0)
+        u += scale(length, direction)
+        residual -= scale(length, matrix.apply_wrapped(half) + scale(shift, direction))
+        # ‖x‖² = uᴴ(rhs − residual − shift·u), less a margin for cancellation.
+        size = dot(u, u if certify_u else rhs - residual - scale(1.0001 * shift, u))
+        excess = dot(residual, residual) - jnp.maximum(gain * size, negligible)
+        return count + 1, u, residual, direction, current, excess
+
+    def unfinished(state: tuple) -> Array:
+        return (state[0] < cheap_steps + _EXACT_STEPS) & jnp.any(state[-1] > 0)
+
+    zero, ones = jnp.zeros_like(rhs), jnp.ones((*rhs.shape[:-1], 1), shift.dtype)
+    start = (0, zero, rhs, zero, ones, ones[..., :1, :])
+    _, u, *_, excess = lax.while_loop(unfinished, step, start)
+    u = jnp.where(excess <= 0, u, jnp.nan)
+    return u, adjoint(u)

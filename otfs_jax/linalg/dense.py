@@ -1,0 +1,73 @@
+"""Regularised least squares with dense matrices, by QR."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Complex, Float
+
+from otfs_jax.linalg.batching import flatten_batch, map_pieces, piece_size
+from otfs_jax.linalg.planar import power, scale
+from otfs_jax.linalg.singular import is_regular, probe
+
+
+def _singly(function: Callable[..., Array], *matrices: Array) -> Array:
+    """Call LAPACK on one matrix at a time: batched calls can deadlock jaxlib 0.10."""
+    batch = jnp.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices))
+    flat = (flatten_batch(matrix, batch, 2) for matrix in matrices)
+    result = map_pieces(function, lambda count: min(count, piece_size(1)), *flat)
+    return result.reshape(*batch, *result.shape[1:])
+
+
+def _product(left: Array, right: Array) -> Array:
+    return jnp.matmul(left, right, precision="highest")
+
+
+@jax.jit
+def least_squares(
+    matrix: Complex[Array, "... R C"],
+    rhs: Complex[Array, "... R K"],
+    shift: Float[Array, "..."] | None,
+) -> Complex[Array, "... C K"]:
+    """Minimise ‖rhs − A x‖² + shift·‖x‖². With no shift, a singular A gives NaN.
+
+    LU is not used, since partial pivoting fails on some well-conditioned channels.
+    The arguments have equally many batch axes.
+    """
+    columns, eps = matrix.shape[-1], jnp.finfo(matrix.dtype).eps
+    adjoint, fixed = matrix.conj().mT, lax.stop_gradient(matrix)
+    energy = power(fixed).sum((-2, -1), keepdims=True) / columns
+    if shift is None:
+        weight, stacked = jnp.zeros_like(energy), fixed
+    else:
+        weight = jnp.maximum(shift[..., None, None], eps / 32 * energy)
+        weight += weight == 0  # Only with a zero matrix, whose answer is zero anyway.
+        eye = lax.broadcast_to_rank(jnp.eye(columns, dtype=matrix.dtype), matrix.ndim)
+        below = scale(jnp.sqrt(lax.stop_gradient(weight)), eye)
+        above = jnp.broadcast_to(fixed, (*below.shape[:-2], *fixed.shape[-2:]))
+        stacked = jnp.concatenate([above, below], axis=-2)
+    factor = _singly(lambda a: jnp.linalg.qr(a, mode="r"), stacked)
+
+    def substitute(b: Array) -> Array:
+        return _singly(lambda r, b: cho_solve((r, False), b), factor, b)
+
+    def solve(b: Array) -> Array:
+        return lax.custom_linear_solve(
+            lambda x: _product(adjoint, _product(matrix, x)) + scale(weight, x),
+            b,
+            lambda _, b: substitute(b),
+            lambda _, b: substitute(b.conj()).conj(),
+        )
+
+    # Corrected seminormal equations: two corrections reach the accuracy of a full QR.
+    def correct(x: Array, _: None) -> tuple[Array, None]:
+        return x + solve(_product(adjoint, rhs - _product(matrix, x)) - scale(weight, x)), None
+
+    batch = jnp.broadcast_shapes(factor.shape[:-2], rhs.shape[:-2])
+    x, _ = lax.scan(correct, jnp.zeros((*batch, columns, rhs.shape[-1]), rhs.dtype), length=3)
+    if shift is not None:
+        return x
+    response = substitute(jnp.asarray(probe(columns)[:, None], matrix.dtype))
+    return jnp.where(is_regular(scale(energy, response).mT), x, jnp.nan)

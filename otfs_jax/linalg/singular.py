@@ -1,0 +1,23 @@
+"""The test that tells a singular matrix from an ill-conditioned one."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex
+
+from otfs_jax.linalg.planar import power
+
+_LIMIT = 4.0  # A singular value below this many eps times a row's norm counts as zero.
+
+
+def probe(length: int) -> np.ndarray:
+    """A right-hand side with some of every direction in it.
+
+    It finds a null space even where the user's own lies in the matrix's range.
+    """
+    return np.exp(2j * np.pi * np.random.default_rng(0).random(length))
+
+
+def is_regular(response: Complex[Array, "... M"]) -> Bool[Array, "... 1"]:
+    """Judge a matrix with rows of unit energy by (A Aᴴ)⁻¹ times the probe."""
+    smallest = _LIMIT * jnp.finfo(response.dtype).eps
+    return power(response * smallest**2).sum(-1, keepdims=True) < 1

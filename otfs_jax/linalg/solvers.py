@@ -1,0 +1,186 @@
+"""The solvers of (A Aᴴ + shift) u = a + A c, and the choice between them.
+
+Each takes a flat batch of problems, with diagonals [G, P, N, M], shifts [G] and K
+right-hand sides [G, K, N, M], and returns u and x = Aᴴu − c. None is differentiable
+by itself: `otfs_jax.linalg.solve` adds that.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from otfs_jax.linalg import frontal
+from otfs_jax.linalg.banded import Banded
+from otfs_jax.linalg.batching import map_pieces, piece_size
+from otfs_jax.linalg.cg import conjugate_gradients
+from otfs_jax.linalg.planar import scale, total
+from otfs_jax.linalg.singular import is_regular, probe
+from otfs_jax.linalg.spectrum import gram_spectrum
+
+_LANES = 32  # XLA does not vectorise a shorter last axis well.
+# In units of eps times a row's energy: the least shift that a Cholesky factor
+# survives, and the least that CG can reach from such a factor.
+_FACTOR_SHIFT, _LEAST_SHIFT = 16.0, 1 / 32
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What is known of a batch of problems when it is compiled.
+
+    `keep` has one flag for each row of a *segment*, a stretch of a block over which
+    the diagonals change little. Rows with a false flag are zero, and so is u there.
+    """
+
+    offsets: tuple[int, ...]
+    keep: tuple[bool, ...]
+    solver: str
+    tolerance: float
+
+    @property
+    def stop(self) -> dict[str, Any]:
+        """When CG may stop. With zero rows the caller wants u, and otherwise x."""
+        return {"tolerance": self.tolerance, "certify_u": not all(self.keep)}
+
+    def live(self, length: int) -> np.ndarray:
+        return np.tile(self.keep, length // len(self.keep))
+
+    def front(self, length: int) -> int:
+        return frontal.front_size(max(self.offsets) - min(self.offsets), length)
+
+    def lanes(self, length: int, count: int) -> int:
+        """How many of `count` blocks to factor side by side."""
+        front = self.front(length)
+        if piece_size(1) > 1:
+            return min(count, max(piece_size(2**18) // (length * front), 1))
+        return _LANES if count > 8 and front <= 96 and length * front <= 2**19 else 1
+
+    def cg_steps(self, length: int, blocks: int) -> int:
+        """How many CG steps cost as much as a factorisation, as measured on a CPU."""
+        penalty = 1 if blocks > 8 else 3
+        return penalty * (self.front(length) ** 2 + 600) // (len(self.offsets) + 10)
+
+
+def _sum(values: Array) -> Array:
+    """Sum over all of a problem's blocks."""
+    return total(values, values.ndim - 1, slices=8).sum(-2, keepdims=True)
+
+
+def _unit(energy: Array) -> Array:
+    """The factor on amplitudes that brings `energy` to one, unless it is zero."""
+    return lax.rsqrt(jnp.where(energy == 0, 1, energy))
+
+
+def _normalised(
+    solve: Callable[..., tuple[Array, Array]], plan: Plan, *problem: Array
+) -> tuple[Array, Array]:
+    """Call `solve` on operands scaled to about one, so that no square overflows."""
+    diagonals, shift, a, c = problem
+    shift, eps = shift[:, None, None, None], jnp.finfo(shift.dtype).eps
+    rows = Banded(diagonals[:, None], plan.offsets).row_energy()
+    unit = _unit(_sum(rows) / rows[0].size + shift)
+    matrix = Banded(scale(unit, diagonals)[:, None], plan.offsets)
+    rhs = scale(unit, a) + matrix(c)
+    size = _unit(_sum(jnp.abs(rhs.real) + jnp.abs(rhs.imag))) ** 2 * rows[0].size ** 0.5
+    shift = jnp.maximum(shift * unit * unit, _LEAST_SHIFT * eps)
+    u, x = solve(plan, matrix, shift, scale(size, rhs))
+    return scale(unit / size, u), scale(1 / size, x) - c
+
+
+def _factor(
+    method: Callable[..., frontal.Factor], plan: Plan, matrix: Banded, *shift: Array
+) -> Callable[[Array], Array]:
+    """Factor A Aᴴ for one-block problems, [G, 1, P, 1, M], and return their solve."""
+    blocks = Banded(matrix.diagonals[:, 0, :, 0].swapaxes(0, 1), matrix.offsets)
+    factor = method(blocks, *(s.ravel() for s in shift))
+    live = plan.live(blocks.diagonals.shape[-1])[:, None, None]
+    pivots = jnp.where(factor.pivots > 0, factor.pivots, jnp.nan)
+    factor = factor._replace(pivots=jnp.where(live, pivots, 0))
+    return lambda rhs: frontal.substitute(factor, rhs[:, :, 0].T).T[:, :, None]
+
+
+def _cholesky(plan: Plan, matrix: Banded, shift: Array) -> Callable[[Array], Array]:
+    """A Cholesky factor squares κ, so it only preconditions CG, which does not."""
+    peak = matrix.row_energy().max(-1, keepdims=True)
+    least = _FACTOR_SHIFT * jnp.finfo(shift.dtype).eps * peak
+    return _factor(frontal.cholesky, plan, matrix, jnp.maximum(shift, least))
+
+
+def _by_qr(plan: Plan, matrix: Banded, shift: Array, rhs: Array) -> tuple[Array, Array]:
+    """No shift. x has an error of order eps·κ, and is NaN if κ nears 1/eps."""
+    extra = (probe(rhs.shape[-1]) * plan.live(rhs.shape[-1])).astype(rhs.dtype)
+    rhs = jnp.concatenate([rhs, jnp.broadcast_to(extra, rhs[:, :1].shape)], axis=1)
+    u = _factor(frontal.qr, plan, matrix)(rhs)
+    u = jnp.where(is_regular(u[:, -1:]), u[:, :-1], jnp.nan)
+    return u, matrix.adjoint_function()(u)
+
+
+def _by_cholesky(plan: Plan, matrix: Banded, shift: Array, rhs: Array) -> tuple[Array, Array]:
+    return conjugate_gradients(matrix, shift, rhs, _cholesky(plan, matrix, shift), **plan.stop)
+
+
+def _by_cg(plan: Plan, matrix: Banded, shift: Array, rhs: Array) -> tuple[Array, Array]:
+    """CG with a circulant preconditioner. Where it stalls, Cholesky takes over."""
+    *lead, blocks, length = rhs.shape
+    weights = 1 / (gram_spectrum(matrix, np.array(plan.keep)) + shift)
+    live = plan.live(length)[None, None, None]
+
+    def circulant(residual: Array) -> Array:
+        segments = residual.reshape(*lead, -1, len(plan.keep))
+        guess = jnp.fft.ifft(scale(weights, jnp.fft.fft(segments))).reshape(rhs.shape)
+        return guess if live.all() else jnp.where(live, guess, 0)
+
+    # This is seldom needed, and then mostly once. Factoring afresh on each call spares
+    # every other problem the memory, and the compiler a second copy of the loop.
+    def exact(residual: Array) -> Array:
+        def solve(diagonals: Array, shift: Array, residual: Array) -> Array:
+            banded = Banded(diagonals[:, None], plan.offsets)
+            return _cholesky(plan, banded, shift[:, None, None, None])(residual)
+
+        problem = matrix.diagonals[:, 0], shift.ravel(), residual
+        return _in_groups(solve, 1, partial(plan.lanes, length), *problem)
+
+    steps = plan.cg_steps(length, blocks)
+    return conjugate_gradients(matrix, shift, rhs, exact, circulant, steps, **plan.stop)
+
+
+def _in_groups(
+    solve: Callable[..., Any], blocks: int, width: Callable[[int], int], *problem: Array
+) -> Any:
+    """Cut each problem into smaller ones of `blocks` blocks, and solve them in pieces."""
+    count, _, all_blocks, length = problem[0].shape
+    groups = all_blocks // blocks
+
+    def cut(array: Array) -> Array:
+        if array.ndim == 1:
+            return jnp.repeat(array, groups)
+        array = array.reshape(count, array.shape[1], groups, blocks, length)
+        return lax.collapse(array.swapaxes(1, 2), 0, 2)
+
+    def join(array: Array) -> Array:
+        array = array.reshape(count, groups, *array.shape[1:])
+        return lax.collapse(array.swapaxes(1, 2), 2, 4)
+
+    return jax.tree.map(join, map_pieces(solve, width, *map(cut, problem)))
+
+
+@partial(jax.jit, static_argnums=0)
+def run(plan: Plan, diagonals: Array, shift: Array, a: Array, c: Array) -> tuple[Array, Array]:
+    """Solve a flat batch of problems by `plan.solver`."""
+    _, columns, count, length = a.shape
+    if plan.solver == "cg":
+        # As many blocks as stay in cache, but enough to fill the FFT's vectors.
+        samples = piece_size(max(2048, min(16 * length, 8192))) // columns
+        blocks = max((n for n in range(1, samples // length + 1) if count % n == 0), default=1)
+        solve, width = _by_cg, lambda count: min(count, samples // (blocks * length))
+    else:
+        solve = _by_qr if plan.solver == "qr" else _by_cholesky
+        blocks, width = 1, partial(plan.lanes, length)
+    piece = jax.jit(partial(_normalised, solve, plan))
+    return _in_groups(piece, blocks, width, diagonals, shift, a, c)

@@ -1,0 +1,1 @@
+"""The link, its Monte Carlo simulation and the benchmark."""

@@ -1,0 +1,1 @@
+"""Frames, QAM, the modem and pilots."""

@@ -1,0 +1,187 @@
+"""Pilots: known symbols that share a frame with the data."""
+
+import hashlib
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from otfs_jax.checks import as_complex, is_traced, whole_number
+from otfs_jax.waveform.frame import Frame
+from otfs_jax.waveform.modem import as_grid
+
+
+class Pilot(eqx.Module):
+    """What every pilot offers. It sends `data_amplitude · x + grid`."""
+
+    frame: Frame = eqx.field(static=True)
+
+    @property
+    def data_mask(self) -> np.ndarray:
+        """[M, N] booleans: the cells that carry data."""
+        return np.repeat(self.frame.sent_rows[:, None], self.frame.num_symbols, axis=1)
+
+    @property
+    def data_amplitude(self) -> Any:
+        """The factor on the data."""
+        return 1.0
+
+    def grid(self, dtype: Any = jnp.complex64) -> Complex[Array, "M N"]:
+        """The known part of what is sent."""
+        return jnp.zeros(self.frame.shape, dtype)
+
+    @property
+    def num_data(self) -> int:
+        """The number of cells that carry data."""
+        return int(self.data_mask.sum())
+
+    @property
+    def overhead(self) -> float:
+        """The share of the grid's cells that carry no data."""
+        return 1 - self.num_data / self.data_mask.size
+
+    def embed(self, x: ArrayLike) -> Complex[Array, "... M N"]:
+        """The grid to send for data grids `[..., M, N]`, read on `data_mask` only."""
+        data = as_grid("x", x, self.frame)
+        mask, known = (lax.broadcast_to_rank(v, data.ndim) for v in (self.data_mask, self.grid(data.dtype)))
+        return jnp.where(mask, data * jnp.asarray(self.data_amplitude, data.real.dtype), 0) + known
+
+    def place(self, data: ArrayLike) -> Complex[Array, "... M N"]:
+        """Fill the data cells, column by column, from symbols `[..., num_data]`."""
+        symbols = as_complex(data)
+        if symbols.shape[-1:] != (self.num_data,):
+            raise ValueError(
+                f"data has shape {symbols.shape}, but a frame carries {self.num_data} "
+                "symbols. Give that many along the last axis."
+            )
+        columns, rows = np.nonzero(self.data_mask.T)
+        grid = jnp.zeros((*symbols.shape[:-1], *self.frame.shape), symbols.dtype)
+        return grid.at[..., rows, columns].set(symbols)
+
+    def extract(self, grid: Any) -> Any:
+        """The inverse of `place`: the data cells of `[..., M, N]`, column by column."""
+        self.frame.check_grid("grid", grid.shape)
+        columns, rows = np.nonzero(self.data_mask.T)
+        return grid[..., rows, columns]
+
+
+class NoPilot(Pilot):
+    """Data in every cell that the frame sends."""
+
+
+class EmbeddedPilot(Pilot):
+    """One strong pilot cell inside a guard of zeros (Raviteja, Phan and Hong, 2019).
+
+    Attributes:
+        frame: The frame.
+        max_delay: The largest delay to protect against, in samples. The guard takes
+            that many rows on each side of the pilot.
+        boost_db: The pilot's energy over a data symbol's. It can be differentiated.
+        position: The pilot's (delay, Doppler) cell, from zero. The default is the
+            centre or, for "zp", the last row sent, where the zeros are half the guard.
+        doppler_guard: Guard bins on each side in Doppler, or None for all of them.
+            Estimators read the inner half, so take twice the largest shift in bins,
+            and more for fractional shifts.
+        phase: The pilot's phase, in radians.
+
+    >>> EmbeddedPilot(Frame(), max_delay=20).overhead == 41 / 64
+    True
+    """
+
+    max_delay: int = eqx.field(static=True)
+    boost_db: Any
+    position: tuple[int, int] = eqx.field(static=True)
+    doppler_guard: int | None = eqx.field(static=True)
+    phase: float = eqx.field(static=True)
+
+    def __init__(
+        self,
+        frame: Frame,
+        max_delay: int,
+        boost_db: ArrayLike = 20.0,
+        *,
+        position: tuple[int, int] | list[int] | None = None,
+        doppler_guard: int | None = None,
+        phase: float = 0.0,
+    ) -> None:
+        (m, n), rows = frame.shape, int(frame.sent_rows.sum())
+        self.frame, self.max_delay = frame, whole_number("max_delay", max_delay, 0)
+        frame.check_delay(self.max_delay)
+        for name, value in ("boost_db", boost_db), ("phase", phase):
+            if not is_traced(value) and (np.ndim(value) or not np.isfinite(value)):
+                raise ValueError(f"{name} is {value!r}. Give one finite number.")
+        self.boost_db = boost_db if isinstance(boost_db, jax.Array) else float(np.real(boost_db))
+        self.phase = float(phase)
+        if position is None:
+            position = (rows - 1 if rows < m else m // 2, n // 2)
+        cell = tuple(whole_number("The pilot's position", index, 0) for index in position)
+        if len(cell) != 2 or cell[0] >= rows or cell[1] >= n:
+            raise ValueError(
+                f"position is {cell}, outside the {rows}×{n} cells that are sent. Give "
+                "(delay, Doppler), counted from zero."
+            )
+        self.position = (cell[0], cell[1])
+        self.doppler_guard = None if doppler_guard is None else whole_number("doppler_guard", doppler_guard, 0)
+        if 2 * self.max_delay >= m or not self.num_data:
+            raise ValueError(
+                f"max_delay={max_delay} needs {2 * self.max_delay + 1} guard rows, which "
+                f"leaves no data in {m}. Lower it, use more subcarriers, or use a "
+                "SuperimposedPilot."
+            )
+
+    @property
+    def data_mask(self) -> np.ndarray:
+        reaches = self.max_delay, np.inf if self.doppler_guard is None else self.doppler_guard
+        rows, columns = (
+            np.abs((np.arange(size) - centre + size // 2) % size - size // 2) <= reach
+            for size, centre, reach in zip(self.frame.shape, self.position, reaches, strict=True)
+        )
+        return self.frame.sent_rows[:, None] & ~np.outer(rows, columns)
+
+    def value(self, dtype: Any = jnp.complex64) -> Complex[Array, ""]:
+        """The symbol in the pilot's cell."""
+        amplitude = 10 ** (jnp.asarray(self.boost_db, jnp.finfo(dtype).dtype) / 20)
+        return amplitude * complex(np.exp(1j * self.phase))
+
+    def grid(self, dtype: Any = jnp.complex64) -> Complex[Array, "M N"]:
+        return jnp.zeros(self.frame.shape, dtype).at[self.position].set(self.value(dtype))
+
+
+class SuperimposedPilot(Pilot):
+    """A known QPSK grid added to the data, so that every cell carries both.
+
+    The total power stays one. The pilot's bits are the SHAKE-128 digest of the text
+    "otfs-jax", so any other program can make the same ones.
+
+    Args:
+        frame: The frame.
+        power: The pilot's share of the power, between 0 and 1. It is held as a logit,
+            so training cannot leave that range.
+    """
+
+    logit: Float[Array, ""]
+
+    def __init__(self, frame: Frame, power: ArrayLike = 0.1) -> None:
+        if not is_traced(power) and (np.ndim(power) or not 0 < np.asarray(power) < 1):
+            raise ValueError(f"power is {power!r}. Give a share above 0 and below 1.")
+        self.frame, self.logit = frame, jnp.log(power) - jnp.log1p(-jnp.asarray(power))
+
+    @property
+    def power(self) -> Float[Array, ""]:
+        """The pilot's share of the power."""
+        return jax.nn.sigmoid(self.logit)
+
+    @property
+    def data_amplitude(self) -> Any:
+        return jnp.sqrt(1 - self.power)
+
+    def grid(self, dtype: Any = jnp.complex64) -> Complex[Array, "M N"]:
+        m, n = self.frame.shape
+        digest = np.frombuffer(hashlib.shake_128(b"otfs-jax").digest(m * n // 4 + 1), np.uint8)
+        signs = 1.0 - 2 * np.unpackbits(digest)[: 2 * m * n].reshape(n, m, 2)
+        symbols = (signs @ [1, 1j]).T * self.data_mask / np.sqrt(2)
+        return (jnp.sqrt(self.power) * jnp.asarray(symbols, dtype)).astype(dtype)
