@@ -118,7 +118,7 @@ def _eliminate(
             return front, advance(front, column), stored
 
         nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(advance, front, index[0]))
-        bounds = jnp.int32(columns.start), jnp.int32(columns.stop)
+        bounds = np.int32(columns.start), np.int32(columns.stop)
         return finish(*lax.fori_loop(*bounds, body, (front, nothing, stored)), columns[-1])
 
     front = hold(start(jax.vmap(read)(index[:band])[:, 0]))
@@ -153,6 +153,12 @@ def qr(matrix: Banded) -> Factor:
         return front.minus(Planes.times(*step.update))
 
     return _eliminate(matrix, lambda rows: rows, reflect, settle, fast=True)
+
+
+def least_shift(matrix: Banded) -> Float[Array, "... N"]:
+    """The smallest shift of each block that `cholesky` survives."""
+    peak = matrix.row_energy().max(-1)
+    return 16 * jnp.finfo(peak.dtype).eps * peak
 
 
 def cholesky(matrix: Banded, shift: Float[Array, " B"]) -> Factor:

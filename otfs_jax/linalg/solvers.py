@@ -25,9 +25,8 @@ from otfs_jax.linalg.singular import is_regular, probe
 from otfs_jax.linalg.spectrum import gram_spectrum
 
 _LANES = 32  # XLA does not vectorise a shorter last axis well.
-# In units of eps times a row's energy: the least shift that a Cholesky factor
-# survives, and the least that CG can reach from such a factor.
-_FACTOR_SHIFT, _LEAST_SHIFT = 16.0, 1 / 32
+# The least shift that CG can reach from a Cholesky factor, in eps times a row's energy.
+_LEAST_SHIFT = 1 / 32
 
 
 @dataclass(frozen=True)
@@ -107,8 +106,7 @@ def _factor(
 
 def _cholesky(plan: Plan, matrix: Banded, shift: Array) -> Callable[[Array], Array]:
     """A Cholesky factor squares κ, so it only preconditions CG, which does not."""
-    peak = matrix.row_energy().max(-1, keepdims=True)
-    least = _FACTOR_SHIFT * jnp.finfo(shift.dtype).eps * peak
+    least = frontal.least_shift(matrix)[..., None]
     return _factor(frontal.cholesky, plan, matrix, jnp.maximum(shift, least))
 
 

@@ -44,6 +44,11 @@ class Pilot(eqx.Module):
         """The share of the grid's cells that carry no data."""
         return 1 - self.num_data / self.data_mask.size
 
+    def check_frame(self, frame: Frame) -> None:
+        """Refuse a frame that this pilot was not built for."""
+        if frame != self.frame:
+            raise ValueError(f"The pilot is for {self.frame}, not {frame}. Use one frame for both.")
+
     def embed(self, x: ArrayLike) -> Complex[Array, "... M N"]:
         """The grid to send for data grids `[..., M, N]`, read on `data_mask` only."""
         data = as_grid("x", x, self.frame)

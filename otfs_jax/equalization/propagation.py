@@ -1,0 +1,113 @@
+"""The two steps of expectation propagation, for one frame.
+
+The linear step takes the symbols for Gaussian and solves in time. The symbol step
+knows the constellation and works cell by cell. Each tells the other only what it has
+added itself: a `Belief` with the other's own contribution divided out.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from otfs_jax.linalg.banded import Banded
+from otfs_jax.linalg.planar import power, scale
+from otfs_jax.linalg.solve import least_squares
+from otfs_jax.linalg.trace import Shares
+from otfs_jax.waveform.modem import to_blocks, to_grid
+from otfs_jax.waveform.pilots import Pilot
+from otfs_jax.waveform.qam import QAM
+
+_TINY = 1e-12
+
+
+class Belief(NamedTuple):
+    """A Gaussian belief about the data grid, with one variance for all of its cells."""
+
+    mean: Complex[Array, "M N"]
+    var: Float[Array, ""]
+
+
+def unknown_rows(pilot: Pilot) -> np.ndarray:
+    """[M] booleans: the rows with data. The solve itself holds the others at zero."""
+    return pilot.data_mask.any(axis=1)
+
+
+def _pool(mean: Array, var: Array, pilot: Pilot) -> Belief:
+    """Cells' own beliefs as one, given that the cells without data are known zeros."""
+    cells = int(unknown_rows(pilot).sum()) * pilot.frame.num_symbols
+    mask = pilot.data_mask
+    return Belief(jnp.where(mask, mean, 0), jnp.where(mask, var, 0).sum() / cells + _TINY)
+
+
+def first_belief(pilot: Pilot, qam: QAM, prior: Array | None, like: Array) -> Belief:
+    """What is known of the data before the frame is seen."""
+    zeros = jnp.zeros_like(like)
+    if prior is None:
+        return _pool(zeros, zeros.real + 1, pilot)
+    return _pool(*qam.posterior(zeros, 1e30, prior=prior), pilot)
+
+
+def expected_grid(belief: Belief, pilot: Pilot) -> Complex[Array, "M N"]:
+    """The mean of what was sent, pilot included."""
+    amplitude = jnp.asarray(pilot.data_amplitude, belief.var.dtype)
+    return scale(amplitude, belief.mean) + pilot.grid(belief.mean.dtype)
+
+
+def linear_step(
+    received: Complex[Array, "B Q"],
+    blocks: Banded,
+    shares: Shares,
+    noise_var: Array,
+    belief: Belief,
+    pilot: Pilot,
+    tolerance: float | None,
+) -> tuple[Belief, Float[Array, ""]]:
+    """The unbiased MMSE estimate given `belief`, and the noise variance that its fit implies."""
+    frame, rows = pilot.frame, unknown_rows(pilot)
+    amplitude = jnp.asarray(pilot.data_amplitude, belief.var.dtype)
+    # Noise is floored far below the channel's power, so that zero is a valid input.
+    floor = jnp.finfo(belief.var.dtype).eps * blocks.row_energy().mean() + 1e-30
+    shift = jnp.maximum(noise_var, floor) / (belief.var * amplitude**2)
+    residual = received - blocks(to_blocks(expected_grid(belief, pilot), frame))
+    step = least_squares(blocks, residual[None], shift, rows, tolerance=tolerance)[0]
+    recovered, lost = shares(shift)
+    recovered = jnp.maximum(recovered, 1e-20)
+    mean = belief.mean + scale(1 / (amplitude * recovered), to_grid(step, frame))
+    share = float(rows.mean())
+    misfit = power(residual - blocks(step)).mean() / (1 - share + share * lost)
+    return Belief(mean, belief.var * lost / recovered), misfit
+
+
+def symbol_step(
+    estimate: Belief,
+    belief: Belief,
+    pilot: Pilot,
+    qam: QAM | None,
+    prior: Array | None,
+    damping: Array | float,
+) -> Belief:
+    """Move `belief` towards what the constellation adds to `estimate`.
+
+    With no `qam` the symbols are Gaussian, and only the known zeros add anything.
+    """
+    if qam is None:
+        gain = 1 / (1 + estimate.var)
+        after = _pool(scale(gain, estimate.mean), estimate.var * gain, pilot)
+    else:
+        after = _pool(*qam.posterior(*estimate, prior=prior), pilot)
+    # Where the constellation adds nothing, dividing the estimate out would blow up.
+    kept = jnp.minimum(after.var / (estimate.var + _TINY), 0.95)
+    mean = scale(1 / (1 - kept), after.mean - scale(kept, estimate.mean))
+    var = after.var / (1 - kept)
+    mean = jnp.where(unknown_rows(pilot)[:, None], mean, 0)
+    damping = jnp.asarray(damping, var.dtype)
+    return Belief(
+        belief.mean + scale(damping, mean - belief.mean), belief.var + damping * (var - belief.var)
+    )
+
+
+def inner_tolerance(dtype: np.dtype) -> float | None:
+    """Each iteration corrects the last, so single precision need not solve to the end."""
+    return 2e-3 if dtype == jnp.complex64 else None

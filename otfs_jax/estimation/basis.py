@@ -1,0 +1,45 @@
+"""The few functions of time from which every tap of bounded Doppler can be built."""
+
+from functools import lru_cache
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex
+
+from otfs_jax.channel.fading import jakes_sinusoids
+from otfs_jax.channel.taps import Channel
+from otfs_jax.linalg.planar import mix
+from otfs_jax.waveform.frame import Frame
+
+_NEGLECTED = 1e-6  # The share of a Jakes tap's power that the basis leaves out.
+
+
+@lru_cache(maxsize=16)
+def doppler_basis(frame: Frame, max_doppler: float) -> tuple[np.ndarray, np.ndarray]:
+    """The leading eigenvectors of the Jakes covariance, and its eigenvalues.
+
+    The rows, `[K, T]`, are orthogonal with a mean square of one. The eigenvalues sum
+    to one. They span any Doppler shift within the bound, on the grid or off it.
+    """
+    sinusoids = jakes_sinusoids(max_doppler, frame)
+    values, vectors = np.linalg.eigh(sinusoids @ sinusoids.T / frame.num_samples)
+    kept = np.flatnonzero(np.cumsum(values) > _NEGLECTED)[::-1]
+    return (vectors[:, kept] / np.sqrt(values[kept])).T @ sinusoids, values[kept]
+
+
+def expand(weights: Complex[Array, "... P K"], basis: np.ndarray) -> Channel:
+    """The channel whose tap at each delay 0, 1, … has these weights on the basis."""
+    taps = mix(weights, jnp.asarray(basis, weights.real.dtype))
+    return Channel(taps, range(weights.shape[-2]))
+
+
+def project(channel: Channel, basis: np.ndarray, max_delay: int) -> Complex[Array, "P K"]:
+    """The weights that come closest to one frame's `channel`."""
+    if max(channel.delays) > max_delay:
+        raise ValueError(
+            f"The estimator gave a delay of {max(channel.delays)}, beyond "
+            f"max_delay={max_delay}. Give the receiver the estimator's max_delay."
+        )
+    weights = mix(channel.taps, jnp.asarray(basis.T / basis.shape[1], channel.taps.real.dtype))
+    empty = jnp.zeros((max_delay + 1, len(basis)), weights.dtype)
+    return empty.at[np.array(channel.delays)].add(weights)

@@ -1,0 +1,75 @@
+"""What a channel estimator is, and what it returns."""
+
+from abc import abstractmethod
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from otfs_jax.channel.taps import Channel
+from otfs_jax.checks import as_noise_var, batch_shape
+from otfs_jax.linalg.batching import map_batch
+from otfs_jax.linalg.planar import power
+from otfs_jax.waveform.modem import as_grid
+from otfs_jax.waveform.pilots import Pilot
+
+
+class Estimate(eqx.Module):
+    """An estimated channel.
+
+    Attributes:
+        channel: The estimate.
+        error_var: The power that its error is expected to have, over all taps. A
+            receiver counts it as noise.
+    """
+
+    channel: Channel
+    error_var: Float[Array, "..."]
+
+
+class Estimator(eqx.Module):
+    """An estimator that takes batches, made from one that takes a single frame.
+
+    A `Receiver` accepts any callable `(y, pilot, noise_var)` that returns a `Channel`
+    or an `Estimate` for one frame, so subclassing this is optional.
+    """
+
+    @abstractmethod
+    def estimate(self, y: Array, pilot: Any, noise_var: Array) -> Estimate:
+        """Estimate the channel of one received grid."""
+
+    def __call__(self, y: ArrayLike, pilot: Pilot, noise_var: ArrayLike | list) -> Estimate:
+        """Estimate the channel of each received grid, `[..., M, N]`."""
+        grid = as_grid("y", y, pilot.frame)
+        variance = as_noise_var(noise_var, grid.dtype)
+        batch_shape(y=grid.shape[:-2], noise_var=variance.shape)
+        return _estimate(self, grid, pilot, variance)
+
+
+@eqx.filter_jit
+def _estimate(estimator: Estimator, y: Array, pilot: Pilot, noise_var: Array) -> Estimate:
+    def one(y: Array, noise_var: Array) -> Estimate:
+        return estimator.estimate(y, pilot, floored_noise(noise_var, y))
+
+    return map_batch(one, (y, 2), (noise_var, 0))
+
+
+def floored_noise(noise_var: Array, y: Array) -> Array:
+    """Keep a noise variance above the rounding in `y`, so that it can be divided by."""
+    return jnp.maximum(noise_var, jnp.finfo(noise_var.dtype).eps * power(y).mean() + 1e-30)
+
+
+def channel_error(estimate: Channel, truth: Channel) -> Float[Array, "..."]:
+    """The power of the difference of two channels, summed over delays.
+
+    For channels of unit average power, its mean over frames is the NMSE.
+    """
+    delays = sorted({*estimate.delays, *truth.delays})
+    batch = jnp.broadcast_shapes(estimate.taps.shape[:-2], truth.taps.shape[:-2])
+    dtype = jnp.result_type(estimate.taps, truth.taps)
+    error = jnp.zeros((*batch, len(delays), truth.taps.shape[-1]), dtype)
+    for sign, channel in (1, estimate), (-1, truth):
+        error = error.at[..., np.searchsorted(delays, channel.delays), :].add(sign * channel.taps)
+    return power(error).mean(-1).sum(-1)

@@ -1,0 +1,69 @@
+"""The LMMSE estimator on a basis expansion."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from otfs_jax.checks import real_number, whole_number
+from otfs_jax.equalization.propagation import first_belief
+from otfs_jax.estimation.basis import doppler_basis, expand
+from otfs_jax.estimation.data_aided import refit
+from otfs_jax.estimation.estimate import Estimate, Estimator
+from otfs_jax.estimation.powers import tap_powers
+from otfs_jax.estimation.window import Modes
+from otfs_jax.linalg.planar import power
+from otfs_jax.waveform.modem import to_blocks
+from otfs_jax.waveform.pilots import SuperimposedPilot
+from otfs_jax.waveform.qam import QAM
+
+
+class LMMSEEstimator(Estimator):
+    """The LMMSE estimate of taps with Jakes's spectrum, from the pilot alone.
+
+    Each tap is expanded in the eigenvectors of its covariance, so Doppler shifts off
+    the grid cost nothing extra.
+
+    Attributes:
+        max_delay: The largest delay, in samples.
+        max_doppler: The largest Doppler shift, in hertz.
+        powers: The average power at each delay from 0, such as
+            `ChannelModel.tap_powers(frame)`. By default it is estimated from each frame.
+    """
+
+    max_delay: int = eqx.field(static=True)
+    max_doppler: float = eqx.field(static=True)
+    powers: tuple[float, ...] | None = eqx.field(static=True)
+
+    def __init__(
+        self, max_delay: int, max_doppler: float, powers: Sequence[float] | np.ndarray | Array | None = None
+    ) -> None:
+        self.max_delay = whole_number("max_delay", max_delay, 0)
+        self.max_doppler = real_number("max_doppler", max_doppler)
+        if powers is None:
+            self.powers = None
+            return
+        given = [real_number("A tap's power", value) for value in np.ravel(powers).tolist()]
+        if len(given) > self.max_delay + 1 or not any(given):
+            raise ValueError(
+                f"powers has {len(given)} values that sum to {sum(given):g}. Give one for "
+                f"each delay from 0 up to at most max_delay={max_delay}, not all zero."
+            )
+        self.powers = (*given, *[0.0] * (self.max_delay + 1 - len(given)))
+
+    def estimate(self, y: Array, pilot: Any, noise_var: Array) -> Estimate:
+        powers = None if self.powers is None else jnp.array(self.powers, noise_var.dtype)[:, None]
+        if isinstance(pilot, SuperimposedPilot):
+            basis, _ = doppler_basis(pilot.frame, self.max_doppler)
+            start = jnp.zeros((self.max_delay + 1, len(basis)), y.dtype)
+            belief, received = first_belief(pilot, QAM(), None, y), to_blocks(y, pilot.frame)
+            fit = refit(received, start, belief, pilot, self.max_doppler, noise_var, powers=powers)
+            return Estimate(expand(fit.weights, basis), fit.error_var)
+        modes = Modes(y, pilot, self.max_doppler, self.max_delay)
+        if powers is None:
+            noise = noise_var / modes.pilot_energy
+            powers = tap_powers(power(modes.values), modes.gains**2, noise)
+        return modes.filter(powers, noise_var)

@@ -1,0 +1,40 @@
+"""The standard threshold estimator."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from otfs_jax.channel.taps import Channel
+from otfs_jax.checks import real_number
+from otfs_jax.estimation.estimate import Estimate, Estimator
+from otfs_jax.estimation.window import Window
+from otfs_jax.linalg.planar import power
+
+
+class ThresholdEstimator(Estimator):
+    """Take each cell near an embedded pilot that stands out of the noise for a path.
+
+    This is the method of Raviteja, Phan and Hong (2019). A Doppler shift off the grid
+    becomes several paths on it, and what falls below the threshold is lost.
+
+    Attributes:
+        threshold: In standard deviations of the noise.
+    """
+
+    threshold: float = eqx.field(static=True)
+
+    def __init__(self, threshold: float = 3.0) -> None:
+        self.threshold = real_number("threshold", threshold)
+
+    def estimate(self, y: Array, pilot: Any, noise_var: Array) -> Estimate:
+        window, frame = Window.of(pilot), pilot.frame
+        gains = window.read(y, pilot)
+        found = power(gains * pilot.value(y.dtype)) >= self.threshold**2 * noise_var
+        cycles = np.array(window.bins) * frame.doppler_resolution / frame.sample_rate
+        start = np.exp(-2j * np.pi * window.times[:, :1] * cycles).astype(y.dtype)
+        tones = np.exp(2j * np.pi * np.outer(cycles, np.arange(frame.num_samples)))
+        taps = jnp.matmul(jnp.where(found, gains * start, 0), tones.astype(y.dtype), precision="highest")
+        return Estimate(Channel(taps, range(len(taps))), jnp.zeros_like(noise_var))

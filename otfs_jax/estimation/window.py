@@ -1,0 +1,146 @@
+"""The cells around an embedded pilot, where the channel shows with no data on it."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from otfs_jax.checks import real_number
+from otfs_jax.estimation.basis import doppler_basis, expand
+from otfs_jax.estimation.estimate import Estimate
+from otfs_jax.linalg.batching import map_batch
+from otfs_jax.linalg.planar import power, scale
+from otfs_jax.waveform.frame import Frame
+from otfs_jax.waveform.modem import as_grid
+from otfs_jax.waveform.pilots import EmbeddedPilot, Pilot
+
+
+@dataclass(frozen=True)
+class Window:
+    """The geometry of the window: delays 0 to `max_delay`, by the Doppler `bins` read."""
+
+    frame: Frame
+    position: tuple[int, int]
+    max_delay: int
+    bins: tuple[int, ...]
+
+    @staticmethod
+    def of(pilot: Pilot, max_delay: int | None = None) -> "Window":
+        """The window of an embedded pilot, up to `max_delay` or as far as it is guarded."""
+        if not isinstance(pilot, EmbeddedPilot):
+            raise ValueError(
+                f"The pilot is a {type(pilot).__name__}, but this estimator reads the "
+                "guard of an EmbeddedPilot. Use one, or use LMMSEEstimator."
+            )
+        max_delay = pilot.max_delay if max_delay is None else max_delay
+        if max_delay > pilot.max_delay:
+            raise ValueError(
+                f"max_delay is {max_delay}, but the pilot is guarded only up to "
+                f"{pilot.max_delay}. Give both the same max_delay."
+            )
+        n, guard = pilot.frame.num_symbols, pilot.doppler_guard
+        bins = range(-(n // 2), n - n // 2)
+        if guard is not None and 2 * guard + 1 < n:
+            bins = range(-(guard // 2), guard // 2 + 1)
+        return Window(pilot.frame, pilot.position, max_delay, tuple(bins))
+
+    @property
+    def times(self) -> np.ndarray:
+        """[P, N]: the sample at which each of the pilot's N pulses is seen at each delay."""
+        frame, (m, n) = self.frame, self.frame.shape
+        rows = self.position[0] + np.arange(self.max_delay + 1)[:, None]
+        symbols = np.arange(n)
+        if frame.guard == "cp":
+            return symbols * (m + frame.guard_length) + frame.guard_length + rows % m
+        if frame.guard == "rcp":
+            return frame.guard_length + (symbols * m + rows) % (m * n)
+        return symbols * m + rows
+
+    def read(self, y: Complex[Array, "M N"], pilot: EmbeddedPilot) -> Complex[Array, "P W"]:
+        """The gain of each delay and Doppler bin: the received cell over the pilot."""
+        (m, n), (row, column) = self.frame.shape, self.position
+        rows = row + np.arange(self.max_delay + 1)[:, None]
+        columns = (column + np.array(self.bins)) % n
+        # Without a prefix on each symbol, an echo past the last row lands a symbol late.
+        late = rows // m * (self.frame.guard != "cp")
+        turn = np.exp(2j * np.pi * late * columns / n).astype(y.dtype)
+        return y[rows % m, columns[None]] * turn / pilot.value(y.dtype)
+
+
+@lru_cache(maxsize=16)
+def _modes(window: Window, max_doppler: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The SVD that turns each delay's cells into independent looks at its tap."""
+    basis, variances = doppler_basis(window.frame, max_doppler)
+    spectra = np.fft.fft(basis[:, window.times], norm="forward")[..., window.bins]
+    left, gains, right = np.linalg.svd(spectra.transpose(1, 2, 0) * np.sqrt(variances))
+    synthesis = np.sqrt(variances)[:, None] * right.conj().mT[..., : gains.shape[-1]]
+    return left.conj().mT, gains, synthesis
+
+
+class Modes(eqx.Module):
+    """The window as independent values, each `gain · u + noise`.
+
+    Every u of a tap has that tap's power as its variance, so the LMMSE estimate is a
+    scalar Wiener filter on each value, and no matrix is inverted for a frame.
+
+    Attributes:
+        values: `[P, J]`, strongest mode first.
+        spare: `[P, W − J]` further values, which hold noise only.
+        gains: `[P, J]`.
+    """
+
+    values: Complex[Array, "P J"]
+    spare: Complex[Array, "P rest"]
+    gains: Float[Array, "P J"]
+    pilot_energy: Float[Array, ""]
+    window: Window = eqx.field(static=True)
+    max_doppler: float = eqx.field(static=True)
+
+    def __init__(self, y: Array, pilot: Any, max_doppler: float, max_delay: int | None = None) -> None:
+        self.window, self.max_doppler = Window.of(pilot, max_delay), max_doppler
+        analysis, gains, _ = _modes(self.window, max_doppler)
+        values = (analysis.astype(y.dtype) * self.window.read(y, pilot)[:, None]).sum(-1)
+        self.values, self.spare = jnp.split(values, [gains.shape[-1]], axis=-1)
+        self.gains = jnp.asarray(gains, y.real.dtype)
+        self.pilot_energy = power(pilot.value(y.dtype))
+
+    def noise_var(self) -> Float[Array, ""]:
+        """Estimate the noise variance of the received grid."""
+        if self.spare.size >= 32:
+            return power(self.spare).mean() * self.pilot_energy
+        # Few cells are sure to be empty, but most of the weakest modes are.
+        cells = jnp.concatenate([self.values, self.spare], axis=-1)
+        weakest = power(cells[:, cells.shape[-1] * 2 // 3 :])
+        return jnp.median(weakest) / float(np.log(2)) * self.pilot_energy
+
+    def filter(self, prior: Float[Array, "P #J"], noise_var: Array) -> Estimate:
+        """The LMMSE estimate, if the u have the variances `prior`."""
+        noise = noise_var / self.pilot_energy
+        weights = prior / (prior * self.gains**2 + noise)
+        synthesis = _modes(self.window, self.max_doppler)[2]
+        means = scale(weights * self.gains, self.values)
+        coefficients = (synthesis.astype(means.dtype) * means[:, None]).sum(-1)
+        reach = (np.abs(synthesis) ** 2).sum(1).astype(weights.dtype)
+        unseen = jnp.sum(prior.mean(-1) * jnp.maximum(1 - reach.sum(-1), 0))
+        basis, _ = doppler_basis(self.window.frame, self.max_doppler)
+        return Estimate(expand(coefficients, basis), jnp.sum(reach * weights * noise) + unseen)
+
+
+def estimate_noise_var(y: ArrayLike, pilot: Pilot, max_doppler: float) -> Float[Array, "..."]:
+    """Estimate σ² for each grid from the part of an embedded pilot's guard that no path reaches.
+
+    Args:
+        y: Received grids, `[..., M, N]`.
+        pilot: The `EmbeddedPilot` that was sent.
+        max_doppler: The largest Doppler shift, in hertz.
+    """
+    return _noise_var(as_grid("y", y, pilot.frame), pilot, real_number("max_doppler", max_doppler))
+
+
+@eqx.filter_jit
+def _noise_var(y: Array, pilot: Pilot, max_doppler: float) -> Array:
+    return map_batch(lambda y: Modes(y, pilot, max_doppler).noise_var(), (y, 2))

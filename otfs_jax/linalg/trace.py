@@ -1,0 +1,64 @@
+"""How much of an unknown vector a regularised solve recovers, on average.
+
+For the eigenvalues λ of AᴴA and a shift s, the share that is *recovered* is the mean of
+λ/(λ + s), and the share that is *lost* is the mean of s/(λ + s). They add to one, but
+each can be too small to get from the other.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from otfs_jax.linalg import frontal
+from otfs_jax.linalg.banded import Banded
+from otfs_jax.linalg.planar import power
+from otfs_jax.linalg.spectrum import response
+
+Shares = Callable[[Array], tuple[Array, Array]]
+"""shift -> (recovered, lost)"""
+
+
+def local_shares(matrix: Banded, keep: np.ndarray) -> Shares:
+    """Approximate the shares of one matrix, [P, N, M], by Szegő's theorem.
+
+    The eigenvalues of a slowly varying filter are distributed like its momentary
+    frequency response. `keep` is as in `least_squares`.
+    """
+    length, unknowns = len(keep), int(keep.sum())
+    segments = matrix.diagonals.reshape(len(matrix.offsets), -1, length)
+    gains = power(response(segments[..., length // 2], matrix.offsets, length))
+    lags = np.minimum(np.arange(length // 2 + 1), unknowns).astype(gains.dtype)[None]
+
+    def shares(shift: Array) -> tuple[Array, Array]:
+        inverse = 1 / (gains + shift)
+        recovered, lost = jnp.mean(gains * inverse), shift * jnp.mean(inverse)
+        if unknowns == length:
+            return recovered, lost
+        # Unknowns next to known zeros are easier. This is the derivative of the
+        # edge term in the strong form of the theorem.
+        cepstrum, slope = jnp.fft.rfft(jnp.stack([-jnp.log(inverse), inverse]), norm="forward")
+        edge = jnp.sum(lags * (cepstrum.conj() * slope).real, -1).mean() * 2 * shift / unknowns
+        edge = jnp.maximum(edge, -0.75 * lost)
+        return recovered - edge, lost + edge
+
+    return shares
+
+
+def exact_shares(matrix: Banded, keep: np.ndarray) -> Shares:
+    """The shares from the derivative of a log-determinant: three factorisations' work."""
+    _, blocks, length = matrix.diagonals.shape
+    live = np.tile(keep, length // len(keep))
+    adjoint = matrix.adjoint().keep_rows(live)
+    least = frontal.least_shift(adjoint).max()
+
+    def mean_log_pivot(shift: Array) -> Array:
+        return jnp.log(frontal.cholesky(adjoint, jnp.full(blocks, shift)).pivots[live]).mean()
+
+    def shares(shift: Array) -> tuple[Array, Array]:
+        lost = jax.jvp(mean_log_pivot, (jnp.maximum(shift, least),), (shift,))[1]
+        return 1 - lost, lost
+
+    return shares

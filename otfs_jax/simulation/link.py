@@ -1,0 +1,101 @@
+"""One frame's journey from bits to a received grid."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Complex, Int
+
+from otfs_jax.channel.fading import ChannelModel
+from otfs_jax.channel.noise import complex_normal
+from otfs_jax.channel.taps import Channel, apply_channel
+from otfs_jax.checks import as_noise_var, one_of
+from otfs_jax.linalg.planar import scale
+from otfs_jax.waveform.frame import Frame
+from otfs_jax.waveform.modem import demodulate, modulate
+from otfs_jax.waveform.pilots import Pilot
+from otfs_jax.waveform.qam import QAM
+
+
+class Draw(eqx.Module):
+    """All that is random in a frame. It does not depend on the SNR or the pilot.
+
+    Attributes:
+        bits: `[..., M, N, k]`, for every cell, whether or not it carries data.
+        symbols: Their QAM symbols, `[..., M, N]`.
+        channel: The true channel.
+        noise: Unit-variance noise as it appears on the received grid, `[..., M, N]`.
+    """
+
+    bits: Int[Array, "... M N k"]
+    symbols: Complex[Array, "... M N"]
+    channel: Channel
+    noise: Complex[Array, "... M N"]
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Link:
+    """A frame, a constellation and a channel model. The defaults are the paper's set-up.
+
+    Attributes:
+        frame: The frame.
+        qam: The constellation.
+        channel: The model that channels are drawn from.
+        precision: "complex64", or "complex128", which needs JAX's x64 mode.
+
+    >>> link = Link()
+    >>> link.receive(link.draw(jax.random.key(0), 3), noise_var=0.1).shape
+    (3, 64, 32)
+    """
+
+    frame: Frame = field(default_factory=Frame)
+    qam: QAM = field(default_factory=QAM)
+    channel: ChannelModel = field(default_factory=ChannelModel)
+    precision: str = "complex64"
+
+    def __post_init__(self) -> None:
+        one_of("precision", self.precision, ("complex64", "complex128"))
+
+    def draw(self, key: Array, batch: int | tuple[int, ...] = ()) -> Draw:
+        """Draw independent frames. A key gives the same ones in either precision."""
+        if jax.dtypes.canonicalize_dtype(self.precision) != self.precision:
+            raise ValueError(
+                "precision is 'complex128', but JAX's x64 mode is off. Call "
+                "jax.config.update('jax_enable_x64', True) first."
+            )
+        return _draw(self, key, tuple(np.ravel(batch).astype(int).tolist()))
+
+    def transmit(self, draw: Draw, grid: Array) -> Complex[Array, "... M N"]:
+        """Send any `grid` through the drawn channel, sample by sample, with no noise."""
+        return demodulate(apply_channel(draw.channel, modulate(grid, self.frame)), self.frame)
+
+    def receive(
+        self, draw: Draw, noise_var: ArrayLike | list, pilot: Pilot | None = None
+    ) -> Complex[Array, "... M N"]:
+        """The received grid of the drawn symbols, with `pilot` if one is given."""
+        clean = self.transmit(draw, draw.symbols if pilot is None else pilot.embed(draw.symbols))
+        deviation = jnp.sqrt(as_noise_var(noise_var, clean.dtype))[..., None, None]
+        return clean + scale(lax.broadcast_to_rank(deviation, clean.ndim), draw.noise)
+
+
+@jax.jit(static_argnums=2)
+def _draw(link: Link, key: Array, batch: tuple[int, ...]) -> Draw:
+    frame, qam = link.frame, link.qam
+    dtype: Any = jnp.dtype(link.precision)
+    bits_key, channel_key, noise_key = jax.random.split(key, 3)
+    shape = (*batch, *frame.shape, qam.bits_per_symbol)
+    # Random words are the costly part, so use all 32 bits of each.
+    count = int(np.prod(shape))
+    words = jax.random.bits(bits_key, (1, -(-count // 32)), jnp.uint32)
+    bits = (words >> np.arange(32, dtype=np.uint32)[:, None] & 1).ravel()[:count]
+    bits = bits.astype(jnp.int32).reshape(shape)
+    if frame.guard == "rzp":
+        noise = demodulate(complex_normal(noise_key, (*batch, frame.num_samples), dtype), frame)
+    else:  # The demodulator is unitary, so white noise may be drawn after it.
+        noise = complex_normal(noise_key, shape[:-1], dtype)
+    return Draw(bits, qam.map(bits, dtype), link.channel.draw(channel_key, frame, batch, dtype), noise)
