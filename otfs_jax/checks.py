@@ -23,6 +23,13 @@ def whole_number(name: str, value: Any, minimum: int) -> int:
     return int(number)
 
 
+def seed_number(seed: Any) -> int:
+    """Return `seed` as an int, if it makes the same key with and without x64."""
+    if whole_number("seed", seed, 0) >= 2**32:
+        raise ValueError(f"seed is {seed}. Give a whole number below 2**32.")
+    return int(seed)
+
+
 def real_number(name: str, value: Any, *, positive: bool = False) -> float:
     """Return `value` as a float, if it is finite and not negative, or positive."""
     number = np.asarray(value)

@@ -11,9 +11,14 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from otfs_jax.channel.taps import Channel, time_blocks
-from otfs_jax.checks import as_complex, as_noise_var, batch_shape, real_number, whole_number
+from otfs_jax.checks import as_noise_var, batch_shape, real_number, whole_number
 from otfs_jax.equalization import propagation as ep
-from otfs_jax.equalization.detector import Detection, checked_prior, conclude, detect_frame
+from otfs_jax.equalization.detector import (
+    Detection,
+    checked_prior,
+    conclude,
+    detect_frame,
+)
 from otfs_jax.estimation.basis import doppler_basis, expand, project
 from otfs_jax.estimation.data_aided import Fit, refit
 from otfs_jax.estimation.estimate import Estimate, floored_noise
@@ -74,8 +79,8 @@ class Receiver(eqx.Module):
         estimator: The first estimate: any callable `(y, pilot, noise_var)` that returns
             a `Channel` or an `Estimate` for one frame. The default is `LMMSEEstimator`.
         rounds: How often the channel is estimated again with the data's help. The
-            default is 3 for an embedded pilot, 12 for a superimposed one, and 0 if an
-            `estimator` is given.
+            default is 3 for an embedded pilot, 8 for a superimposed one (14 beyond
+            4-QAM), and 0 if an `estimator` is given.
         iterations: The detector's iterations after the last estimate. With
             `rounds=0, iterations=1` this is the classical estimate-then-MMSE receiver.
 
@@ -113,7 +118,9 @@ class Receiver(eqx.Module):
         iterations: int = 3,
     ) -> None:
         if not isinstance(pilot, EmbeddedPilot | SuperimposedPilot):
-            raise ValueError(f"pilot is {pilot!r}. Give an EmbeddedPilot or a SuperimposedPilot.")
+            raise ValueError(
+                f"pilot is {pilot!r}. Give an EmbeddedPilot or a SuperimposedPilot."
+            )
         pilot.check_frame(frame)
         self.frame, self.qam, self.pilot = frame, qam, pilot
         self.max_delay = whole_number("max_delay", max_delay, 0)
@@ -122,7 +129,8 @@ class Receiver(eqx.Module):
         if isinstance(pilot, EmbeddedPilot):
             Window.of(pilot, self.max_delay)
         if rounds is None:
-            rounds = 0 if estimator else 3 if isinstance(pilot, EmbeddedPilot) else 12
+            embedded = isinstance(pilot, EmbeddedPilot)
+            rounds = 0 if estimator else 3 if embedded else 8 if qam.order == 4 else 14
         if estimator is None:
             estimator = LMMSEEstimator(max_delay, max_doppler)
         # A plain function would stop the module from passing through `jax.jit`.
@@ -130,12 +138,19 @@ class Receiver(eqx.Module):
         self.estimator = jax.tree_util.Partial(estimator) if is_leaf else estimator
         self.rounds = whole_number("rounds", rounds, 0)
         self.iterations = whole_number("iterations", iterations, 1)
-        steps, modes = self.rounds + self.iterations, len(doppler_basis(frame, self.max_doppler)[1])
+        steps, modes = (
+            self.rounds + self.iterations,
+            len(doppler_basis(frame, self.max_doppler)[1]),
+        )
         sizes = len(SNR_KNOTS), steps, steps, steps, self.max_delay + 1, modes
         self.tuning = Tuning(*(jnp.zeros(size, jnp.float32) for size in sizes))
 
     def __call__(
-        self, y: ArrayLike, noise_var: ArrayLike | list | None = None, *, prior: ArrayLike | None = None
+        self,
+        y: ArrayLike,
+        noise_var: ArrayLike | list | None = None,
+        *,
+        prior: ArrayLike | None = None,
     ) -> Detection:
         """Detect the data in grids `[..., M, N]`.
 
@@ -148,12 +163,18 @@ class Receiver(eqx.Module):
         if noise_var is not None:
             variance = as_noise_var(noise_var, grid.dtype)
             batch_shape(y=grid.shape[:-2], noise_var=variance.shape)
-        return _receive(self, grid, variance, checked_prior(prior, self.frame, self.qam, grid))
+        return _receive(
+            self, grid, variance, checked_prior(prior, self.frame, self.qam, grid)
+        )
 
 
 @eqx.filter_jit
-def _receive(receiver: Receiver, y: Array, noise_var: Array | None, prior: Array | None) -> Detection:
-    return map_batch(lambda *one: _receive_frame(receiver, *one), (y, 2), (noise_var, 0), (prior, 3))
+def _receive(
+    receiver: Receiver, y: Array, noise_var: Array | None, prior: Array | None
+) -> Detection:
+    return map_batch(
+        lambda *one: _receive_frame(receiver, *one), (y, 2), (noise_var, 0), (prior, 3)
+    )
 
 
 def _first_estimate(receiver: Receiver, y: Array, noise_var: Array) -> Estimate:
@@ -166,12 +187,14 @@ def _first_estimate(receiver: Receiver, y: Array, noise_var: Array) -> Estimate:
             "delays) or an Estimate."
         )
     return Estimate(
-        Channel(as_complex(found.channel.taps).astype(y.dtype), found.channel.delays),
+        Channel(found.channel.taps.astype(y.dtype), found.channel.delays),
         found.error_var.astype(noise_var.dtype),
     )
 
 
-def _receive_frame(receiver: Receiver, y: Array, given: Array | None, prior: Array | None) -> Detection:
+def _receive_frame(
+    receiver: Receiver, y: Array, given: Array | None, prior: Array | None
+) -> Detection:
     pilot, qam, real = receiver.pilot, receiver.qam, y.real.dtype
     tuning: Tuning = jax.tree.map(lambda values: values.astype(real), receiver.tuning)
     if given is not None:
@@ -186,7 +209,12 @@ def _receive_frame(receiver: Receiver, y: Array, given: Array | None, prior: Arr
     damping = jax.nn.sigmoid(tuning.damping + float(np.log(4)))
     factors = jnp.exp(tuning.variance)
     if not receiver.rounds:
-        settings = {"pilot": pilot, "qam": qam, "damping": damping, "var_scale": factors}
+        settings = {
+            "pilot": pilot,
+            "qam": qam,
+            "damping": damping,
+            "var_scale": factors,
+        }
         found = detect_frame(y, first.channel, noise_var, prior, **settings)
         return Detection(found.symbols, found.noise_var, found.llrs, first.channel)
 
@@ -199,21 +227,34 @@ def _receive_frame(receiver: Receiver, y: Array, given: Array | None, prior: Arr
         (fit, noise_var, belief, _), (damping, factor, floor, again) = state, setting
         blocks = time_blocks(expand(fit.weights, basis), frame)
         shares = local_shares(blocks, rows)
-        estimate, misfit = ep.linear_step(received, blocks, shares, noise_var, belief, pilot, tolerance)
+        estimate, misfit = ep.linear_step(
+            received, blocks, shares, noise_var, belief, pilot, tolerance
+        )
         # The misfit is the noise and the channel's error together.
-        misfit = floored_noise(misfit if given is None else jnp.maximum(misfit, given), y)
+        misfit = floored_noise(misfit, y)
         estimate = estimate._replace(var=estimate.var * factor)
         belief = ep.symbol_step(estimate, belief, pilot, qam, prior, damping)
 
         def update() -> Fit:
-            arguments = received, fit.weights, belief, pilot, receiver.max_doppler, misfit
+            arguments = (
+                received,
+                fit.weights,
+                belief,
+                pilot,
+                receiver.max_doppler,
+                misfit,
+            )
             return refit(*arguments, bias=bias, floor=floor)
 
-        return (lax.cond(again, update, lambda: fit), misfit, belief, estimate), None
+        fit = lax.cond(again, update, lambda: fit)
+        least = fit.error_var if given is None else given + fit.error_var
+        return (fit, jnp.maximum(misfit, least), belief, estimate), None
 
     fit = Fit(project(first.channel, basis, receiver.max_delay), first.error_var)
     belief = ep.first_belief(pilot, qam, prior, y)
     again = np.arange(len(damping)) < receiver.rounds
     schedule = damping, factors, FLOOR * jnp.exp(tuning.floor), again
-    (fit, _, _, estimate), _ = lax.scan(iterate, (fit, noise_var, belief, belief), schedule)
+    (fit, _, _, estimate), _ = lax.scan(
+        iterate, (fit, noise_var, belief, belief), schedule
+    )
     return conclude(estimate, pilot, qam, prior, expand(fit.weights, basis))

@@ -10,7 +10,13 @@ from jax import lax
 from jaxtyping import Array
 
 from otfs_jax.channel.noise import complex_normal
-from otfs_jax.channel.paths import BULK_DELAY, DelayMode, interpolation, rays, whole_delays
+from otfs_jax.channel.paths import (
+    BULK_DELAY,
+    DelayMode,
+    interpolation,
+    rays,
+    whole_delays,
+)
 from otfs_jax.channel.profiles import Profile
 from otfs_jax.channel.taps import Channel
 from otfs_jax.checks import fits_in_memory, one_of, real_number
@@ -31,7 +37,9 @@ def jakes_sinusoids(max_doppler: float, frame: Frame) -> np.ndarray:
     span = step * frame.num_samples
     count = int(span / 4 + 2 * span ** (1 / 3)) + 2
     fits_in_memory(
-        f"The fading basis for a Doppler of {max_doppler:g} Hz", (2 * count, frame.num_samples), float
+        f"The fading basis for a Doppler of {max_doppler:g} Hz",
+        (2 * count, frame.num_samples),
+        float,
     )
     nodes = step * np.cos(np.pi * (np.arange(count) + 0.5) / (2 * count))
     angles = np.outer(nodes, np.arange(frame.num_samples))
@@ -62,13 +70,19 @@ class ChannelModel:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "profile", self._profile)
-        object.__setattr__(self, "max_doppler", real_number("max_doppler", self.max_doppler))
+        object.__setattr__(
+            self, "max_doppler", real_number("max_doppler", self.max_doppler)
+        )
         one_of("fading", self.fading, get_args(Fading))
         one_of("delay_mode", self.delay_mode, get_args(DelayMode))
 
     @property
     def _profile(self) -> Profile:
-        return Profile.named(self.profile) if isinstance(self.profile, str) else self.profile
+        return (
+            Profile.named(self.profile)
+            if isinstance(self.profile, str)
+            else self.profile
+        )
 
     def _layout(self, frame: Frame) -> tuple[tuple[int, ...], np.ndarray, np.ndarray]:
         """The taps' delays, each path's delay, and its rms amplitude on each tap."""
@@ -80,7 +94,9 @@ class ChannelModel:
             )
         if self.delay_mode == "fractional":
             with jax.ensure_compile_time_eval():
-                weights = np.array(interpolation(jnp.float32(lags), float(lags.max())), float)
+                weights = np.array(
+                    interpolation(jnp.float32(lags), float(lags.max())), float
+                )
             taps, lags = np.arange(len(weights)), lags + BULK_DELAY
             weights /= np.linalg.norm(weights, axis=0)
         else:
@@ -99,26 +115,44 @@ class ChannelModel:
         return np.bincount(taps, (weights**2).sum(1))
 
     def draw(
-        self, key: Array, frame: Frame, batch: int | tuple[int, ...] = (), dtype: Any = jnp.complex64
+        self,
+        key: Array,
+        frame: Frame,
+        batch: int | tuple[int, ...] = (),
+        dtype: Any = jnp.complex64,
     ) -> Channel:
         """Draw independent channels, with taps `[*batch, P, T]`."""
-        return _draw(self, key, frame, tuple(np.ravel(batch).astype(int).tolist()), jnp.dtype(dtype))
+        return _draw(
+            self,
+            key,
+            frame,
+            tuple(np.ravel(batch).astype(int).tolist()),
+            jnp.dtype(dtype),
+        )
 
 
 @jax.jit(static_argnums=(3, 4))
-def _draw(model: ChannelModel, key: Array, frame: Frame, batch: tuple[int, ...], dtype: Any) -> Channel:
+def _draw(
+    model: ChannelModel, key: Array, frame: Frame, batch: tuple[int, ...], dtype: Any
+) -> Channel:
     taps, lags, weights = model._layout(frame)
     real, los = jnp.finfo(dtype).dtype, model._profile.los_doppler
     gain_key, angle_key = jax.random.split(key)
-    angles = jax.random.uniform(angle_key, (*batch, len(lags)), jnp.float32, 0, 2 * np.pi).astype(real)
+    angles = jax.random.uniform(
+        angle_key, (*batch, len(lags)), jnp.float32, 0, 2 * np.pi
+    ).astype(real)
     scattered = weights * (np.arange(len(lags)) >= (los is not None))
 
     def onto_taps(weights: np.ndarray, paths: Array) -> Array:
-        return jnp.einsum("pk,...kt->...pt", weights.astype(real), paths, precision="highest")
+        return jnp.einsum(
+            "pk,...kt->...pt", weights.astype(real), paths, precision="highest"
+        )
 
     def shifted(gains: Array, lags: np.ndarray, shifts: Array) -> Array:
         if model.fading == "integer":
-            shifts = jnp.round(shifts / frame.doppler_resolution) * frame.doppler_resolution
+            shifts = (
+                jnp.round(shifts / frame.doppler_resolution) * frame.doppler_resolution
+            )
         return rays(gains, jnp.asarray(lags, real), shifts, frame)
 
     if model.fading == "jakes":
@@ -127,7 +161,9 @@ def _draw(model: ChannelModel, key: Array, frame: Frame, batch: tuple[int, ...],
         total = mix(onto_taps(scattered, gains), basis)
     else:
         gains = complex_normal(gain_key, angles.shape, dtype)
-        total = onto_taps(scattered, shifted(gains, lags, model.max_doppler * jnp.cos(angles)))
+        total = onto_taps(
+            scattered, shifted(gains, lags, model.max_doppler * jnp.cos(angles))
+        )
     if los is not None:
         phase = lax.complex(jnp.cos(angles[..., :1]), jnp.sin(angles[..., :1]))
         shift = jnp.asarray(los * model.max_doppler, real)

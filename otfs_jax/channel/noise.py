@@ -11,7 +11,9 @@ from otfs_jax.checks import as_complex, as_noise_var, batch_shape
 from otfs_jax.linalg.planar import scale
 
 
-def complex_normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Complex[Array, "..."]:
+def complex_normal(
+    key: Array, shape: tuple[int, ...], dtype: Any
+) -> Complex[Array, "..."]:
     """Unit-variance circular Gaussians. A key gives the same ones in either precision."""
     parts = jax.random.normal(key, (2, *shape), jnp.float32) * 0.5**0.5
     return lax.complex(parts[0], parts[1]).astype(dtype)
@@ -26,13 +28,20 @@ def snr_to_noise_var(snr_db: Any) -> Any:
     return 10 ** (-snr_db / 10)
 
 
-def add_noise(key: Array, samples: ArrayLike, noise_var: ArrayLike | list) -> Complex[Array, "... T"]:
+def add_noise(
+    key: Array, samples: ArrayLike, noise_var: ArrayLike | list
+) -> Complex[Array, "... T"]:
     """Add circular white noise to samples `[..., T]`.
 
     `noise_var` is a scalar or one value a frame.
     """
     clean = as_complex(samples)
     variance = as_noise_var(noise_var, clean.dtype)
-    shape = (*batch_shape(samples=clean.shape[:-1], noise_var=variance.shape), clean.shape[-1])
+    shape = (
+        *batch_shape(samples=clean.shape[:-1], noise_var=variance.shape),
+        clean.shape[-1],
+    )
     deviation = lax.broadcast_to_rank(jnp.sqrt(variance)[..., None], len(shape))
-    return jnp.broadcast_to(clean, shape) + scale(deviation, complex_normal(key, shape, clean.dtype))
+    return jnp.broadcast_to(clean, shape) + scale(
+        deviation, complex_normal(key, shape, clean.dtype)
+    )

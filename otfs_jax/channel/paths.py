@@ -9,7 +9,14 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from otfs_jax.channel.taps import Channel
-from otfs_jax.checks import as_complex, batch_shape, is_traced, one_of, real_number, whole_number
+from otfs_jax.checks import (
+    as_complex,
+    batch_shape,
+    is_traced,
+    one_of,
+    real_number,
+    whole_number,
+)
 from otfs_jax.waveform.frame import Frame
 
 DelayMode = Literal["nearest", "up", "fractional"]
@@ -45,20 +52,34 @@ def _sinc(x: Array) -> Array:
     return jnp.where(near, series, jnp.sin(angle) / jnp.where(near, 1, angle))
 
 
-def interpolation(lags: Float[Array, "... paths"], longest: float) -> Float[Array, "... P paths"]:
+def interpolation(
+    lags: Float[Array, "... paths"], longest: float
+) -> Float[Array, "... P paths"]:
     """Each path's weight on taps 0, 1, …: a sinc under a Hann window of eight samples."""
-    taps = jnp.arange(math.ceil(longest - _SLACK) + 2 * BULK_DELAY + 1, dtype=lags.dtype)
-    x = lax.broadcast_to_rank(taps[:, None], lags.ndim + 1) - BULK_DELAY - lags[..., None, :]
+    taps = jnp.arange(
+        math.ceil(longest - _SLACK) + 2 * BULK_DELAY + 1, dtype=lags.dtype
+    )
+    x = (
+        lax.broadcast_to_rank(taps[:, None], lags.ndim + 1)
+        - BULK_DELAY
+        - lags[..., None, :]
+    )
     reach = BULK_DELAY + 1
-    return jnp.where(jnp.abs(x) < reach, _sinc(x) * jnp.cos(jnp.pi * x / (2 * reach)) ** 2, 0)
+    return jnp.where(
+        jnp.abs(x) < reach, _sinc(x) * jnp.cos(jnp.pi * x / (2 * reach)) ** 2, 0
+    )
 
 
 def rays(
     gains: Complex[Array, "... paths"], lags: Array, shifts: Array, frame: Frame
 ) -> Complex[Array, "... paths T"]:
     """g · exp(j2πν(q − l)/f_s), for delays l in samples and `shifts` ν in hertz."""
-    gains, lags, shifts = (v[..., None] for v in jnp.broadcast_arrays(gains, lags, shifts))
-    time = lax.broadcast_to_rank(jnp.arange(frame.num_samples, dtype=lags.dtype), lags.ndim)
+    gains, lags, shifts = (
+        v[..., None] for v in jnp.broadcast_arrays(gains, lags, shifts)
+    )
+    time = lax.broadcast_to_rank(
+        jnp.arange(frame.num_samples, dtype=lags.dtype), lags.ndim
+    )
     angle = 2 * jnp.pi * (shifts / frame.sample_rate * (time - lags))
     return gains * lax.complex(jnp.cos(angle), jnp.sin(angle))
 
@@ -91,11 +112,15 @@ def channel_from_paths(
     one_of("delay_mode", delay_mode, get_args(DelayMode))
     given = {"gains": gains, "delays": delays, "dopplers": dopplers}
     arrays = {
-        name: jnp.atleast_1d(jnp.asarray(value)) if is_traced(value) else _finite(name, value)
+        name: jnp.atleast_1d(jnp.asarray(value))
+        if is_traced(value)
+        else _finite(name, value)
         for name, value in given.items()
     }
     if len({array.shape[-1] for array in arrays.values()}) > 1:
-        shapes = ", ".join(f"{name} has shape {array.shape}" for name, array in arrays.items())
+        shapes = ", ".join(
+            f"{name} has shape {array.shape}" for name, array in arrays.items()
+        )
         raise ValueError(f"{shapes}. Give each path one of each, along the last axis.")
     batch_shape(**{name: array.shape[:-1] for name, array in arrays.items()})
     lags = arrays["delays"] * frame.sample_rate
@@ -112,7 +137,11 @@ def channel_from_paths(
     shifts = jnp.asarray(arrays["dopplers"], real)
 
     if delay_mode == "fractional":
-        longest = float(lags.max()) if max_delay is None else whole_number("max_delay", max_delay, 0)
+        longest = (
+            float(lags.max())
+            if max_delay is None
+            else whole_number("max_delay", max_delay, 0)
+        )
         lags = jnp.asarray(lags, real)
         weights, at = interpolation(lags, longest), lags + BULK_DELAY
         # A traced delay cannot raise an error, but it must not pass for a valid one.
@@ -126,21 +155,27 @@ def channel_from_paths(
         taps = np.unique(whole)
         weights = jnp.asarray(taps[:, None] == whole[..., None, :], real)
     paths = rays(amplitudes, at, shifts, frame)
-    return Channel(jnp.einsum("...pk,...kt->...pt", weights, paths, precision="highest"), taps)
+    return Channel(
+        jnp.einsum("...pk,...kt->...pt", weights, paths, precision="highest"), taps
+    )
 
 
 def _finite(name: str, value: ArrayLike | list | tuple) -> np.ndarray:
     array = np.atleast_1d(np.asarray(value))
     kinds, what = ("iufc", "numbers") if name == "gains" else ("iuf", "real numbers")
     if array.dtype.kind not in kinds or not array.size or not np.isfinite(array).all():
-        raise ValueError(f"{name} is {array.ravel()[:6]}. Give finite {what}, one a path.")
+        raise ValueError(
+            f"{name} is {array.ravel()[:6]}. Give finite {what}, one a path."
+        )
     return array if name == "gains" else array.astype(float)
 
 
 def _check_lags(lags: np.ndarray, frame: Frame, max_delay: int | None) -> None:
     rate = frame.sample_rate
     if lags.min() < -_SLACK:
-        raise ValueError(f"delays holds {lags.min() / rate:g} s. Give delays of at least 0.")
+        raise ValueError(
+            f"delays holds {lags.min() / rate:g} s. Give delays of at least 0."
+        )
     if lags.max() >= frame.num_samples:
         raise ValueError(
             f"delays holds {lags.max() / rate:g} s, which is longer than the frame. If "

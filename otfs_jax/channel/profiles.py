@@ -14,7 +14,9 @@ from otfs_jax.checks import one_of, real_number
 
 @cache
 def _tables() -> dict[str, dict[str, Any]]:
-    text = resources.files("otfs_jax.channel").joinpath("profiles.toml").read_text("utf-8")
+    text = (
+        resources.files("otfs_jax.channel").joinpath("profiles.toml").read_text("utf-8")
+    )
     return tomllib.loads(text)
 
 
@@ -42,7 +44,9 @@ class Profile:
     los_doppler: float | None = None
 
     def __post_init__(self) -> None:
-        delays = tuple(real_number("A path's delay", d) for d in np.ravel(self.delays).tolist())
+        delays = tuple(
+            real_number("A path's delay", d) for d in np.ravel(self.delays).tolist()
+        )
         powers = tuple(np.ravel(self.powers_db).astype(float).tolist())
         if len(delays) != len(powers) or not delays or not np.isfinite(powers).all():
             raise ValueError(
@@ -50,7 +54,9 @@ class Profile:
                 "for each delay, and at least one path."
             )
         if self.los_doppler is not None and not abs(self.los_doppler) <= 1:
-            raise ValueError(f"los_doppler is {self.los_doppler}. Give a share from -1 to 1.")
+            raise ValueError(
+                f"los_doppler is {self.los_doppler}. Give a share from -1 to 1."
+            )
         object.__setattr__(self, "delays", delays)
         object.__setattr__(self, "powers_db", powers)
 
@@ -73,7 +79,9 @@ class Profile:
                 "seconds, such as 300e-9."
             )
         else:
-            delays = np.array(table["delays_rms"]) * real_number("delay_spread", delay_spread)
+            delays = np.array(table["delays_rms"]) * real_number(
+                "delay_spread", delay_spread
+            )
         return Profile(delays, table["powers_db"], table.get("los_doppler"))
 
     @property

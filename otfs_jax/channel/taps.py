@@ -38,7 +38,8 @@ class Channel(eqx.Module):
             )
         self.taps = as_complex(taps)
         self.delays = tuple(
-            whole_number("A delay in samples", delay, 0) for delay in np.ravel(delays).tolist()
+            whole_number("A delay in samples", delay, 0)
+            for delay in np.ravel(delays).tolist()
         )
         if self.taps.shape[-2:-1] != (len(self.delays),) or not self.delays:
             raise ValueError(
@@ -70,7 +71,9 @@ def apply_channel(channel: Channel, samples: ArrayLike) -> Complex[Array, "... T
 def _convolve(channel: Channel, sent: Array) -> Array:
     longest, length = max(channel.delays), sent.shape[-1]
     rank = max(sent.ndim, channel.taps.ndim - 1)
-    padded = jnp.pad(lax.broadcast_to_rank(sent, rank), [(0, 0)] * (rank - 1) + [(longest, 0)])
+    padded = jnp.pad(
+        lax.broadcast_to_rank(sent, rank), [(0, 0)] * (rank - 1) + [(longest, 0)]
+    )
     taps = jnp.unstack(lax.broadcast_to_rank(channel.taps, rank + 1), axis=-2)
     first, *others = (
         tap * padded[..., longest - delay : longest - delay + length]

@@ -15,7 +15,14 @@ from otfs_jax.linalg.batching import map_batch
 from otfs_jax.linalg.planar import power, ratio, scale
 from otfs_jax.linalg.spectrum import response, segment_means
 from otfs_jax.waveform.frame import Frame
-from otfs_jax.waveform.modem import as_grid, isfft, require_ofdm_frame, sfft, to_blocks, to_grid
+from otfs_jax.waveform.modem import (
+    as_grid,
+    isfft,
+    require_ofdm_frame,
+    sfft,
+    to_blocks,
+    to_grid,
+)
 from otfs_jax.waveform.qam import QAM
 
 
@@ -37,7 +44,9 @@ def _direct(y: Array, channel: Channel, noise_var: Array | None, frame: Frame) -
     return map_batch(solve, (y, 2), (channel, 2), (noise_var, 0))
 
 
-def direct_zf(y: ArrayLike, channel: Channel, frame: Frame) -> Complex[Array, "... M N"]:
+def direct_zf(
+    y: ArrayLike, channel: Channel, frame: Frame
+) -> Complex[Array, "... M N"]:
     """`zf` by one dense MN×MN QR a frame, in O(M³N³)."""
     return _direct(*checked_inputs(y, channel, frame)[:2], None, frame)
 
@@ -50,15 +59,23 @@ def direct_mmse(
 
 
 def _one_tap(y: Array, gains: Array, noise_var: Array) -> Array:
-    return scale(ratio(1.0, power(gains) + noise_var[..., None, None]), gains.conj() * y)
+    return scale(
+        ratio(1.0, power(gains) + noise_var[..., None, None]), gains.conj() * y
+    )
 
 
 @jax.jit
 def _ideal(y: Array, channel: Channel, noise_var: Array | None, frame: Frame) -> Array:
-    impulse = lax.broadcast_to_rank(jnp.zeros(frame.shape, y.dtype).at[0, 0].set(1), y.ndim)
-    gains = jnp.fft.fft2(to_grid(time_blocks(channel, frame)(to_blocks(impulse, frame)), frame))
+    impulse = lax.broadcast_to_rank(
+        jnp.zeros(frame.shape, y.dtype).at[0, 0].set(1), y.ndim
+    )
+    gains = jnp.fft.fft2(
+        to_grid(time_blocks(channel, frame)(to_blocks(impulse, frame)), frame)
+    )
     spectrum = jnp.fft.fft2(y)
-    spectrum = spectrum / gains if noise_var is None else _one_tap(spectrum, gains, noise_var)
+    spectrum = (
+        spectrum / gains if noise_var is None else _one_tap(spectrum, gains, noise_var)
+    )
     return _sent(jnp.fft.ifft2(spectrum), frame)
 
 
@@ -96,10 +113,14 @@ def _cancel(y: Array, channel: Channel, frame: Frame, guess: Array) -> Array:
 
 
 @jax.jit
-def _first_stage(y: Array, channel: Channel, noise_var: Array, frame: Frame, qam: QAM) -> Array:
+def _first_stage(
+    y: Array, channel: Channel, noise_var: Array, frame: Frame, qam: QAM
+) -> Array:
     gains = _symbol_responses(channel, frame)
     bias = _one_tap(gains, gains, noise_var).real.mean((-2, -1), keepdims=True)
-    return qam.nearest(scale(ratio(1.0, bias), sfft(_one_tap(isfft(y), gains, noise_var))))
+    return qam.nearest(
+        scale(ratio(1.0, bias), sfft(_one_tap(isfft(y), gains, noise_var)))
+    )
 
 
 def two_stage(
@@ -111,7 +132,9 @@ def two_stage(
     The result is Hᴴy − (HᴴH − diag(HᴴH)) d, divided by that diagonal.
     """
     grid, channel, variance = checked_inputs(y, channel, frame, noise_var)
-    return _cancel(grid, channel, frame, _first_stage(grid, channel, variance, frame, qam))
+    return _cancel(
+        grid, channel, frame, _first_stage(grid, channel, variance, frame, qam)
+    )
 
 
 def matched_filter_bound(
@@ -119,10 +142,17 @@ def matched_filter_bound(
 ) -> Complex[Array, "... M N"]:
     """Each symbol's estimate when all others are known from `sent`. No detector beats it."""
     grid, channel, _ = checked_inputs(y, channel, frame)
-    return _cancel(grid, channel, frame, lax.broadcast_to_rank(as_grid("sent", sent, frame), grid.ndim))
+    return _cancel(
+        grid,
+        channel,
+        frame,
+        lax.broadcast_to_rank(as_grid("sent", sent, frame), grid.ndim),
+    )
 
 
-def ofdm_one_tap(y: ArrayLike, channel: Channel, frame: Frame) -> Complex[Array, "... M N"]:
+def ofdm_one_tap(
+    y: ArrayLike, channel: Channel, frame: Frame
+) -> Complex[Array, "... M N"]:
     """Divide each cell of an OFDM grid by its own gain, ignoring the other subcarriers.
 
     This is also the one-tap MMSE estimate with its bias removed.

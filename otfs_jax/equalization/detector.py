@@ -47,7 +47,11 @@ class Detection(eqx.Module):
 
 
 def conclude(
-    estimate: ep.Belief, pilot: Pilot, qam: QAM, prior: Array | None, channel: Channel | None = None
+    estimate: ep.Belief,
+    pilot: Pilot,
+    qam: QAM,
+    prior: Array | None,
+    channel: Channel | None = None,
 ) -> Detection:
     """The result for one frame, from its last linear step."""
     mask = pilot.data_mask
@@ -55,7 +59,9 @@ def conclude(
     return Detection(jnp.where(mask, estimate.mean, 0), estimate.var, llrs, channel)
 
 
-def checked_prior(prior: ArrayLike | None, frame: Frame, qam: QAM, y: Array) -> Array | None:
+def checked_prior(
+    prior: ArrayLike | None, frame: Frame, qam: QAM, y: Array
+) -> Array | None:
     """Convert prior LLRs for grids `y`, or say why they do not fit."""
     if prior is None:
         return None
@@ -94,9 +100,15 @@ def detect_frame(
 
     def iterate(state: tuple, setting: tuple[Array, Array]) -> tuple[tuple, None]:
         (belief, _), (damping, factor) = state, setting
-        estimate, _ = ep.linear_step(received, blocks, shares, noise_var, belief, pilot, tolerance)
-        estimate = estimate._replace(var=estimate.var * factor.astype(estimate.var.dtype))
-        belief = ep.symbol_step(estimate, belief, pilot, None if linear else qam, prior, damping)
+        estimate, _ = ep.linear_step(
+            received, blocks, shares, noise_var, belief, pilot, tolerance
+        )
+        estimate = estimate._replace(
+            var=estimate.var * factor.astype(estimate.var.dtype)
+        )
+        belief = ep.symbol_step(
+            estimate, belief, pilot, None if linear else qam, prior, damping
+        )
         return (belief, estimate), None
 
     belief = ep.first_belief(pilot, qam, prior, y)
@@ -105,7 +117,9 @@ def detect_frame(
 
 
 @jax.jit(static_argnames="exact_variance")
-def _detect(y: Array, channel: Channel, noise_var: Array, prior: Any, **settings: Any) -> Detection:
+def _detect(
+    y: Array, channel: Channel, noise_var: Array, prior: Any, **settings: Any
+) -> Detection:
     one = partial(detect_frame, **settings)
     return map_batch(one, (y, 2), (channel, 2), (noise_var, 0), (prior, 3))
 

@@ -1,15 +1,14 @@
 """ZF and MMSE by the fast path: an FFT along Doppler, banded solves, and an FFT back."""
 
+import math
 from functools import partial
 from typing import Any
 
 import jax
-import numpy as np
 from jaxtyping import Array, ArrayLike, Complex
 
 from otfs_jax.channel.taps import Channel, time_blocks
 from otfs_jax.checks import as_complex, as_noise_var, batch_shape, real_number
-from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.circulant import BlockCirculant
 from otfs_jax.linalg.solve import Solver, least_squares
 from otfs_jax.waveform.frame import Frame
@@ -29,7 +28,9 @@ def checked_inputs(
     frame.check_samples("channel.taps", channel.taps.shape)
     frame.check_delay(max(channel.delays))
     rank = len(
-        batch_shape(y=grid.shape[:-2], channel=channel.taps.shape[:-2], noise_var=variance.shape)
+        batch_shape(
+            y=grid.shape[:-2], channel=channel.taps.shape[:-2], noise_var=variance.shape
+        )
     )
     taps = jax.lax.broadcast_to_rank(channel.taps.astype(grid.dtype), rank + 2)
     return (
@@ -39,32 +40,26 @@ def checked_inputs(
     )
 
 
-def solve_grid(
-    blocks: Banded,
-    y: Complex[Array, "... M N"],
-    frame: Frame,
-    noise_var: Array | None,
-    rows: np.ndarray,
-    solver: Solver = "auto",
-    tolerance: float | None = None,
-) -> Complex[Array, "... M N"]:
-    """Regularised least squares for the delay `rows` that are unknown; the rest are zero."""
-    rhs = to_blocks(y, frame)[..., None, :, :]
-    x = least_squares(blocks, rhs, noise_var, rows, solver, tolerance)
-    return to_grid(x[..., 0, :, :], frame)
-
-
 @partial(jax.jit, static_argnames=("solver", "tolerance"))
 def _equalize(
     y: Array,
     channel: Channel,
     frame: Frame,
     noise_var: Array | None,
-    solver: Solver = "auto",
+    solver: str = "auto",
     tolerance: float | None = None,
 ) -> Array:
-    blocks = time_blocks(channel, frame)
-    return solve_grid(blocks, y, frame, noise_var, frame.sent_rows, solver, tolerance)
+    blocks, rhs = time_blocks(channel, frame), to_blocks(y, frame)
+    if noise_var is None and y.size and math.prod(channel.taps.shape[:-2]) == 1:
+        # One channel for all frames: factor it once.
+        x = least_squares(
+            blocks, rhs.reshape(-1, *frame.block_shape), None, frame.sent_rows
+        )
+        return to_grid(x.reshape(rhs.shape), frame)
+    x = least_squares(
+        blocks, rhs[..., None, :, :], noise_var, frame.sent_rows, solver, tolerance
+    )
+    return to_grid(x[..., 0, :, :], frame)
 
 
 def require_block_circulant(frame: Frame) -> None:
@@ -81,10 +76,14 @@ def _from_blocks(
     y: ArrayLike, matrix: BlockCirculant, frame: Frame, noise_var: Any
 ) -> Complex[Array, "... M N"]:
     require_block_circulant(frame)
-    return matrix.solve(as_grid("y", y, frame), noise_var, unknowns=int(frame.sent_rows.sum()))
+    return matrix.solve(
+        as_grid("y", y, frame), noise_var, unknowns=int(frame.sent_rows.sum())
+    )
 
 
-def zf(y: ArrayLike, channel: Channel | BlockCirculant, frame: Frame) -> Complex[Array, "... M N"]:
+def zf(
+    y: ArrayLike, channel: Channel | BlockCirculant, frame: Frame
+) -> Complex[Array, "... M N"]:
     """Zero-forcing: H⁻¹y, by a banded QR of each block.
 
     The relative error is about the precision times the condition number. **A frame

@@ -39,7 +39,9 @@ def effective_channel(channel: Channel, frame: Frame) -> BlockCirculant:
 def dense_channel(channel: Channel, frame: Frame) -> Complex[Array, "... MN MN"]:
     """H_eff as one MN×MN matrix, for any guard, on grids vectorised column by column."""
     (m, n), taps = frame.shape, channel.taps
-    fits_in_memory("A dense matrix", (*taps.shape[:-2], m * n, m * n), taps.dtype, copies=4)
+    fits_in_memory(
+        "A dense matrix", (*taps.shape[:-2], m * n, m * n), taps.dtype, copies=4
+    )
     return _dense_channel(channel, frame)
 
 
@@ -49,19 +51,25 @@ def _dense_channel(channel: Channel, frame: Frame) -> Array:
     cells = jnp.eye(m * n, dtype=channel.taps.dtype).reshape(m * n, n, m).mT
     cells = to_blocks(jnp.where(frame.sent_rows[None, :, None], cells, 0), frame)
     blocks = Banded(blocks.diagonals[..., None, :, :, :], blocks.offsets)
-    responses = to_grid(blocks(lax.broadcast_to_rank(cells, channel.taps.ndim + 1)), frame)
+    responses = to_grid(
+        blocks(lax.broadcast_to_rank(cells, channel.taps.ndim + 1)), frame
+    )
     return responses.mT.reshape(*channel.taps.shape[:-2], m * n, m * n).mT
 
 
 @jax.jit
 def _invert(blocks: Banded, frame: Frame, noise_var: Array | None) -> BlockCirculant:
     m, n = frame.shape
-    columns = jnp.broadcast_to(jnp.eye(m, dtype=blocks.diagonals.dtype)[:, None], (m, n, m))
+    columns = jnp.broadcast_to(
+        jnp.eye(m, dtype=blocks.diagonals.dtype)[:, None], (m, n, m)
+    )
     inverse = least_squares(blocks, columns, noise_var, frame.sent_rows, "cholesky")
     return BlockCirculant.from_diagonal(jnp.moveaxis(inverse, -3, -1))
 
 
-def _equalizer(channel: Channel | BlockCirculant, frame: Frame, noise_var: Any) -> BlockCirculant:
+def _equalizer(
+    channel: Channel | BlockCirculant, frame: Frame, noise_var: Any
+) -> BlockCirculant:
     if isinstance(channel, BlockCirculant):
         require_block_circulant(frame)
         frame.check_grid("The blocks' grid", channel.blocks.shape[-2:-4:-1])

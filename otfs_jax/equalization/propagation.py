@@ -38,7 +38,9 @@ def _pool(mean: Array, var: Array, pilot: Pilot) -> Belief:
     """Cells' own beliefs as one, given that the cells without data are known zeros."""
     cells = int(unknown_rows(pilot).sum()) * pilot.frame.num_symbols
     mask = pilot.data_mask
-    return Belief(jnp.where(mask, mean, 0), jnp.where(mask, var, 0).sum() / cells + _TINY)
+    return Belief(
+        jnp.where(mask, mean, 0), jnp.where(mask, var, 0).sum() / cells + _TINY
+    )
 
 
 def first_belief(pilot: Pilot, qam: QAM, prior: Array | None, like: Array) -> Belief:
@@ -104,7 +106,8 @@ def symbol_step(
     mean = jnp.where(unknown_rows(pilot)[:, None], mean, 0)
     damping = jnp.asarray(damping, var.dtype)
     return Belief(
-        belief.mean + scale(damping, mean - belief.mean), belief.var + damping * (var - belief.var)
+        belief.mean + scale(damping, mean - belief.mean),
+        (1 - damping) * belief.var + damping * var,
     )
 
 

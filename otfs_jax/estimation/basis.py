@@ -33,13 +33,17 @@ def expand(weights: Complex[Array, "... P K"], basis: np.ndarray) -> Channel:
     return Channel(taps, range(weights.shape[-2]))
 
 
-def project(channel: Channel, basis: np.ndarray, max_delay: int) -> Complex[Array, "P K"]:
+def project(
+    channel: Channel, basis: np.ndarray, max_delay: int
+) -> Complex[Array, "P K"]:
     """The weights that come closest to one frame's `channel`."""
     if max(channel.delays) > max_delay:
         raise ValueError(
             f"The estimator gave a delay of {max(channel.delays)}, beyond "
             f"max_delay={max_delay}. Give the receiver the estimator's max_delay."
         )
-    weights = mix(channel.taps, jnp.asarray(basis.T / basis.shape[1], channel.taps.real.dtype))
+    weights = mix(
+        channel.taps, jnp.asarray(basis.T / basis.shape[1], channel.taps.real.dtype)
+    )
     empty = jnp.zeros((max_delay + 1, len(basis)), weights.dtype)
     return empty.at[np.array(channel.delays)].add(weights)

@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from otfs_jax.equalization.propagation import Belief, expected_grid, unknown_rows
 from otfs_jax.estimation.basis import doppler_basis
 from otfs_jax.estimation.powers import FLOOR, tap_powers
-from otfs_jax.linalg.planar import mix, power, ratio, scale
+from otfs_jax.linalg.planar import mix, power, ratio, scale, total
 from otfs_jax.waveform.modem import modulate, receive_blocks
 from otfs_jax.waveform.pilots import Pilot
 
@@ -33,7 +32,7 @@ def refit(
     powers: Float[Array, "P 1"] | None = None,
     bias: Float[Array, "P K"] | float = 1.0,
     floor: Array | float = FLOOR,
-    steps: int = 3,
+    steps: int = 2,
 ) -> Fit:
     """Move `weights` towards the LMMSE estimate, given a belief about the data.
 
@@ -55,15 +54,19 @@ def refit(
     frame, real, taps = pilot.frame, received.real.dtype, len(weights)
     basis, variances = (jnp.asarray(v, real) for v in doppler_basis(frame, max_doppler))
     sent = jnp.pad(modulate(expected_grid(belief, pilot), frame), (taps - 1, 0))
-    echoes = jnp.stack([sent[taps - 1 - delay :][: frame.num_samples] for delay in range(taps)])
+    echoes = jnp.stack(
+        [sent[taps - 1 - delay :][: frame.num_samples] for delay in range(taps)]
+    )
 
     def predict(weights: Array) -> Array:
-        return receive_blocks((mix(weights, basis) * echoes).sum(0), frame)
+        return receive_blocks(total(mix(weights, basis) * echoes, 0)[0], frame)
 
     def spread(blocks: Array) -> Array:
         """Put values back on the samples that `receive_blocks` takes them from."""
         samples = jax.ShapeDtypeStruct((frame.num_samples,), blocks.dtype)
-        return jax.linear_transpose(lambda s: receive_blocks(s, frame), samples)(blocks)[0]
+        return jax.linear_transpose(lambda s: receive_blocks(s, frame), samples)(
+            blocks
+        )[0]
 
     def correlate(blocks: Array) -> Array:
         return mix(echoes.conj() * spread(blocks)[None], basis.T)
@@ -72,10 +75,13 @@ def refit(
     residual, rows = received - predict(weights), unknown_rows(pilot)
     reached = jnp.stack([jnp.roll(rows, delay) for delay in range(taps)]).astype(real)
     leak = (power(weights).sum(-1, keepdims=True) * reached).sum(0)
-    levels = noise_var + belief.var * jnp.asarray(pilot.data_amplitude, real) ** 2 * leak
+    levels = (
+        noise_var + belief.var * jnp.asarray(pilot.data_amplitude, real) ** 2 * leak
+    )
     precision = jnp.tile(1 / levels, frame.num_symbols).reshape(received.shape)
     precision /= jnp.mean(precision * power(residual)) + 1e-20
-    information = jnp.mean(power(echoes) * spread(precision)[None]) * frame.num_samples
+    lit = sum(power(sent)[delay:][: frame.num_samples] for delay in range(taps)) / taps
+    information = jnp.sum(lit * spread(precision))
 
     gradient = correlate(scale(precision, residual))
     if powers is None:
@@ -86,20 +92,18 @@ def refit(
     # In units of the posterior's deviation the system is close to the identity.
     unit, ridge = jnp.sqrt(posterior + 1e-30), 1 / (1 + information * prior)
 
-    def dot(a: Array, b: Array) -> Array:
-        return jnp.sum(a.real * b.real + a.imag * b.imag)
-
-    def step(state: tuple, _: None) -> tuple[tuple, None]:
-        x, rest, direction = state
-        image = correlate(scale(precision, predict(scale(unit, direction))))
-        image = scale(unit, image) + scale(ridge, direction)
-        size = dot(rest, rest)
-        length = size / (dot(direction, image) + 1e-10)
-        rest -= scale(length, image)
-        following = rest + scale(dot(rest, rest) / (size + 1e-10), direction)
-        return (x + scale(length, direction), rest, following), None
-
     x = scale(ratio(1.0, unit), weights)
-    rest = scale(unit, gradient) - scale(ridge, x)
-    (x, _, _), _ = lax.scan(step, (x, rest, rest), length=steps)
+    direction, size = jnp.zeros_like(x), jnp.ones((), real)
+    for step in range(steps):
+        if step:
+            gradient = correlate(scale(precision, residual))
+        rest = scale(unit, gradient) - scale(ridge, x)
+        previous, size = size, power(rest).sum()
+        direction = rest + scale(size / (previous + 1e-10), direction)
+        change = predict(scale(unit, direction))
+        curvature = jnp.sum(precision * power(change)) + jnp.sum(
+            ridge * power(direction)
+        )
+        length = size / (curvature + 1e-10)
+        x, residual = x + scale(length, direction), residual - scale(length, change)
     return Fit(scale(unit, x), posterior.sum())

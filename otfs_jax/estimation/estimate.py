@@ -40,7 +40,9 @@ class Estimator(eqx.Module):
     def estimate(self, y: Array, pilot: Any, noise_var: Array) -> Estimate:
         """Estimate the channel of one received grid."""
 
-    def __call__(self, y: ArrayLike, pilot: Pilot, noise_var: ArrayLike | list) -> Estimate:
+    def __call__(
+        self, y: ArrayLike, pilot: Pilot, noise_var: ArrayLike | list
+    ) -> Estimate:
         """Estimate the channel of each received grid, `[..., M, N]`."""
         grid = as_grid("y", y, pilot.frame)
         variance = as_noise_var(noise_var, grid.dtype)
@@ -49,7 +51,9 @@ class Estimator(eqx.Module):
 
 
 @eqx.filter_jit
-def _estimate(estimator: Estimator, y: Array, pilot: Pilot, noise_var: Array) -> Estimate:
+def _estimate(
+    estimator: Estimator, y: Array, pilot: Pilot, noise_var: Array
+) -> Estimate:
     def one(y: Array, noise_var: Array) -> Estimate:
         return estimator.estimate(y, pilot, floored_noise(noise_var, y))
 
@@ -58,7 +62,9 @@ def _estimate(estimator: Estimator, y: Array, pilot: Pilot, noise_var: Array) ->
 
 def floored_noise(noise_var: Array, y: Array) -> Array:
     """Keep a noise variance above the rounding in `y`, so that it can be divided by."""
-    return jnp.maximum(noise_var, jnp.finfo(noise_var.dtype).eps * power(y).mean() + 1e-30)
+    return jnp.maximum(
+        noise_var, jnp.finfo(noise_var.dtype).eps * power(y).mean() + 1e-30
+    )
 
 
 def channel_error(estimate: Channel, truth: Channel) -> Float[Array, "..."]:
@@ -71,5 +77,7 @@ def channel_error(estimate: Channel, truth: Channel) -> Float[Array, "..."]:
     dtype = jnp.result_type(estimate.taps, truth.taps)
     error = jnp.zeros((*batch, len(delays), truth.taps.shape[-1]), dtype)
     for sign, channel in (1, estimate), (-1, truth):
-        error = error.at[..., np.searchsorted(delays, channel.delays), :].add(sign * channel.taps)
+        error = error.at[..., np.searchsorted(delays, channel.delays), :].add(
+            sign * channel.taps
+        )
     return power(error).mean(-1).sum(-1)

@@ -39,7 +39,12 @@ class LearnedEstimator(Estimator):
     output: Float[Array, " width"]
 
     def __init__(
-        self, max_delay: int, max_doppler: float, width: int = 16, *, key: Array | None = None
+        self,
+        max_delay: int,
+        max_doppler: float,
+        width: int = 16,
+        *,
+        key: Array | None = None,
     ) -> None:
         self.max_delay = whole_number("max_delay", max_delay, 0)
         self.max_doppler = real_number("max_doppler", max_doppler)
@@ -60,10 +65,20 @@ class LearnedEstimator(Estimator):
             jnp.log1p(powers.sum(keepdims=True) / noise) - 5,
             jnp.log(modes.gains**2 + 1e-6) + 3,
             3 * jnp.log(0.1 + energies / expected),
-            3 * jnp.log(0.1 + energies.sum(0, keepdims=True) / expected.sum(0, keepdims=True)),
+            3
+            * jnp.log(
+                0.1 + energies.sum(0, keepdims=True) / expected.sum(0, keepdims=True)
+            ),
             self.delay_bias[:, None],
         ]
         features = jnp.stack(jnp.broadcast_arrays(*logarithms), axis=-1) / 3
-        units = jnp.tanh(jnp.matmul(features, self.hidden, precision="highest") + self.offsets[None, None])
-        correction = (units * self.output[None, None]).sum(-1) + self.delay_bias[:, None]
-        return modes.filter(powers * jnp.exp(correction).astype(powers.dtype), noise_var)
+        units = jnp.tanh(
+            jnp.matmul(features, self.hidden, precision="highest")
+            + self.offsets[None, None]
+        )
+        correction = (units * self.output[None, None]).sum(-1) + self.delay_bias[
+            :, None
+        ]
+        return modes.filter(
+            powers * jnp.exp(correction).astype(powers.dtype), noise_var
+        )

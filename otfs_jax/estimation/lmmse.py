@@ -39,14 +39,19 @@ class LMMSEEstimator(Estimator):
     powers: tuple[float, ...] | None = eqx.field(static=True)
 
     def __init__(
-        self, max_delay: int, max_doppler: float, powers: Sequence[float] | np.ndarray | Array | None = None
+        self,
+        max_delay: int,
+        max_doppler: float,
+        powers: Sequence[float] | np.ndarray | Array | None = None,
     ) -> None:
         self.max_delay = whole_number("max_delay", max_delay, 0)
         self.max_doppler = real_number("max_doppler", max_doppler)
         if powers is None:
             self.powers = None
             return
-        given = [real_number("A tap's power", value) for value in np.ravel(powers).tolist()]
+        given = [
+            real_number("A tap's power", value) for value in np.ravel(powers).tolist()
+        ]
         if len(given) > self.max_delay + 1 or not any(given):
             raise ValueError(
                 f"powers has {len(given)} values that sum to {sum(given):g}. Give one for "
@@ -55,12 +60,27 @@ class LMMSEEstimator(Estimator):
         self.powers = (*given, *[0.0] * (self.max_delay + 1 - len(given)))
 
     def estimate(self, y: Array, pilot: Any, noise_var: Array) -> Estimate:
-        powers = None if self.powers is None else jnp.array(self.powers, noise_var.dtype)[:, None]
+        powers = (
+            None
+            if self.powers is None
+            else jnp.array(self.powers, noise_var.dtype)[:, None]
+        )
         if isinstance(pilot, SuperimposedPilot):
             basis, _ = doppler_basis(pilot.frame, self.max_doppler)
             start = jnp.zeros((self.max_delay + 1, len(basis)), y.dtype)
-            belief, received = first_belief(pilot, QAM(), None, y), to_blocks(y, pilot.frame)
-            fit = refit(received, start, belief, pilot, self.max_doppler, noise_var, powers=powers)
+            belief, received = (
+                first_belief(pilot, QAM(), None, y),
+                to_blocks(y, pilot.frame),
+            )
+            fit = refit(
+                received,
+                start,
+                belief,
+                pilot,
+                self.max_doppler,
+                noise_var,
+                powers=powers,
+            )
             return Estimate(expand(fit.weights, basis), fit.error_var)
         modes = Modes(y, pilot, self.max_doppler, self.max_delay)
         if powers is None:

@@ -7,7 +7,10 @@ FLOOR = 0.05
 
 
 def tap_powers(
-    energies: Float[Array, "P J"], gains: Float[Array, "#P J"], noise: Array, floor: Array | float = FLOOR
+    energies: Float[Array, "P J"],
+    gains: Float[Array, "#P J"],
+    noise: Array,
+    floor: Array | float = FLOOR,
 ) -> Float[Array, "P 1"]:
     """Estimate p from energies whose means are `p · gains + noise`.
 
@@ -20,7 +23,9 @@ def tap_powers(
     for _ in range(2):
         information = jnp.sum(weights * gains, -1, keepdims=True)
         snr = jnp.sum(weights * (ratios - 1), -1, keepdims=True) / information
-        weights = gains * ((1 + jnp.maximum(snr, 0)) / (1 + jnp.maximum(snr, 0) * gains)) ** 2
+        weights = (
+            gains * ((1 + jnp.maximum(snr, 0)) / (1 + jnp.maximum(snr, 0) * gains)) ** 2
+        )
     # Most taps are empty, so a power that the noise could explain counts for little.
     score = jnp.maximum(snr, 0) / spread
     trust = 1 - 1 / (1 + (score / 2) ** 2)

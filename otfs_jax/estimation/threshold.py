@@ -36,5 +36,9 @@ class ThresholdEstimator(Estimator):
         cycles = np.array(window.bins) * frame.doppler_resolution / frame.sample_rate
         start = np.exp(-2j * np.pi * window.times[:, :1] * cycles).astype(y.dtype)
         tones = np.exp(2j * np.pi * np.outer(cycles, np.arange(frame.num_samples)))
-        taps = jnp.matmul(jnp.where(found, gains * start, 0), tones.astype(y.dtype), precision="highest")
+        taps = jnp.matmul(
+            jnp.where(found, gains * start, 0),
+            tones.astype(y.dtype),
+            precision="highest",
+        )
         return Estimate(Channel(taps, range(len(taps))), jnp.zeros_like(noise_var))

@@ -60,7 +60,7 @@ class Window:
             return frame.guard_length + (symbols * m + rows) % (m * n)
         return symbols * m + rows
 
-    def read(self, y: Complex[Array, "M N"], pilot: EmbeddedPilot) -> Complex[Array, "P W"]:
+    def read(self, y: Complex[Array, "M N"], pilot: Any) -> Complex[Array, "P W"]:
         """The gain of each delay and Doppler bin: the received cell over the pilot."""
         (m, n), (row, column) = self.frame.shape, self.position
         rows = row + np.arange(self.max_delay + 1)[:, None]
@@ -72,7 +72,9 @@ class Window:
 
 
 @lru_cache(maxsize=16)
-def _modes(window: Window, max_doppler: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _modes(
+    window: Window, max_doppler: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The SVD that turns each delay's cells into independent looks at its tap."""
     basis, variances = doppler_basis(window.frame, max_doppler)
     spectra = np.fft.fft(basis[:, window.times], norm="forward")[..., window.bins]
@@ -100,10 +102,14 @@ class Modes(eqx.Module):
     window: Window = eqx.field(static=True)
     max_doppler: float = eqx.field(static=True)
 
-    def __init__(self, y: Array, pilot: Any, max_doppler: float, max_delay: int | None = None) -> None:
+    def __init__(
+        self, y: Array, pilot: Any, max_doppler: float, max_delay: int | None = None
+    ) -> None:
         self.window, self.max_doppler = Window.of(pilot, max_delay), max_doppler
         analysis, gains, _ = _modes(self.window, max_doppler)
-        values = (analysis.astype(y.dtype) * self.window.read(y, pilot)[:, None]).sum(-1)
+        values = (analysis.astype(y.dtype) * self.window.read(y, pilot)[:, None]).sum(
+            -1
+        )
         self.values, self.spare = jnp.split(values, [gains.shape[-1]], axis=-1)
         self.gains = jnp.asarray(gains, y.real.dtype)
         self.pilot_energy = power(pilot.value(y.dtype))
@@ -127,10 +133,14 @@ class Modes(eqx.Module):
         reach = (np.abs(synthesis) ** 2).sum(1).astype(weights.dtype)
         unseen = jnp.sum(prior.mean(-1) * jnp.maximum(1 - reach.sum(-1), 0))
         basis, _ = doppler_basis(self.window.frame, self.max_doppler)
-        return Estimate(expand(coefficients, basis), jnp.sum(reach * weights * noise) + unseen)
+        return Estimate(
+            expand(coefficients, basis), jnp.sum(reach * weights * noise) + unseen
+        )
 
 
-def estimate_noise_var(y: ArrayLike, pilot: Pilot, max_doppler: float) -> Float[Array, "..."]:
+def estimate_noise_var(
+    y: ArrayLike, pilot: Pilot, max_doppler: float
+) -> Float[Array, "..."]:
     """Estimate σ² for each grid from the part of an embedded pilot's guard that no path reaches.
 
     Args:
@@ -138,7 +148,9 @@ def estimate_noise_var(y: ArrayLike, pilot: Pilot, max_doppler: float) -> Float[
         pilot: The `EmbeddedPilot` that was sent.
         max_doppler: The largest Doppler shift, in hertz.
     """
-    return _noise_var(as_grid("y", y, pilot.frame), pilot, real_number("max_doppler", max_doppler))
+    return _noise_var(
+        as_grid("y", y, pilot.frame), pilot, real_number("max_doppler", max_doppler)
+    )
 
 
 @eqx.filter_jit

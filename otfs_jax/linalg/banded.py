@@ -16,7 +16,9 @@ def _wrap(x: Array, before: int, after: int) -> Array:
     return jnp.concatenate([x[..., length - before :], x, x[..., :after]], axis=-1)
 
 
-def _combine(diagonals: Sequence[Array], offsets: Sequence[int], wrapped: Array) -> Array:
+def _combine(
+    diagonals: Sequence[Array], offsets: Sequence[int], wrapped: Array
+) -> Array:
     """Σ_p diagonals[p] times the wrapped vector delayed by offsets[p]."""
     before, length = max(*offsets, 0), diagonals[0].shape[-1]
     first, *others = (
@@ -51,7 +53,9 @@ class Banded(eqx.Module):
         """Extend `x` cyclically, so that what each diagonal multiplies is a slice."""
         return _wrap(x, *self.margins)
 
-    def apply_wrapped(self, x: Complex[Array, "... N wrapped"]) -> Complex[Array, "... N M"]:
+    def apply_wrapped(
+        self, x: Complex[Array, "... N wrapped"]
+    ) -> Complex[Array, "... N M"]:
         """Apply the blocks to the result of `wrap`."""
         return _combine(jnp.unstack(self.diagonals, axis=-3), self.offsets, x)
 
@@ -65,7 +69,9 @@ class Banded(eqx.Module):
         length, wrapped = self.diagonals.shape[-1], _wrap(self.diagonals, before, after)
         return lambda: [
             diagonal[..., before + d : before + d + length].conj()
-            for diagonal, d in zip(jnp.unstack(wrapped, axis=-3), self.offsets, strict=True)
+            for diagonal, d in zip(
+                jnp.unstack(wrapped, axis=-3), self.offsets, strict=True
+            )
         ]
 
     def adjoint(self) -> "Banded":

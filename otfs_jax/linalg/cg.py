@@ -53,7 +53,9 @@ def conjugate_gradients(
         current = inner(residual, guess)
         memory = jnp.where(count == cheap_steps, 0, ratio(current, previous))
         direction = guess + scale(memory, direction)
-        half = matrix.wrap(adjoint(direction))
+        # The branch is always taken. It makes XLA store the product, where it would
+        # compute the wrapped part a second time, unvectorised.
+        half = matrix.wrap(lax.cond(count >= 0, adjoint, jnp.negative, direction))
         curvature = inner(half, scale(once, half)) + shift * inner(direction, direction)
         length = jnp.where(excess > 0, ratio(current, curvature), 0)
         u += scale(length, direction)

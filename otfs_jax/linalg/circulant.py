@@ -89,10 +89,16 @@ class BlockCirculant(eqx.Module):
         """Multiply grids `[..., M, N]` by the matrix."""
         samples = jnp.fft.ifft(self._checked(grid))
         diagonal = self.to_diagonal()
-        return jnp.fft.fft(jnp.einsum("...nij,...jn->...in", diagonal, samples, precision="highest"))
+        return jnp.fft.fft(
+            jnp.einsum("...nij,...jn->...in", diagonal, samples, precision="highest")
+        )
 
     def solve(
-        self, grid: ArrayLike, shift: ArrayLike | list | None = None, *, unknowns: int | None = None
+        self,
+        grid: ArrayLike,
+        shift: ArrayLike | list | None = None,
+        *,
+        unknowns: int | None = None,
     ) -> Complex[Array, "... M N"]:
         """Minimise ‖grid − A x‖² + shift·‖x‖², by N dense QRs.
 
@@ -110,7 +116,9 @@ class BlockCirculant(eqx.Module):
                 "be multiplied. Give both the same N and M."
             )
         pair = self.to_diagonal(), other.to_diagonal()
-        return self.from_diagonal(jnp.einsum("...ij,...jk->...ik", *pair, precision="highest"))
+        return self.from_diagonal(
+            jnp.einsum("...ij,...jk->...ik", *pair, precision="highest")
+        )
 
     def _checked(self, grid: ArrayLike) -> Array:
         array, (n, m) = as_complex(grid), self.blocks.shape[-3:-1]
@@ -125,12 +133,18 @@ class BlockCirculant(eqx.Module):
     def _solve(self, rhs: Array, shift: Any, unknowns: int | None) -> Array:
         matrix = as_complex(self.to_diagonal()[..., :unknowns], rhs)
         weight = as_noise_var(0.0 if shift is None else shift, matrix.dtype)
-        shapes = {"grid": rhs.shape[:-3], "blocks": matrix.shape[:-3], "noise_var": weight.shape}
+        shapes = {
+            "grid": rhs.shape[:-3],
+            "blocks": matrix.shape[:-3],
+            "noise_var": weight.shape,
+        }
         rank = len(batch_shape(**shapes)) + 3
         x = least_squares(
             lax.broadcast_to_rank(matrix, rank),
             lax.broadcast_to_rank(rhs.astype(matrix.dtype), rank),
-            None if shift is None else lax.broadcast_to_rank(weight[..., None], rank - 2),
+            None
+            if shift is None
+            else lax.broadcast_to_rank(weight[..., None], rank - 2),
         )
         missing = self.blocks.shape[-1] - x.shape[-2]
         return jnp.pad(x, [(0, 0)] * (rank - 2) + [(0, missing), (0, 0)])

@@ -63,10 +63,14 @@ def least_squares(
 
     # Corrected seminormal equations: two corrections reach the accuracy of a full QR.
     def correct(x: Array, _: None) -> tuple[Array, None]:
-        return x + solve(_product(adjoint, rhs - _product(matrix, x)) - scale(weight, x)), None
+        return x + solve(
+            _product(adjoint, rhs - _product(matrix, x)) - scale(weight, x)
+        ), None
 
     batch = jnp.broadcast_shapes(factor.shape[:-2], rhs.shape[:-2])
-    x, _ = lax.scan(correct, jnp.zeros((*batch, columns, rhs.shape[-1]), rhs.dtype), length=3)
+    x, _ = lax.scan(
+        correct, jnp.zeros((*batch, columns, rhs.shape[-1]), rhs.dtype), length=3
+    )
     if shift is not None:
         return x
     response = substitute(jnp.asarray(probe(columns)[:, None], matrix.dtype))

@@ -54,7 +54,9 @@ def _take(arrays: Any, index: Array, axis: int = 0) -> Any:
     """Index an axis and keep it, without the checks that indexing adds."""
 
     def take(array: Array) -> Array:
-        return lax.dynamic_slice_in_dim(array, index, 1, axis, allow_negative_indices=False)
+        return lax.dynamic_slice_in_dim(
+            array, index, 1, axis, allow_negative_indices=False
+        )
 
     return jax.tree.map(take, arrays)
 
@@ -64,7 +66,9 @@ def _put(arrays: Any, values: Any, index: Array | int, column: Array | int = 0) 
     corner = [jnp.int32(start) for start in (index, column, 0)]
 
     def put(array: Array, value: Array) -> Array:
-        return lax.dynamic_update_slice(array, value, corner, allow_negative_indices=False)
+        return lax.dynamic_update_slice(
+            array, value, corner, allow_negative_indices=False
+        )
 
     return jax.tree.map(put, arrays, values)
 
@@ -88,8 +92,12 @@ def _eliminate(
 
     # The order of the rows of Aᴴ does not change A Aᴴ, so start where the offsets do.
     # One row of zeros follows them, and is what reading past the end gives.
-    touched = (index[:, None] + np.array([matrix.offsets]) - max(matrix.offsets)) % length
-    values = matrix.diagonals.transpose(0, 2, 1)[np.arange(touched.shape[1])[None], touched]
+    touched = (
+        index[:, None] + np.array([matrix.offsets]) - max(matrix.offsets)
+    ) % length
+    values = matrix.diagonals.transpose(0, 2, 1)[
+        np.arange(touched.shape[1])[None], touched
+    ]
     values, targets = jnp.pad(values.conj(), [(0, 1), (0, 0), (0, 0)]), slots[touched]
 
     hold: Callable[[Array], Any] = Planes.of if fast else jnp.asarray
@@ -99,7 +107,9 @@ def _eliminate(
 
     def read(row: Array) -> Array:
         place = zeros(1, size).at[:, _take(targets, row)[0]]
-        return place.set(_take(values, row), mode="promise_in_bounds", wrap_negative_indices=False)
+        return place.set(
+            _take(values, row), mode="promise_in_bounds", wrap_negative_indices=False
+        )
 
     def sweep(front: Any, stored: tuple, columns: range, first: int) -> tuple:
         """Eliminate `columns`, with a front of the slots from `first` on."""
@@ -119,7 +129,9 @@ def _eliminate(
 
         nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(advance, front, index[0]))
         bounds = np.int32(columns.start), np.int32(columns.stop)
-        return finish(*lax.fori_loop(*bounds, body, (front, nothing, stored)), columns[-1])
+        return finish(
+            *lax.fori_loop(*bounds, body, (front, nothing, stored)), columns[-1]
+        )
 
     front = hold(start(jax.vmap(read)(index[:band])[:, 0]))
     stored = hold(zeros(length, size)), zeros(length, 1).real
@@ -180,7 +192,11 @@ def cholesky(matrix: Banded, shift: Float[Array, " B"]) -> Factor:
 
     def settle(front: Array, step: _Step) -> Array:
         scaled, row = step.update
-        return front + row.conj().swapaxes(0, 1) * row - step.row.conj().swapaxes(0, 1) * scaled
+        return (
+            front
+            + row.conj().swapaxes(0, 1) * row
+            - step.row.conj().swapaxes(0, 1) * scaled
+        )
 
     # Usually compiled as a fallback that never runs, so it is written to compile quickly.
     return _eliminate(matrix, start, eliminate, settle, fast=False)
@@ -216,5 +232,7 @@ def substitute(factor: Factor, rhs: Complex[Array, "M K B"]) -> Complex[Array, "
     front = jnp.zeros((factor.rows.real.shape[1], *rhs.shape[1:]), rhs.dtype)
     _, value, half = lax.fori_loop(0 * last, last + 1, forward, (front, nothing, rhs))
     half = _put(half, value, last)
-    _, value, result = lax.fori_loop(0 * last, last + 1, backward, (front, nothing, rhs))
+    _, value, result = lax.fori_loop(
+        0 * last, last + 1, backward, (front, nothing, rhs)
+    )
     return _put(result, value, 0)

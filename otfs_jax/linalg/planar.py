@@ -12,12 +12,16 @@ def power(x: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
     return x.real**2 + x.imag**2
 
 
-def scale(factor: Float[Array, "..."], x: Complex[Array, "..."]) -> Complex[Array, "..."]:
+def scale(
+    factor: Float[Array, "..."], x: Complex[Array, "..."]
+) -> Complex[Array, "..."]:
     """A real factor times a complex array, in two multiplications and not four."""
     return lax.complex(factor * x.real, factor * x.imag)
 
 
-def ratio(top: Float[Array, "..."] | float, bottom: Float[Array, "..."]) -> Float[Array, "..."]:
+def ratio(
+    top: Float[Array, "..."] | float, bottom: Float[Array, "..."]
+) -> Float[Array, "..."]:
     """top / bottom, and zero, with a finite gradient, where bottom is zero."""
     empty = bottom == 0
     return jnp.where(empty, 0, top / jnp.where(empty, 1, bottom))
@@ -36,20 +40,27 @@ def total(terms: Array, axis: int, slices: int = 48) -> Array:
     ]
     result = jnp.sum(sum(parts[1:], parts[0]) if parts else terms, axis, keepdims=True)
     if rest := length % width:
-        result += jnp.sum(lax.slice_in_dim(terms, -rest, None, axis=axis), axis, keepdims=True)
+        result += jnp.sum(
+            lax.slice_in_dim(terms, -rest, None, axis=axis), axis, keepdims=True
+        )
     return result
 
 
-def inner(x: Complex[Array, "... M"], y: Complex[Array, "... M"]) -> Float[Array, "... 1"]:
+def inner(
+    x: Complex[Array, "... M"], y: Complex[Array, "... M"]
+) -> Float[Array, "... 1"]:
     """Re(xᴴy) along the last axis."""
     return total(x.real * y.real + x.imag * y.imag, x.ndim - 1, slices=8)
 
 
-def mix(weights: Complex[Array, "... A B"], rows: Float[Array, "B C"]) -> Complex[Array, "... A C"]:
-    """A complex matrix times a real one, as one real product at full precision."""
-    both = jnp.concatenate([weights.real, weights.imag], axis=-2)
-    product = jnp.tensordot(both, rows, axes=1, precision="highest")
-    return lax.complex(*jnp.split(product, 2, axis=-2))
+def mix(
+    weights: Complex[Array, "... A B"], rows: Float[Array, "B C"]
+) -> Complex[Array, "... A C"]:
+    """A complex matrix times a real one, as two real products at full precision."""
+    parts = weights.real, weights.imag
+    return lax.complex(
+        *(jnp.tensordot(part, rows, 1, precision="highest") for part in parts)
+    )
 
 
 class Planes(NamedTuple):

@@ -50,7 +50,7 @@ def least_squares(
     rhs: Complex[Array, "... K N M"],
     shift: Float[Array, "..."] | None,
     keep: np.ndarray,
-    solver: Solver = "auto",
+    solver: str = "auto",
     tolerance: float | None = None,
 ) -> Complex[Array, "... K N M"]:
     """Minimise ‖rhs − A x‖² + shift·‖x‖², for K right-hand sides a matrix.
@@ -75,7 +75,9 @@ def least_squares(
     else:
         method = "cg" if solver == "auto" else solver
 
-    batch = jnp.broadcast_shapes(matrix.diagonals.shape[:-3], rhs.shape[:-3], shift.shape)
+    batch = jnp.broadcast_shapes(
+        matrix.diagonals.shape[:-3], rhs.shape[:-3], shift.shape
+    )
     shape = (*batch, *rhs.shape[-3:])
     matrix = Banded(flatten_batch(matrix.diagonals, batch, 3), matrix.offsets)
     rhs, shift = flatten_batch(rhs, batch, 3), flatten_batch(shift, batch, 0)

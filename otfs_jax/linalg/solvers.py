@@ -119,8 +119,12 @@ def _by_qr(plan: Plan, matrix: Banded, shift: Array, rhs: Array) -> tuple[Array,
     return u, matrix.adjoint_function()(u)
 
 
-def _by_cholesky(plan: Plan, matrix: Banded, shift: Array, rhs: Array) -> tuple[Array, Array]:
-    return conjugate_gradients(matrix, shift, rhs, _cholesky(plan, matrix, shift), **plan.stop)
+def _by_cholesky(
+    plan: Plan, matrix: Banded, shift: Array, rhs: Array
+) -> tuple[Array, Array]:
+    return conjugate_gradients(
+        matrix, shift, rhs, _cholesky(plan, matrix, shift), **plan.stop
+    )
 
 
 def _by_cg(plan: Plan, matrix: Banded, shift: Array, rhs: Array) -> tuple[Array, Array]:
@@ -169,13 +173,17 @@ def _in_groups(
 
 
 @partial(jax.jit, static_argnums=0)
-def run(plan: Plan, diagonals: Array, shift: Array, a: Array, c: Array) -> tuple[Array, Array]:
+def run(
+    plan: Plan, diagonals: Array, shift: Array, a: Array, c: Array
+) -> tuple[Array, Array]:
     """Solve a flat batch of problems by `plan.solver`."""
     _, columns, count, length = a.shape
     if plan.solver == "cg":
         # As many blocks as stay in cache, but enough to fill the FFT's vectors.
-        samples = piece_size(max(2048, min(16 * length, 8192))) // columns
-        blocks = max((n for n in range(1, samples // length + 1) if count % n == 0), default=1)
+        samples = piece_size(max(2048, min(8 * length, 4096))) // columns
+        blocks = max(
+            (n for n in range(1, samples // length + 1) if count % n == 0), default=1
+        )
         solve, width = _by_cg, lambda count: min(count, samples // (blocks * length))
     else:
         solve = _by_qr if plan.solver == "qr" else _by_cholesky

@@ -8,9 +8,7 @@ from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import power, total
 
 
-def segment_means(
-    matrix: Banded, keep: np.ndarray
-) -> Complex[Array, "... P segments"]:
+def segment_means(matrix: Banded, keep: np.ndarray) -> Complex[Array, "... P segments"]:
     """Average the diagonals over the kept rows of each segment of `len(keep)` rows.
 
     Rows that are not kept must be zero already.
@@ -29,7 +27,9 @@ def response(
     return jnp.fft.fft(column)
 
 
-def gram_spectrum(matrix: Banded, keep: np.ndarray) -> Float[Array, "... segments length"]:
+def gram_spectrum(
+    matrix: Banded, keep: np.ndarray
+) -> Float[Array, "... segments length"]:
     """The eigenvalues of a circulant close to A Aᴴ on each segment.
 
     What the diagonals do beyond their means is taken as white, and lifts the nulls.

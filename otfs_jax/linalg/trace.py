@@ -39,8 +39,15 @@ def local_shares(matrix: Banded, keep: np.ndarray) -> Shares:
             return recovered, lost
         # Unknowns next to known zeros are easier. This is the derivative of the
         # edge term in the strong form of the theorem.
-        cepstrum, slope = jnp.fft.rfft(jnp.stack([-jnp.log(inverse), inverse]), norm="forward")
-        edge = jnp.sum(lags * (cepstrum.conj() * slope).real, -1).mean() * 2 * shift / unknowns
+        cepstrum, slope = jnp.fft.rfft(
+            jnp.stack([-jnp.log(inverse), inverse]), norm="forward"
+        )
+        edge = (
+            jnp.sum(lags * (cepstrum.conj() * slope).real, -1).mean()
+            * 2
+            * shift
+            / unknowns
+        )
         edge = jnp.maximum(edge, -0.75 * lost)
         return recovered - edge, lost + edge
 
@@ -55,7 +62,9 @@ def exact_shares(matrix: Banded, keep: np.ndarray) -> Shares:
     least = frontal.least_shift(adjoint).max()
 
     def mean_log_pivot(shift: Array) -> Array:
-        return jnp.log(frontal.cholesky(adjoint, jnp.full(blocks, shift)).pivots[live]).mean()
+        return jnp.log(
+            frontal.cholesky(adjoint, jnp.full(blocks, shift)).pivots[live]
+        ).mean()
 
     def shares(shift: Array) -> tuple[Array, Array]:
         lost = jax.jvp(mean_log_pivot, (jnp.maximum(shift, least),), (shift,))[1]

@@ -72,13 +72,17 @@ class Link:
 
     def transmit(self, draw: Draw, grid: Array) -> Complex[Array, "... M N"]:
         """Send any `grid` through the drawn channel, sample by sample, with no noise."""
-        return demodulate(apply_channel(draw.channel, modulate(grid, self.frame)), self.frame)
+        return demodulate(
+            apply_channel(draw.channel, modulate(grid, self.frame)), self.frame
+        )
 
     def receive(
         self, draw: Draw, noise_var: ArrayLike | list, pilot: Pilot | None = None
     ) -> Complex[Array, "... M N"]:
         """The received grid of the drawn symbols, with `pilot` if one is given."""
-        clean = self.transmit(draw, draw.symbols if pilot is None else pilot.embed(draw.symbols))
+        clean = self.transmit(
+            draw, draw.symbols if pilot is None else pilot.embed(draw.symbols)
+        )
         deviation = jnp.sqrt(as_noise_var(noise_var, clean.dtype))[..., None, None]
         return clean + scale(lax.broadcast_to_rank(deviation, clean.ndim), draw.noise)
 
@@ -95,7 +99,14 @@ def _draw(link: Link, key: Array, batch: tuple[int, ...]) -> Draw:
     bits = (words >> np.arange(32, dtype=np.uint32)[:, None] & 1).ravel()[:count]
     bits = bits.astype(jnp.int32).reshape(shape)
     if frame.guard == "rzp":
-        noise = demodulate(complex_normal(noise_key, (*batch, frame.num_samples), dtype), frame)
+        noise = demodulate(
+            complex_normal(noise_key, (*batch, frame.num_samples), dtype), frame
+        )
     else:  # The demodulator is unitary, so white noise may be drawn after it.
         noise = complex_normal(noise_key, shape[:-1], dtype)
-    return Draw(bits, qam.map(bits, dtype), link.channel.draw(channel_key, frame, batch, dtype), noise)
+    return Draw(
+        bits,
+        qam.map(bits, dtype),
+        link.channel.draw(channel_key, frame, batch, dtype),
+        noise,
+    )

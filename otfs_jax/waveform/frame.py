@@ -38,9 +38,17 @@ class Frame:
     subcarrier_spacing: float = 15e3
 
     def __post_init__(self) -> None:
-        for name, least in ("num_subcarriers", 1), ("num_symbols", 1), ("guard_length", 0):
-            object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
-        spacing = real_number("subcarrier_spacing", self.subcarrier_spacing, positive=True)
+        for name, least in (
+            ("num_subcarriers", 1),
+            ("num_symbols", 1),
+            ("guard_length", 0),
+        ):
+            object.__setattr__(
+                self, name, whole_number(name, getattr(self, name), least)
+            )
+        spacing = real_number(
+            "subcarrier_spacing", self.subcarrier_spacing, positive=True
+        )
         object.__setattr__(self, "subcarrier_spacing", spacing)
         one_of("guard", self.guard, get_args(Guard))
         longest = self.block_shape[1] - (self.guard == "zp")

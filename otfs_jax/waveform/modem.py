@@ -9,21 +9,29 @@ from otfs_jax.waveform.frame import Frame
 
 def isfft(grid: ArrayLike) -> Complex[Array, "... M N"]:
     """The unitary inverse symplectic FFT, F_M X F_Nᴴ: delay-Doppler to time-frequency."""
-    return jnp.fft.fft(jnp.fft.ifft(as_complex(grid), norm="ortho"), axis=-2, norm="ortho")
+    return jnp.fft.fft(
+        jnp.fft.ifft(as_complex(grid), norm="ortho"), axis=-2, norm="ortho"
+    )
 
 
 def sfft(grid: ArrayLike) -> Complex[Array, "... M N"]:
     """The unitary symplectic FFT, F_Mᴴ X F_N: time-frequency to delay-Doppler."""
-    return jnp.fft.ifft(jnp.fft.fft(as_complex(grid), norm="ortho"), axis=-2, norm="ortho")
+    return jnp.fft.ifft(
+        jnp.fft.fft(as_complex(grid), norm="ortho"), axis=-2, norm="ortho"
+    )
 
 
-def to_blocks(grid: Complex[Array, "... M N"], frame: Frame) -> Complex[Array, "... B Q"]:
+def to_blocks(
+    grid: Complex[Array, "... M N"], frame: Frame
+) -> Complex[Array, "... B Q"]:
     """A grid's samples without their guards, in the blocks that the guards separate."""
     samples = jnp.fft.ifft(grid, norm="ortho").swapaxes(-1, -2)
     return samples.reshape(*grid.shape[:-2], *frame.block_shape)
 
 
-def to_grid(blocks: Complex[Array, "... B Q"], frame: Frame) -> Complex[Array, "... M N"]:
+def to_grid(
+    blocks: Complex[Array, "... B Q"], frame: Frame
+) -> Complex[Array, "... M N"]:
     """The inverse of `to_blocks`."""
     samples = blocks.reshape(*blocks.shape[:-2], *frame.shape[::-1])
     return jnp.fft.fft(samples.swapaxes(-1, -2), norm="ortho")
@@ -41,7 +49,9 @@ def receive_blocks(samples: Array, frame: Frame) -> Array:
     blocks = drop_guards(samples, frame)
     if frame.guard == "rzp":
         tail = samples[..., None, blocks.shape[-1] :]
-        blocks += jnp.concatenate([tail, jnp.zeros_like(blocks[..., tail.shape[-1] :])], -1)
+        blocks += jnp.concatenate(
+            [tail, jnp.zeros_like(blocks[..., tail.shape[-1] :])], -1
+        )
     return blocks
 
 

@@ -15,6 +15,23 @@ from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.modem import as_grid
 
 
+def _known_symbols(label: str, count: int) -> np.ndarray:
+    """4-QAM symbols whose bits are the SHAKE-128 digest of `label`: the same everywhere."""
+    digest = hashlib.shake_128(label.encode()).digest(count // 4 + 1)
+    bits = np.unpackbits(np.frombuffer(digest, np.uint8))[: 2 * count].reshape(count, 2)
+    return (1.0 - 2 * bits) @ [1, 1j] / np.sqrt(2)
+
+
+def make_preamble(length: int = 256) -> np.ndarray:
+    """A preamble of unit power, from the SHAKE-128 digest of "otfs-jax preamble".
+
+    It is noise-like, so unlike a chirp it does not confuse a delay with a carrier offset.
+    """
+    return _known_symbols(
+        "otfs-jax preamble", whole_number("The preamble's length", length, 32)
+    )
+
+
 class Pilot(eqx.Module):
     """What every pilot offers. It sends `data_amplitude · x + grid`."""
 
@@ -47,13 +64,21 @@ class Pilot(eqx.Module):
     def check_frame(self, frame: Frame) -> None:
         """Refuse a frame that this pilot was not built for."""
         if frame != self.frame:
-            raise ValueError(f"The pilot is for {self.frame}, not {frame}. Use one frame for both.")
+            raise ValueError(
+                f"The pilot is for {self.frame}, not {frame}. Use one frame for both."
+            )
 
     def embed(self, x: ArrayLike) -> Complex[Array, "... M N"]:
         """The grid to send for data grids `[..., M, N]`, read on `data_mask` only."""
         data = as_grid("x", x, self.frame)
-        mask, known = (lax.broadcast_to_rank(v, data.ndim) for v in (self.data_mask, self.grid(data.dtype)))
-        return jnp.where(mask, data * jnp.asarray(self.data_amplitude, data.real.dtype), 0) + known
+        mask, known = (
+            lax.broadcast_to_rank(v, data.ndim)
+            for v in (self.data_mask, self.grid(data.dtype))
+        )
+        return (
+            jnp.where(mask, data * jnp.asarray(self.data_amplitude, data.real.dtype), 0)
+            + known
+        )
 
     def place(self, data: ArrayLike) -> Complex[Array, "... M N"]:
         """Fill the data cells, column by column, from symbols `[..., num_data]`."""
@@ -119,18 +144,26 @@ class EmbeddedPilot(Pilot):
         for name, value in ("boost_db", boost_db), ("phase", phase):
             if not is_traced(value) and (np.ndim(value) or not np.isfinite(value)):
                 raise ValueError(f"{name} is {value!r}. Give one finite number.")
-        self.boost_db = boost_db if isinstance(boost_db, jax.Array) else float(np.real(boost_db))
+        self.boost_db = (
+            boost_db if isinstance(boost_db, jax.Array) else float(np.real(boost_db))
+        )
         self.phase = float(phase)
         if position is None:
             position = (rows - 1 if rows < m else m // 2, n // 2)
-        cell = tuple(whole_number("The pilot's position", index, 0) for index in position)
+        cell = tuple(
+            whole_number("The pilot's position", index, 0) for index in position
+        )
         if len(cell) != 2 or cell[0] >= rows or cell[1] >= n:
             raise ValueError(
                 f"position is {cell}, outside the {rows}×{n} cells that are sent. Give "
                 "(delay, Doppler), counted from zero."
             )
         self.position = (cell[0], cell[1])
-        self.doppler_guard = None if doppler_guard is None else whole_number("doppler_guard", doppler_guard, 0)
+        self.doppler_guard = (
+            None
+            if doppler_guard is None
+            else whole_number("doppler_guard", doppler_guard, 0)
+        )
         if 2 * self.max_delay >= m or not self.num_data:
             raise ValueError(
                 f"max_delay={max_delay} needs {2 * self.max_delay + 1} guard rows, which "
@@ -140,10 +173,15 @@ class EmbeddedPilot(Pilot):
 
     @property
     def data_mask(self) -> np.ndarray:
-        reaches = self.max_delay, np.inf if self.doppler_guard is None else self.doppler_guard
+        reaches = (
+            self.max_delay,
+            np.inf if self.doppler_guard is None else self.doppler_guard,
+        )
         rows, columns = (
             np.abs((np.arange(size) - centre + size // 2) % size - size // 2) <= reach
-            for size, centre, reach in zip(self.frame.shape, self.position, reaches, strict=True)
+            for size, centre, reach in zip(
+                self.frame.shape, self.position, reaches, strict=True
+            )
         )
         return self.frame.sent_rows[:, None] & ~np.outer(rows, columns)
 
@@ -153,7 +191,9 @@ class EmbeddedPilot(Pilot):
         return amplitude * complex(np.exp(1j * self.phase))
 
     def grid(self, dtype: Any = jnp.complex64) -> Complex[Array, "M N"]:
-        return jnp.zeros(self.frame.shape, dtype).at[self.position].set(self.value(dtype))
+        return (
+            jnp.zeros(self.frame.shape, dtype).at[self.position].set(self.value(dtype))
+        )
 
 
 class SuperimposedPilot(Pilot):
@@ -186,7 +226,5 @@ class SuperimposedPilot(Pilot):
 
     def grid(self, dtype: Any = jnp.complex64) -> Complex[Array, "M N"]:
         m, n = self.frame.shape
-        digest = np.frombuffer(hashlib.shake_128(b"otfs-jax").digest(m * n // 4 + 1), np.uint8)
-        signs = 1.0 - 2 * np.unpackbits(digest)[: 2 * m * n].reshape(n, m, 2)
-        symbols = (signs @ [1, 1j]).T * self.data_mask / np.sqrt(2)
+        symbols = _known_symbols("otfs-jax", m * n).reshape(n, m).T * self.data_mask
         return (jnp.sqrt(self.power) * jnp.asarray(symbols, dtype)).astype(dtype)

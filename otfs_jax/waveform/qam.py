@@ -110,12 +110,18 @@ class QAM:
         axes = self._log_weights(symbols, noise_var, prior)
         for bit in labels.T:
             for weights in axes:
-                zeros, ones = ([weights[i] for i in np.flatnonzero(bit == b)] for b in (0, 1))
+                zeros, ones = (
+                    [weights[i] for i in np.flatnonzero(bit == b)] for b in (0, 1)
+                )
                 llrs.append(_log_sum(ones, not max_log) - _log_sum(zeros, not max_log))
         return jnp.stack(llrs, axis=-1)
 
     def posterior(
-        self, symbols: ArrayLike, noise_var: ArrayLike, *, prior: ArrayLike | None = None
+        self,
+        symbols: ArrayLike,
+        noise_var: ArrayLike,
+        *,
+        prior: ArrayLike | None = None,
     ) -> tuple[Complex[Array, "..."], Float[Array, "..."]]:
         """The mean and variance of each sent symbol. The arguments are those of `llrs`."""
         means, variances = [], []
@@ -124,7 +130,9 @@ class QAM:
             odds = [jnp.exp(weight - top) for weight in weights]
             pairs, norm = list(zip(odds, self._levels(), strict=True)), 1 / sum(odds)
             means.append(norm * sum(odd * level for odd, level in pairs))
-            variances.append(norm * sum(odd * (level - means[-1]) ** 2 for odd, level in pairs))
+            variances.append(
+                norm * sum(odd * (level - means[-1]) ** 2 for odd, level in pairs)
+            )
         return lax.complex(*means), variances[0] + variances[1]
 
     def _levels(self) -> list[float]:

@@ -1,0 +1,132 @@
+"""`otfs-jax ber`."""
+
+from functools import partial
+from typing import Any
+
+import click
+
+import otfs_jax as oj
+from otfs_jax.cli import options, setup
+from otfs_jax.cli.folder import run_folder
+
+_RECEIVERS = """Receivers that know the channel: zf, mmse, ideal-zf, ideal-mmse, two-stage, direct-zf,
+direct-mmse, detect, matched-filter-bound, ofdm-one-tap, ofdm-mmse. Receivers that estimate
+it: embedded, superimposed, and those of --estimator."""
+
+
+@click.command()
+@click.option(
+    "--snr",
+    default="0:2:20",
+    type=options.Numbers(),
+    metavar="DB,…",
+    help="Es/N0, as 6,10,14 or start:step:stop.",
+)
+@click.option(
+    "--ebn0", is_flag=True, help="Read --snr as Eb/N0, which charges guards and pilots."
+)
+@click.option(
+    "--receivers",
+    default="zf,mmse,ideal-mmse,two-stage",
+    type=options.Names(),
+    help=_RECEIVERS,
+)
+@click.option(
+    "--estimator",
+    type=options.Names(),
+    help="Add MMSE with an embedded pilot and these: threshold, lmmse, lmmse-flat, lmmse-profile, true-channel.",
+)
+@click.option(
+    "--model",
+    multiple=True,
+    type=options.FILE,
+    help="Add a saved model. May be repeated.",
+)
+@click.option(
+    "--frames",
+    type=int,
+    help="Exactly this many frames a point.  [default: see --tolerance]",
+)
+@click.option(
+    "--tolerance",
+    default=0.05,
+    metavar="SHARE",
+    help="Stop a point once half its 95% interval is within this share of its BER.",
+)
+@click.option("--max-frames", default=10_000, help="Stop a point here at the latest.")
+@options.seed
+@click.option(
+    "--out", default="results", type=options.FOLDER, help="The folder for the results."
+)
+@options.overwrite
+@options.config
+@options.frame
+@options.channel
+@options.pilot("none", "Add the data-aided receiver for this pilot.")
+@click.option(
+    "--batch-size", type=int, help="Frames a call. It changes the speed only."
+)
+@options.devices
+def ber(**given: Any) -> None:
+    """Simulate bit error rates. The defaults are the paper's set-up.
+
+    Writes ber.csv, ber.png and config.toml. If it is interrupted, the same command resumes.
+    With --pilot, --estimator or --model, the default for --receivers is mmse alone.
+    """
+    from otfs_jax.checks import one_of
+    from otfs_jax.simulation.schemes import ESTIMATORS, named_scheme
+
+    writes, link = setup.start_jax(given), setup.link(given)
+    added = given["estimator"] or []
+    for name in added:
+        one_of("estimator", name, ESTIMATORS)
+    if given["pilot"] == "superimposed" or (given["pilot"] == "embedded" and not added):
+        added = [*added, given["pilot"]]
+    if (added or given["model"]) and not setup.given("receivers"):
+        given["receivers"] = ["mmse"]
+    pilot = partial(setup.pilot, given, link=link)
+    schemes: dict[str, Any] = {
+        name: named_scheme(name, link, pilot, given["max_delay"])
+        for name in given["receivers"] + added
+    }
+    for path in given["model"]:
+        model = oj.load_model(path, frame=link.frame)
+        if not isinstance(model, oj.Receiver | oj.TunedMMSE):
+            raise ValueError(
+                f"{path} holds a {type(model).__name__}. Save the Receiver that uses it."
+            )
+        label = (
+            path.stem
+            if path.stem not in schemes and len(given["model"]) == 1
+            else str(path)
+        )
+        schemes[label] = model
+    link.frame.check_delay(max(link.channel.delays(link.frame)))
+
+    out, files = given["out"], ("counts.json", "ber.csv", "ber.png")
+    with run_folder(
+        given, setup.settings(given, "batch_size"), files, writes
+    ) as checkpoint:
+        keys = "frames", "seed", "max_frames", "tolerance", "ebn0", "batch_size"
+        arguments = {key: given[key] for key in keys}
+        points = oj.simulate_ber(
+            link,
+            schemes,
+            given["snr"],
+            checkpoint=checkpoint,
+            progress=writes,
+            **arguments,
+        )
+    if not writes:
+        return
+    (m, n), profile = (
+        link.frame.shape,
+        "own profile" if given["path_delays"] else given["profile"],
+    )
+    title = f"{m}×{n}, {link.frame.guard.upper()}, {link.qam.order}-QAM, {profile}, Doppler up to {link.channel.max_doppler:.0f} Hz"
+    oj.write_ber_csv(out / "ber.csv", points)
+    oj.save_figure(
+        oj.plot_ber(points, title=title, ebn0=given["ebn0"]), out / "ber.png", dpi=300
+    )
+    click.echo(oj.format_ber_table(points))
+    click.echo(f"\nWrote ber.csv, ber.png and config.toml to {out}")

@@ -1,0 +1,170 @@
+"""`otfs-jax equalize`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import otfs_jax as oj
+from otfs_jax.atomic import refuse_existing
+from otfs_jax.cli import options, setup
+
+_VARIABLES = ("samples", "grid", "gains", "delays", "dopplers")
+_PASSED = (
+    "receiver",
+    "max_delay",
+    "max_doppler",
+    "offset",
+    "carrier_offset",
+    "max_carrier_offset",
+)
+_PASSED += ("bits", "paths", "delay_mode", "sample_type", "byte_order", "overwrite")
+
+
+def _plot(
+    report: "oj.EqualizeReport", frame: "oj.Frame", qam: "oj.QAM", path: Path
+) -> None:
+    import matplotlib.pyplot as plt
+
+    figure, (left, right) = plt.subplots(1, 2, figsize=(9.6, 4.2), layout="constrained")
+    oj.plot_constellation(
+        report.symbols, qam, left, title=f"Equalized symbols, EVM {report.evm:.1%}"
+    )
+    if report.channel is not None:
+        oj.plot_channel(report.channel, frame, right, title="The first frame's channel")
+    oj.save_figure(figure, path)
+
+
+@click.command()
+@click.argument("input", type=options.FILE)
+@click.option(
+    "--out", required=True, type=options.FILE, help="The result, a .npz or .mat file."
+)
+@click.option(
+    "--receiver",
+    default="mmse",
+    metavar="NAME|FILE",
+    help="zf, mmse, detect, or a saved model.",
+)
+@click.option(
+    "--noise-var",
+    type=float,
+    help="σ² on the file's scale.  [default: the file's noise_var, or an estimate]",
+)
+@click.option(
+    "--bits",
+    metavar="NAME|FILE",
+    help="The true bits, for the BER.  [default: bits, if present]",
+)
+@click.option(
+    "--plot",
+    type=options.FILE,
+    help="Draw the constellation and the channel to this .png, .pdf or .svg file.",
+)
+@options.overwrite
+@options.config
+@options.frame
+@options.pilot(
+    "none",
+    "Estimate the channel from this pilot. With none, the file must give the paths.",
+)
+@options.max_doppler
+@click.option(
+    "--preamble", metavar="NAME|FILE", help="Find each frame after these known samples."
+)
+@click.option(
+    "--preamble-length",
+    default=0,
+    metavar="SAMPLES",
+    help="Find each frame after the preamble that `transmit` sends.",
+)
+@click.option(
+    "--offset", default=0, metavar="SAMPLES", help="Skip this much at the start."
+)
+@click.option(
+    "--carrier-offset",
+    type=float,
+    metavar="HZ",
+    help="Remove this offset.  [default: estimate it from the preamble and an embedded pilot]",
+)
+@click.option(
+    "--max-carrier-offset",
+    type=float,
+    metavar="HZ",
+    help="Search this far for a preamble.  [default: the subcarrier spacing]",
+)
+@options.raw
+@click.option(
+    "--samples-name",
+    metavar="NAME",
+    help="The variable with the samples.  [default: samples]",
+)
+@click.option(
+    "--grid-name",
+    metavar="NAME",
+    help="The variable with received grids.  [default: grid or y]",
+)
+@click.option(
+    "--gains-name", metavar="NAME", help="The paths' complex gains.  [default: gains]"
+)
+@click.option(
+    "--delays-name",
+    metavar="NAME",
+    help="The paths' delays in seconds.  [default: delays]",
+)
+@click.option(
+    "--dopplers-name",
+    metavar="NAME",
+    help="The paths' Doppler shifts in hertz.  [default: dopplers]",
+)
+@click.option("--paths", type=options.FILE, help="Another file that holds the paths.")
+@click.option(
+    "--delay-mode",
+    type=options.DELAY_MODES,
+    help="How the channel treated delays between samples.",
+)
+def equalize(**given: Any) -> None:
+    """Equalize the frames in INPUT: .npy, .npz, .mat, SigMF or raw IQ.
+
+    Writes symbols, bits and llrs, and prints the EVM, and the BER if the true bits are known.
+    """
+    plot, length = given["plot"], given["preamble_length"]
+    if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise ValueError(
+            f"--plot is {plot}. Give a name that ends in .png, .pdf or .svg."
+        )
+    if plot and not given["overwrite"]:
+        refuse_existing(plot)
+    frame, qam = setup.frame(given), oj.QAM(given["qam"])
+    if (
+        given["receiver"] not in ("zf", "mmse", "detect")
+        and Path(given["receiver"]).is_file()
+    ):
+        # A model brings its own frame, pilot and constellation.
+        model = given["receiver"] = oj.load_model(
+            given["receiver"], frame=frame if setup.given(*setup.FRAME_KEYS) else None
+        )
+        frame, qam = (
+            getattr(model, "frame", frame),
+            qam if setup.given("qam") else getattr(model, "qam", qam),
+        )
+    if given["pilot"] == "none" and given["pilot_position"]:
+        given["pilot"] = "embedded"
+    report = oj.equalize_file(
+        given["input"],
+        given["out"],
+        frame,
+        qam,
+        noise_var=given["noise_var"],
+        pilot=None if given["pilot"] == "none" else setup.pilot(given, given["pilot"]),
+        preamble=given["preamble"] or (oj.make_preamble(length) if length else None),
+        names={
+            role: given[f"{role}_name"] for role in _VARIABLES if given[f"{role}_name"]
+        },
+        progress=True,
+        **{key: given[key] for key in _PASSED},
+    )
+    click.echo(report)
+    if plot:
+        _plot(report, frame, qam, plot)
+    click.echo(f"Wrote {given['out']}" + (f" and {plot}" if plot else ""))

@@ -1,0 +1,272 @@
+"""Options that several commands share."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from otfs_jax.io.config import read_settings
+
+FILE = click.Path(dir_okay=False, path_type=Path)
+FOLDER = click.Path(file_okay=False, path_type=Path)
+
+
+class Numbers(click.ParamType):
+    """Numbers as 6,10,14, or as start:step:stop with the stop included."""
+
+    name = "list"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> list[float]:
+        numbers = []
+        try:
+            for part in str(value).split(","):
+                first, *rest = map(float, part.split(":"))
+                step, last = rest or (1, first)
+                count = math.floor((last - first) / step + 1e-9) + 1
+                if not 0 < count <= 1000:
+                    raise ValueError
+                numbers += [
+                    round(first + i * step, 12) if i else first for i in range(count)
+                ]
+        except (ValueError, ArithmeticError):
+            self.fail(
+                f"{value!r}. Write 6,10,14, or start:step:stop as in 0:2:20, with up to 1,000 values.",
+                param,
+                ctx,
+            )
+        return numbers
+
+
+class Names(click.ParamType):
+    """Names separated by commas."""
+
+    name = "names"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> list[str]:
+        return [name.strip() for name in value.split(",") if name.strip()]
+
+
+def _load_config(ctx: click.Context, _: Any, path: Path | None) -> None:
+    """Make a file's settings the defaults, so that the command line wins over them."""
+    if path is None:
+        return
+    group: Any = ctx.find_root().command
+    known = {
+        name: {p.name for p in command.params} - {"config"}
+        for name, command in group.commands.items()
+    }
+    settings = read_settings(path, str(ctx.command.name), known)
+    defaults = {}
+    for option in ctx.command.params:
+        if (value := settings.get(str(option.name))) is None:
+            continue
+        # As text, a value meets the same checks as on the command line: 2.5 is no integer.
+        items = [
+            str(item).removesuffix(".0") if isinstance(item, float) else str(item)
+            for item in (value if isinstance(value, list) else [value])
+        ]
+        if isinstance(option.type, click.Path) or option.name in (
+            "bits",
+            "preamble",
+            "receiver",
+        ):
+            items = [
+                str(path.parent / item) if (path.parent / item).is_file() else item
+                for item in items
+            ]
+        defaults[option.name] = items if option.multiple else ",".join(items)
+        try:
+            option.type_cast_value(ctx, defaults[option.name])
+        except click.BadParameter as error:
+            raise ValueError(
+                f"{path} has a bad {option.name}: {error.message}"
+            ) from None
+    ctx.default_map = defaults
+
+
+def _group(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def decorate(command: Any) -> Any:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+config = click.option(
+    "--config",
+    type=FILE,
+    is_eager=True,
+    expose_value=False,
+    callback=_load_config,
+    help="A TOML file of these options, with _ for -. The command line wins over it.",
+)
+overwrite = click.option("--overwrite", is_flag=True, help="Replace earlier results.")
+seed = click.option("--seed", default=0, help="The seed of all that is random.")
+max_doppler = click.option(
+    "--max-doppler", default=1e3, metavar="HZ", help="The largest Doppler shift."
+)
+DELAY_MODES = click.Choice(["up", "nearest", "fractional"])
+
+frame = _group(
+    click.option("--num-subcarriers", default=64, help="M, the delay bins."),
+    click.option("--num-symbols", default=32, help="N, the Doppler bins."),
+    click.option(
+        "--guard",
+        default="cp",
+        type=click.Choice(["cp", "rcp", "zp", "rzp"], case_sensitive=False),
+        help="A prefix on each symbol or on the frame; zeros in each symbol or after the frame.",
+    ),
+    click.option(
+        "--guard-length", default=21, metavar="SAMPLES", help="L, the guard's length."
+    ),
+    click.option(
+        "--subcarrier-spacing",
+        default=15e3,
+        metavar="HZ",
+        help="The sample rate is M times this.",
+    ),
+    click.option("--qam", default=4, metavar="ORDER", help="4, 16, 64 or 256."),
+)
+
+channel = _group(
+    click.option(
+        "--profile",
+        default="VehB",
+        metavar="NAME",
+        help="A standard delay profile, such as EVA or TDL-C.",
+    ),
+    click.option(
+        "--delay-spread",
+        type=float,
+        metavar="SECONDS",
+        help="The rms delay spread of a TDL-x or NTN profile.",
+    ),
+    click.option(
+        "--path-delays",
+        type=Numbers(),
+        metavar="SECONDS,…",
+        help="Your own profile's delays.",
+    ),
+    click.option(
+        "--path-powers",
+        type=Numbers(),
+        metavar="DB,…",
+        help="Your own profile's powers.",
+    ),
+    max_doppler,
+    click.option(
+        "--speed",
+        type=float,
+        metavar="KM/H",
+        help="Set the largest Doppler shift from a speed.",
+    ),
+    click.option(
+        "--carrier",
+        default=5e9,
+        metavar="HZ",
+        help="The carrier frequency, for --speed.",
+    ),
+    click.option(
+        "--fading",
+        default="jakes",
+        type=click.Choice(["jakes", "one-ray", "integer"]),
+        help="Jakes's spectrum on each path, one ray a path, or one ray on the Doppler grid.",
+    ),
+    click.option(
+        "--delay-mode",
+        default="up",
+        type=DELAY_MODES,
+        help="Round delays to samples, or interpolate.",
+    ),
+    click.option(
+        "--precision",
+        default="complex64",
+        type=click.Choice(["complex64", "complex128"]),
+        help="Of all arithmetic.",
+    ),
+)
+
+
+def pilot(default: str, meaning: str) -> Callable[[Any], Any]:
+    """The options that describe a pilot."""
+    return _group(
+        click.option(
+            "--pilot",
+            default=default,
+            type=click.Choice(["none", "embedded", "superimposed"]),
+            help=meaning,
+        ),
+        click.option(
+            "--max-delay",
+            type=int,
+            metavar="SAMPLES",
+            help="The largest delay that the pilot and the receiver allow for.  [default: the channel's, or for files the guard's length]",
+        ),
+        click.option(
+            "--pilot-boost",
+            default=20.0,
+            metavar="DB",
+            help="An embedded pilot's energy over a data symbol's.",
+        ),
+        click.option(
+            "--pilot-phase",
+            default=0.0,
+            metavar="DEGREES",
+            help="An embedded pilot's phase.",
+        ),
+        click.option(
+            "--pilot-position",
+            type=Numbers(),
+            metavar="ROW,COLUMN",
+            help="An embedded pilot's cell, from zero.  [default: the centre]",
+        ),
+        click.option(
+            "--doppler-guard",
+            type=int,
+            metavar="BINS",
+            help="Guard bins on each side of an embedded pilot.  [default: all]",
+        ),
+        click.option(
+            "--pilot-power",
+            default=0.1,
+            metavar="SHARE",
+            help="A superimposed pilot's share of the power.",
+        ),
+    )
+
+
+raw = _group(
+    click.option(
+        "--sample-type",
+        type=click.Choice(["complex64", "int16"]),
+        help="The type of raw IQ.",
+    ),
+    click.option(
+        "--byte-order",
+        default="little",
+        type=click.Choice(["little", "big"]),
+        help="The byte order of raw IQ.",
+    ),
+)
+
+devices = _group(
+    click.option(
+        "--devices", type=int, help="CPU cores to use as devices.  [default: all]"
+    ),
+    click.option(
+        "--coordinator",
+        metavar="HOST:PORT",
+        help="For several processes: the address of process 0.",
+    ),
+    click.option(
+        "--num-processes", default=1, help="How many processes share the work."
+    ),
+    click.option(
+        "--process-id",
+        default=0,
+        help="This process's number. Process 0 writes the results.",
+    ),
+)

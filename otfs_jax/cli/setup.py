@@ -1,0 +1,130 @@
+"""Turn a command's options into the library's objects."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import click
+from click.core import ParameterSource
+
+import otfs_jax as oj
+
+Options = dict[str, Any]
+FRAME_KEYS = (
+    "num_subcarriers",
+    "num_symbols",
+    "guard_length",
+    "guard",
+    "subcarrier_spacing",
+)
+# These change how a run is carried out, and not its result.
+_INCIDENTAL = (
+    "out",
+    "overwrite",
+    "devices",
+    "coordinator",
+    "num_processes",
+    "process_id",
+)
+
+
+def given(*names: str) -> bool:
+    """Whether the user set any of these options, on the command line or in a file."""
+    context = click.get_current_context()
+    return any(
+        context.get_parameter_source(name) != ParameterSource.DEFAULT for name in names
+    )
+
+
+def settings(options: Options, *ignored: str) -> Options:
+    """The options that decide the result, as plain values in the order of --help."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [plain(item) for item in value]
+        return str(value) if isinstance(value, Path) else value
+
+    names = [str(param.name) for param in click.get_current_context().command.params]
+    return {
+        name: plain(options[name])
+        for name in names
+        if name not in _INCIDENTAL + ignored and options.get(name) not in (None, (), [])
+    }
+
+
+def start_jax(options: Options) -> bool:
+    """Set JAX up before it makes an array. Return whether this process writes results."""
+    import jax
+
+    if options["precision"] == "complex128":
+        jax.config.update("jax_enable_x64", True)
+    address, count, index = (
+        options[name] for name in ("coordinator", "num_processes", "process_id")
+    )
+    if not 0 <= index < count or (count > 1) != bool(address):
+        raise ValueError(
+            f"--process-id is {index} of --num-processes {count}, with --coordinator {address}. "
+            "For several processes give all three, and number them from 0."
+        )
+    oj.use_cpu_cores(options["devices"])
+    if address:
+        # Left to itself, the coordinator would listen on every interface.
+        jax.distributed.initialize(
+            address,
+            count,
+            index,
+            coordinator_bind_address=address,
+            cluster_detection_method="deactivate",
+        )
+    return index == 0
+
+
+def frame(options: Options) -> "oj.Frame":
+    return oj.Frame(*(options[name] for name in FRAME_KEYS))
+
+
+def link(options: Options) -> "oj.Link":
+    delays, powers = options["path_delays"], options["path_powers"]
+    if delays or powers:
+        profile = oj.Profile(delays or [], powers or [0.0] * len(delays))
+    else:
+        profile = oj.Profile.named(options["profile"], options["delay_spread"])
+    doppler = options["max_doppler"]
+    if options["speed"] is not None:
+        if given("max_doppler") and doppler != 1e3:
+            raise ValueError(
+                "Both --speed and --max-doppler are set. Give one of them."
+            )
+        doppler = oj.doppler_from_speed(options["speed"] / 3.6, options["carrier"])
+    channel = oj.ChannelModel(
+        profile, doppler, options["fading"], options["delay_mode"]
+    )
+    return oj.Link(
+        frame(options), oj.QAM(options["qam"]), channel, options["precision"]
+    )
+
+
+def max_delay(options: Options, link: "oj.Link | None" = None) -> int:
+    """The largest delay: as given, or the link's, or what the guard covers."""
+    if options["max_delay"] is not None:
+        return options["max_delay"]
+    return (
+        options["guard_length"]
+        if link is None
+        else max(link.channel.delays(link.frame))
+    )
+
+
+def pilot(options: Options, kind: str, link: "oj.Link | None" = None) -> "oj.Pilot":
+    if kind == "none":
+        return oj.NoPilot(frame(options))
+    if kind == "superimposed":
+        return oj.SuperimposedPilot(frame(options), options["pilot_power"])
+    return oj.EmbeddedPilot(
+        frame(options),
+        max_delay(options, link),
+        options["pilot_boost"],
+        position=options["pilot_position"],
+        doppler_guard=options["doppler_guard"],
+        phase=math.radians(options["pilot_phase"]),
+    )

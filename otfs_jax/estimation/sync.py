@@ -1,0 +1,103 @@
+"""Find a preamble in time and frequency, and remove a carrier offset."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from otfs_jax.checks import as_complex
+from otfs_jax.estimation.window import Window
+from otfs_jax.linalg import dense
+from otfs_jax.linalg.batching import map_batch
+from otfs_jax.linalg.planar import power
+from otfs_jax.waveform.modem import as_grid
+from otfs_jax.waveform.pilots import Pilot
+
+
+def remove_carrier_offset(
+    samples: ArrayLike, offset: ArrayLike | list, sample_rate: float
+) -> Complex[Array, "... T"]:
+    """Shift samples `[..., T]` down by `offset` hertz, a scalar or one value a frame."""
+    signal = as_complex(samples)
+    cycles = jnp.asarray(offset, signal.real.dtype)[..., None] / sample_rate
+    rank, time = (
+        max(signal.ndim, cycles.ndim),
+        jnp.arange(signal.shape[-1], dtype=cycles.dtype),
+    )
+    signal, cycles, time = (
+        lax.broadcast_to_rank(v, rank) for v in (signal, cycles, time)
+    )
+    return signal * jnp.exp(-2j * jnp.pi * cycles * time)
+
+
+@jax.jit
+def preamble_scores(
+    samples: ArrayLike, preamble: ArrayLike, offsets: ArrayLike, sample_rate: ArrayLike
+) -> Float[Array, "offsets starts"]:
+    """The share of the power that the preamble explains, at each carrier offset and start.
+
+    A score is 1 for a clean copy on any scale, and about 1/len(preamble) for noise.
+
+    Args:
+        samples: A stretch of a recording, `[Q]`.
+        preamble: The known samples, `[L]`. There are Q − L + 1 starts.
+        offsets: The carrier offsets to try, in hertz.
+        sample_rate: In hertz.
+    """
+    signal, known = as_complex(samples), as_complex(preamble)
+    signal = signal / (jnp.abs(signal).max() + 1e-30)
+    copies = remove_carrier_offset(known, -jnp.asarray(offsets) / sample_rate, 1.0)
+    spectra = jnp.fft.fft(signal)[None] * jnp.fft.fft(copies, len(signal)).conj()
+    matches = power(jnp.fft.ifft(spectra)[:, : len(signal) - len(known) + 1])
+    energies = lax.reduce_window(
+        power(signal), 0.0, lax.add, (len(known),), (1,), "VALID"
+    )
+    # In silence the FFT's rounding would otherwise look like a match.
+    return matches / (power(known).sum() * (energies[None] + 1e-8 * len(known)))
+
+
+@jax.jit
+def echo_powers(
+    samples: Complex[Array, " Q"], preamble: Complex[Array, " L"]
+) -> Float[Array, " lags"]:
+    """The power of the preamble's echo at each start in `samples`, or 0 if it is noise.
+
+    A joint fit, since a strong path's sidelobes would hide a weak one from correlation.
+    """
+    lags = len(samples) - len(preamble) + 1
+    # Where possible, use only samples that nothing but the preamble reaches.
+    edge = min(lags - 1, max((len(samples) - 3 * lags) // 2, 0))
+    rows = np.arange(edge, len(samples) - edge)
+    copies = jnp.pad(preamble, lags - 1)[rows[:, None] - np.arange(lags) + lags - 1]
+    energy = power(copies).sum(0).mean()
+    gains = dense.least_squares(copies, samples[rows, None], 1e-3 * energy)
+    misfit = power(
+        samples[rows, None] - jnp.matmul(copies, gains, precision="highest")
+    ).mean()
+    powers = power(gains[:, 0])
+    return jnp.where(
+        powers > jnp.minimum(12 * misfit / energy, powers.max() / 2), powers, 0
+    )
+
+
+def estimate_carrier_offset(y: ArrayLike, pilot: Pilot) -> Float[Array, "..."]:
+    """The mean frequency of an embedded pilot's echoes in each grid, in hertz.
+
+    It is unambiguous within ±N/2 Doppler bins, and includes the channel's mean Doppler.
+    """
+    return _pilot_offset(as_grid("y", y, pilot.frame), pilot)
+
+
+@eqx.filter_jit
+def _pilot_offset(y: Array, pilot: Pilot) -> Array:
+    window, n = Window.of(pilot), pilot.frame.num_symbols
+    turns = np.exp(2j * np.pi * np.outer(window.bins, np.arange(n)) / n).astype(y.dtype)
+
+    def one(y: Array) -> Array:
+        pulses = jnp.matmul(window.read(y, pilot), turns, precision="highest")
+        step = jnp.sum(pulses[:, 1:] * pulses[:, :-1].conj())
+        return jnp.angle(step) / (2 * jnp.pi) * n * pilot.frame.doppler_resolution
+
+    return map_batch(one, (y, 2))

@@ -1,0 +1,45 @@
+"""BER tables as CSV."""
+
+import csv
+import dataclasses
+import io
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from otfs_jax.atomic import PathLike, write_text
+from otfs_jax.simulation.counts import BerPoint
+
+_COLUMNS = [field.name for field in dataclasses.fields(BerPoint)]
+_TYPES = {"receiver": str, "frames": int, "bits": int, "bit_errors": int}
+
+
+def write_ber_csv(path: PathLike, points: Sequence[BerPoint]) -> None:
+    """Write one row a point. `nmse` and `overhead` appear only where some point has them."""
+    pilots = any(point.nmse is not None or point.overhead for point in points)
+    text = io.StringIO()
+    columns = _COLUMNS if pilots else _COLUMNS[:-2]
+    writer = csv.DictWriter(text, columns, extrasaction="ignore", lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(map(dataclasses.asdict, points))
+    write_text(path, text.getvalue())
+
+
+def read_ber_csv(path: PathLike) -> list[BerPoint]:
+    """Read what `write_ber_csv` wrote."""
+
+    def point(row: dict[str, str]) -> BerPoint:
+        values: dict[str, Any] = {
+            name: _TYPES.get(name, float)(row[name])
+            for name in _COLUMNS
+            if row.get(name)
+        }
+        return BerPoint(**values)
+
+    with Path(path).open(encoding="utf-8-sig", newline="") as file:
+        try:
+            return [point(row) for row in csv.DictReader(file) if any(row.values())]
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"{path} is not a BER table. Give it the columns {', '.join(_COLUMNS[:-2])}."
+            ) from None

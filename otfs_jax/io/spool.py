@@ -1,0 +1,84 @@
+"""Arrays that grow batch by batch on disk, and then become one .npz or .mat file."""
+
+import shutil
+import tempfile
+import zipfile
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import scipy.io
+
+from otfs_jax.atomic import replacing
+from otfs_jax.io.formats import check_size, format_of
+
+
+class Spool:
+    """Collects arrays along their first axis, in bounded memory. Use it with `with`."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._files: dict[str, IO[bytes]] = {}
+        self._headers: dict[str, dict[str, Any]] = {}
+
+    def __enter__(self) -> "Spool":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for file in self._files.values():
+            file.close()
+
+    def add(self, **arrays: np.ndarray) -> None:
+        """Append to each named array."""
+        for name, array in arrays.items():
+            if name not in self._files:
+                # Beside the result, since the system's temporary folder may be in memory.
+                folder = next(
+                    parent for parent in self.path.absolute().parents if parent.exists()
+                )
+                self._files[name] = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+                self._headers[name] = {
+                    "descr": array.dtype.str,
+                    "fortran_order": False,
+                    "shape": (0,),
+                }
+            header = self._headers[name]
+            header["shape"] = (header["shape"][0] + len(array), *array.shape[1:])
+            self._files[name].write(array.tobytes())
+        if format_of(self.path) == "mat":
+            check_size(
+                self.path,
+                "The result",
+                sum(file.tell() for file in self._files.values()),
+            )
+
+    def copy(self, name: str, target: IO[bytes], npy: bool) -> None:
+        """Write one array's bytes, after a NumPy header if `npy`."""
+        if npy:
+            np.lib.format.write_array_header_1_0(target, self._headers[name])
+        self._files[name].seek(0)
+        shutil.copyfileobj(self._files[name], target)
+
+    def save(self, **constants: Any) -> None:
+        """Write the arrays and `constants` to the path, atomically."""
+        with replacing(self.path) as temporary, temporary.open("wb") as target:
+            if format_of(self.path) == "mat":
+                arrays = {name: self._load(name) for name in self._files}
+                scipy.io.savemat(target, arrays | constants, oned_as="column")
+                return
+            with zipfile.ZipFile(target, "w") as archive:
+                for name in self._files | constants:
+                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                        if name in constants:
+                            np.lib.format.write_array(
+                                member, np.asarray(constants[name]), allow_pickle=False
+                            )
+                        else:
+                            self.copy(name, member, npy=True)
+
+    def _load(self, name: str) -> np.ndarray:
+        self._files[name].seek(0)
+        header = self._headers[name]
+        return np.frombuffer(self._files[name].read(), header["descr"]).reshape(
+            header["shape"]
+        )

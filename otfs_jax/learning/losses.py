@@ -1,0 +1,98 @@
+"""Losses on a receiver's output, and on frames simulated for the purpose."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jaxtyping import Array, Float
+
+from otfs_jax.channel.noise import snr_to_noise_var
+from otfs_jax.checks import one_of
+from otfs_jax.equalization.detector import Detection
+from otfs_jax.linalg.planar import power, scale
+from otfs_jax.simulation.link import Link
+from otfs_jax.simulation.schemes import Scheme
+
+
+def _mean(values: Array, mask: np.ndarray | None) -> Array:
+    return (
+        values.mean()
+        if mask is None
+        else values.mean(where=np.broadcast_to(mask, values.shape))
+    )
+
+
+def bit_loss(
+    llrs: Array, bits: Array, mask: np.ndarray | None = None
+) -> Float[Array, ""]:
+    """The cross-entropy of LLRs `[..., M, N, k]`, in nats a bit, over the cells of `mask`."""
+    return _mean(optax.sigmoid_binary_cross_entropy(llrs, bits).mean(-1), mask)
+
+
+def symbol_loss(
+    found: Array | Detection, sent: Array, mask: np.ndarray | None = None
+) -> Float[Array, ""]:
+    """The mean squared error of symbols `[..., M, N]`, over the cells of `mask`.
+
+    A `Detection`'s unbiased symbols are first shrunk to the MMSE estimate.
+    """
+    if isinstance(found, Detection):
+        found = scale(1 / (1 + found.noise_var[..., None, None]), found.symbols)
+    return _mean(power(found - sent), mask)
+
+
+def link_loss(
+    links: Link | Sequence[Link], snr_db: float | Sequence[float], over: str = "bits"
+) -> Callable[[Any, Array], Array]:
+    """A loss `(model, key)` for `train`: send one new frame and score the model on it.
+
+    The model is called as a `Scheme` calls its receiver, with its own pilot if it has
+    one, so the pilot can be trained too. The true channel is never a label.
+
+    Args:
+        links: A link, or several that differ in their channel, one of which is drawn.
+        snr_db: An SNR in dB, or the two ends of a range to draw it from.
+        over: "bits" for `bit_loss`, or "symbols" for `symbol_loss`.
+    """
+    one_of("loss", over, ("bits", "symbols"))
+    links = [links] if isinstance(links, Link) else list(links)
+    ends = np.ravel(snr_db).astype(float)
+    if len(ends) not in (1, 2) or not np.isfinite(ends).all():
+        raise ValueError(
+            f"snr_db is {snr_db}. Give one value in dB, or a range's two ends."
+        )
+
+    def loss(model: Any, key: Array) -> Array:
+        scheme, (frame_key, snr_key, link_key) = Scheme(model), jax.random.split(key, 3)
+        snr = jax.random.uniform(snr_key, (), jnp.float32, ends.min(), ends.max())
+        noise_var = snr_to_noise_var(snr).astype(np.finfo(links[0].precision).dtype)
+
+        if len(links) > 1 and "channel" in scheme.needs:
+            raise ValueError(
+                "The model asks for the true channel. Train it on one link only."
+            )
+
+        def send(link: Link) -> Array:
+            return link.receive(link.draw(frame_key), noise_var, scheme.layout(link))
+
+        choice = jax.random.randint(link_key, (), 0, len(links), jnp.int32)
+        y = lax.switch(choice, [partial(send, link) for link in links])
+        draw = links[0].draw(frame_key)  # A key gives every link the same bits.
+        found, mask = (
+            scheme(y, links[0], draw, noise_var),
+            scheme.layout(links[0]).data_mask,
+        )
+        if over == "symbols":
+            return symbol_loss(found, draw.symbols, mask)
+        if not isinstance(found, Detection):
+            raise TypeError(
+                "The model returns symbols and no LLRs. Pass over='symbols'."
+            )
+        return bit_loss(found.llrs, draw.bits, mask)
+
+    return loss

@@ -1,0 +1,76 @@
+"""Saved models: one file with the configuration, the numbers and a format version."""
+
+from pathlib import Path
+from typing import Any
+
+from otfs_jax.atomic import PathLike
+from otfs_jax.estimation.learned import LearnedEstimator
+from otfs_jax.estimation.lmmse import LMMSEEstimator
+from otfs_jax.estimation.threshold import ThresholdEstimator
+from otfs_jax.learning.archive import fill, read_archive, write_archive
+from otfs_jax.learning.tuned import TunedMMSE
+from otfs_jax.receiver import Receiver
+from otfs_jax.simulation.describe import describe
+from otfs_jax.waveform.frame import Frame
+from otfs_jax.waveform.pilots import EmbeddedPilot, SuperimposedPilot
+from otfs_jax.waveform.qam import QAM
+
+_FORMAT, _VERSION = "otfs-jax model", 1
+# A file can name these classes and no others, so loading runs no foreign code.
+_CLASSES = {
+    kind.__name__: kind
+    for kind in (Frame, QAM, EmbeddedPilot, SuperimposedPilot, Receiver, TunedMMSE)
+    + (ThresholdEstimator, LMMSEEstimator, LearnedEstimator)
+}
+
+
+def save_model(path: PathLike, model: Any, notes: dict[str, Any] | None = None) -> None:
+    """Write `model` to one file, atomically. `notes` is any JSON to keep with it."""
+    header = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "model": describe(model),
+        "notes": notes,
+    }
+    write_archive(path, header, model)
+
+
+def _build(description: Any, path: PathLike) -> Any:
+    if not isinstance(description, dict):
+        return description
+    arguments = dict(description)
+    kind = arguments.pop("type", None)
+    if kind not in _CLASSES:
+        raise ValueError(
+            f"{path} holds a {arguments.get('custom', kind)}, which is not one of this "
+            "package's models. Build one of the same shape, and pass it to load_model as `like`."
+        )
+    return _CLASSES[kind](
+        **{name: _build(value, path) for name, value in arguments.items()}
+    )
+
+
+def load_model(path: PathLike, *, frame: Frame | None = None, like: Any = None) -> Any:
+    """Read a model that `save_model` wrote. Nothing is unpickled.
+
+    Args:
+        path: The file.
+        frame: If given, a model for any other frame is refused.
+        like: A model of the same structure, needed if it has parts of your own.
+    """
+    header, arrays = read_archive(Path(path).read_bytes(), _FORMAT, _VERSION, path)
+    try:
+        description = header["model"]
+        template = _build(description, path) if like is None else like
+        own = _build(description.get("frame"), path)
+    except (KeyError, TypeError, AttributeError):
+        raise ValueError(
+            f"{path} has a damaged configuration. Copy it again, or train anew."
+        ) from None
+    for wanted in frame, getattr(like, "frame", None):
+        if own and wanted and own != wanted:
+            raise ValueError(
+                f"{path} is a model for {own}, not {wanted}. Use that frame, or train a "
+                "model for this one."
+            )
+    return fill(template, arrays, path)

@@ -1,0 +1,131 @@
+"""Pictures of grids, samples, channels, matrices and constellations."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike
+from matplotlib.axes import Axes
+
+from otfs_jax.channel.taps import Channel
+from otfs_jax.linalg.circulant import BlockCirculant
+from otfs_jax.plotting.style import COLOURS, axes, rule
+from otfs_jax.waveform.frame import Frame
+from otfs_jax.waveform.qam import QAM
+
+_RANGE_DB = 40
+
+
+def _heat_map(values: Any, ax: Axes | None, title: str | None, **options: Any) -> Axes:
+    """Show one 2-D array's power, in dB below its peak."""
+    power = np.abs(np.asarray(values)) ** 2
+    if power.ndim != 2:
+        raise ValueError(
+            f"The values to draw have shape {power.shape}. Give one frame's."
+        )
+    level = 10 * np.log10(power / (power.max() or 1) + 1e-12)
+    ax = axes(ax, (5.2, 4.2))
+    image = ax.imshow(
+        level, vmin=-_RANGE_DB, vmax=0, cmap="magma", interpolation="nearest", **options
+    )
+    ax.figure.colorbar(image, ax=ax, label="Power relative to the peak (dB)")
+    ax.set_title(title or "", fontsize=10)
+    return ax
+
+
+def plot_grid(
+    grid: ArrayLike, ax: Axes | None = None, *, title: str | None = None
+) -> Axes:
+    """Draw the power of one delay-Doppler grid, `[M, N]`."""
+    ax = _heat_map(grid, ax, title, origin="lower", aspect="auto")
+    ax.set(xlabel="Doppler bin", ylabel="Delay bin")
+    ax.locator_params(integer=True)
+    return ax
+
+
+def plot_matrix(
+    matrix: BlockCirculant | ArrayLike,
+    ax: Axes | None = None,
+    *,
+    title: str | None = None,
+) -> Axes:
+    """Draw the power of a matrix's entries, with a block-circulant one's blocks outlined."""
+    if not isinstance(matrix, BlockCirculant):
+        return _heat_map(matrix, ax, title)
+    ax, (n, m) = _heat_map(matrix.to_dense(), ax, title), matrix.blocks.shape[:2]
+    for edge in np.arange(1, n) * m - 0.5:
+        ax.axhline(edge, color="white", linewidth=0.5)
+        ax.axvline(edge, color="white", linewidth=0.5)
+    ax.set(xlabel="Sent cell", ylabel="Received cell")
+    return ax
+
+
+def plot_channel(
+    channel: Channel, frame: Frame, ax: Axes | None = None, *, title: str | None = None
+) -> Axes:
+    """Draw one frame's channel over delay and Doppler."""
+    taps = np.asarray(channel.taps)
+    if taps.ndim != 2:
+        raise ValueError(
+            f"channel.taps has shape {taps.shape}. Give one frame's, [P, T]."
+        )
+    rows = np.zeros((max(channel.delays) + 1, taps.shape[-1]), complex)
+    np.add.at(rows, list(channel.delays), taps)
+    length = 8 * taps.shape[-1]
+    spectra = np.fft.fftshift(
+        np.fft.fft(rows * np.hanning(taps.shape[-1]), length), axes=-1
+    )
+    shifts = np.fft.fftshift(np.fft.fftfreq(length, 1e3 / frame.sample_rate))
+    peaks = np.abs(spectra).max(0)
+    shown = np.abs(shifts) <= 1.3 * np.abs(shifts[peaks >= 0.02 * peaks.max()]).max()
+    extent = shifts[shown][0], shifts[shown][-1], -0.5, len(rows) - 0.5
+    ax = _heat_map(
+        spectra[:, shown], ax, title, origin="lower", aspect="auto", extent=extent
+    )
+    ax.set(xlabel="Doppler shift (kHz)", ylabel="Delay (samples)")
+    ax.locator_params(axis="y", integer=True)
+    return ax
+
+
+def plot_samples(
+    samples: ArrayLike,
+    frame: Frame,
+    ax: Axes | None = None,
+    *,
+    title: str | None = None,
+) -> Axes:
+    """Draw the real and imaginary parts of samples `[T]` against time."""
+    ax, values = axes(ax, (8, 2.8)), np.asarray(samples)
+    time = np.arange(len(values)) / frame.sample_rate * 1e3
+    ax.plot(time, values.real, color=COLOURS[0], linewidth=0.8, label="Real")
+    ax.plot(time, values.imag, color=COLOURS[1], linewidth=0.8, label="Imaginary")
+    ax.set(xlabel="Time (ms)", ylabel="Amplitude")
+    ax.set_title(title or "", fontsize=10)
+    ax.legend(loc="upper right", ncols=2, fontsize=9)
+    rule(ax)
+    return ax
+
+
+def plot_constellation(
+    symbols: ArrayLike,
+    qam: QAM | None = None,
+    ax: Axes | None = None,
+    *,
+    title: str | None = None,
+) -> Axes:
+    """Scatter up to 20,000 symbols, with the points of `qam` on top."""
+    ax, values = axes(ax, (4.2, 4.2)), np.ravel(np.asarray(symbols))[:20_000]
+    ax.scatter(values.real, values.imag, s=4, alpha=0.4, color=COLOURS[0], linewidths=0)
+    if qam is not None:
+        ax.plot(qam.points.real, qam.points.imag, "+", color=COLOURS[1], markersize=7)
+    sizes = np.abs(values[np.isfinite(values)])
+    reach = max(1.15 * np.quantile(sizes, 0.99) if sizes.size else 0, 1.5)
+    ax.set(
+        xlim=(-reach, reach),
+        ylim=(-reach, reach),
+        aspect="equal",
+        xlabel="In phase",
+        ylabel="Quadrature",
+    )
+    ax.set_title(title or "", fontsize=10)
+    rule(ax)
+    return ax

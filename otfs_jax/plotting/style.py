@@ -1,0 +1,32 @@
+"""The look that all figures share."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+from matplotlib.axes import Axes
+
+from otfs_jax.atomic import PathLike, replacing
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
+MARKERS = "osD^PXh*"
+
+
+def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.6)) -> Axes:
+    """`ax`, or the axes of a new figure."""
+    return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+
+
+def rule(ax: Axes) -> None:
+    """Draw a light grid behind the data."""
+    ax.grid(True, which="major", color="0.85")
+    ax.grid(True, which="minor", color="0.95")
+    ax.set_axisbelow(True)
+
+
+def save_figure(figure: Any, path: PathLike, dpi: int = 200) -> None:
+    """Write a figure, or the figure of some axes, atomically, and close it."""
+    figure = figure.figure
+    with replacing(path) as temporary:
+        figure.savefig(temporary, dpi=dpi)
+    plt.close(figure)

@@ -1,0 +1,136 @@
+"""Error counts, and the bit error rates and intervals that follow from them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+_TAIL = 0.025
+
+
+@dataclass(frozen=True)
+class BerPoint:
+    """One receiver at one SNR.
+
+    Attributes:
+        ber_low: With `ber_high`, a 95% interval taken over frames.
+        nmse: The channel estimate's error power, or None if none was estimated.
+        overhead: The share of the grid's cells that carry no data.
+    """
+
+    receiver: str
+    snr_db: float
+    frames: int
+    bits: int
+    bit_errors: int
+    ber: float
+    ber_low: float
+    ber_high: float
+    nmse: float | None = None
+    overhead: float = 0.0
+
+
+class Tally(NamedTuple):
+    """Running sums over frames. The counts are Python integers, so they cannot overflow."""
+
+    frames: int = 0
+    errors: int = 0
+    squares: int = 0
+    bad_frames: int = 0
+    channel_error: float = 0.0
+    done: bool = False
+
+    def add(self, errors: np.ndarray, channel_errors: np.ndarray) -> "Tally":
+        """Count more frames, given each one's bit errors and channel error."""
+        counts = errors.tolist()
+        return Tally(
+            self.frames + len(counts),
+            self.errors + sum(counts),
+            self.squares + sum(count * count for count in counts),
+            self.bad_frames + sum(count > 0 for count in counts),
+            self.channel_error + float(channel_errors.sum(dtype=float)),
+        )
+
+    def interval(self, frame_bits: int) -> tuple[float, float]:
+        """A 95% interval for the BER that allows for errors clustering in frames.
+
+        It is Clopper and Pearson's, for as many independent bits as would give the
+        spread seen between frames (Korn and Graubard, 1998). With no errors nothing is
+        known of the clustering, so it is the bound on the share of frames with any.
+        """
+        n, ber = self.frames, self.errors / (self.frames * frame_bits)
+        if not self.errors:
+            return 0.0, 1 - _TAIL ** (1 / n)
+        if n == 1 or ber == 1:
+            return 0.0, 1.0
+        variance = (n * self.squares - self.errors**2) / (
+            n * n * (n - 1) * frame_bits**2
+        )
+        bits = min(ber * (1 - ber) / variance if variance else math.inf, n * frame_bits)
+        # The spread is itself estimated, and only from the frames that have errors.
+        freedom = min(self.bad_frames + 1, n - 1)
+        bits *= (special.ndtri(_TAIL) / special.stdtrit(freedom, _TAIL)) ** 2
+        wrong, right = bits * ber, bits * (1 - ber)
+        low = special.betaincinv(wrong, right + 1, _TAIL)
+        return float(low), float(special.betaincinv(wrong + 1, right, 1 - _TAIL))
+
+    def is_tight(self, frame_bits: int, tolerance: float) -> bool:
+        """Whether half the interval is within `tolerance` of the BER."""
+        low, high = self.interval(frame_bits)
+        return high - low <= 2 * tolerance * self.errors / (self.frames * frame_bits)
+
+
+def snr_at_ber(points: Sequence[BerPoint], receiver: str, ber: float) -> float:
+    """The SNR in dB at which a receiver's curve first falls through `ber`, or NaN.
+
+    It interpolates the logarithm of the BER, and never extrapolates.
+    """
+    curve = sorted(
+        (p.snr_db, p.ber) for p in points if p.receiver == receiver and p.ber
+    )
+    for (left, above), (right, below) in pairwise(curve):
+        if above >= ber >= below and above > below:
+            return left + (right - left) * math.log(above / ber) / math.log(
+                above / below
+            )
+    return math.nan
+
+
+def format_ber_table(points: Sequence[BerPoint]) -> str:
+    """The points as a plain-text table."""
+    pilots = any(point.nmse is not None or point.overhead for point in points)
+    rows = [["receiver", "snr_db", "frames", "bit_errors", "ber", "95% interval"]]
+    rows[0] += ["nmse_db", "overhead"] * pilots
+    for p in points:
+        ber = f"{p.ber:.3e}" if p.bit_errors else "none seen"
+        interval = (
+            f"{p.ber_low:.2e} to {p.ber_high:.2e}"
+            if p.bit_errors
+            else f"below {p.ber_high:.2e}"
+        )
+        nmse = f"{10 * math.log10(p.nmse):.1f}" if p.nmse else "-"
+        rows.append(
+            [
+                p.receiver,
+                f"{p.snr_db:g}",
+                str(p.frames),
+                str(p.bit_errors),
+                ber,
+                interval,
+            ]
+        )
+        rows[-1] += [nmse, f"{p.overhead:.0%}"] * pilots
+    return align(rows)
+
+
+def align(rows: Sequence[Sequence[str]]) -> str:
+    """Rows as text, with the first column flush left and the others flush right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+        for row in rows
+    )

@@ -1,0 +1,31 @@
+"""Links, pilots and receivers as JSON, by the arguments that would build them again."""
+
+import inspect
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def describe(value: Any) -> Any:
+    """JSON for `value`. An object that is not this package's own is only named."""
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, tuple | list):
+        return [describe(item) for item in value]
+    if isinstance(value, jax.Array | np.ndarray):
+        return value.tolist()
+    if isinstance(value, jax.tree_util.Partial):
+        return describe(value.func)
+    kind = type(value)
+    if not kind.__module__.startswith("otfs_jax."):
+        return {"custom": getattr(value, "__qualname__", kind.__qualname__)}
+    names = [
+        name
+        for name in inspect.signature(kind.__init__).parameters
+        if name not in ("self", "key")
+    ]
+    return {
+        "type": kind.__name__,
+        **{name: describe(getattr(value, name)) for name in names},
+    }

@@ -1,0 +1,259 @@
+"""Bit error rates by Monte Carlo simulation."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+from tqdm.auto import tqdm
+
+from otfs_jax.atomic import PathLike
+from otfs_jax.channel.noise import snr_to_noise_var
+from otfs_jax.checks import real_number, seed_number, whole_number
+from otfs_jax.equalization.detector import Detection
+from otfs_jax.estimation.estimate import channel_error
+from otfs_jax.linalg.batching import piece_size
+from otfs_jax.linalg.planar import scale, total
+from otfs_jax.simulation.counts import BerPoint, Tally
+from otfs_jax.simulation.describe import describe
+from otfs_jax.simulation.devices import over_devices
+from otfs_jax.simulation.link import Draw, Link
+from otfs_jax.simulation.progress import load_counts, save_counts
+from otfs_jax.simulation.schemes import Scheme, named_scheme
+from otfs_jax.stored import digest
+
+_CHECK_EVERY = (
+    256  # Frames. Fixed, so that where a point stops depends on no batch size.
+)
+_SAVE_EVERY = 2.0  # Seconds.
+
+Receivers = Sequence[str] | Mapping[str, Scheme | Callable[..., Any] | str]
+
+
+def _score(found: Any, link: Link, draw: Draw, mask: np.ndarray) -> tuple[Array, Array]:
+    """One frame's bit errors, and its channel estimate's error or zero."""
+    error = jnp.zeros((), jnp.float32)
+    if isinstance(found, Detection):
+        bits = found.bits
+        if found.channel is not None:
+            error = channel_error(found.channel, draw.channel).astype(error.dtype)
+    else:
+        link.frame.check_grid("The receiver's output", jnp.shape(found))
+        bits = link.qam.decide(found)
+    wrong = ((bits != draw.bits) & mask[..., None]).astype(jnp.int32)
+    return total(wrong.ravel(), 0, slices=8)[0].astype(jnp.int32), error
+
+
+def _run_scheme(
+    scheme: Scheme, link: Link, draw: Draw, noise_vars: Array, active: Array
+) -> tuple[Array, Array]:
+    """Score one frame at every SNR that is still `active`."""
+    mask, nothing = scheme.layout(link).data_mask, (jnp.int32(0), jnp.float32(0))
+    signal, noise = scheme.signal(link, draw)
+    if scheme.linear:
+        both = jnp.stack([signal, noise])
+        signal, noise = lax.cond(
+            active.any(), lambda: scheme(both, link, draw, noise_vars[0]), lambda: both
+        )
+
+    def point(noise_var: Array) -> tuple[Array, Array]:
+        y = signal + scale(jnp.sqrt(noise_var), noise)
+        return _score(
+            y if scheme.linear else scheme(y, link, draw, noise_var), link, draw, mask
+        )
+
+    return lax.map(
+        lambda s: lax.cond(s[0], point, lambda _: nothing, s[1]), (active, noise_vars)
+    )
+
+
+def _run_frame(link: Link, shared: tuple, index: Array) -> tuple[Array, Array]:
+    schemes, seed, noise_vars, active = shared
+    draw = link.draw(jax.random.fold_in(jax.random.key(seed), index))
+    results = [
+        _run_scheme(s, link, draw, noise_vars[i], active[i])
+        for i, s in enumerate(schemes)
+    ]
+    errors, channel_errors = zip(*results, strict=True)
+    return jnp.concatenate(errors), jnp.concatenate(channel_errors)
+
+
+@lru_cache(maxsize=8)
+def _compiled(link: Link) -> Callable[[Any, np.ndarray], Any]:
+    return over_devices(partial(_run_frame, link))
+
+
+def _as_schemes(receivers: Receivers, link: Link) -> dict[str, Scheme]:
+    if not isinstance(receivers, Mapping):
+        receivers = {name: name for name in np.ravel(receivers).tolist()}
+    if not receivers:
+        raise ValueError("receivers is empty. Name at least one, such as 'mmse'.")
+    return {
+        name: named_scheme(r, link)
+        if isinstance(r, str)
+        else r
+        if isinstance(r, Scheme)
+        else Scheme(r)
+        for name, r in receivers.items()
+    }
+
+
+def simulate_ber(
+    link: Link | None = None,
+    receivers: Receivers = ("zf", "mmse", "ideal-mmse", "two-stage"),
+    snr_db: Any = range(0, 21, 2),
+    *,
+    frames: int | None = None,
+    seed: int = 0,
+    max_frames: int = 10_000,
+    tolerance: float = 0.05,
+    ebn0: bool = False,
+    batch_size: int | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool = False,
+) -> list[BerPoint]:
+    """Measure bit error rates, on all of JAX's devices.
+
+    Frame i is `link.draw(jax.random.fold_in(jax.random.key(seed), i))` for every
+    receiver and SNR, whatever the batch size or the number of devices. Symbols that
+    are NaN are decided as zero bits.
+
+    Args:
+        link: The frame, constellation and channel. The default is the paper's.
+        receivers: Names from `receiver_names()`, or a mapping from labels to such
+            names, `Scheme`s, or callables as a `Scheme` takes them.
+        snr_db: The values of Es/N0, in dB.
+        frames: Run exactly this many frames at every point.
+        seed: The seed of all frames.
+        max_frames: Without `frames`, the most at any point.
+        tolerance: Without `frames`, a point stops once half its 95% interval is within
+            this share of its BER.
+        ebn0: Read `snr_db` as Eb/N0, which charges guards and pilots.
+        batch_size: Frames a call. It changes the speed only.
+        checkpoint: A file that the counts are saved to, and resumed from.
+        progress: Show a progress bar.
+
+    >>> import otfs_jax as oj
+    >>> def halved(y, channel, frame, noise_var):
+    ...     return oj.mmse(y, channel, frame, noise_var / 2)
+    >>> link = oj.Link(oj.Frame(16, 4, guard_length=5))
+    >>> [p.bits for p in simulate_ber(link, {"mine": halved}, [5, 10], frames=20)]
+    [2560, 2560]
+    """
+    link = Link() if link is None else link
+    schemes, snrs = _as_schemes(receivers, link), np.ravel(snr_db).astype(float)
+    if not snrs.size or not (np.abs(snrs) <= 200).all():
+        raise ValueError(
+            f"snr_db is {snrs.tolist()}. Give at least one value, from -200 to 200 dB."
+        )
+    limit = whole_number(
+        *(("max_frames", max_frames) if frames is None else ("frames", frames)), 1
+    )
+    if limit >= 2**32:
+        raise ValueError(
+            f"{limit} frames are more than one seed gives. Use fewer than 2**32."
+        )
+    tolerance = real_number("tolerance", tolerance) if frames is None else 0.0
+    energies = [s.energy_per_bit(link) if ebn0 else 1.0 for s in schemes.values()]
+    noise_vars = np.outer(energies, snr_to_noise_var(snrs)).astype(
+        np.finfo(link.precision).dtype
+    )
+    layouts = [s.layout(link) for s in schemes.values() for _ in snrs]
+    frame_bits = [layout.num_data * link.qam.bits_per_symbol for layout in layouts]
+    if batch_size is None:
+        slow = any(name.startswith("direct-") for name in schemes)
+        each = (
+            1
+            if slow
+            else min(piece_size(2**16) // link.frame.num_samples + 1, piece_size(128))
+        )
+        batch_size = each * jax.device_count()
+    size = whole_number("batch_size", batch_size, 1)
+    size = -(-limit // -(-limit // size))
+
+    run = {
+        "seed": seed_number(seed),
+        "snr_db": snrs.tolist(),
+        "number of frames": limit,
+        "tolerance": tolerance,
+        "ebn0": ebn0,
+        "list of receivers": list(schemes),
+        **describe(link),
+        **{f"receiver {name}": [digest(s), describe(s)] for name, s in schemes.items()},
+    }
+    tallies = (
+        [Tally()] * len(layouts)
+        if checkpoint is None
+        else load_counts(checkpoint, run, len(layouts))
+    )
+    start, saved = max(tally.frames for tally in tallies), time.monotonic()
+    bar = tqdm(
+        total=limit,
+        initial=start,
+        unit="frame",
+        disable=not progress,
+        leave=False,
+        delay=0.1,
+    )
+    try:
+        while not all(tally.done for tally in tallies):
+            active = ~np.reshape([tally.done for tally in tallies], noise_vars.shape)
+            shared = list(schemes.values()), np.uint32(seed), noise_vars, active
+            indices = np.arange(start, start + size).astype(np.uint32)
+            errors, estimates = (
+                r[: limit - start].T for r in _compiled(link)(shared, indices)
+            )
+            tallies = [
+                _advance(*point, limit, tolerance)
+                for point in zip(tallies, errors, estimates, frame_bits, strict=True)
+            ]
+            start += errors.shape[1]
+            bar.set_postfix_str(f"{active.sum()} points open", refresh=False)
+            bar.update(errors.shape[1])
+            if checkpoint is not None and time.monotonic() - saved > _SAVE_EVERY:
+                save_counts(checkpoint, run, tallies)
+                saved = time.monotonic()
+    finally:
+        bar.close()
+        if checkpoint is not None and start:
+            save_counts(checkpoint, run, tallies)
+
+    labels = [(name, snr) for name in schemes for snr in snrs.tolist()]
+    return [
+        BerPoint(
+            *label,
+            t.frames,
+            t.frames * bits,
+            t.errors,
+            t.errors / (t.frames * bits),
+            *t.interval(bits),
+            t.channel_error / t.frames or None,
+            layout.overhead,
+        )
+        for label, t, bits, layout in zip(
+            labels, tallies, frame_bits, layouts, strict=True
+        )
+    ]
+
+
+def _advance(
+    tally: Tally,
+    errors: np.ndarray,
+    estimates: np.ndarray,
+    bits: int,
+    limit: int,
+    tolerance: float,
+) -> Tally:
+    """Count a batch's frames for one point, up to where that point stops."""
+    while len(errors) and not tally.done:
+        count = _CHECK_EVERY - tally.frames % _CHECK_EVERY
+        tally = tally.add(errors[:count], estimates[:count])
+        errors, estimates = errors[count:], estimates[count:]
+        tight = tally.frames % _CHECK_EVERY == 0 and tally.is_tight(bits, tolerance)
+        tally = tally._replace(done=tally.frames >= limit or tight)
+    return tally

@@ -1,0 +1,199 @@
+"""The receivers that a simulation can run, and what each is allowed to see."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from otfs_jax.channel.taps import Channel, time_blocks
+from otfs_jax.checks import one_of
+from otfs_jax.equalization import baselines
+from otfs_jax.equalization.detector import detect
+from otfs_jax.equalization.linear import mmse, zf
+from otfs_jax.estimation.lmmse import LMMSEEstimator
+from otfs_jax.estimation.threshold import ThresholdEstimator
+from otfs_jax.linalg.planar import power
+from otfs_jax.linalg.trace import local_shares
+from otfs_jax.receiver import Receiver
+from otfs_jax.simulation.link import Draw, Link
+from otfs_jax.waveform.frame import Frame
+from otfs_jax.waveform.modem import isfft, require_ofdm_frame, sfft
+from otfs_jax.waveform.pilots import EmbeddedPilot, NoPilot, Pilot, SuperimposedPilot
+from otfs_jax.waveform.qam import QAM
+
+_OFFERED = ("channel", "frame", "noise_var", "qam", "pilot", "sent")
+
+
+class Scheme(eqx.Module):
+    """A receiver with the signal that it expects.
+
+    Attributes:
+        receiver: A function of one received grid that returns symbols or a `Detection`.
+            After the grid it is given, by name, those of `channel`, `frame`,
+            `noise_var`, `qam`, `pilot` and `sent` that it requires, and nothing else.
+        pilot: The pilot to send. The default is the receiver's own `pilot`, or none.
+        ofdm: Send plain OFDM instead of OTFS.
+        linear: The receiver is linear in the grid and takes a batch of grids. It then
+            runs once for all SNRs.
+    """
+
+    receiver: Callable[..., Any]
+    pilot: Pilot | None = None
+    ofdm: bool = eqx.field(static=True, default=False)
+    linear: bool = eqx.field(static=True, default=False)
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        """The arguments that the receiver requires after the grid."""
+        _, *others = inspect.signature(self.receiver).parameters.values()
+        variadic = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
+        names = tuple(
+            p.name for p in others if p.default is p.empty and p.kind not in variadic
+        )
+        for name in names:
+            one_of("receiver argument", name, _OFFERED)
+        return names
+
+    def layout(self, link: Link) -> Pilot:
+        """The pilot that is sent on `link`."""
+        pilot = (
+            self.pilot or getattr(self.receiver, "pilot", None) or NoPilot(link.frame)
+        )
+        pilot.check_frame(link.frame)
+        for name in "frame", "qam":
+            own, wanted = (
+                getattr(self.receiver, name, getattr(link, name)),
+                getattr(link, name),
+            )
+            if own != wanted:
+                raise ValueError(
+                    f"The receiver is for {own}, but the link has {wanted}. Use one for both."
+                )
+        return pilot
+
+    def signal(self, link: Link, draw: Draw) -> tuple[Array, Array]:
+        """The noiseless received grid of one frame, and its unit-variance noise."""
+        sent = self.layout(link).embed(draw.symbols)
+        if not self.ofdm:
+            return link.transmit(draw, sent), draw.noise
+        require_ofdm_frame(link.frame)
+        return isfft(link.transmit(draw, sfft(sent))), isfft(draw.noise)
+
+    def __call__(self, y: Array, link: Link, draw: Draw, noise_var: Array) -> Any:
+        offered = (
+            draw.channel,
+            link.frame,
+            noise_var,
+            link.qam,
+            self.layout(link),
+            draw.symbols,
+        )
+        return self.receiver(
+            y, **{name: offered[_OFFERED.index(name)] for name in self.needs}
+        )
+
+    def energy_per_bit(self, link: Link) -> float:
+        """The average energy sent for a data bit, with guards and pilots charged."""
+        pilot, frame = self.layout(link), link.frame
+        energy = pilot.num_data * pilot.data_amplitude**2 + power(pilot.grid()).sum()
+        prefixes = (
+            frame.num_samples / pilot.data_mask.size
+            if frame.guard in ("cp", "rcp")
+            else 1
+        )
+        return float(energy) * prefixes / (pilot.num_data * link.qam.bits_per_symbol)
+
+
+def _unbiased(equalizer: Callable[..., Array]) -> Callable[..., Array]:
+    """Undo an MMSE equalizer's shrinkage, which matters to decisions beyond 4-QAM."""
+
+    def unbiased(
+        y: Array, channel: Channel, frame: Frame, noise_var: Array, qam: QAM
+    ) -> Array:
+        x = equalizer(y, channel, frame, noise_var)
+        if qam.order == 4:
+            return x
+        recovered, _ = local_shares(time_blocks(channel, frame), frame.sent_rows)(
+            noise_var
+        )
+        return x / jnp.maximum(recovered, 1e-20)
+
+    return unbiased
+
+
+def _ofdm_mmse(y: Array, channel: Channel, frame: Frame, noise_var: Array) -> Array:
+    return baselines.ofdm_mmse(y, channel, frame, noise_var, unbiased=True)
+
+
+def _pilot_mmse(
+    y: Array, channel: Channel, noise_var: Array, qam: QAM, pilot: Pilot
+) -> Any:
+    return detect(
+        y, channel, pilot.frame, noise_var, qam, 1, pilot=pilot, exact_variance=False
+    )
+
+
+_KNOWN_CHANNEL = {
+    "zf": Scheme(zf, linear=True),
+    "mmse": Scheme(_unbiased(mmse)),
+    "ideal-zf": Scheme(baselines.ideal_zf, linear=True),
+    "ideal-mmse": Scheme(_unbiased(baselines.ideal_mmse)),
+    "two-stage": Scheme(baselines.two_stage),
+    "direct-zf": Scheme(baselines.direct_zf, linear=True),
+    "direct-mmse": Scheme(_unbiased(baselines.direct_mmse)),
+    "detect": Scheme(detect),
+    "matched-filter-bound": Scheme(baselines.matched_filter_bound),
+    "ofdm-one-tap": Scheme(baselines.ofdm_one_tap, ofdm=True, linear=True),
+    "ofdm-mmse": Scheme(_ofdm_mmse, ofdm=True),
+}
+ESTIMATORS = ("true-channel", "threshold", "lmmse", "lmmse-flat", "lmmse-profile")
+
+
+def receiver_names() -> tuple[str, ...]:
+    """The receivers that `simulate_ber` and `otfs-jax ber` know by name."""
+    return (*_KNOWN_CHANNEL, *ESTIMATORS, "embedded", "superimposed")
+
+
+def named_scheme(
+    name: str,
+    link: Link,
+    pilot: Callable[[str], Pilot] | None = None,
+    max_delay: int | None = None,
+) -> Scheme:
+    """The scheme called `name`. `pilot` makes an "embedded" or a "superimposed" pilot."""
+    one_of("receiver", name, receiver_names())
+    if name in _KNOWN_CHANNEL:
+        return _KNOWN_CHANNEL[name]
+    frame, doppler = link.frame, link.channel.max_doppler
+    delay = max(link.channel.delays(frame)) if max_delay is None else max_delay
+    kind = "superimposed" if name == "superimposed" else "embedded"
+    if pilot is not None:
+        sent = pilot(kind)
+    else:
+        sent = (
+            SuperimposedPilot(frame)
+            if name == "superimposed"
+            else EmbeddedPilot(frame, delay)
+        )
+    if name == "true-channel":
+        return Scheme(_pilot_mmse, sent)
+    if name == kind:
+        return Scheme(Receiver(frame, link.qam, sent, delay, doppler))
+    powers = {
+        "lmmse-flat": np.full(delay + 1, 1 / (delay + 1)),
+        "lmmse-profile": link.channel.tap_powers(frame)[: delay + 1],
+    }
+    estimator = (
+        ThresholdEstimator()
+        if name == "threshold"
+        else LMMSEEstimator(delay, doppler, powers.get(name))
+    )
+    return Scheme(
+        Receiver(
+            frame, link.qam, sent, delay, doppler, estimator=estimator, iterations=1
+        )
+    )
