@@ -53,7 +53,7 @@ it: embedded, superimposed, and those of --estimator."""
     metavar="SHARE",
     help="Stop a point once half its 95% interval is within this share of its BER.",
 )
-@click.option("--max-frames", default=10_000, help="Stop a point here at the latest.")
+@click.option("--max-frames", default=8000, help="Stop a point here at the latest.")
 @options.seed
 @click.option(
     "--out", default="results", type=options.FOLDER, help="The folder for the results."

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from otfs_jax.channel.noise import complex_normal
-from otfs_jax.channel.taps import Channel
+from otfs_jax.channel.taps import Channel, apply_channel
 from otfs_jax.equalization.detector import Detection, detect
 from otfs_jax.equalization.linear import zf
 from otfs_jax.estimation.residual import residual_noise_var
 from otfs_jax.learning.tuned import TunedMMSE
 from otfs_jax.linalg.planar import power
 from otfs_jax.receiver import Receiver
+from otfs_jax.waveform.modem import demodulate, modulate
 from otfs_jax.waveform.pilots import Pilot
 from otfs_jax.waveform.qam import QAM
 
@@ -47,7 +48,7 @@ class Decoder:
         found = None
         if self.estimator is not None:
             found = self.estimator(y, noise_var)
-            channel, noise_var = found.channel, None
+            channel, noise_var = found.channel, _unexplained(y, found, pilot, qam)
         assert channel is not None
         if isinstance(method, TunedMMSE):
             method, noise_var = "mmse", jnp.full(len(y), method.noise_var)
@@ -55,19 +56,24 @@ class Decoder:
             noise_var = residual_noise_var(y, channel, frame, qam, pilot=pilot)
         if method == "zf":
             found = _zero_force(y, channel, pilot, qam, noise_var)
-        elif method == "mmse" or found is None:
+        elif method == "mmse":
             found = detect(
-                y,
-                channel,
-                frame,
-                noise_var,
-                qam,
-                1 if method == "mmse" else 8,
-                pilot=pilot,
+                y, channel, frame, noise_var, qam, 1, pilot=pilot, exact_variance=False
             )
+        elif found is None:
+            found = detect(y, channel, frame, noise_var, qam, pilot=pilot)
         # `mmse` shrinks its estimate, and the stored symbols are to equal its result.
         shrink = 1 / (1 + found.noise_var[:, None, None]) if method == "mmse" else 1
         return Decoded(found.symbols * shrink, found, channel, noise_var)
+
+
+@eqx.filter_jit
+def _unexplained(y: Array, found: Detection, pilot: Pilot, qam: QAM) -> Array:
+    """The power that a `Receiver`'s channel and symbols leave in each grid."""
+    assert found.channel is not None
+    sent = pilot.embed(qam.posterior(found.symbols, found.noise_var)[0])
+    echo = apply_channel(found.channel, modulate(sent, pilot.frame))
+    return power(y - demodulate(echo, pilot.frame)).mean((-2, -1))
 
 
 @eqx.filter_jit

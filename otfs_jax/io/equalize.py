@@ -163,7 +163,8 @@ def equalize_file(
         total=source.length,
         unit="sample",
         unit_scale=True,
-        disable=not progress,
+        # A short file needs no bar in a log, where an error should stand alone.
+        disable=(False if most > 16 * size else None) if progress else True,
         leave=False,
         delay=0.1,
     )

@@ -20,6 +20,7 @@ class Found(NamedTuple):
     values: np.ndarray
     start: int
     offset_hz: float = 0.0
+    slack: int = 0  # How much later the frame may really start.
 
 
 def frames_first(
@@ -92,7 +93,7 @@ class Search:
                 start, offset = self._align(int(hit))
                 if start + length > total + self.max_delay // 2:
                     return
-                yield Found(self._read(start, length), start, offset)
+                yield Found(self._read(start, length), start, offset, self.max_delay)
                 resume = max(start + length - self.max_delay - 1, hit + lead)
                 position = max(position, resume)
 

@@ -111,9 +111,8 @@ class Job:
             )
         self._offsets += offsets[:count].sum()
         self.report.frames += count
-        self.report.leftover = max(
-            self.source.length - int(starts[-1]) - frame.num_samples, 0
-        )
+        rest = self.source.length - int(starts[-1]) - frame.num_samples
+        self.report.leftover = rest if rest > batch[-1].slack else 0
         return {
             "symbols": np.asarray(decoded.symbols)[:count],
             "bits": bits,

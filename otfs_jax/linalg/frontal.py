@@ -42,7 +42,7 @@ class _Step(NamedTuple):
 
     row: Any
     pivot: Array
-    update: tuple[Any, Any]
+    update: tuple[Any, ...]
 
 
 def front_size(bandwidth: int, length: int) -> int:
@@ -177,26 +177,23 @@ def cholesky(matrix: Banded, shift: Float[Array, " B"]) -> Factor:
     """Factor A Aᴴ + shift·I for each block A of `matrix`, with diagonals [P, B, M]."""
     shift = shift[None, None]
 
-    # Eliminating a column leaves −shift on its slot's diagonal. Every slot starts
-    # that way too, so the pivots add the shift twice and no slot needs clearing.
     def start(rows: Array) -> Array:
-        gram = jnp.einsum("rib,rjb->ijb", rows.conj(), rows, precision="highest")
-        return gram - shift * jnp.eye(len(gram), dtype=shift.dtype)[..., None]
+        return jnp.einsum("rib,rjb->ijb", rows.conj(), rows, precision="highest")
 
     def eliminate(front: Array, row: Array, slot: Array) -> _Step:
         gram = _take(front, slot) + _take(row, slot, axis=1).conj() * row
         # No pivot is below the shift, except by rounding.
-        pivot = jnp.maximum(_take(gram, slot, axis=1).real + 2 * shift, shift / 2)
+        pivot = jnp.maximum(_take(gram, slot, axis=1).real + shift, shift / 2)
         gram = _put(gram, pivot.astype(gram.dtype), 0, slot)
-        return _Step(gram, pivot, (scale(1 / pivot, gram), row))
+        return _Step(gram, pivot, (scale(1 / pivot, gram), row, slot))
 
     def settle(front: Array, step: _Step) -> Array:
-        scaled, row = step.update
-        return (
-            front
-            + row.conj().swapaxes(0, 1) * row
-            - step.row.conj().swapaxes(0, 1) * scaled
-        )
+        scaled, row, slot = step.update
+        # The update would leave −shift on the slot's diagonal, for its next column.
+        corner = _take(_take(front, slot), slot, axis=1) + shift * (step.pivot > 0)
+        front = _put(front, corner, slot, slot)
+        front += row.conj().swapaxes(0, 1) * row
+        return front - step.row.conj().swapaxes(0, 1) * scaled
 
     # Usually compiled as a fallback that never runs, so it is written to compile quickly.
     return _eliminate(matrix, start, eliminate, settle, fast=False)

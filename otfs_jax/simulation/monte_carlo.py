@@ -110,7 +110,7 @@ def simulate_ber(
     *,
     frames: int | None = None,
     seed: int = 0,
-    max_frames: int = 10_000,
+    max_frames: int = 8000,
     tolerance: float = 0.05,
     ebn0: bool = False,
     batch_size: int | None = None,

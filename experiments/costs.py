@@ -1,0 +1,62 @@
+"""What each part costs beside one MMSE solve, at the paper's set-up and 15 dB."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from common import seconds
+
+import otfs_jax as oj
+
+link, noise_var, count = oj.Link(), oj.snr_to_noise_var(15), 32
+frame, qam = link.frame, link.qam
+keys = jax.random.split(jax.random.key(0), count)
+draw = link.draw(keys[0], count)
+y = link.receive(draw, noise_var)
+
+
+def loss(y: jax.Array, channel: oj.Channel, noise_var: float) -> jax.Array:
+    return oj.symbol_loss(oj.mmse(y, channel, frame, noise_var), draw.symbols)
+
+
+def simulate_without_equalizer(key: jax.Array) -> jax.Array:
+    one = link.draw(key)
+    return (qam.decide(link.receive(one, noise_var)) != one.bits).sum()
+
+
+def job(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+    return partial(jax.jit(function), *arguments)
+
+
+given = y, draw.channel, frame, noise_var
+jobs = {
+    "mmse": job(oj.mmse, *given),
+    "mmse, loss only": job(loss, y, draw.channel, noise_var),
+    "loss and gradient": job(
+        jax.value_and_grad(loss, (0, 1, 2)), y, draw.channel, noise_var
+    ),
+    "mmse, solver='cholesky'": job(partial(oj.mmse, solver="cholesky"), *given),
+    "detect": job(oj.detect, *given, qam),
+    "bits, fading, modem, noise, counting": job(
+        partial(jax.lax.map, simulate_without_equalizer), keys
+    ),
+}
+for pilot in oj.EmbeddedPilot(frame, 20), oj.SuperimposedPilot(frame):
+    receiver = oj.Receiver(frame, qam, pilot, 20, 1e3)
+    jobs[f"Receiver, {type(pilot).__name__}"] = partial(
+        receiver, link.receive(draw, noise_var, pilot)
+    )
+
+blocks = np.asarray(oj.effective_channel(draw.channel, frame).to_diagonal())
+rhs, ridge = np.fft.ifft(y).mT[..., None], noise_var * np.eye(64, dtype=np.float32)
+jobs["NumPy, a solve a block"] = lambda: [
+    np.linalg.solve(h.conj().mT @ h + ridge, h.conj().mT @ b)
+    for h, b in zip(blocks, rhs, strict=True)
+]
+times = seconds(jobs)
+for name, value in times.items():
+    print(
+        f"{name:40} {value / count * 1e3:7.2f} ms {value / times['mmse']:6.1f} solves"
+    )

@@ -1,0 +1,37 @@
+"""The iterative detector against MMSE and the matched-filter bound, and its LLRs."""
+
+import jax
+import matplotlib.pyplot as plt
+from common import FIGURES, print_crossings, simulate
+
+import otfs_jax as oj
+
+oj.use_cpu_cores()
+figure, axes = plt.subplots(1, 3, figsize=(12, 4), layout="constrained")
+grids = {
+    4: (9, 10, 11, 12, 13, 15, 16, 18, 19),
+    16: range(15, 30, 2),
+    64: range(21, 38, 2),
+}
+for ax, (order, snrs) in zip(axes, grids.items(), strict=True):
+    link, names = oj.Link(qam=oj.QAM(order)), ("mmse", "detect", "matched-filter-bound")
+    frames = 2000 if order == 4 else 500
+    points = simulate(f"detector_{order}", link, names, snrs, frames=frames, seed=1)
+    print_crossings(points, 1e-3)
+    print_crossings(points, 1e-4)
+    oj.plot_ber([p for p in points if p.bit_errors], ax, title=f"{order}-QAM")
+
+    draw = link.draw(jax.random.key(2), 200)
+    for snr in snrs[1], snrs[2], 50:
+        noise_var = oj.snr_to_noise_var(snr)
+        found = oj.detect(
+            link.receive(draw, noise_var), draw.channel, link.frame, noise_var, link.qam
+        )
+        predicted, real = (
+            jax.nn.sigmoid(-abs(found.llrs)).mean(),
+            (found.bits != draw.bits).mean(),
+        )
+        print(
+            f"{order}-QAM at {snr} dB: the LLRs predict {predicted:.2e}, and the BER is {real:.2e}"
+        )
+oj.save_figure(figure, FIGURES / "detector.png", dpi=130)
