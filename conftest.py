@@ -1,15 +1,21 @@
 """Settings for all tests, the examples in docstrings included."""
 
 import os
+from importlib.metadata import version
+
+import jax
+import jaxtyping
+import pytest
 
 os.environ.setdefault("MPLBACKEND", "agg")
 # The tests are small and compiling dominates them, so trade run time for compile time.
-os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-
-import jax
-import pytest
-
+# Tests that start the command in a new process, and the notebooks, use XLA's defaults.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.devices()  # So that no command run by a test can change them.
+jaxtyping.install_import_hook("otfs_jax", "runtime_types.checked")
 
 
 @pytest.fixture

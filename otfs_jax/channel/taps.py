@@ -30,7 +30,7 @@ class Channel(eqx.Module):
     taps: Complex[Array, "... P T"]
     delays: tuple[int, ...] = eqx.field(static=True)
 
-    def __init__(self, taps: ArrayLike, delays: Iterable[Any]) -> None:
+    def __init__(self, taps: ArrayLike | list, delays: Iterable[Any]) -> None:
         if is_traced(delays):
             raise ValueError(
                 "delays is a traced array, but a Channel's delays are static. Close over "

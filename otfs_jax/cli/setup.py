@@ -1,6 +1,7 @@
 """Turn a command's options into the library's objects."""
 
 import math
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -66,7 +67,8 @@ def start_jax(options: Options) -> bool:
             f"--process-id is {index} of --num-processes {count}, with --coordinator {address}. "
             "For several processes give all three, and number them from 0."
         )
-    oj.use_cpu_cores(options["devices"])
+    with suppress(RuntimeError):  # A program that calls `main` may have started JAX.
+        oj.use_cpu_cores(options["devices"])
     if address:
         # Left to itself, the coordinator would listen on every interface.
         jax.distributed.initialize(

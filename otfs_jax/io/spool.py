@@ -52,7 +52,7 @@ class Spool:
                 sum(file.tell() for file in self._files.values()),
             )
 
-    def copy(self, name: str, target: IO[bytes], npy: bool) -> None:
+    def copy(self, name: str, target: Any, npy: bool) -> None:
         """Write one array's bytes, after a NumPy header if `npy`."""
         if npy:
             np.lib.format.write_array_header_1_0(target, self._headers[name])

@@ -56,7 +56,9 @@ def conjugate_gradients(
         # The branch is always taken. It makes XLA store the product, where it would
         # compute the wrapped part a second time, unvectorised.
         half = matrix.wrap(lax.cond(count >= 0, adjoint, jnp.negative, direction))
-        curvature = inner(half, scale(once, half)) + shift * inner(direction, direction)
+        curvature = inner(half, scale(jnp.asarray(once), half)) + shift * inner(
+            direction, direction
+        )
         length = jnp.where(excess > 0, ratio(current, curvature), 0)
         u += scale(length, direction)
         residual -= scale(length, matrix.apply_wrapped(half) + scale(shift, direction))

@@ -53,7 +53,7 @@ def front_size(bandwidth: int, length: int) -> int:
 def _take(arrays: Any, index: Array, axis: int = 0) -> Any:
     """Index an axis and keep it, without the checks that indexing adds."""
 
-    def take(array: Array) -> Array:
+    def take(array: Array | np.ndarray) -> Array:
         return lax.dynamic_slice_in_dim(
             array, index, 1, axis, allow_negative_indices=False
         )

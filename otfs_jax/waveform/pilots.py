@@ -1,6 +1,7 @@
 """Pilots: known symbols that share a frame with the data."""
 
 import hashlib
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -134,7 +135,7 @@ class EmbeddedPilot(Pilot):
         max_delay: int,
         boost_db: ArrayLike = 20.0,
         *,
-        position: tuple[int, int] | list[int] | None = None,
+        position: Sequence[float] | None = None,
         doppler_guard: int | None = None,
         phase: float = 0.0,
     ) -> None:

@@ -1,0 +1,118 @@
+import json
+
+import jax
+import numpy as np
+import pytest
+from scipy.special import erfc
+
+import otfs_jax as oj
+from otfs_jax.simulation import monte_carlo
+from otfs_jax.simulation.benchmark import _job
+from otfs_jax.simulation.counts import Tally
+
+FLAT = oj.Link(oj.Frame(8, 4, 2), channel=oj.ChannelModel(oj.Profile([0], [0]), 0))
+
+
+def one_tap(y, channel):
+    return y / channel.taps[0, 0]
+
+
+def test_the_papers_set_up_agrees_with_an_independent_model():
+    """The figures are from a separate NumPy float64 model, over 8,000 frames at 8 dB."""
+    expected = {
+        "zf": 0.2258,
+        "mmse": 0.04812,
+        "ideal-mmse": 0.05956,
+        "two-stage": 0.04809,
+    }
+    expected["matched-filter-bound"] = 0.008814
+    for point in oj.simulate_ber(oj.Link(), list(expected), 8, frames=100):
+        assert (
+            abs(point.ber - expected[point.receiver]) < point.ber_high - point.ber_low
+        )
+
+
+@pytest.mark.parametrize("ebn0", [False, True])
+def test_flat_fading_has_the_textbook_ber(ebn0):
+    receivers = {"mine": one_tap, "ofdm": "ofdm-one-tap"}
+    for point in oj.simulate_ber(FLAT, receivers, [0, 10], frames=3000, ebn0=ebn0):
+        ratio = 10 ** (point.snr_db / 10) * (8 / 10 if ebn0 else 1 / 2)
+        expected = (1 - np.sqrt(ratio / (1 + ratio))) / 2
+        assert abs(point.ber - expected) < 0.8 * (point.ber_high - point.ber_low)
+
+
+def test_frames_depend_on_the_seed_and_their_index_alone():
+    errors = 0
+    for index in range(7):
+        draw = FLAT.draw(jax.random.fold_in(jax.random.key(5), index))
+        errors += (
+            FLAT.qam.decide(one_tap(FLAT.receive(draw, 1.0), draw.channel)) != draw.bits
+        ).sum()
+    for size in 2, 7:
+        (point,) = oj.simulate_ber(
+            FLAT, {"mine": one_tap}, 0, frames=7, seed=5, batch_size=size
+        )
+        assert (point.frames, point.bits, point.bit_errors) == (7, 448, errors)
+
+
+def test_points_stop_on_their_own_and_an_interrupted_run_resumes(monkeypatch, tmp_path):
+    def simulate(**options):
+        return oj.simulate_ber(
+            FLAT, {"mine": one_tap}, [0, 150], max_frames=1000, tolerance=0.1, **options
+        )
+
+    whole = simulate(batch_size=1000)
+    assert [point.frames for point in whole] == [256, 1000]
+    assert whole[1].ber == 0 and whole[1].ber_high == pytest.approx(3.68e-3, rel=1e-2)
+
+    def interrupt(tally, *rest, advance=monte_carlo._advance):
+        if tally.frames >= 300:
+            raise KeyboardInterrupt
+        return advance(tally, *rest)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(monte_carlo, "_advance", interrupt)
+        simulate(batch_size=100, checkpoint="counts.json")
+    assert (
+        json.loads((tmp_path / "counts.json").read_text())["counts"][1]["frames"] == 300
+    )
+    assert simulate(batch_size=100, checkpoint="counts.json") == whole
+    with pytest.raises(ValueError, match="another seed: 0, not 1"):
+        simulate(seed=1, checkpoint="counts.json")
+    (tmp_path / "counts.json").write_text("{")
+    with pytest.raises(ValueError, match="damaged"):
+        simulate(checkpoint="counts.json")
+
+
+def test_the_interval_covers_the_true_ber_when_errors_cluster():
+    rng, covered = np.random.default_rng(0), 0
+    for _ in range(1000):
+        errors = rng.binomial(4096, erfc(np.sqrt(30 * rng.exponential(size=300))) / 2)
+        low, high = Tally().add(errors, np.zeros(0)).interval(4096)
+        covered += low < (1 - np.sqrt(30 / 31)) / 2 < high
+    assert 930 < covered < 990
+
+
+def test_counts_do_not_overflow():
+    assert (
+        Tally().add(np.full(8, 2**31 - 1, np.int32), np.zeros(0)).squares
+        == 8 * (2**31 - 1) ** 2
+    )
+
+
+def test_a_receiver_is_given_only_what_it_asks_for():
+    assert oj.Scheme(oj.detect).needs == ("channel", "frame", "noise_var", "qam")
+    assert (
+        oj.Scheme(
+            oj.Receiver(FLAT.frame, FLAT.qam, oj.SuperimposedPilot(FLAT.frame), 1, 0)
+        ).needs
+        == ()
+    )
+    with pytest.raises(ValueError, match="'h'.*channel"):
+        oj.simulate_ber(FLAT, {"mine": lambda y, h: y}, 0, frames=1)
+
+
+def test_the_benchmark_reports_the_error_beside_each_baseline():
+    rows = list(_job("MMSE", oj.Link(oj.Frame(8, 4, 3)), 2, 1, whole=True))
+    assert len(rows) == 2 and all(0 < row.error < 1e-4 for row in rows)
+    assert "SciPy" in oj.format_bench_table(rows)

@@ -1,0 +1,34 @@
+"""Every example in the README and the docs runs. Docstrings' examples run as doctests."""
+
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+from commands import ROOT, run
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The examples run as written, but stop early.
+SHORT = {"ber": " --frames 2", "train": " --steps 2 --batch-size 2"}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_examples_run_and_the_links_lead_somewhere(page):
+    text, names = page.read_text(encoding="utf-8"), {"__name__": __name__}
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(compile(code, page.name, "exec", dont_inherit=True), names)
+        elif language == "toml":
+            Path("example.toml").write_text(code)
+            run("ber --config example.toml --frames 2")
+        for line in re.findall(r"(?m)^otfs-jax ([^#\n]*)", code):
+            run(line + SHORT.get(line.split()[0], ""))
+
+
+def test_the_api_page_is_up_to_date():
+    page = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["page"]()
+    assert page == (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), (
+        "Run `make docs`."
+    )

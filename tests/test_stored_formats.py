@@ -1,0 +1,41 @@
+"""Files written by earlier releases must keep opening. Never regenerate those in data/."""
+
+import shutil
+
+import jax
+import numpy as np
+import pytest
+from commands import ROOT, run
+
+import otfs_jax as oj
+
+DATA = ROOT / "tests" / "data" / "version-1"
+
+
+@pytest.mark.parametrize("name", ["learned", "superimposed"])
+def test_a_stored_model_keeps_its_numbers_and_its_pilot(name):
+    model = oj.load_model(DATA / f"{name}.npz", frame=oj.Frame(16, 8, 3))
+    for leaf in jax.tree.leaves(model.tuning):
+        np.testing.assert_array_equal(leaf, 0.25)
+    np.testing.assert_allclose(
+        model.pilot.grid(), np.load(DATA / f"{name}-pilot.npy"), rtol=1e-5
+    )
+
+
+def test_a_stored_simulation_resumes_with_the_frames_that_it_began_with():
+    shutil.copytree(DATA / "ber", "resumed")
+    run("ber --config resumed/config.toml --out resumed")
+    (found,), (expected,) = map(oj.read_ber_csv, ("resumed/ber.csv", DATA / "ber.csv"))
+    assert (
+        found.frames == expected.frames
+        and abs(found.bit_errors - expected.bit_errors) <= 1
+    )
+
+
+def test_a_stored_training_run_resumes():
+    shutil.copytree(DATA / "train", "resumed")
+    run("train --config resumed/config.toml --out resumed")
+    expected = oj.load_model(DATA / "tuned.npz").noise_var
+    assert oj.load_model("resumed/model.npz").noise_var == pytest.approx(
+        expected, rel=1e-4
+    )
