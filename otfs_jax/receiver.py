@@ -1,6 +1,7 @@
 """The whole receiver: pilot, channel estimator and detector as one module."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from otfs_jax.channel.taps import Channel, time_blocks
+from otfs_jax.channel.taps import Channel
 from otfs_jax.checks import as_noise_var, batch_shape, real_number, whole_number
 from otfs_jax.equalization import propagation as ep
 from otfs_jax.equalization.detector import (
@@ -19,7 +20,7 @@ from otfs_jax.equalization.detector import (
     conclude,
     detect_frame,
 )
-from otfs_jax.estimation.basis import doppler_basis, expand, project
+from otfs_jax.estimation.basis import doppler_basis, expand, expand_blocks, project
 from otfs_jax.estimation.data_aided import Fit, refit
 from otfs_jax.estimation.estimate import Estimate, floored_noise
 from otfs_jax.estimation.lmmse import LMMSEEstimator
@@ -223,9 +224,19 @@ def _receive_frame(
     received, tolerance = to_blocks(y, frame), ep.inner_tolerance(y.dtype)
     bias = jnp.exp(tuning.delay_prior[:, None] + tuning.doppler_prior[None])
 
+    # Redoing this in a backward pass is faster than storing all that it computes.
+    @partial(jax.checkpoint, prevent_cse=False)
+    def update(
+        again: Array, fit: Fit, belief: ep.Belief, noise_var: Array, floor: Array
+    ) -> Fit:
+        given = received, fit.weights, belief, pilot, receiver.max_doppler, noise_var
+        return lax.cond(
+            again, lambda: refit(*given, bias=bias, floor=floor), lambda: fit
+        )
+
     def iterate(state: tuple, setting: tuple) -> tuple[tuple, None]:
         (fit, noise_var, belief, _), (damping, factor, floor, again) = state, setting
-        blocks = time_blocks(expand(fit.weights, basis), frame)
+        blocks = expand_blocks(fit.weights, basis, frame)
         shares = local_shares(blocks, rows)
         estimate, misfit = ep.linear_step(
             received, blocks, shares, noise_var, belief, pilot, tolerance
@@ -235,18 +246,7 @@ def _receive_frame(
         estimate = estimate._replace(var=estimate.var * factor)
         belief = ep.symbol_step(estimate, belief, pilot, qam, prior, damping)
 
-        def update() -> Fit:
-            arguments = (
-                received,
-                fit.weights,
-                belief,
-                pilot,
-                receiver.max_doppler,
-                misfit,
-            )
-            return refit(*arguments, bias=bias, floor=floor)
-
-        fit = lax.cond(again, update, lambda: fit)
+        fit = update(again, fit, belief, misfit, floor)
         least = fit.error_var if given is None else given + fit.error_var
         return (fit, jnp.maximum(misfit, least), belief, estimate), None
 

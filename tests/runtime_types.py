@@ -3,5 +3,5 @@
 from beartype import BeartypeConf, beartype
 
 checked = beartype(
-    conf=BeartypeConf(is_pep484_tower=True, violation_type=UserWarning)
+    conf=BeartypeConf(is_pep484_tower=True)
 )  # An int is a fine float.

@@ -1,6 +1,5 @@
 """The time-varying tapped delay line."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex
 
 from otfs_jax.checks import as_complex, batch_shape, is_traced, whole_number
-from otfs_jax.linalg.banded import Banded
+from otfs_jax.linalg.banded import Banded, filtered
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.modem import drop_guards
 
@@ -30,7 +29,7 @@ class Channel(eqx.Module):
     taps: Complex[Array, "... P T"]
     delays: tuple[int, ...] = eqx.field(static=True)
 
-    def __init__(self, taps: ArrayLike | list, delays: Iterable[Any]) -> None:
+    def __init__(self, taps: ArrayLike | list, delays: Any) -> None:
         if is_traced(delays):
             raise ValueError(
                 "delays is a traced array, but a Channel's delays are static. Close over "
@@ -69,17 +68,13 @@ def apply_channel(channel: Channel, samples: ArrayLike) -> Complex[Array, "... T
 
 @jax.jit
 def _convolve(channel: Channel, sent: Array) -> Array:
-    longest, length = max(channel.delays), sent.shape[-1]
+    longest = max(channel.delays)
     rank = max(sent.ndim, channel.taps.ndim - 1)
     padded = jnp.pad(
         lax.broadcast_to_rank(sent, rank), [(0, 0)] * (rank - 1) + [(longest, 0)]
     )
-    taps = jnp.unstack(lax.broadcast_to_rank(channel.taps, rank + 1), axis=-2)
-    first, *others = (
-        tap * padded[..., longest - delay : longest - delay + length]
-        for tap, delay in zip(taps, channel.delays, strict=True)
-    )
-    return sum(others, first)
+    taps = lax.broadcast_to_rank(channel.taps, rank + 1)
+    return filtered(taps[..., None, :], channel.delays, padded[..., None, :])[..., 0, :]
 
 
 def time_blocks(channel: Channel, frame: Frame) -> Banded:

@@ -46,7 +46,7 @@ def _task(given: setup.Options, link: "oj.Link", delay: int, doppler: float) -> 
         model = oj.Receiver(
             *parts, rounds=given["rounds"], iterations=given["iterations"]
         )
-        return _Task(model, None, "bits", [10, 14], 300, 0.05)
+        return _Task(model, None, "bits", [10, 14], 150, 0.08)
     if name == "estimator":
         model = oj.Receiver(
             *parts, estimator=oj.LearnedEstimator(delay, doppler), iterations=1

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int
 from otfs_jax.channel.taps import Channel, time_blocks
 from otfs_jax.checks import batch_shape, is_traced, whole_number
 from otfs_jax.equalization import propagation as ep
+from otfs_jax.equalization.known_zeros import constrained_mmse
 from otfs_jax.equalization.linear import checked_inputs
 from otfs_jax.linalg.batching import map_batch
 from otfs_jax.linalg.trace import exact_shares, local_shares
@@ -22,7 +23,6 @@ from otfs_jax.waveform.pilots import NoPilot, Pilot
 from otfs_jax.waveform.qam import QAM
 
 _SMALL_FRAME = 1024  # Cells. Up to here the exact variance is cheap, and matters most.
-_ZERO_PASSES = 4
 
 
 class Detection(eqx.Module):
@@ -94,9 +94,9 @@ def detect_frame(
     tolerance = None if linear else ep.inner_tolerance(y.dtype)
     schedule = damping, jnp.ones_like(damping) if var_scale is None else var_scale
     if linear and prior is None and not pilot.data_mask[rows].all():
-        # Zeros that share rows with data tie the blocks together. A few passes with
-        # Gaussian symbols converge on the MMSE estimate that knows them.
-        schedule = tuple(jnp.repeat(values, _ZERO_PASSES) for values in schedule)
+        estimate = constrained_mmse(received, blocks, shares, noise_var, pilot)
+        var = estimate.var * schedule[1][0].astype(estimate.var.dtype)
+        return conclude(ep.Belief(estimate.mean, var), pilot, qam, None)
 
     def iterate(state: tuple, setting: tuple[Array, Array]) -> tuple[tuple, None]:
         (belief, _), (damping, factor) = state, setting
@@ -106,9 +106,7 @@ def detect_frame(
         estimate = estimate._replace(
             var=estimate.var * factor.astype(estimate.var.dtype)
         )
-        belief = ep.symbol_step(
-            estimate, belief, pilot, None if linear else qam, prior, damping
-        )
+        belief = ep.symbol_step(estimate, belief, pilot, qam, prior, damping)
         return (belief, estimate), None
 
     belief = ep.first_belief(pilot, qam, prior, y)

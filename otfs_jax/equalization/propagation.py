@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from otfs_jax.linalg.banded import Banded
@@ -31,7 +32,7 @@ class Belief(NamedTuple):
 
 def unknown_rows(pilot: Pilot) -> np.ndarray:
     """[M] booleans: the rows with data. The solve itself holds the others at zero."""
-    return pilot.data_mask.any(axis=1)
+    return np.asarray(pilot.data_mask.any(axis=1))
 
 
 def _pool(mean: Array, var: Array, pilot: Pilot) -> Belief:
@@ -57,6 +58,12 @@ def expected_grid(belief: Belief, pilot: Pilot) -> Complex[Array, "M N"]:
     return scale(amplitude, belief.mean) + pilot.grid(belief.mean.dtype)
 
 
+def floored_shift(noise_var: Array, blocks: Banded) -> Array:
+    """Keep the noise above the rounding of the channel's power, so zero is a valid input."""
+    energy = lax.stop_gradient(blocks).row_energy().mean()
+    return jnp.maximum(noise_var, jnp.finfo(energy.dtype).eps * energy + 1e-30)
+
+
 def linear_step(
     received: Complex[Array, "B Q"],
     blocks: Banded,
@@ -69,9 +76,7 @@ def linear_step(
     """The unbiased MMSE estimate given `belief`, and the noise variance that its fit implies."""
     frame, rows = pilot.frame, unknown_rows(pilot)
     amplitude = jnp.asarray(pilot.data_amplitude, belief.var.dtype)
-    # Noise is floored far below the channel's power, so that zero is a valid input.
-    floor = jnp.finfo(belief.var.dtype).eps * blocks.row_energy().mean() + 1e-30
-    shift = jnp.maximum(noise_var, floor) / (belief.var * amplitude**2)
+    shift = floored_shift(noise_var, blocks) / (belief.var * amplitude**2)
     residual = received - blocks(to_blocks(expected_grid(belief, pilot), frame))
     step = least_squares(blocks, residual[None], shift, rows, tolerance=tolerance)[0]
     recovered, lost = shares(shift)
@@ -86,19 +91,12 @@ def symbol_step(
     estimate: Belief,
     belief: Belief,
     pilot: Pilot,
-    qam: QAM | None,
+    qam: QAM,
     prior: Array | None,
     damping: Array | float,
 ) -> Belief:
-    """Move `belief` towards what the constellation adds to `estimate`.
-
-    With no `qam` the symbols are Gaussian, and only the known zeros add anything.
-    """
-    if qam is None:
-        gain = 1 / (1 + estimate.var)
-        after = _pool(scale(gain, estimate.mean), estimate.var * gain, pilot)
-    else:
-        after = _pool(*qam.posterior(*estimate, prior=prior), pilot)
+    """Move `belief` towards what the constellation adds to `estimate`."""
+    after = _pool(*qam.posterior(*estimate, prior=prior), pilot)
     # Where the constellation adds nothing, dividing the estimate out would blow up.
     kept = jnp.minimum(after.var / (estimate.var + _TINY), 0.95)
     mean = scale(1 / (1 - kept), after.mean - scale(kept, estimate.mean))

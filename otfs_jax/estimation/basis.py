@@ -7,9 +7,11 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from otfs_jax.channel.fading import jakes_sinusoids
-from otfs_jax.channel.taps import Channel
+from otfs_jax.channel.taps import Channel, time_blocks
+from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import mix
 from otfs_jax.waveform.frame import Frame
+from otfs_jax.waveform.modem import drop_guards
 
 _NEGLECTED = 1e-6  # The share of a Jakes tap's power that the basis leaves out.
 
@@ -31,6 +33,17 @@ def expand(weights: Complex[Array, "... P K"], basis: np.ndarray) -> Channel:
     """The channel whose tap at each delay 0, 1, … has these weights on the basis."""
     taps = mix(weights, jnp.asarray(basis, weights.real.dtype))
     return Channel(taps, range(weights.shape[-2]))
+
+
+def expand_blocks(
+    weights: Complex[Array, "P K"], basis: np.ndarray, frame: Frame
+) -> Banded:
+    """`time_blocks` of `expand`, without computing the taps in the guards where it can."""
+    if frame.guard == "rzp" or len(weights) > frame.block_shape[1]:
+        return time_blocks(expand(weights, basis), frame)
+    rows = drop_guards(jnp.asarray(basis, weights.real.dtype), frame)
+    diagonals = mix(weights, rows.reshape(len(basis), -1))
+    return Banded(diagonals.reshape(-1, *frame.block_shape), tuple(range(len(weights))))
 
 
 def project(

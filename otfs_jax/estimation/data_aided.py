@@ -9,6 +9,7 @@ from jaxtyping import Array, Complex, Float
 from otfs_jax.equalization.propagation import Belief, expected_grid, unknown_rows
 from otfs_jax.estimation.basis import doppler_basis
 from otfs_jax.estimation.powers import FLOOR, tap_powers
+from otfs_jax.linalg.banded import delayed
 from otfs_jax.linalg.planar import mix, power, ratio, scale, total
 from otfs_jax.waveform.modem import modulate, receive_blocks
 from otfs_jax.waveform.pilots import Pilot
@@ -54,9 +55,7 @@ def refit(
     frame, real, taps = pilot.frame, received.real.dtype, len(weights)
     basis, variances = (jnp.asarray(v, real) for v in doppler_basis(frame, max_doppler))
     sent = jnp.pad(modulate(expected_grid(belief, pilot), frame), (taps - 1, 0))
-    echoes = jnp.stack(
-        [sent[taps - 1 - delay :][: frame.num_samples] for delay in range(taps)]
-    )
+    echoes = delayed(sent[None], range(taps), frame.num_samples)[:, 0]
 
     def predict(weights: Array) -> Array:
         return receive_blocks(total(mix(weights, basis) * echoes, 0)[0], frame)
@@ -80,8 +79,7 @@ def refit(
     )
     precision = jnp.tile(1 / levels, frame.num_symbols).reshape(received.shape)
     precision /= jnp.mean(precision * power(residual)) + 1e-20
-    lit = sum(power(sent)[delay:][: frame.num_samples] for delay in range(taps)) / taps
-    information = jnp.sum(lit * spread(precision))
+    information = jnp.sum(total(power(echoes), 0)[0] * spread(precision)) / taps
 
     gradient = correlate(scale(precision, residual))
     if powers is None:

@@ -88,9 +88,10 @@ def equalize_file(
     for role in names:
         one_of("kind of variable", role, ("samples", "grid", *known.PATH_NAMES))
     method = _method(receiver, frame)
-    frame = (
-        frame or getattr(method, "frame", None) or (pilot.frame if pilot else Frame())
-    )
+    if frame is None:
+        owner = pilot if isinstance(method, str) else method
+        frame = Frame() if owner is None else owner.frame
+    assert frame is not None
     if isinstance(method, Receiver):
         if qam not in (None, method.qam):
             raise ValueError(

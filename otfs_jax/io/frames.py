@@ -87,10 +87,10 @@ class Search:
             scores = self._scores(first, size, self._offsets(2)).max(0)
             position += len(scores)
             resume = first
-            for hit in first + np.flatnonzero(scores > threshold):
+            for hit in (first + np.flatnonzero(scores > threshold)).tolist():
                 if hit < resume:
                     continue
-                start, offset = self._align(int(hit))
+                start, offset = self._align(hit)
                 if start + length > total + self.max_delay // 2:
                     return
                 yield Found(self._read(start, length), start, offset, self.max_delay)

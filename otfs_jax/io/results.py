@@ -21,7 +21,7 @@ def write_ber_csv(path: PathLike, points: Sequence[BerPoint]) -> None:
     columns = _COLUMNS if pilots else _COLUMNS[:-2]
     writer = csv.DictWriter(text, columns, extrasaction="ignore", lineterminator="\n")
     writer.writeheader()
-    writer.writerows(map(dataclasses.asdict, points))
+    writer.writerows(dataclasses.asdict(point) for point in points)
     write_text(path, text.getvalue())
 
 

@@ -1,6 +1,7 @@
 """Write frames to a file, to send through a radio or another simulator."""
 
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -62,7 +63,7 @@ def transmit_file(
     layout, kind = pilot or NoPilot(frame), format_of(path)
     layout.check_frame(frame)
     count, gap = whole_number("frames", frames, 1), whole_number("gap", gap, 0)
-    dtype = (
+    dtype: Any = (
         raw_type(path, sample_type, byte_order) if kind == "raw" else np.dtype("<c8")
     )
     files = [path] if kind in ("npz", "mat") else [path, path.with_suffix(".bits.npy")]

@@ -33,9 +33,9 @@ class Variable:
         """The same values in another shape or order."""
         return Variable(self.name, self.path, lambda: change(self.open()))
 
-    def read(self, index: Any = ...) -> np.ndarray:
+    def read(self, index: Any = ...) -> Any:
         """Finite numbers in double precision and this machine's byte order."""
-        values = np.asarray(self.open()[index])
+        values: Any = np.asarray(self.open()[index])
         fields = {name.lower(): name for name in values.dtype.names or ()}
         for real, imag in _PARTS:
             if fields.keys() == {real, imag}:

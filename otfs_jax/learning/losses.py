@@ -28,7 +28,7 @@ def _mean(values: Array, mask: np.ndarray | None) -> Array:
 
 
 def bit_loss(
-    llrs: Array, bits: Array, mask: np.ndarray | None = None
+    llrs: Array, bits: Array | np.ndarray, mask: np.ndarray | None = None
 ) -> Float[Array, ""]:
     """The cross-entropy of LLRs `[..., M, N, k]`, in nats a bit, over the cells of `mask`."""
     return _mean(optax.sigmoid_binary_cross_entropy(llrs, bits).mean(-1), mask)

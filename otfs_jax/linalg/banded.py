@@ -1,10 +1,13 @@
 """The one operator behind every equalizer: cyclic-banded blocks."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Complex, Float
 
 from otfs_jax.linalg.planar import power
@@ -26,6 +29,33 @@ def _combine(
         for diagonal, d in zip(diagonals, offsets, strict=True)
     )
     return sum(others, first)
+
+
+def delayed(wrapped: Array, offsets: Sequence[int], length: int) -> Array:
+    """`[..., P, N, length]`: the stretch of `wrapped` that each offset reads."""
+    index = max(*offsets, 0) - np.array(offsets)[:, None] + np.arange(length)
+    return wrapped.at[..., index].get(mode="promise_in_bounds").swapaxes(-3, -2)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def filtered(diagonals: Array, offsets: tuple[int, ...], wrapped: Array) -> Array:
+    """Σ_p diagonals[..., p, :, :] times `wrapped` delayed by offsets[p].
+
+    `wrapped` starts with as many extra entries as the largest offset.
+    """
+    return _combine(jnp.unstack(diagonals, axis=-3), offsets, wrapped)
+
+
+@partial(filtered.defjvp, symbolic_zeros=True)
+def _(offsets: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # Slices run fastest, but each transposes into a pad. One gather does not.
+    (diagonals, wrapped), length = primals, primals[0].shape[-1]
+    terms = [
+        (weights * delayed(values, offsets, length)).sum(-3)
+        for weights, values in ((tangents[0], wrapped), (diagonals, tangents[1]))
+        if not any(isinstance(v, SymbolicZero) for v in (weights, values))
+    ]
+    return filtered(diagonals, offsets, wrapped), sum(terms[1:], terms[0])
 
 
 class Banded(eqx.Module):
@@ -57,7 +87,7 @@ class Banded(eqx.Module):
         self, x: Complex[Array, "... N wrapped"]
     ) -> Complex[Array, "... N M"]:
         """Apply the blocks to the result of `wrap`."""
-        return _combine(jnp.unstack(self.diagonals, axis=-3), self.offsets, x)
+        return filtered(self.diagonals, self.offsets, x)
 
     def __call__(self, x: Complex[Array, "... N M"]) -> Complex[Array, "... N M"]:
         """Apply the blocks to `x`, which has as many batch axes as they do."""

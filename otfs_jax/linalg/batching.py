@@ -75,7 +75,7 @@ def map_batch(function: Callable[..., Any], *arguments: tuple[Any, int]) -> Any:
         for tree, rank in arguments
         for leaf in jax.tree.leaves(tree)
     ]
-    batch = jnp.broadcast_shapes(*shapes)
+    batch = np.broadcast_shapes(*shapes)
     if not batch:
         return function(*(tree for tree, _ in arguments))
     flat = [

@@ -119,28 +119,29 @@ def _eliminate(
                 return eliminate(front, hold(zeros(1, band)), column - interior)
             return eliminate(front, hold(read(column + band)), _take(slots, column)[0])
 
-        def finish(front: Any, step: _Step, stored: tuple, column: Any) -> tuple:
+        def finish(state: tuple, column: Any) -> tuple:
+            front, step, stored = state
             rows = _put(stored[0], step.row, column, first)
             return settle(front, step), (rows, _put(stored[1], step.pivot, column))
 
         def body(column: Array, state: tuple) -> tuple:
-            front, stored = finish(*state, jnp.maximum(column - 1, columns.start))
+            front, stored = finish(state, jnp.maximum(column - 1, columns.start))
             return front, advance(front, column), stored
 
         nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(advance, front, index[0]))
         bounds = np.int32(columns.start), np.int32(columns.stop)
         return finish(
-            *lax.fori_loop(*bounds, body, (front, nothing, stored)), columns[-1]
+            lax.fori_loop(*bounds, body, (front, nothing, stored)), columns[-1]
         )
 
-    front = hold(start(jax.vmap(read)(index[:band])[:, 0]))
+    front = hold(start(jax.vmap(read)(jnp.asarray(index[:band]))[:, 0]))
     stored = hold(zeros(length, size)), zeros(length, 1).real
     shrink = fast and band > 0
     front, stored = sweep(front, stored, range(interior if shrink else length), 0)
     if shrink:
         front = front.at((slice(None), slice(size - band, None)))
         _, stored = sweep(front, stored, range(interior, length), size - band)
-    return Factor(*stored, jnp.asarray(slots))
+    return Factor(stored[0], stored[1], jnp.asarray(slots))
 
 
 def qr(matrix: Banded) -> Factor:

@@ -1,7 +1,9 @@
 """Complex arithmetic spelled out where XLA would otherwise do needless work."""
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact
@@ -27,6 +29,7 @@ def ratio(
     return jnp.where(empty, 0, top / jnp.where(empty, 1, bottom))
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def total(terms: Array, axis: int, slices: int = 48) -> Array:
     """A sum that keeps its axis, taken by adding at most `slices` slices.
 
@@ -44,6 +47,12 @@ def total(terms: Array, axis: int, slices: int = 48) -> Array:
             lax.slice_in_dim(terms, -rest, None, axis=axis), axis, keepdims=True
         )
     return result
+
+
+@total.defjvp
+def _(axis: int, slices: int, terms: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # A plain sum transposes into one broadcast, and slices into a pad each.
+    return total(terms[0], axis, slices), jnp.sum(tangents[0], axis, keepdims=True)
 
 
 def inner(

@@ -25,13 +25,16 @@ def _solve_saddle(
     more solve and stores no iteration.
     """
     matrix = Banded(diagonals[:, None], plan.offsets)
-    weight = shift[:, None, None, None]
+    weight, length = shift[:, None, None, None], a.shape[-1]
+    columns = (np.arange(length) - np.array(plan.offsets)[:, None]) % length
 
     def apply(unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
         u, x = unknowns
-        pairs = zip(jnp.unstack(matrix.diagonals, axis=-3), plan.offsets, strict=True)
-        # Shifting the products, and not the diagonals, makes the transpose cheap.
-        adjoint = sum(jnp.roll(diagonal.conj() * u, -d, -1) for diagonal, d in pairs)
+        # Aᴴu as a scatter of the products, whose transpose is a cheap gather.
+        products = (matrix.diagonals.conj() * u[:, :, None]).swapaxes(-3, -2)
+        adjoint = (
+            jnp.zeros_like(x).at[..., columns].add(products, mode="promise_in_bounds")
+        )
         return scale(weight, u) + matrix(x), adjoint - x
 
     def solve(_: object, rhs: tuple[Array, Array]) -> tuple[Array, Array]:

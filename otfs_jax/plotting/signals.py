@@ -96,8 +96,8 @@ def plot_samples(
     """Draw the real and imaginary parts of samples `[T]` against time."""
     ax, values = axes(ax, (8, 2.8)), np.asarray(samples)
     time = np.arange(len(values)) / frame.sample_rate * 1e3
-    ax.plot(time, values.real, color=COLOURS[0], linewidth=0.8, label="Real")
-    ax.plot(time, values.imag, color=COLOURS[1], linewidth=0.8, label="Imaginary")
+    ax.plot(time, np.real(values), color=COLOURS[0], linewidth=0.8, label="Real")
+    ax.plot(time, np.imag(values), color=COLOURS[1], linewidth=0.8, label="Imaginary")
     ax.set(xlabel="Time (ms)", ylabel="Amplitude")
     ax.set_title(title or "", fontsize=10)
     ax.legend(loc="upper right", ncols=2, fontsize=9)
@@ -114,7 +114,9 @@ def plot_constellation(
 ) -> Axes:
     """Scatter up to 20,000 symbols, with the points of `qam` on top."""
     ax, values = axes(ax, (4.2, 4.2)), np.ravel(np.asarray(symbols))[:20_000]
-    ax.scatter(values.real, values.imag, s=4, alpha=0.4, color=COLOURS[0], linewidths=0)
+    ax.scatter(
+        np.real(values), np.imag(values), s=4, alpha=0.4, color=COLOURS[0], linewidths=0
+    )
     if qam is not None:
         ax.plot(qam.points.real, qam.points.imag, "+", color=COLOURS[1], markersize=7)
     sizes = np.abs(values[np.isfinite(values)])

@@ -98,4 +98,4 @@ def test_a_config_file_is_read_as_editors_save_it_and_the_command_line_wins(enco
 )
 def test_a_wrong_config_file_is_named(text, cause, capsys):
     Path("f.toml").write_text(text)
-    assert cause in failure("bench --config f.toml", capsys)
+    assert cause in failure("transmit --out x.npy --config f.toml", capsys)

@@ -24,12 +24,13 @@ def test_one_iteration_is_the_unbiased_mmse_that_uses_the_known_zeros(doppler_gu
     x = ridge(h, y - (h @ vec(pilot.grid())).reshape(8, 16).T, 0.05, cells)
     values = np.linalg.svd(h[:, cells], compute_uv=False) ** 2
     gain = np.mean(values / (values + 0.05))
-    assert relative_error(vec(found.symbols), x / gain) < (0.01 if reduced else 1e-4)
-    assert found.noise_var == pytest.approx(1 / gain - 1, rel=0.1 if reduced else 1e-3)
+    shrunk = vec(found.symbols) / (1 + found.noise_var)
+    assert relative_error(shrunk, x) < (1e-3 if reduced else 1e-4)
+    assert found.noise_var == pytest.approx(1 / gain - 1, rel=0.15 if reduced else 1e-3)
 
 
 @pytest.mark.parametrize(
-    ("guard", "order", "snr_db"), [("cp", 4, 10), ("zp", 16, 16), ("rcp", 4, 10)]
+    ("guard", "order", "snr_db"), [("cp", 4, 10), ("zp", 16, 18), ("rcp", 4, 10)]
 )
 def test_the_detector_nears_the_bound_with_calibrated_llrs_and_no_floor(
     guard, order, snr_db

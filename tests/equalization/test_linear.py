@@ -167,9 +167,8 @@ def test_a_new_snr_or_channel_does_not_compile_again(caplog):
 
     call(0.5, 0.1)
     with jax.log_compiles():
-        assert call(0.25, 0.2)[0, 0, 0] == pytest.approx(
-            1.25 / (1.25**2 + 0.2), rel=1e-4
-        )
+        found = np.asarray(call(0.25, 0.2))
+    np.testing.assert_allclose(found, 1.25 / (1.25**2 + 0.2), rtol=1e-4)
     assert "Compiling" not in caplog.text
 
 

@@ -1,0 +1,67 @@
+"""MMSE that knows zeros which share their rows with data, as a reduced guard's do.
+
+Whole rows of zeros simply leave the solve. Single cells tie the blocks together, so
+they are held at zero by Lagrange multipliers. The multipliers' system is the error
+covariance on those cells, which is close to a multiple of the identity, so a few CG
+steps settle it. Each step is one more solve.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Complex
+
+from otfs_jax.equalization.propagation import Belief, floored_shift, unknown_rows
+from otfs_jax.linalg.banded import Banded
+from otfs_jax.linalg.planar import power, scale
+from otfs_jax.linalg.solve import least_squares
+from otfs_jax.linalg.trace import Shares
+from otfs_jax.waveform.modem import to_blocks, to_grid
+from otfs_jax.waveform.pilots import Pilot
+
+_STEPS = 10
+
+
+def constrained_mmse(
+    received: Complex[Array, "B Q"],
+    blocks: Banded,
+    shares: Shares,
+    noise_var: Array,
+    pilot: Pilot,
+) -> Belief:
+    """The unbiased MMSE estimate of one frame's unit-energy data."""
+    frame, rows, shift = (
+        pilot.frame,
+        unknown_rows(pilot),
+        floored_shift(noise_var, blocks),
+    )
+    zeros = rows[:, None] & ~pilot.data_mask
+
+    def equalize(samples: Array) -> Array:
+        return to_grid(least_squares(blocks, samples[None], shift, rows)[0], frame)
+
+    x = equalize(received - blocks(to_blocks(pilot.grid(received.dtype), frame)))
+    miss = jnp.where(zeros, x, 0)
+    # Below this the solves' own error would steer the steps.
+    tiny = jnp.finfo(shift.dtype).eps ** 1.5 * power(x).sum() + 1e-30
+
+    def step(state: tuple, _: None) -> tuple[tuple, None]:
+        x, direction, size = state
+        change = direction - equalize(blocks(to_blocks(direction, frame)))
+        curvature = jnp.abs(jnp.sum((direction.conj() * change).real))
+        x -= scale(size / (curvature + tiny), change)
+        miss = jnp.where(zeros, x, 0)
+        following = power(miss).sum()
+        return (x, miss + scale(following / (size + tiny), direction), following), None
+
+    (x, _, _), _ = lax.scan(step, (x, miss, power(miss).sum()), length=_STEPS)
+
+    # The bias is that of as many zeros spread evenly, which a scalar recursion gives.
+    share = float(pilot.data_mask[rows].mean())
+
+    def settle(spread: Array, _: None) -> tuple[Array, Array]:
+        recovered, lost = shares(shift / spread)
+        var = spread * lost / jnp.maximum(recovered, 1e-20)
+        return share * var / (1 + var - share), var
+
+    var = lax.scan(settle, jnp.ones_like(shift), length=_STEPS)[1][-1]
+    return Belief(scale(1 + var, x), var)
