@@ -7,7 +7,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 PACKAGE = Path(__file__).parent.parent / "otfs_jax"
-SECTIONS = "waveform channel equalization linalg estimation receiver simulation learning io plotting"
+SECTIONS = (
+    "waveform channel equalization linalg estimation receiver simulation learning io "
+    "plotting"
+)
 INTRODUCTION = """# API
 
 Every name is reached from `import otfs_jax as oj`. `make docs` generates this page from the

@@ -38,7 +38,8 @@ def measure(link: oj.Link, names: list[str]) -> dict[str, tuple[float, int]]:
     }
     for name, (time, memory) in results.items():
         print(
-            f"{link.frame.shape} {link.frame.guard} {name}: {time * 1e3:.2f} ms, {memory / 1e6:.1f} MB",
+            f"{link.frame.shape} {link.frame.guard} {name}: {time * 1e3:.2f} ms, "
+            f"{memory / 1e6:.1f} MB",
             flush=True,
         )
     return results
@@ -90,7 +91,8 @@ for method in "ZF", "MMSE":
         for kind in ("Direct", "W matrix", "Fast")
     )
     print(
-        f"32×32 {method}: W matrix {direct / matrix:.0f}× and fast path {direct / fast:.0f}× faster than direct"
+        f"32×32 {method}: W matrix {direct / matrix:.0f}× and fast path {direct / fast:.0f}× "
+        "faster than direct"
     )
     for small, large in ((64, 16), (640, 16)), ((32, 32), (32, 320)):
         (t0, m0), (t1, m1) = (

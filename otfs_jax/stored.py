@@ -36,9 +36,10 @@ def check_same_run(
 
 
 def digest(tree: Any) -> str:
-    """A short hash of the numbers in a pytree."""
+    """A short hash of the numbers in a pytree, without the last bits that rounding moves."""
     state = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.Array | np.ndarray | float | int):
-            state.update(np.asarray(leaf, np.complex128).tobytes())
+            words = np.ravel(leaf).astype(np.complex64).view(np.uint32)
+            state.update((words >> 8).tobytes())
     return state.hexdigest()[:16]

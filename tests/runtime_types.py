@@ -2,6 +2,4 @@
 
 from beartype import BeartypeConf, beartype
 
-checked = beartype(
-    conf=BeartypeConf(is_pep484_tower=True)
-)  # An int is a fine float.
+checked = beartype(conf=BeartypeConf(is_pep484_tower=True))  # An int is a fine float.

@@ -9,9 +9,9 @@ import otfs_jax as oj
 from otfs_jax.cli import options, setup
 from otfs_jax.cli.folder import run_folder
 
-_RECEIVERS = """Receivers that know the channel: zf, mmse, ideal-zf, ideal-mmse, two-stage, direct-zf,
-direct-mmse, detect, matched-filter-bound, ofdm-one-tap, ofdm-mmse. Receivers that estimate
-it: embedded, superimposed, and those of --estimator."""
+_RECEIVERS = """Receivers that know the channel: zf, mmse, ideal-zf, ideal-mmse,
+two-stage, direct-zf, direct-mmse, detect, matched-filter-bound, ofdm-one-tap, ofdm-mmse.
+Receivers that estimate it: embedded, superimposed, and those of --estimator."""
 
 
 @click.command()
@@ -34,7 +34,10 @@ it: embedded, superimposed, and those of --estimator."""
 @click.option(
     "--estimator",
     type=options.Names(),
-    help="Add MMSE with an embedded pilot and these: threshold, lmmse, lmmse-flat, lmmse-profile, true-channel.",
+    help=(
+        "Add MMSE with an embedded pilot and these: threshold, lmmse, lmmse-flat, "
+        "lmmse-profile, true-channel."
+    ),
 )
 @click.option(
     "--model",
@@ -123,7 +126,10 @@ def ber(**given: Any) -> None:
         link.frame.shape,
         "own profile" if given["path_delays"] else given["profile"],
     )
-    title = f"{m}×{n}, {link.frame.guard.upper()}, {link.qam.order}-QAM, {profile}, Doppler up to {link.channel.max_doppler:.0f} Hz"
+    title = (
+        f"{m}×{n}, {link.frame.guard.upper()}, {link.qam.order}-QAM, {profile}, "
+        f"Doppler up to {link.channel.max_doppler:.0f} Hz"
+    )
     oj.write_ber_csv(out / "ber.csv", points)
     oj.save_figure(
         oj.plot_ber(points, title=title, ebn0=given["ebn0"]), out / "ber.png", dpi=300

@@ -32,7 +32,8 @@ class Numbers(click.ParamType):
                 ]
         except (ValueError, ArithmeticError):
             self.fail(
-                f"{value!r}. Write 6,10,14, or start:step:stop as in 0:2:20, with up to 1,000 values.",
+                f"{value!r}. Write 6,10,14, or start:step:stop as in 0:2:20, with "
+                "up to 1,000 values.",
                 param,
                 ctx,
             )
@@ -203,7 +204,10 @@ def pilot(default: str, meaning: str) -> Callable[[Any], Any]:
             "--max-delay",
             type=int,
             metavar="SAMPLES",
-            help="The largest delay that the pilot and the receiver allow for.  [default: the channel's, or for files the guard's length]",
+            help=(
+                "The largest delay that the pilot and the receiver allow for.  "
+                "[default: the channel's, or for files the guard's length]"
+            ),
         ),
         click.option(
             "--pilot-boost",

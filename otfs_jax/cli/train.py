@@ -188,7 +188,8 @@ def train(**given: Any) -> None:
         )
     tenth = max(len(result.losses) // 10, 1)
     click.echo(
-        f"Loss: {result.losses[:tenth].mean():.4g} in the first tenth, {result.losses[-tenth:].mean():.4g} in the last"
+        f"Loss: {result.losses[:tenth].mean():.4g} in the first tenth, "
+        f"{result.losses[-tenth:].mean():.4g} in the last"
     )
     if isinstance(result.model, oj.TunedMMSE):
         click.echo(f"Tuned noise variance: {float(result.model.noise_var):.4g}")

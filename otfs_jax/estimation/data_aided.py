@@ -8,6 +8,7 @@ from jaxtyping import Array, Complex, Float
 
 from otfs_jax.equalization.propagation import Belief, expected_grid, unknown_rows
 from otfs_jax.estimation.basis import doppler_basis
+from otfs_jax.estimation.estimate import floored_noise
 from otfs_jax.estimation.powers import FLOOR, tap_powers
 from otfs_jax.linalg.banded import delayed
 from otfs_jax.linalg.planar import mix, power, ratio, scale, total
@@ -77,8 +78,10 @@ def refit(
     levels = (
         noise_var + belief.var * jnp.asarray(pilot.data_amplitude, real) ** 2 * leak
     )
-    precision = jnp.tile(1 / levels, frame.num_symbols).reshape(received.shape)
-    precision /= jnp.mean(precision * power(residual)) + 1e-20
+    precision = jnp.tile(levels.mean() / levels, frame.num_symbols).reshape(
+        received.shape
+    )
+    precision /= floored_noise(jnp.mean(precision * power(residual)), received)
     information = jnp.sum(total(power(echoes), 0)[0] * spread(precision)) / taps
 
     gradient = correlate(scale(precision, residual))

@@ -27,7 +27,8 @@ def read_settings(
     version = table.pop("format_version", _VERSION)
     if not isinstance(version, int) or version > _VERSION:
         raise ValueError(
-            f"{path} has format_version {version}, but this otfs-jax reads up to {_VERSION}. Upgrade otfs-jax."
+            f"{path} has format_version {version}, but this otfs-jax reads up to "
+            f"{_VERSION}. Upgrade otfs-jax."
         )
     shared, own = {}, {}
     everything = {key for keys in known.values() for key in keys}
@@ -65,7 +66,8 @@ def read_toml(path: PathLike) -> dict[str, Any]:
         raise ValueError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
         raise ValueError(
-            f'{path} is not valid TOML: {error}. Write lines such as num_symbols = 32 or guard = "cp".'
+            f"{path} is not valid TOML: {error}. Write lines such as num_symbols "
+            '= 32 or guard = "cp".'
         ) from None
 
 

@@ -198,7 +198,8 @@ def _method(receiver: Any, frame: Frame | None) -> Any:
     if not isinstance(receiver, Receiver | TunedMMSE):
         if not Path(receiver).is_file():
             raise ValueError(
-                f"Unknown receiver {str(receiver)!r}. Give zf, mmse, detect or a saved model's file."
+                f"Unknown receiver {str(receiver)!r}. Give zf, mmse, detect or a "
+                "saved model's file."
             )
         receiver = load_model(receiver, frame=frame)
     if not isinstance(receiver, Receiver | TunedMMSE) or frame not in (
@@ -222,7 +223,8 @@ def _preamble(
         preamble = recording.lookup("--preamble", preamble, "preamble").read()
     if preamble.size < 16 or preamble.size != max(preamble.shape) or not preamble.any():
         raise ValueError(
-            f"The preamble has shape {preamble.shape}. Give a vector of 16 or more samples, not all zero."
+            f"The preamble has shape {preamble.shape}. Give a vector of 16 or "
+            "more samples, not all zero."
         )
     return preamble.ravel() / np.abs(preamble).max() + 0j
 

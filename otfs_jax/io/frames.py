@@ -26,7 +26,7 @@ class Found(NamedTuple):
 def frames_first(
     variable: Variable, tail: tuple[int, ...], matlab: bool
 ) -> Variable | None:
-    """View `variable` as `[frames, *tail]`, if it has such a shape or MATLAB's `[*tail, frames]`."""
+    """View `variable` as `[frames, *tail]`, if it is that or `[*tail, frames]`."""
     shape, rank = variable.shape, len(tail)
     leading, trailing = shape[-rank:] == tail, shape[:-1] == tail
     if trailing and (matlab or not leading):

@@ -92,12 +92,14 @@ class Paths:
             ):
                 shapes = ", ".join(f"{v.name} is {v.shape}" for v in variables)
                 raise ValueError(
-                    f"In {source.path}, {shapes}. Give each path a gain, a delay and a Doppler shift."
+                    f"In {source.path}, {shapes}. Give each path a gain, a delay "
+                    "and a Doppler shift."
                 )
             values = table.read()
             if frames is not None and len(values) not in (1, frames):
                 raise ValueError(
-                    f"{variable} has paths for {len(values)} frames, but there are {frames}. Give one set a frame, or one for all."
+                    f"{variable} has paths for {len(values)} frames, but there "
+                    f"are {frames}. Give one set a frame, or one for all."
                 )
             tables.append(
                 values if variable is variables[0] or values.imag.any() else values.real
@@ -113,7 +115,8 @@ class Paths:
         frame.check_delay(max(paths.channel(0, np.zeros(1)).delays))
         if delay_mode is None and (miss := np.abs(lags - np.round(lags))).max() > 0.05:
             raise ValueError(
-                f"{variables[1]} has a delay of {lags.flat[miss.argmax()]:.2f} samples, between two. "
+                f"{variables[1]} has a delay of {lags.flat[miss.argmax()]:.2f} "
+                "samples, between two. "
                 "Say how the channel treated it, with --delay-mode nearest, up or fractional."
             )
         return paths

@@ -92,7 +92,10 @@ class Recording:
             if isinstance(error, FileError | PermissionError):
                 raise
             if "pickle" in str(error) or "Python objects" in str(error):
-                fix = "It holds pickled objects or is not NumPy's, and nothing is unpickled. Save numeric arrays."
+                fix = (
+                    "It holds pickled objects or is not NumPy's, and nothing is "
+                    "unpickled. Save numeric arrays."
+                )
             else:
                 fix = "It is truncated, damaged or of another format. Save or copy it again."
             raise ValueError(
@@ -122,7 +125,8 @@ def _mapper(path: Path, dtype: np.dtype, stretches: list[Stretch]) -> Callable[[
     if any(size < 0 or size % dtype.itemsize for _, size in stretches):
         raise FileError(
             f"{path} has {stretches[-1][1]} bytes of samples, which is not a multiple of "
-            f"{dtype.itemsize}. It is truncated or of another type: check the type, or copy it again."
+            f"{dtype.itemsize}. It is truncated or of another type: check the "
+            "type, or copy it again."
         )
 
     def open_parts() -> Any:

@@ -59,7 +59,8 @@ def read_sigmf(path: Path) -> tuple[Path, np.dtype, list[Stretch], float | None]
     if not parts:
         fix = "It is real only" if str(datatype).startswith("r") else "That is not read"
         raise FileError(
-            f"{path} has the datatype {datatype}. {fix}: save complex IQ, such as cf32_le or ci16_le."
+            f"{path} has the datatype {datatype}. {fix}: save complex IQ, such as "
+            "cf32_le or ci16_le."
         )
     if (channels := recording.get_global_field("core:num_channels", 1)) != 1:
         raise FileError(

@@ -81,7 +81,8 @@ class Source:
         if count < 1:
             after = f" after the offset of {offset}" if offset else ""
             raise ValueError(
-                f"{self.variable} has too few samples: {max(self.length - offset, 0)}{after}, and a frame "
+                f"{self.variable} has too few samples: {max(self.length - offset, 0)}{after}, "
+                "and a frame "
                 f"needs {self.frame.num_samples}. Check the frame's size and guard."
             )
         return count

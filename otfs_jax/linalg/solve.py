@@ -28,24 +28,27 @@ def _solve_saddle(
     weight, length = shift[:, None, None, None], a.shape[-1]
     columns = (np.arange(length) - np.array(plan.offsets)[:, None]) % length
 
-    def apply(unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
-        u, x = unknowns
+    def apply(unknowns: Array) -> Array:
+        u, x = jnp.unstack(unknowns)
         # Aᴴu as a scatter of the products, whose transpose is a cheap gather.
         products = (matrix.diagonals.conj() * u[:, :, None]).swapaxes(-3, -2)
         adjoint = (
             jnp.zeros_like(x).at[..., columns].add(products, mode="promise_in_bounds")
         )
-        return scale(weight, u) + matrix(x), adjoint - x
+        return jnp.stack([scale(weight, u) + matrix(x), adjoint - x])
 
-    def solve(_: object, rhs: tuple[Array, Array]) -> tuple[Array, Array]:
-        return run(plan, diagonals, shift, *rhs)
+    def solve(_: object, rhs: Array) -> Array:
+        return jnp.stack(run(plan, diagonals, shift, *jnp.unstack(rhs)))
 
     # `symmetric=True` would mean Aᵀ = A, and give a wrong gradient in silence.
-    def solve_transposed(_: object, rhs: tuple[Array, Array]) -> tuple[Array, Array]:
-        u, x = solve(None, (rhs[0].conj(), rhs[1].conj()))
-        return u.conj(), x.conj()
+    def solve_transposed(_: object, rhs: Array) -> Array:
+        return solve(None, rhs.conj()).conj()
 
-    return lax.custom_linear_solve(apply, (a, c), solve, solve_transposed)
+    # One array and not a pair: JAX cannot transpose a pair with only one tangent.
+    u, x = jnp.unstack(
+        lax.custom_linear_solve(apply, jnp.stack([a, c]), solve, solve_transposed)
+    )
+    return u, x
 
 
 def least_squares(

@@ -122,6 +122,7 @@ def _unbiased(equalizer: Callable[..., Array]) -> Callable[..., Array]:
         )
         return x / jnp.maximum(recovered, 1e-20)
 
+    unbiased.__qualname__ = equalizer.__qualname__  # Saved counts go by this name.
     return unbiased
 
 

@@ -63,7 +63,8 @@ def test_a_point_with_no_errors_is_drawn_as_its_upper_bound():
         ("ber --guard zp --receivers ofdm-mmse", "'zp'"),
         ("ber --num-processes 2", "--coordinator"),
         (
-            "ber --receivers direct-zf --num-subcarriers 4096 --num-symbols 64 --profile EPA --guard-length 30",
+            "ber --receivers direct-zf --num-subcarriers 4096 --num-symbols 64 "
+            "--profile EPA --guard-length 30",
             "GiB",
         ),
         ("ber --nonsense", "--nonsense"),
@@ -78,7 +79,10 @@ def test_bad_input_gets_one_line_and_leaves_nothing(line, cause, capsys, tmp_pat
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_a_config_file_is_read_as_editors_save_it_and_the_command_line_wins(encoding):
-    text = "# é\r\nseed = 3\r\n[frame]\r\nnum-symbols = 2\r\nnum_subcarriers = 9\r\nguard_length = 1\r\n[ber]\r\nframes = 5\r\n"
+    text = (
+        "# é\r\nseed = 3\r\n[frame]\r\nnum-symbols = 2\r\nnum_subcarriers = "
+        "9\r\nguard_length = 1\r\n[ber]\r\nframes = 5\r\n"
+    )
     Path("f.toml").write_bytes(text.encode(encoding))
     run(
         "transmit --config f.toml --num-subcarriers 4 --preamble-length 0 --pilot none --out x.cf32"

@@ -107,3 +107,16 @@ def test_single_precision_gradients_are_right_on_a_zero_channel_and_under_vmap()
     gains = np.array([0.0, 2.0], np.float32)
     expected = y.real.sum() * (0.5 - gains**2) / (0.5 + gains**2) ** 2
     assert relative_error(jax.jit(jax.vmap(jax.grad(loss)))(gains), expected) < 1e-4
+
+
+@pytest.mark.parametrize("guard", ["cp", "zp"])
+def test_each_argument_can_be_differentiated_on_its_own(guard):
+    frame = oj.Frame(7, 2, 3, guard)
+    point = jnp.ones((7, 2), complex), jnp.ones((1, frame.num_samples), complex), 0.1
+
+    def loss(y, taps, noise_var):
+        given = y, oj.Channel(taps, (1,)), frame
+        return (oj.mmse(*given, noise_var) + oj.zf(*given)).real.sum()
+
+    for index, value in enumerate(point):
+        assert jax.eval_shape(jax.grad(loss, index), *point).shape == jnp.shape(value)

@@ -59,7 +59,10 @@ def test_two_processes_give_the_counts_of_one():
         )
     except (OSError, subprocess.CalledProcessError):
         pytest.skip("no network namespace can be made here")
-    line = f"{BER} --frames 101 --devices 1 --out two --coordinator 127.0.0.1:7311 --num-processes 2"
+    line = (
+        f"{BER} --frames 101 --devices 1 --out two --coordinator 127.0.0.1:7311 "
+        "--num-processes 2"
+    )
     script = f"""{LOOPBACK_UP}
 import subprocess, sys
 command = [sys.executable, "-m", "otfs_jax", *{shlex.split(line)}, "--process-id"]
