@@ -47,7 +47,9 @@ hard = oj.Link(channel=oj.ChannelModel(max_doppler=7.5e3))
 hard_draw = hard.draw(keys[0], count)
 for solver in "cg", "cholesky":
     arguments = hard.receive(hard_draw, 1e-4), hard_draw.channel, frame, 1e-4
-    jobs[f"40 dB and 7.5 kHz, {solver}"] = job(partial(oj.mmse, solver=solver), *arguments)
+    jobs[f"40 dB and 7.5 kHz, {solver}"] = job(
+        partial(oj.mmse, solver=solver), *arguments
+    )
 for pilot in oj.EmbeddedPilot(frame, 20), oj.SuperimposedPilot(frame):
     receiver = oj.Receiver(frame, qam, pilot, 20, 1e3)
     jobs[f"Receiver, {type(pilot).__name__}"] = partial(

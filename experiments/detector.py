@@ -20,6 +20,8 @@ for ax, (order, snrs) in zip(axes, grids.items(), strict=True):
     print_crossings(points, 1e-3)
     print_crossings(points, 1e-4)
     oj.plot_ber([p for p in points if p.bit_errors], ax, title=f"{order}-QAM")
+    ax.set_ylim(1e-6, 2)
+    ax.legend(loc="upper right", fontsize=8)
 
     draw = link.draw(jax.random.key(2), 200)
     for snr in snrs[1], snrs[2], 50:

@@ -81,7 +81,9 @@ def refit(
     precision = jnp.tile(levels.mean() / levels, frame.num_symbols).reshape(
         received.shape
     )
-    precision /= floored_noise(jnp.mean(precision * power(residual)), received)
+    # Not a division: XLA would merge it with the last, and their product can underflow.
+    level = floored_noise(jnp.mean(precision * power(residual)), received)
+    precision *= jnp.exp(-jnp.log(level))
     information = jnp.sum(total(power(echoes), 0)[0] * spread(precision)) / taps
 
     gradient = correlate(scale(precision, residual))
