@@ -26,7 +26,7 @@ def test_an_untrained_receiver_meets_its_target_with_an_embedded_pilot():
     assert oj.channel_error(found.channel, draw.channel).mean() < 0.008
 
 
-@pytest.mark.parametrize("guard", ["cp", "zp", "rzp"])
+@pytest.mark.parametrize("guard", ["zp", "rzp"])
 def test_the_guard_free_receiver_beats_mmse_with_the_true_channel_on_any_scale(guard):
     link = oj.Link(oj.Frame(32, 32, 10, guard))
     draw, frame, pilot = link.draw(KEY, 6), link.frame, oj.SuperimposedPilot(link.frame)

@@ -35,7 +35,7 @@ def test_a_stored_simulation_resumes_with_the_frames_that_it_began_with():
 def test_a_stored_training_run_resumes():
     shutil.copytree(DATA / "train", "resumed")
     run("train --config resumed/config.toml --out resumed")
-    expected = oj.load_model(DATA / "tuned.npz").noise_var
+    expected = float(oj.load_model(DATA / "tuned.npz").noise_var)
     assert oj.load_model("resumed/model.npz").noise_var == pytest.approx(
         expected, rel=1e-4
     )

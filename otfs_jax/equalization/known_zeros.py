@@ -60,7 +60,7 @@ def constrained_mmse(
 
     def settle(spread: Array, _: None) -> tuple[Array, Array]:
         recovered, lost = shares(shift / spread)
-        var = spread * lost / jnp.maximum(recovered, 1e-20)
+        var = spread * lost / recovered
         return share * var / (1 + var - share), var
 
     var = lax.scan(settle, jnp.ones_like(shift), length=_STEPS)[1][-1]

@@ -80,7 +80,6 @@ def linear_step(
     residual = received - blocks(to_blocks(expected_grid(belief, pilot), frame))
     step = least_squares(blocks, residual[None], shift, rows, tolerance=tolerance)[0]
     recovered, lost = shares(shift)
-    recovered = jnp.maximum(recovered, 1e-20)
     mean = belief.mean + scale(1 / (amplitude * recovered), to_grid(step, frame))
     share = float(rows.mean())
     misfit = power(residual - blocks(step)).mean() / (1 - share + share * lost)

@@ -17,6 +17,9 @@ from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import power
 from otfs_jax.linalg.spectrum import response
 
+# Callers divide by the recovered share, and its square must not underflow in a gradient.
+_LEAST = 1e-9
+
 Shares = Callable[[Array], tuple[Array, Array]]
 """shift -> (recovered, lost)"""
 
@@ -35,6 +38,7 @@ def local_shares(matrix: Banded, keep: np.ndarray) -> Shares:
     def shares(shift: Array) -> tuple[Array, Array]:
         inverse = 1 / (gains + shift)
         recovered, lost = jnp.mean(gains * inverse), shift * jnp.mean(inverse)
+        recovered = jnp.maximum(recovered, _LEAST)
         if unknowns == length:
             return recovered, lost
         # Unknowns next to known zeros are easier. This is the derivative of the
@@ -48,7 +52,7 @@ def local_shares(matrix: Banded, keep: np.ndarray) -> Shares:
             * shift
             / unknowns
         )
-        edge = jnp.maximum(edge, -0.75 * lost)
+        edge = jnp.clip(edge, -0.75 * lost, 0)
         return recovered - edge, lost + edge
 
     return shares
@@ -68,6 +72,6 @@ def exact_shares(matrix: Banded, keep: np.ndarray) -> Shares:
 
     def shares(shift: Array) -> tuple[Array, Array]:
         lost = jax.jvp(mean_log_pivot, (jnp.maximum(shift, least),), (shift,))[1]
-        return 1 - lost, lost
+        return jnp.maximum(1 - lost, _LEAST), lost
 
     return shares

@@ -120,7 +120,7 @@ def _unbiased(equalizer: Callable[..., Array]) -> Callable[..., Array]:
         recovered, _ = local_shares(time_blocks(channel, frame), frame.sent_rows)(
             noise_var
         )
-        return x / jnp.maximum(recovered, 1e-20)
+        return x / recovered
 
     unbiased.__qualname__ = equalizer.__qualname__  # Saved counts go by this name.
     return unbiased

@@ -100,9 +100,8 @@ def test_single_precision_gradients_are_right_on_a_zero_channel_and_under_vmap()
     frame, y = oj.Frame(7, 2, 3), normal(np.random.default_rng(2), 7, 2)
 
     def loss(gain):
-        return oj.mmse(
-            y, oj.Channel(jnp.full((1, 20), gain), (0,)), frame, 0.5
-        ).real.sum()
+        channel = oj.Channel(jnp.full((1, 20), gain), (0,))
+        return oj.mmse(y, channel, frame, 0.5).real.sum()
 
     gains = np.array([0.0, 2.0], np.float32)
     expected = y.real.sum() * (0.5 - gains**2) / (0.5 + gains**2) ** 2
@@ -120,3 +119,16 @@ def test_each_argument_can_be_differentiated_on_its_own(guard):
 
     for index, value in enumerate(point):
         assert jax.eval_shape(jax.grad(loss, index), *point).shape == jnp.shape(value)
+
+
+def test_the_detector_has_a_gradient_when_the_channel_is_estimated_as_zero():
+    frame, y = oj.Frame(7, 2, 3, "zp"), jnp.ones((7, 2), complex)
+    channel = oj.Channel(jnp.zeros((1, 14)), (0,))
+
+    def loss(noise_var):
+        found = oj.detect(
+            y, channel, frame, noise_var, oj.QAM(), 1, exact_variance=False
+        )
+        return oj.symbol_loss(found, y)
+
+    assert jax.jit(jax.grad(loss))(0.5) == pytest.approx(0, abs=1e-6)
