@@ -17,7 +17,7 @@ def bench(repeats: int) -> None:
     The set-up is complex64 at 15 dB, with a new channel for every frame.
     """
     import jax
-    from tqdm.auto import tqdm
+    from tqdm import tqdm
 
     rows = list(
         tqdm(oj.benchmark(repeats), total=5, unit="row", leave=False, delay=0.1)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from otfs_jax.atomic import PathLike, refuse_existing
 from otfs_jax.checks import as_noise_var, one_of, real_number, whole_number

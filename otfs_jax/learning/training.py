@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import optax
 from jaxtyping import Array
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from otfs_jax.atomic import PathLike
 from otfs_jax.checks import seed_number, whole_number

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from otfs_jax.atomic import PathLike
 from otfs_jax.channel.noise import snr_to_noise_var
