@@ -220,7 +220,7 @@ def _preamble(
             f"{source.variable} is already cut into frames. Leave out the preamble."
         )
     if not isinstance(preamble, np.ndarray):
-        preamble = recording.lookup("--preamble", preamble, "preamble").read()
+        preamble = np.array(recording.lookup("--preamble", preamble, "preamble").read())
     if preamble.size < 16 or preamble.size != max(preamble.shape) or not preamble.any():
         raise ValueError(
             f"The preamble has shape {preamble.shape}. Give a vector of 16 or "

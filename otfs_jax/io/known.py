@@ -170,7 +170,7 @@ def data_bits(stack: Variable, first: int, count: int, pilot: Pilot) -> np.ndarr
         )
     if bits.ndim == 4:
         bits = in_sent_order(bits, pilot)
-    return bits.real.reshape(len(bits), np.prod(bits.shape[1:])).astype(np.uint8)
+    return np.real(bits).reshape(len(bits), np.prod(bits.shape[1:])).astype(np.uint8)
 
 
 def in_sent_order(values: np.ndarray, pilot: Pilot) -> np.ndarray:
