@@ -148,7 +148,7 @@ def detect(
             get the extrinsic LLRs that the decoder wants back.
         pilot: The pilot that was sent, if any. It is removed, and its zeros are used.
         damping: The share of each new belief that is accepted, above 0 and up to 1.
-        exact_variance: Take the bias and variance from a factorisation, at some 30
+        exact_variance: Take the bias and variance from a factorisation, at many
             times the cost, and not from the momentary frequency response. The default
             does so for one iteration on frames of up to 1,024 cells.
     """
