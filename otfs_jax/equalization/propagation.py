@@ -21,6 +21,8 @@ from otfs_jax.waveform.pilots import Pilot
 from otfs_jax.waveform.qam import QAM
 
 _TINY = 1e-12
+# No belief is surer than this, so the share that a solve recovers stays measurable.
+_LEAST_VAR = 1e-6
 
 
 class Belief(NamedTuple):
@@ -40,7 +42,7 @@ def _pool(mean: Array, var: Array, pilot: Pilot) -> Belief:
     cells = int(unknown_rows(pilot).sum()) * pilot.frame.num_symbols
     mask = pilot.data_mask
     return Belief(
-        jnp.where(mask, mean, 0), jnp.where(mask, var, 0).sum() / cells + _TINY
+        jnp.where(mask, mean, 0), jnp.where(mask, var, 0).sum() / cells + _LEAST_VAR
     )
 
 

@@ -63,6 +63,7 @@ def exact_shares(matrix: Banded, keep: np.ndarray) -> Shares:
     _, blocks, length = matrix.diagonals.shape
     live = np.tile(keep, length // len(keep))
     adjoint = matrix.adjoint().keep_rows(live)
+    energy = adjoint.row_energy()[:, live].mean()
     least = frontal.least_shift(adjoint).max()
 
     def mean_log_pivot(shift: Array) -> Array:
@@ -72,6 +73,8 @@ def exact_shares(matrix: Banded, keep: np.ndarray) -> Shares:
 
     def shares(shift: Array) -> tuple[Array, Array]:
         lost = jax.jvp(mean_log_pivot, (jnp.maximum(shift, least),), (shift,))[1]
-        return jnp.maximum(1 - lost, _LEAST), lost
+        # Near one, the difference would be all rounding, and the first order is enough.
+        recovered = jnp.where(lost > 0.999, energy / (energy + shift), 1 - lost)
+        return jnp.maximum(recovered, _LEAST), lost
 
     return shares

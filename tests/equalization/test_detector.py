@@ -65,12 +65,19 @@ def test_the_detector_nears_the_bound_with_calibrated_llrs_and_no_floor(
         assert np.isfinite(clean.llrs).all() and ber(clean.bits) == 0
 
 
-def test_a_certain_prior_gives_the_matched_filter_bound():
+@pytest.mark.parametrize("iterations", [1, 2])
+def test_a_certain_prior_gives_the_matched_filter_bound(iterations):
     link = oj.Link(oj.Frame(16, 8, 2), channel=oj.ChannelModel("ETU", 2e3))
     draw, frame = link.draw(KEY), link.frame
     y = link.receive(draw, 0.1)
     found = oj.detect(
-        y, draw.channel, frame, 0.1, link.qam, 2, prior=50.0 * (2 * draw.bits - 1)
+        y,
+        draw.channel,
+        frame,
+        0.1,
+        link.qam,
+        iterations,
+        prior=50.0 * (2 * draw.bits - 1),
     )
     assert (
         relative_error(
