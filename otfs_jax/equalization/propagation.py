@@ -42,7 +42,7 @@ def _pool(mean: Array, var: Array, pilot: Pilot) -> Belief:
     cells = int(unknown_rows(pilot).sum()) * pilot.frame.num_symbols
     mask = pilot.data_mask
     return Belief(
-        jnp.where(mask, mean, 0), jnp.where(mask, var, 0).sum() / cells + _LEAST_VAR
+        jnp.where(mask, mean, 0), jnp.where(mask, var, 0).sum() / cells + _TINY
     )
 
 
@@ -51,7 +51,8 @@ def first_belief(pilot: Pilot, qam: QAM, prior: Array | None, like: Array) -> Be
     zeros = jnp.zeros_like(like)
     if prior is None:
         return _pool(zeros, zeros.real + 1, pilot)
-    return _pool(*qam.posterior(zeros, 1e30, prior=prior), pilot)
+    mean, var = _pool(*qam.posterior(zeros, 1e30, prior=prior), pilot)
+    return Belief(mean, jnp.maximum(var, _LEAST_VAR))
 
 
 def expected_grid(belief: Belief, pilot: Pilot) -> Complex[Array, "M N"]:
@@ -101,7 +102,7 @@ def symbol_step(
     # Where the constellation adds nothing, dividing the estimate out would blow up.
     kept = jnp.minimum(after.var / (estimate.var + _TINY), 0.95)
     mean = scale(1 / (1 - kept), after.mean - scale(kept, estimate.mean))
-    var = after.var / (1 - kept)
+    var = jnp.maximum(after.var / (1 - kept), _LEAST_VAR)
     mean = jnp.where(unknown_rows(pilot)[:, None], mean, 0)
     damping = jnp.asarray(damping, var.dtype)
     return Belief(
