@@ -51,10 +51,11 @@ for solver in "cg", "cholesky":
         partial(oj.mmse, solver=solver), *arguments
     )
 for pilot in oj.EmbeddedPilot(frame, 20), oj.SuperimposedPilot(frame):
-    receiver = oj.Receiver(frame, qam, pilot, 20, 1e3)
-    jobs[f"Receiver, {type(pilot).__name__}"] = partial(
-        receiver, link.receive(draw, noise_var, pilot)
-    )
+    for told, bounds in ("told the bounds", (20, 1e3)), ("told nothing", ()):
+        receiver = oj.Receiver(frame, qam, pilot, *bounds)
+        jobs[f"{type(pilot).__name__}, {told}"] = partial(
+            receiver, link.receive(draw, noise_var, pilot)
+        )
 
 blocks = np.asarray(oj.effective_channel(draw.channel, frame).to_diagonal())
 rhs, ridge = np.fft.ifft(y).mT[..., None], noise_var * np.eye(64, dtype=np.float32)

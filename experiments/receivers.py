@@ -1,26 +1,21 @@
-"""The README's figure: from the paper's MMSE to a receiver with no guard and no channel."""
+"""The README's figure: from the paper's MMSE to a receiver with no guard, told nothing."""
 
 from common import FIGURES, print_crossings, simulate
 
 import otfs_jax as oj
 
 oj.use_cpu_cores()
+link = oj.Link()
 names = {
     "mmse": "The paper's MMSE, true channel",
-    "embedded": "Embedded pilot, estimated channel",
-    "superimposed": "No guard, estimated channel",
+    "learned-embedded": "Told nothing, embedded pilot",
+    "learned-superimposed": "Told nothing, no guard",
     "detect": "Iterative detector, true channel",
     "matched-filter-bound": "Matched-filter bound",
 }
-points = simulate(
-    "receivers", oj.Link(), [*names][1:], (4, 6, 8, 10, 11, 12, 13), frames=1000, seed=1
-)
-points = (
-    simulate(
-        "receivers_mmse", oj.Link(), ["mmse"], range(4, 19, 2), frames=1000, seed=1
-    )
-    + points
-)
+same = {"frames": 1000, "seed": 1}
+points = simulate("receivers_mmse", link, ["mmse"], range(4, 19, 2), **same)
+points += simulate("receivers", link, [*names][1:], (4, 7, 9.5, 11, 12, 13), **same)
 print_crossings(points, 1e-3)
 labels = {
     p.receiver: f"{names[p.receiver]} ({1 - p.overhead:.0%} data)" for p in points
@@ -29,3 +24,11 @@ title = "64×32, 4-QAM, Vehicular B, 1 kHz Doppler. In brackets: cells that carr
 ax = oj.plot_ber(points, title=title, labels=labels)
 ax.set_ylim(bottom=2e-6)
 oj.save_figure(ax, FIGURES / "receivers.png", dpi=150)
+
+weak = oj.SuperimposedPilot(link.frame, power=0.035)
+others = {
+    "embedded, told the bounds": "embedded",
+    "no guard, told the bounds": "superimposed",
+    "no guard, 3.5% pilot": oj.Receiver(link.frame, link.qam, weak, rounds=14),
+}
+print_crossings(simulate("receivers_others", link, others, (11, 12), **same), 1e-3)

@@ -9,6 +9,9 @@ import numpy as np
 
 from otfs_jax.atomic import PathLike
 
+MODEL_FORMAT = "otfs-jax model", 2
+"""The name and version of saved models, the shipped weights among them."""
+
 
 def check_format(header: Any, name: str, version: int, path: PathLike) -> None:
     """Refuse a header of another format, or of a version newer than `version`."""

@@ -6,7 +6,7 @@ from commands import ROOT, start
 import otfs_jax as oj
 
 LAYERS = [
-    {"atomic", "checks", "stored"},
+    {"archive", "atomic", "checks", "stored"},
     {"linalg"},
     {"waveform"},
     {"channel"},

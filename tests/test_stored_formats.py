@@ -39,3 +39,32 @@ def test_a_stored_training_run_resumes():
     assert oj.load_model("resumed/model.npz").noise_var == pytest.approx(
         expected, rel=1e-4
     )
+
+
+def test_a_stored_run_of_the_bounded_estimator_resumes():
+    shutil.copytree(DATA / "train-estimator", "resumed")
+    expected = oj.load_model("resumed/model.npz")
+    run("train --config resumed/config.toml --out resumed --validation-size 0")
+    found = oj.load_model("resumed/model.npz")
+    np.testing.assert_allclose(
+        found.estimator.output, expected.estimator.output, atol=2e-3
+    )
+
+
+def test_a_version_2_model_keeps_its_weights_and_what_they_mean():
+    folder = DATA.parent / "version-2"
+    model = oj.load_model(folder / "told-nothing.npz")
+    assert model.max_doppler is None
+    with np.load(folder / "told-nothing-frame.npz") as frame:
+        np.testing.assert_allclose(
+            model(frame["y"]).symbols, frame["symbols"], atol=2e-3
+        )
+
+
+def test_a_version_2_training_run_resumes_with_its_best_model():
+    shutil.copytree(DATA.parent / "version-2" / "train", "resumed")
+    expected = oj.load_model("resumed/model.npz").noise_var
+    run("train --config resumed/config.toml --out resumed")
+    assert oj.load_model("resumed/model.npz").noise_var == pytest.approx(
+        expected, rel=1e-4
+    )

@@ -28,6 +28,12 @@ def snr_to_noise_var(snr_db: Any) -> Any:
     return 10 ** (-snr_db / 10)
 
 
+def floored(noise_var: Array, signal_power: Array) -> Array:
+    """Keep a noise variance above a signal's rounding, so that it can be divided by."""
+    rounding = jnp.finfo(noise_var.dtype).eps * signal_power
+    return jnp.maximum(noise_var, rounding + 1e-30)
+
+
 def add_noise(
     key: Array, samples: ArrayLike, noise_var: ArrayLike | list
 ) -> Complex[Array, "... T"]:

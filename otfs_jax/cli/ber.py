@@ -11,7 +11,8 @@ from otfs_jax.cli.folder import run_folder
 
 _RECEIVERS = """Receivers that know the channel: zf, mmse, ideal-zf, ideal-mmse,
 two-stage, direct-zf, direct-mmse, detect, matched-filter-bound, ofdm-one-tap, ofdm-mmse.
-Receivers that estimate it: embedded, superimposed, and those of --estimator."""
+Receivers that estimate it, told nothing: learned-embedded, learned-superimposed.
+Told the largest delay and Doppler shift: embedded, superimposed. Also those of --estimator."""
 
 
 @click.command()
@@ -35,8 +36,8 @@ Receivers that estimate it: embedded, superimposed, and those of --estimator."""
     "--estimator",
     type=options.Names(),
     help=(
-        "Add MMSE with an embedded pilot and these: threshold, lmmse, lmmse-flat, "
-        "lmmse-profile, true-channel."
+        "Add MMSE with an embedded pilot and these: learned, fitted, threshold, lmmse, "
+        "lmmse-flat, lmmse-profile, true-channel."
     ),
 )
 @click.option(
@@ -65,7 +66,7 @@ Receivers that estimate it: embedded, superimposed, and those of --estimator."""
 @options.config
 @options.frame
 @options.channel
-@options.pilot("none", "Add the data-aided receiver for this pilot.")
+@options.pilot("none", "Add the data-aided receiver for this pilot, told the bounds.")
 @click.option(
     "--batch-size", type=int, help="Frames a call. It changes the speed only."
 )
@@ -79,7 +80,8 @@ def ber(**given: Any) -> None:
     from otfs_jax.checks import one_of
     from otfs_jax.simulation.schemes import ESTIMATORS, named_scheme
 
-    writes, link = setup.start_jax(given), setup.link(given)
+    writes = setup.start_jax(given)
+    link = setup.link(given)
     added = given["estimator"] or []
     for name in added:
         one_of("estimator", name, ESTIMATORS)
@@ -106,7 +108,8 @@ def ber(**given: Any) -> None:
         schemes[label] = model
     link.frame.check_delay(max(link.channel.delays(link.frame)))
 
-    out, files = given["out"], ("counts.json", "ber.csv", "ber.png")
+    out = given["out"]
+    files = ("counts.json", "ber.csv", "ber.png")
     with run_folder(
         given, setup.settings(given, "batch_size"), files, writes
     ) as checkpoint:
@@ -122,10 +125,8 @@ def ber(**given: Any) -> None:
         )
     if not writes:
         return
-    (m, n), profile = (
-        link.frame.shape,
-        "own profile" if given["path_delays"] else given["profile"],
-    )
+    m, n = link.frame.shape
+    profile = "own profile" if given["path_delays"] else given["profile"]
     title = (
         f"{m}×{n}, {link.frame.guard.upper()}, {link.qam.order}-QAM, {profile}, "
         f"Doppler up to {link.channel.max_doppler:.0f} Hz"

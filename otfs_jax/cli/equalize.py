@@ -68,7 +68,12 @@ def _plot(
     "none",
     "Estimate the channel from this pilot. With none, the file must give the paths.",
 )
-@options.max_doppler
+@click.option(
+    "--max-doppler",
+    type=float,
+    metavar="HZ",
+    help="Assume Jakes's spectrum up to this shift.  [default: infer it from each frame]",
+)
 @click.option(
     "--preamble", metavar="NAME|FILE", help="Find each frame after these known samples."
 )
@@ -94,16 +99,7 @@ def _plot(
     help="Search this far for a preamble.  [default: the subcarrier spacing]",
 )
 @options.raw
-@click.option(
-    "--samples-name",
-    metavar="NAME",
-    help="The variable with the samples.  [default: samples]",
-)
-@click.option(
-    "--grid-name",
-    metavar="NAME",
-    help="The variable with received grids.  [default: grid or y]",
-)
+@options.signal_names
 @click.option(
     "--gains-name", metavar="NAME", help="The paths' complex gains.  [default: gains]"
 )
@@ -158,9 +154,7 @@ def equalize(**given: Any) -> None:
         noise_var=given["noise_var"],
         pilot=None if given["pilot"] == "none" else setup.pilot(given, given["pilot"]),
         preamble=given["preamble"] or (oj.make_preamble(length) if length else None),
-        names={
-            role: given[f"{role}_name"] for role in _VARIABLES if given[f"{role}_name"]
-        },
+        names=setup.variable_names(given, *_VARIABLES),
         progress=True,
         **{key: given[key] for key in _PASSED},
     )

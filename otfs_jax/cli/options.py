@@ -106,9 +106,6 @@ config = click.option(
 )
 overwrite = click.option("--overwrite", is_flag=True, help="Replace earlier results.")
 seed = click.option("--seed", default=0, help="The seed of all that is random.")
-max_doppler = click.option(
-    "--max-doppler", default=1e3, metavar="HZ", help="The largest Doppler shift."
-)
 DELAY_MODES = click.Choice(["up", "nearest", "fractional"])
 
 frame = _group(
@@ -157,7 +154,9 @@ channel = _group(
         metavar="DB,…",
         help="Your own profile's powers.",
     ),
-    max_doppler,
+    click.option(
+        "--max-doppler", default=1e3, metavar="HZ", help="The largest Doppler shift."
+    ),
     click.option(
         "--speed",
         type=float,
@@ -253,6 +252,19 @@ raw = _group(
         default="little",
         type=click.Choice(["little", "big"]),
         help="The byte order of raw IQ.",
+    ),
+)
+
+signal_names = _group(
+    click.option(
+        "--samples-name",
+        metavar="NAME",
+        help="The variable with the samples.  [default: samples]",
+    ),
+    click.option(
+        "--grid-name",
+        metavar="NAME",
+        help="The variable with received grids.  [default: grid or y]",
     ),
 )
 

@@ -37,6 +37,17 @@ def given(*names: str) -> bool:
     )
 
 
+def typed(name: str) -> bool:
+    """Whether the user set this option on the command line."""
+    source = click.get_current_context().get_parameter_source(name)
+    return source == ParameterSource.COMMANDLINE
+
+
+def variable_names(options: Options, *roles: str) -> dict[str, str]:
+    """The names that the user gave to a file's variables, as in --grid-name."""
+    return {role: options[f"{role}_name"] for role in roles if options[f"{role}_name"]}
+
+
 def settings(options: Options, *ignored: str) -> Options:
     """The options that decide the result, as plain values in the order of --help."""
 

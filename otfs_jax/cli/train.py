@@ -1,69 +1,96 @@
 """`otfs-jax train`."""
 
-import dataclasses
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import click
 
 import otfs_jax as oj
-from otfs_jax.cli import options, setup
+from otfs_jax.cli import options, setup, tasks
 from otfs_jax.cli.folder import run_folder
 
+_VALIDATION_SIZE = 256
+_GUESSING = 0.65  # Nats a bit. A coin toss scores ln 2 = 0.69.
+_FILE_OPTIONS = ("data", "bits", "samples_name", "grid_name", "held_out")
+_SIMULATION_OPTIONS = (
+    *("snr", "also_profiles", "profile", "delay_spread", "path_delays", "path_powers"),
+    *("max_doppler", "speed", "carrier", "fading", "delay_mode"),
+)
+_LINK_OPTIONS = (
+    *setup.FRAME_KEYS,
+    *("qam", "pilot", "max_delay", "pilot_boost", "pilot_phase", "pilot_position"),
+    *("doppler_guard", "pilot_power", "rounds", "iterations"),
+)
 
-class _Task(NamedTuple):
-    """What is trained, on which loss, and the defaults that suit it."""
 
-    model: Any
-    trainable: Any
-    over: str
-    snr: list[float]
-    steps: int
-    learning_rate: float
+def _unused_options(given: setup.Options) -> tuple[str, ...]:
+    """The options that mean nothing to this run. Typing one is an error."""
+    if given["task"] == "prior":
+        unused = _FILE_OPTIONS + _SIMULATION_OPTIONS + _LINK_OPTIONS
+        reason = "`prior` draws random channels of its own"
+    elif given["task"] != "adapt":
+        unused = _FILE_OPTIONS
+        reason = "only the task `adapt` learns from a file"
+    elif given["data"]:
+        unused = _SIMULATION_OPTIONS
+        reason = "with --data no channel is simulated"
+    else:
+        unused = _FILE_OPTIONS
+        reason = "it describes the file that --data names"
+    for name in unused:
+        if setup.typed(name) or (name == "data" and given[name]):
+            flag = "--" + name.replace("_", "-")
+            raise ValueError(f"{flag} would have no effect: {reason}. Leave it out.")
+    return unused
 
 
-def _task(given: setup.Options, link: "oj.Link", delay: int, doppler: float) -> _Task:
-    frame, name = link.frame, given["task"]
-    if name == "noise" and given["estimator"] == "true-channel":
-        snr = given["snr"] or [15.0]
-        start = given["start_factor"] * oj.snr_to_noise_var(sum(snr) / len(snr))
-        return _Task(oj.TunedMMSE(frame, start), None, "symbols", snr, 200, 0.1)
-    kind = (
-        given["pilot"]
-        if given["pilot"] != "none"
-        else "superimposed"
-        if name == "receiver"
-        else "embedded"
-    )
-    parts = (
-        frame,
-        link.qam,
-        setup.pilot(given | {"max_delay": delay}, kind),
-        delay,
-        doppler,
-    )
-    if name == "receiver":
-        model = oj.Receiver(
-            *parts, rounds=given["rounds"], iterations=given["iterations"]
+def _optimizer(given: setup.Options) -> Any:
+    import optax
+
+    from otfs_jax.checks import real_number, whole_number
+
+    rate = real_number("--learning-rate", given["learning_rate"], positive=True)
+    steps = whole_number("--steps", given["steps"], 1)
+    schedule = optax.cosine_decay_schedule(rate, steps, alpha=0.02)
+    # A short memory of the gradient's size, which falls steeply as σ² nears its value.
+    return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(schedule, b2=0.95))
+
+
+def _summary(result: "oj.Training") -> str:
+    scores = result.validation_losses
+    if not len(scores):
+        tenth = max(len(result.losses) // 10, 1)
+        return (
+            f"Loss: {result.losses[:tenth].mean():.4g} in the first tenth, "
+            f"{result.losses[-tenth:].mean():.4g} in the last"
         )
-        return _Task(model, None, "bits", [10, 14], 150, 0.08)
-    if name == "estimator":
-        model = oj.Receiver(
-            *parts, estimator=oj.LearnedEstimator(delay, doppler), iterations=1
-        )
-        return _Task(model, None, "bits", [10, 18], 600, 0.03)
-    estimator = (
-        oj.ThresholdEstimator()
-        if given["estimator"] == "threshold"
-        else oj.LMMSEEstimator(delay, doppler)
+    first = f"Validation loss: {scores[0]:.4g} at step {result.validation_steps[0]}"
+    if result.best_step == result.validation_steps[0]:
+        return f"{first}. Training did not lower it, so that model is kept."
+    best = scores[result.validation_steps == result.best_step][0]
+    return (
+        f"{first}, and {best:.4g} at step {result.best_step}, which is the model kept"
     )
-    model = oj.Receiver(*parts, estimator=estimator, iterations=1)
-    return _Task(model, lambda model: model.tuning.noise, "symbols", [0, 30], 300, 0.1)
 
 
 @click.command()
-@click.argument(
-    "task", default="estimator", type=click.Choice(["noise", "estimator", "receiver"])
+@click.argument("task", default="adapt", type=click.Choice(list(tasks.DEFAULTS)))
+@click.option(
+    "--data",
+    type=options.FILE,
+    help="For `adapt`: learn from the frames in this file, and simulate none.",
+)
+@click.option(
+    "--bits",
+    metavar="NAME|FILE",
+    help="With --data: the bits that were sent.  [default: bits]",
+)
+@options.signal_names
+@click.option(
+    "--held-out",
+    type=float,
+    metavar="SHARE",
+    help="With --data: the share of frames, at the end, that only validates.  [default: 0.2]",
 )
 @click.option(
     "--snr",
@@ -77,7 +104,16 @@ def _task(given: setup.Options, link: "oj.Link", delay: int, doppler: float) -> 
     type=float,
     help="Adam's first step size.  [default: set by the task]",
 )
-@click.option("--batch-size", default=16, help="Frames an update.")
+@click.option(
+    "--batch-size",
+    type=int,
+    help="Examples an update.  [default: 16, and 2 for `prior`]",
+)
+@click.option(
+    "--validation-size",
+    type=int,
+    help="Examples that are scored to pick the best model, or 0 to keep the last.  [default: 256]",
+)
 @click.option(
     "--estimator",
     default="true-channel",
@@ -89,11 +125,15 @@ def _task(given: setup.Options, link: "oj.Link", delay: int, doppler: float) -> 
     default=10.0,
     help="For `noise` with the true channel: the first σ² over the true one.",
 )
-@click.option("--rounds", default=3, help="For `receiver`: data-aided rounds.")
+@click.option(
+    "--rounds",
+    type=int,
+    help="For `adapt` and `receiver`: data-aided rounds.  [default: set by the task]",
+)
 @click.option(
     "--iterations",
-    default=2,
-    help="For `receiver`: the detector's iterations after the last round.",
+    type=int,
+    help="For those: the detector's iterations after the last round.",
 )
 @click.option(
     "--also-profiles",
@@ -114,46 +154,28 @@ def _task(given: setup.Options, link: "oj.Link", delay: int, doppler: float) -> 
 )
 @options.devices
 def train(**given: Any) -> None:
-    """Train through the equalizer, on simulated frames.
+    """Train through the equalizer, on simulated frames or on your own.
 
     \b
+    adapt      fine-tunes the receiver that is told nothing to one link or site (the default)
+    prior      trains the package's weights from nothing, on random channels
     noise      tunes the σ² of MMSE: one value with the true channel, or one for each SNR
-    estimator  trains a channel estimator through the fixed MMSE equalizer (the default)
-    receiver   trains the data-aided receiver's damping, variances, prior and pilot power
+    estimator  trains an estimator that is told the bounds, through the fixed MMSE equalizer
+    receiver   trains the damping, variances, prior and pilot power of one told the bounds
 
     Writes model.npz, loss.png and config.toml. If it is interrupted, the same command resumes.
     """
-    import optax
+    unused = _unused_options(given)
+    writes = setup.start_jax(given)
+    given = tasks.with_defaults(given)
+    optimizer = _optimizer(given)
+    task = tasks.make_task(given)
+    validation_size = given["validation_size"]
+    if validation_size is None and not given["data"]:
+        validation_size = _VALIDATION_SIZE
 
-    from otfs_jax.checks import real_number, whole_number
-
-    writes, link = setup.start_jax(given), setup.link(given)
-    others = [
-        dataclasses.replace(link.channel, profile=name)
-        for name in given["also_profiles"] or []
-    ]
-    links = [link, *(dataclasses.replace(link, channel=channel) for channel in others)]
-    task = _task(
-        given,
-        link,
-        max(setup.max_delay(given, each) for each in links),
-        link.channel.max_doppler,
-    )
-    given |= {
-        name: getattr(task, name)
-        for name in ("snr", "steps", "learning_rate")
-        if given[name] is None
-    }
-    rate = real_number("--learning-rate", given["learning_rate"], positive=True)
-    schedule = optax.cosine_decay_schedule(
-        rate, whole_number("--steps", given["steps"], 1), alpha=0.02
-    )
-    # A short memory of the gradient's size, which falls steeply as σ² nears its value.
-    optimizer = optax.chain(
-        optax.clip_by_global_norm(1.0), optax.adam(schedule, b2=0.95)
-    )
-
-    out, settings = given["out"], setup.settings(given)
+    out = given["out"]
+    settings = setup.settings(given, *unused)
     files = "training.npz", "model.npz", "loss.png"
     with (
         run_folder(given, settings, files, writes) as checkpoint,
@@ -162,12 +184,13 @@ def train(**given: Any) -> None:
         warnings.filterwarnings("ignore", "The loss or its gradient")
         result = oj.train(
             task.model,
-            oj.link_loss(links, given["snr"], task.over),
+            task.loss,
             optimizer,
             given["steps"],
             batch_size=given["batch_size"],
             seed=given["seed"],
             trainable=task.trainable,
+            validation_size=validation_size,
             checkpoint=checkpoint,
             notes=settings,
             progress=writes,
@@ -175,22 +198,22 @@ def train(**given: Any) -> None:
     if not writes:
         return
     oj.save_model(out / "model.npz", result.model, settings)
-    oj.save_figure(
-        oj.plot_loss(
-            result.losses, title=f"Training the {given['task']}: loss over {task.over}"
-        ),
-        out / "loss.png",
-    )
+    title = f"otfs-jax train {given['task']}: {task.measure}"
+    oj.save_figure(oj.plot_loss(result, title=title), out / "loss.png")
     if not result.finished:
         raise ValueError(
             f"The loss stopped being finite after step {len(result.losses)}. {out / 'model.npz'} "
-            "is the last good model. Try a lower --learning-rate."
+            "is the best model before that. Try a lower --learning-rate."
         )
-    tenth = max(len(result.losses) // 10, 1)
-    click.echo(
-        f"Loss: {result.losses[:tenth].mean():.4g} in the first tenth, "
-        f"{result.losses[-tenth:].mean():.4g} in the last"
-    )
+    click.echo(_summary(result))
+    if (
+        given["data"]
+        and min(result.validation_losses, default=result.losses[-1]) > _GUESSING
+    ):
+        raise ValueError(
+            f"The model does no better than guessing on {given['data']}. Check that the "
+            "bits belong to these frames, and the frame, pilot and constellation."
+        )
     if isinstance(result.model, oj.TunedMMSE):
         click.echo(f"Tuned noise variance: {float(result.model.noise_var):.4g}")
     click.echo(f"Wrote model.npz, loss.png and config.toml to {out}")

@@ -1,22 +1,20 @@
 """Iterative detection with soft output."""
 
-from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from otfs_jax.channel.taps import Channel, time_blocks
+from otfs_jax.channel.taps import Channel
 from otfs_jax.checks import batch_shape, is_traced, whole_number
 from otfs_jax.equalization import propagation as ep
 from otfs_jax.equalization.known_zeros import constrained_mmse
 from otfs_jax.equalization.linear import checked_inputs
+from otfs_jax.equalization.loop import DAMPING, KnownChannel, Schedule, propagate
 from otfs_jax.linalg.batching import map_batch
-from otfs_jax.linalg.trace import exact_shares, local_shares
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.modem import to_blocks
 from otfs_jax.waveform.pilots import NoPilot, Pilot
@@ -33,17 +31,28 @@ class Detection(eqx.Module):
         noise_var: Their error variance, one value a frame.
         llrs: ln P(1)/P(0), `[..., M, N, k]`, including the prior if there was one.
         channel: The channel estimate, if the detection comes from a `Receiver`.
+        predicted_ber: The share of each frame's bits that are expected to be wrong. It
+            needs no true bits, and is high for a frame that was not decoded.
     """
 
     symbols: Complex[Array, "... M N"]
     noise_var: Float[Array, "..."]
     llrs: Float[Array, "... M N k"]
     channel: Channel | None = None
+    predicted_ber: Float[Array, "..."] | None = None
 
     @property
     def bits(self) -> Int[Array, "... M N k"]:
         """Hard decisions."""
         return (self.llrs > 0).astype(jnp.int32)
+
+
+def expected_errors(
+    llrs: Float[Array, "... M N k"], mask: np.ndarray
+) -> Float[Array, "..."]:
+    """The BER that LLRs predict on the cells of `mask`: the mean of 1 / (1 + exp|LLR|)."""
+    cells = jax.nn.sigmoid(-jnp.abs(llrs)).mean(-1)
+    return cells.mean((-2, -1), where=np.broadcast_to(mask, cells.shape))
 
 
 def conclude(
@@ -56,7 +65,8 @@ def conclude(
     """The result for one frame, from its last linear step."""
     mask = pilot.data_mask
     llrs = jnp.where(mask[..., None], qam.llrs(*estimate, prior=prior), 0)
-    return Detection(jnp.where(mask, estimate.mean, 0), estimate.var, llrs, channel)
+    symbols = jnp.where(mask, estimate.mean, 0)
+    return Detection(symbols, estimate.var, llrs, channel, expected_errors(llrs, mask))
 
 
 def checked_prior(
@@ -65,7 +75,8 @@ def checked_prior(
     """Convert prior LLRs for grids `y`, or say why they do not fit."""
     if prior is None:
         return None
-    llrs, shape = jnp.asarray(prior, y.real.dtype), (*frame.shape, qam.bits_per_symbol)
+    llrs = jnp.asarray(prior, y.real.dtype)
+    shape = (*frame.shape, qam.bits_per_symbol)
     if llrs.shape[-3:] != shape:
         raise ValueError(
             f"prior has shape {llrs.shape}, but one frame's LLRs are {shape}. Give "
@@ -75,7 +86,32 @@ def checked_prior(
     return llrs
 
 
-def detect_frame(
+def estimate_symbols(
+    y: Complex[Array, "M N"],
+    channel: Channel,
+    noise_var: Array,
+    prior: Array | None,
+    *,
+    pilot: Pilot,
+    qam: QAM,
+    schedule: Schedule,
+    exact_variance: bool = False,
+) -> ep.Belief:
+    """The unbiased estimate of one frame's data, for a channel that stays as it is."""
+    known = KnownChannel.of(channel, pilot, exact_variance)
+    linear = len(schedule.damping) == 1
+    has_single_zeros = not pilot.data_mask[ep.unknown_rows(pilot)].all()
+    if linear and prior is None and has_single_zeros:
+        received = to_blocks(y, pilot.frame)
+        mean, var = constrained_mmse(
+            received, known.blocks, known.shares, noise_var, pilot
+        )
+        return ep.Belief(mean, var * schedule.var_scale[0])
+    return propagate(y, known, noise_var, prior, pilot, qam, schedule).estimate
+
+
+@jax.jit(static_argnames="exact_variance")
+def _detect(
     y: Array,
     channel: Channel,
     noise_var: Array,
@@ -83,42 +119,14 @@ def detect_frame(
     *,
     pilot: Pilot,
     qam: QAM,
-    damping: Float[Array, " iterations"],
-    var_scale: Float[Array, " iterations"] | None = None,
-    exact_variance: bool = False,
+    **settings: Any,
 ) -> Detection:
-    """`detect` for one frame, with a damping and a factor on the variance at each iteration."""
-    frame, rows, linear = pilot.frame, ep.unknown_rows(pilot), len(damping) == 1
-    blocks, received = time_blocks(channel, frame), to_blocks(y, frame)
-    shares = (exact_shares if exact_variance else local_shares)(blocks, rows)
-    tolerance = None if linear else ep.inner_tolerance(y.dtype)
-    schedule = damping, jnp.ones_like(damping) if var_scale is None else var_scale
-    if linear and prior is None and not pilot.data_mask[rows].all():
-        estimate = constrained_mmse(received, blocks, shares, noise_var, pilot)
-        var = estimate.var * schedule[1][0].astype(estimate.var.dtype)
-        return conclude(ep.Belief(estimate.mean, var), pilot, qam, None)
-
-    def iterate(state: tuple, setting: tuple[Array, Array]) -> tuple[tuple, None]:
-        (belief, _), (damping, factor) = state, setting
-        estimate, _ = ep.linear_step(
-            received, blocks, shares, noise_var, belief, pilot, tolerance
+    def one(y: Array, channel: Channel, noise_var: Array, prior: Any) -> Detection:
+        estimate = estimate_symbols(
+            y, channel, noise_var, prior, pilot=pilot, qam=qam, **settings
         )
-        estimate = estimate._replace(
-            var=estimate.var * factor.astype(estimate.var.dtype)
-        )
-        belief = ep.symbol_step(estimate, belief, pilot, qam, prior, damping)
-        return (belief, estimate), None
+        return conclude(estimate, pilot, qam, prior)
 
-    belief = ep.first_belief(pilot, qam, prior, y)
-    (_, estimate), _ = lax.scan(iterate, (belief, belief), schedule)
-    return conclude(estimate, pilot, qam, prior)
-
-
-@jax.jit(static_argnames="exact_variance")
-def _detect(
-    y: Array, channel: Channel, noise_var: Array, prior: Any, **settings: Any
-) -> Detection:
-    one = partial(detect_frame, **settings)
     return map_batch(one, (y, 2), (channel, 2), (noise_var, 0), (prior, 3))
 
 
@@ -132,7 +140,7 @@ def detect(
     *,
     prior: ArrayLike | None = None,
     pilot: Pilot | None = None,
-    damping: ArrayLike = 0.8,
+    damping: ArrayLike = DAMPING,
     exact_variance: bool | None = None,
 ) -> Detection:
     """Detect the symbols by expectation propagation around the fast MMSE solve.
@@ -167,6 +175,6 @@ def detect(
         checked_prior(prior, frame, qam, grid),
         pilot=pilot,
         qam=qam,
-        damping=jnp.full(iterations, damping, variance.dtype),
+        schedule=Schedule.plain(iterations, variance.dtype, damping),
         exact_variance=exact_variance,
     )

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
+from otfs_jax.channel.noise import floored
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.linalg.solve import least_squares
@@ -62,9 +63,8 @@ def expected_grid(belief: Belief, pilot: Pilot) -> Complex[Array, "M N"]:
 
 
 def floored_shift(noise_var: Array, blocks: Banded) -> Array:
-    """Keep the noise above the rounding of the channel's power, so zero is a valid input."""
-    energy = lax.stop_gradient(blocks).row_energy().mean()
-    return jnp.maximum(noise_var, jnp.finfo(energy.dtype).eps * energy + 1e-30)
+    """Keep the noise above the rounding of the channel's power."""
+    return floored(noise_var, lax.stop_gradient(blocks).row_energy().mean())
 
 
 def linear_step(
@@ -75,12 +75,26 @@ def linear_step(
     belief: Belief,
     pilot: Pilot,
     tolerance: float | None,
+    leverage: Array | None = None,
 ) -> tuple[Belief, Float[Array, ""]]:
-    """The unbiased MMSE estimate given `belief`, and the noise variance that its fit implies."""
-    frame, rows = pilot.frame, unknown_rows(pilot)
+    """The unbiased MMSE estimate given `belief`, and the noise variance that its fit implies.
+
+    For a belief (m, v) and the shift s = σ²/v,
+
+        mean = m + (HᴴH + s·I)⁻¹ Hᴴ (received − H m) / recovered
+        var = v · lost / recovered
+
+    A channel that was fitted to this same belief has absorbed a share `leverage` of
+    the residual, and so confirms wrong decisions. Dividing by 1 − `leverage` gives the
+    residual of a fit that had left each symbol out.
+    """
+    frame = pilot.frame
+    rows = unknown_rows(pilot)
     amplitude = jnp.asarray(pilot.data_amplitude, belief.var.dtype)
     shift = floored_shift(noise_var, blocks) / (belief.var * amplitude**2)
     residual = received - blocks(to_blocks(expected_grid(belief, pilot), frame))
+    if leverage is not None:
+        residual = scale(1 / (1 - leverage), residual)
     step = least_squares(blocks, residual[None], shift, rows, tolerance=tolerance)[0]
     recovered, lost = shares(shift)
     mean = belief.mean + scale(1 / (amplitude * recovered), to_grid(step, frame))

@@ -8,6 +8,7 @@ from jaxtyping import Array, Complex
 
 from otfs_jax.channel.fading import jakes_sinusoids
 from otfs_jax.channel.taps import Channel, time_blocks
+from otfs_jax.estimation.estimate import on_all_delays
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import mix
 from otfs_jax.waveform.frame import Frame
@@ -50,13 +51,5 @@ def project(
     channel: Channel, basis: np.ndarray, max_delay: int
 ) -> Complex[Array, "P K"]:
     """The weights that come closest to one frame's `channel`."""
-    if max(channel.delays) > max_delay:
-        raise ValueError(
-            f"The estimator gave a delay of {max(channel.delays)}, beyond "
-            f"max_delay={max_delay}. Give the receiver the estimator's max_delay."
-        )
-    weights = mix(
-        channel.taps, jnp.asarray(basis.T / basis.shape[1], channel.taps.real.dtype)
-    )
-    empty = jnp.zeros((max_delay + 1, len(basis)), weights.dtype)
-    return empty.at[np.array(channel.delays)].add(weights)
+    analysis = jnp.asarray(basis.T / basis.shape[1], channel.taps.real.dtype)
+    return on_all_delays(mix(channel.taps, analysis), channel.delays, max_delay)

@@ -6,8 +6,9 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
+from otfs_jax.channel.noise import floored
 from otfs_jax.channel.taps import Channel
 from otfs_jax.checks import as_noise_var, batch_shape
 from otfs_jax.linalg.batching import map_batch
@@ -55,16 +56,22 @@ def _estimate(
     estimator: Estimator, y: Array, pilot: Pilot, noise_var: Array
 ) -> Estimate:
     def one(y: Array, noise_var: Array) -> Estimate:
-        return estimator.estimate(y, pilot, floored_noise(noise_var, y))
+        return estimator.estimate(y, pilot, floored(noise_var, power(y).mean()))
 
     return map_batch(one, (y, 2), (noise_var, 0))
 
 
-def floored_noise(noise_var: Array, y: Array) -> Array:
-    """Keep a noise variance above the rounding in `y`, so that it can be divided by."""
-    return jnp.maximum(
-        noise_var, jnp.finfo(noise_var.dtype).eps * power(y).mean() + 1e-30
-    )
+def on_all_delays(
+    rows: Complex[Array, "P K"], delays: tuple[int, ...], max_delay: int
+) -> Complex[Array, "all K"]:
+    """An estimator's `rows`, one for each of its `delays`, laid out on 0 to `max_delay`."""
+    if max(delays) > max_delay:
+        raise ValueError(
+            f"The estimator gave a delay of {max(delays)}, beyond "
+            f"max_delay={max_delay}. Give the receiver the estimator's max_delay."
+        )
+    empty = jnp.zeros((max_delay + 1, rows.shape[-1]), rows.dtype)
+    return empty.at[np.array(delays)].add(rows)
 
 
 def channel_error(estimate: Channel, truth: Channel) -> Float[Array, "..."]:

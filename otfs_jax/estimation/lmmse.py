@@ -68,10 +68,8 @@ class LMMSEEstimator(Estimator):
         if isinstance(pilot, SuperimposedPilot):
             basis, _ = doppler_basis(pilot.frame, self.max_doppler)
             start = jnp.zeros((self.max_delay + 1, len(basis)), y.dtype)
-            belief, received = (
-                first_belief(pilot, QAM(), None, y),
-                to_blocks(y, pilot.frame),
-            )
+            belief = first_belief(pilot, QAM(), None, y)
+            received = to_blocks(y, pilot.frame)
             fit = refit(
                 received,
                 start,

@@ -7,15 +7,12 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, Complex, Float
 
-from otfs_jax.checks import real_number
 from otfs_jax.estimation.basis import doppler_basis, expand
 from otfs_jax.estimation.estimate import Estimate
-from otfs_jax.linalg.batching import map_batch
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.waveform.frame import Frame
-from otfs_jax.waveform.modem import as_grid
 from otfs_jax.waveform.pilots import EmbeddedPilot, Pilot
 
 
@@ -136,23 +133,3 @@ class Modes(eqx.Module):
         return Estimate(
             expand(coefficients, basis), jnp.sum(reach * weights * noise) + unseen
         )
-
-
-def estimate_noise_var(
-    y: ArrayLike, pilot: Pilot, max_doppler: float
-) -> Float[Array, "..."]:
-    """Estimate σ² for each grid from the part of an embedded pilot's guard that no path reaches.
-
-    Args:
-        y: Received grids, `[..., M, N]`.
-        pilot: The `EmbeddedPilot` that was sent.
-        max_doppler: The largest Doppler shift, in hertz.
-    """
-    return _noise_var(
-        as_grid("y", y, pilot.frame), pilot, real_number("max_doppler", max_doppler)
-    )
-
-
-@eqx.filter_jit
-def _noise_var(y: Array, pilot: Pilot, max_doppler: float) -> Array:
-    return map_batch(lambda y: Modes(y, pilot, max_doppler).noise_var(), (y, 2))

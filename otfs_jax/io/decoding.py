@@ -10,12 +10,12 @@ from jaxtyping import Array
 
 from otfs_jax.channel.noise import complex_normal
 from otfs_jax.channel.taps import Channel, apply_channel
-from otfs_jax.equalization.detector import Detection, detect
+from otfs_jax.equalization.detector import Detection, detect, expected_errors
 from otfs_jax.equalization.linear import zf
 from otfs_jax.estimation.residual import residual_noise_var
 from otfs_jax.learning.tuned import TunedMMSE
 from otfs_jax.linalg.planar import power
-from otfs_jax.receiver import Receiver
+from otfs_jax.receiver.receiver import Receiver
 from otfs_jax.waveform.modem import demodulate, modulate
 from otfs_jax.waveform.pilots import Pilot
 from otfs_jax.waveform.qam import QAM
@@ -89,4 +89,5 @@ def _zero_force(
     )
     gain = power(zf(white, channel, pilot.frame)).mean((-2, -1), where=mask)
     variance = noise_var * gain / pilot.data_amplitude**2
-    return Detection(x, variance, jnp.where(mask[..., None], qam.llrs(x, variance), 0))
+    llrs = jnp.where(mask[..., None], qam.llrs(x, variance), 0)
+    return Detection(x, variance, llrs, predicted_ber=expected_errors(llrs, mask))

@@ -22,7 +22,7 @@ from otfs_jax.io.spool import Spool
 from otfs_jax.io.variables import Variable
 from otfs_jax.learning.saved import load_model
 from otfs_jax.learning.tuned import TunedMMSE
-from otfs_jax.receiver import Receiver
+from otfs_jax.receiver.receiver import Receiver
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.pilots import EmbeddedPilot, NoPilot, Pilot
 from otfs_jax.waveform.qam import QAM
@@ -41,7 +41,7 @@ def equalize_file(
     noise_var: float | None = None,
     pilot: Pilot | None = None,
     max_delay: int | None = None,
-    max_doppler: float = 1e3,
+    max_doppler: float | None = None,
     preamble: PathLike | np.ndarray | None = None,
     offset: int = 0,
     carrier_offset: float | None = None,
@@ -68,6 +68,7 @@ def equalize_file(
             none, the file must hold `gains`, `delays` and `dopplers`.
         max_delay: The largest delay in samples. The default is what the guard covers.
         max_doppler: The largest Doppler shift in hertz, apart from a carrier offset.
+            By default the receiver infers the spectrum from each frame.
         preamble: The samples before each frame, or the variable or file that holds them.
         offset: Samples to skip at the start.
         carrier_offset: A known offset in hertz. By default it is estimated for each
@@ -101,9 +102,7 @@ def equalize_file(
     qam, layout = qam or QAM(), pilot or NoPilot(frame)
     layout.check_frame(frame)
     if max_delay is None:
-        max_delay = (
-            pilot.max_delay if isinstance(pilot, EmbeddedPilot) else frame.guard_length
-        )
+        max_delay = layout.covered_delay
 
     recording = Recording(path, sample_type, byte_order)
     known.check_sample_rate(recording, frame)
@@ -144,9 +143,10 @@ def equalize_file(
 
     estimator = method if isinstance(method, Receiver) else None
     if estimator is None and given_paths is None:
-        # An estimated carrier offset takes up to the largest Doppler shift with it.
-        doppler = real_number("max_doppler", max_doppler) * (2 if tracks else 1)
-        estimator = Receiver(frame, qam, layout, max_delay, doppler)
+        if max_doppler is not None and tracks:
+            # An estimated carrier offset takes up to the largest Doppler shift with it.
+            max_doppler = 2 * real_number("max_doppler", max_doppler)
+        estimator = Receiver(frame, qam, layout, max_delay, max_doppler)
     job = Job(
         source,
         Decoder(method, layout, qam, estimator),

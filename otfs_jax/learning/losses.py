@@ -46,6 +46,17 @@ def symbol_loss(
     return _mean(power(found - sent), mask)
 
 
+def scored(
+    found: Any, bits: Array, symbols: Array, mask: np.ndarray, over: str
+) -> Float[Array, ""]:
+    """`bit_loss` or `symbol_loss` of what a model found, as `over` says."""
+    if over == "symbols":
+        return symbol_loss(found, symbols, mask)
+    if not isinstance(found, Detection):
+        raise TypeError("The model returns symbols and no LLRs. Pass over='symbols'.")
+    return bit_loss(found.llrs, bits, mask)
+
+
 def link_loss(
     links: Link | Sequence[Link], snr_db: float | Sequence[float], over: str = "bits"
 ) -> Callable[[Any, Array], Array]:
@@ -68,7 +79,8 @@ def link_loss(
         )
 
     def loss(model: Any, key: Array) -> Array:
-        scheme, (frame_key, snr_key, link_key) = Scheme(model), jax.random.split(key, 3)
+        scheme = Scheme(model)
+        frame_key, snr_key, link_key = jax.random.split(key, 3)
         snr = jax.random.uniform(snr_key, (), jnp.float32, ends.min(), ends.max())
         noise_var = snr_to_noise_var(snr).astype(np.finfo(links[0].precision).dtype)
 
@@ -83,16 +95,8 @@ def link_loss(
         choice = jax.random.randint(link_key, (), 0, len(links), jnp.int32)
         y = lax.switch(choice, [partial(send, link) for link in links])
         draw = links[0].draw(frame_key)  # A key gives every link the same bits.
-        found, mask = (
-            scheme(y, links[0], draw, noise_var),
-            scheme.layout(links[0]).data_mask,
-        )
-        if over == "symbols":
-            return symbol_loss(found, draw.symbols, mask)
-        if not isinstance(found, Detection):
-            raise TypeError(
-                "The model returns symbols and no LLRs. Pass over='symbols'."
-            )
-        return bit_loss(found.llrs, draw.bits, mask)
+        found = scheme(y, links[0], draw, noise_var)
+        mask = scheme.layout(links[0]).data_mask
+        return scored(found, draw.bits, draw.symbols, mask, over)
 
     return loss

@@ -3,24 +3,29 @@
 from pathlib import Path
 from typing import Any
 
+from otfs_jax.archive import fill, read_archive, write_archive
 from otfs_jax.atomic import PathLike
+from otfs_jax.estimation.fitted_prior import FittedPrior
 from otfs_jax.estimation.learned import LearnedEstimator
+from otfs_jax.estimation.learned_prior import LearnedPrior
 from otfs_jax.estimation.lmmse import LMMSEEstimator
+from otfs_jax.estimation.spectrum import SpectrumEstimator
 from otfs_jax.estimation.threshold import ThresholdEstimator
-from otfs_jax.learning.archive import fill, read_archive, write_archive
 from otfs_jax.learning.tuned import TunedMMSE
-from otfs_jax.receiver import Receiver
+from otfs_jax.receiver.receiver import Receiver
 from otfs_jax.simulation.describe import describe
+from otfs_jax.stored import MODEL_FORMAT
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.pilots import EmbeddedPilot, SuperimposedPilot
 from otfs_jax.waveform.qam import QAM
 
-_FORMAT, _VERSION = "otfs-jax model", 1
+_FORMAT, _VERSION = MODEL_FORMAT
 # A file can name these classes and no others, so loading runs no foreign code.
 _CLASSES = {
     kind.__name__: kind
     for kind in (Frame, QAM, EmbeddedPilot, SuperimposedPilot, Receiver, TunedMMSE)
     + (ThresholdEstimator, LMMSEEstimator, LearnedEstimator)
+    + (SpectrumEstimator, LearnedPrior, FittedPrior)
 }
 
 

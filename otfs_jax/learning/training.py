@@ -1,10 +1,10 @@
 """The training loop."""
 
+import math
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, field
 from typing import Any
 
 import equinox as eqx
@@ -16,16 +16,16 @@ from tqdm import tqdm
 
 from otfs_jax.atomic import PathLike
 from otfs_jax.checks import seed_number, whole_number
-from otfs_jax.learning.archive import fill, read_archive, write_archive
+from otfs_jax.learning.checkpoint import Progress, load_progress, save_progress
+from otfs_jax.learning.examples import DrawnExamples, Examples
 from otfs_jax.simulation.describe import describe
-from otfs_jax.simulation.devices import from_first_process, over_devices
-from otfs_jax.stored import check_same_run, digest
+from otfs_jax.simulation.devices import over_devices
+from otfs_jax.stored import digest
 
-_FORMAT, _VERSION = "otfs-jax training", 1
 _SAVE_EVERY = 2.0  # Seconds.
-_STREAM = (
-    2**32 - 1
-)  # No simulated frame has this index, so no seed evaluates on training frames.
+# Validation runs this often, but a short run would then do little else.
+_VALIDATIONS = 12
+_LEAST_INTERVAL = 8  # Steps.
 
 
 @dataclass(frozen=True)
@@ -33,40 +33,81 @@ class Training:
     """The result of `train`.
 
     Attributes:
-        model: The trained model, or the last one whose loss was finite.
+        model: The model with the lowest validation loss. With no validation, the last
+            one whose loss was finite.
         losses: The mean loss at each step.
         finished: False if a loss or gradient that was not finite stopped it.
+        validation_steps: After how many steps each validation ran, from 0.
+        validation_losses: The mean loss of the validation set at those steps.
+        best_step: After how many steps `model` was taken.
     """
 
     model: Any
     losses: np.ndarray
     finished: bool
+    validation_steps: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    validation_losses: np.ndarray = field(default_factory=lambda: np.empty(0))
+    best_step: int = 0
+
+
+def _split(
+    model: Any, trainable: Callable[[Any], Any] | None, frozen: list[Any]
+) -> tuple[Any, Any]:
+    """The arrays to train, and the rest of the model."""
+
+    def is_free(leaf: Any) -> bool:
+        return eqx.is_inexact_array(leaf) and not any(leaf is each for each in frozen)
+
+    chosen: Any = is_free
+    if trainable is not None:
+        nothing = jax.tree.map(lambda _: False, model)
+        chosen = eqx.tree_at(trainable, nothing, replace_fn=lambda _: is_free)
+    parameters, fixed = eqx.partition(model, chosen)
+    if not jax.tree.leaves(parameters):
+        raise ValueError(
+            "The model has no floating-point array to train. Make its numbers arrays."
+        )
+    return parameters, fixed
+
+
+def _best_step(scores: dict[int, float]) -> int:
+    """The step with the lowest score, and of equal ones the latest."""
+    return min(
+        reversed(scores), key=lambda step: np.nan_to_num(scores[step], nan=math.inf)
+    )
 
 
 def train(
     model: Any,
-    loss: Callable[[Any, Array], Array],
+    loss: Callable[[Any, Array], Array] | Examples,
     optimizer: optax.GradientTransformation,
     steps: int,
     *,
     batch_size: int = 16,
     seed: int = 0,
     trainable: Callable[[Any], Any] | None = None,
+    validation_size: int | None = None,
     checkpoint: PathLike | None = None,
     notes: dict[str, Any] | None = None,
     progress: bool = False,
 ) -> Training:
-    """Minimise the mean of `loss(model, key)` over fresh keys, on all of JAX's devices.
+    """Minimise the mean of a loss, on all of JAX's devices, and keep the best model.
+
+    A fixed validation set, which no update sees, is scored before the first step, after
+    the last, and up to 12 times between them.
 
     Args:
         model: Any pytree, such as an Equinox module.
-        loss: The loss of one example, which it draws from the key. See `link_loss`.
+        loss: The loss `(model, key)` of one example, which it draws from the key, as
+            `link_loss` makes; or a `DataLoss` of your own frames.
         optimizer: An optax optimiser.
         steps: The number of updates.
         batch_size: Examples an update.
         seed: The seed of all examples. They never coincide with `simulate_ber`'s frames.
         trainable: Picks the parts to train, as in `lambda model: model.estimator`. By
             default every floating-point array is trained.
+        validation_size: Examples in the validation set. The default is 16 batches, or
+            all that a `DataLoss` holds out. With 0 the last model is kept.
         checkpoint: A file that the run is saved to as it goes, and resumed from.
         notes: Further settings, as JSON, that a resumed run must repeat.
         progress: Show a progress bar.
@@ -77,31 +118,20 @@ def train(
     >>> round(float(train(jnp.zeros(()), loss, optax.sgd(0.25), steps=30).model), 3)
     3.0
     """
-    steps, batch_size = (
-        whole_number("steps", steps, 1),
-        whole_number("batch_size", batch_size, 1),
-    )
-    chosen = eqx.is_inexact_array
-    if trainable is not None:
-        nothing = jax.tree.map(lambda _: False, model)
-        chosen = eqx.tree_at(
-            trainable, nothing, replace_fn=lambda _: eqx.is_inexact_array
-        )
-    parameters, fixed = eqx.partition(model, chosen)
-    if not jax.tree.leaves(parameters):
-        raise ValueError(
-            "The model has no floating-point array to train. Make its numbers arrays."
-        )
+    steps = whole_number("steps", steps, 1)
+    batch_size = whole_number("batch_size", batch_size, 1)
+    seed = seed_number(seed)
+    if validation_size is not None:
+        validation_size = whole_number("validation_size", validation_size, 0)
+    examples = loss if isinstance(loss, Examples) else DrawnExamples(loss)
+    parameters, fixed = _split(model, trainable, examples.frozen(model))
+    interval = max(-(-steps // _VALIDATIONS), _LEAST_INTERVAL)
 
-    @over_devices
-    def gradients(shared: tuple, index: Array) -> Any:
-        parameters, step = shared
-        key = jax.random.key(np.uint32(seed))
-        for word in np.uint32(_STREAM), step, index:
-            key = jax.random.fold_in(key, word)
-        return jax.value_and_grad(lambda p: loss(eqx.combine(p, fixed), key))(
-            parameters
-        )
+    def one_loss(parameters: Any, example: Any) -> Array:
+        return examples(eqx.combine(parameters, fixed), example)
+
+    losses = over_devices(one_loss)
+    gradients = over_devices(jax.value_and_grad(one_loss))
 
     @jax.jit
     def update(parameters: Any, state: Any, slopes: Any) -> tuple[Any, Any]:
@@ -110,71 +140,82 @@ def train(
         changes, state = optimizer.update(slopes, state, parameters)
         return optax.apply_updates(parameters, changes), state
 
+    def validated(now: Progress) -> Progress:
+        step = len(now.losses)
+        if validation_size == 0 or step in now.scores:
+            return now
+        held_out = examples.validation(seed, validation_size, batch_size)
+        scores = now.scores | {step: float(losses(now.parameters, held_out).mean())}
+        best = now.parameters if _best_step(scores) == step else now.best
+        return now._replace(best=best, scores=scores)
+
+    def advanced(now: Progress) -> Progress | None:
+        """The state after one more update, unless that is not finite."""
+        batch = examples.batch(seed, len(now.losses), batch_size)
+        values, slopes = gradients(now.parameters, batch)
+        if not all(np.isfinite(v).all() for v in jax.tree.leaves((values, slopes))):
+            return None
+        parameters, state = update(now.parameters, now.optimizer_state, slopes)
+        return now._replace(
+            parameters=parameters,
+            optimizer_state=state,
+            losses=[*now.losses, float(values.mean())],
+        )
+
     run = {
-        "seed": seed_number(seed),
+        "seed": seed,
         "steps": steps,
         "batch_size": batch_size,
         **(notes or {}),
+        "validation_size": validation_size,
+        **examples.identity(),
     }
     run["model"] = [
         digest(model),
         describe(model) if isinstance(model, eqx.Module) else None,
     ]
-    now = _resume(checkpoint, run, (parameters, optimizer.init(parameters)))
-    good, saved = now, time.monotonic()
+    start = Progress(parameters, optimizer.init(parameters), parameters, [], {})
+    now = load_progress(checkpoint, run, start)
+    good = now  # The last state whose loss is known to be finite.
+    saved = time.monotonic()
     bar = tqdm(
         total=steps,
-        initial=len(now[2]),
+        initial=len(now.losses),
         unit="step",
         disable=not progress,
         leave=False,
         delay=0.1,
     )
     try:
-        while len(now[2]) < steps:
-            parameters, state, losses = now
-            indices = np.arange(batch_size, dtype=np.uint32)
-            values, slopes = gradients((parameters, np.uint32(len(losses))), indices)
-            if not all(
-                np.isfinite(leaf).all() for leaf in jax.tree.leaves((values, slopes))
-            ):
+        while len(now.losses) < steps:
+            if len(now.losses) % interval == 0:
+                now = validated(now)
+            following = advanced(now)
+            if following is None:
                 warnings.warn(
-                    f"The loss or its gradient is not finite at step {len(losses) + 1}. "
+                    f"The loss or its gradient is not finite at step {len(now.losses) + 1}. "
                     "Training stopped at the last good model. Try a lower learning rate.",
                     stacklevel=2,
                 )
                 now = good
                 break
-            good, now = (
-                now,
-                (*update(parameters, state, slopes), [*losses, float(values.mean())]),
-            )
-            bar.set_postfix_str(f"loss {np.mean(now[2][-20:]):.4g}", refresh=False)
+            good = now
+            now = following
+            bar.set_postfix_str(f"loss {np.mean(now.losses[-20:]):.4g}", refresh=False)
             bar.update()
             if time.monotonic() - saved > _SAVE_EVERY:
-                _save(checkpoint, run, good)
+                save_progress(checkpoint, run, good)
                 saved = time.monotonic()
     finally:
         bar.close()
-        _save(checkpoint, run, good)
-    return Training(eqx.combine(now[0], fixed), np.array(now[2]), len(now[2]) == steps)
+        save_progress(checkpoint, run, good)
 
-
-def _save(path: PathLike | None, run: dict[str, Any], now: tuple) -> None:
-    if path is not None and now[2] and jax.process_index() == 0:
-        header = {"format": _FORMAT, "version": _VERSION, "run": run, "losses": now[2]}
-        write_archive(path, header, now[:2])
-
-
-def _resume(path: PathLike | None, run: dict[str, Any], start: tuple) -> tuple:
-    """The parameters, the optimiser's state and the losses so far."""
-    if path is None:
-        return (*start, [])
-    data = from_first_process(
-        lambda: Path(path).read_bytes() if Path(path).exists() else b""
+    now = validated(now)
+    return Training(
+        model=eqx.combine(now.best if now.scores else now.parameters, fixed),
+        losses=np.array(now.losses),
+        finished=len(now.losses) == steps,
+        validation_steps=np.array(list(now.scores), int),
+        validation_losses=np.array(list(now.scores.values())),
+        best_step=_best_step(now.scores) if now.scores else len(now.losses),
     )
-    if not data:
-        return (*start, [])
-    header, arrays = read_archive(data, _FORMAT, _VERSION, path)
-    check_same_run(header["run"], run, path)
-    return (*fill(start, arrays, path), header["losses"])

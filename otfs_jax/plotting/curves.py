@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from otfs_jax.learning.training import Training
 from otfs_jax.plotting.style import COLOURS, MARKERS, axes, rule
 from otfs_jax.simulation.counts import BerPoint
 
@@ -26,8 +27,12 @@ _LABELS = {
     "lmmse": "LMMSE, profile from the frame",
     "lmmse-flat": "LMMSE, flat profile",
     "lmmse-profile": "LMMSE, true profile",
-    "embedded": "Embedded pilot, data-aided",
-    "superimposed": "Superimposed pilot, no guard",
+    "fitted": "Fitted prior, told nothing",
+    "learned": "Learned prior, told nothing",
+    "embedded": "Embedded pilot, told the bounds",
+    "superimposed": "No guard, told the bounds",
+    "learned-embedded": "Embedded pilot, told nothing",
+    "learned-superimposed": "No guard, told nothing",
 }
 
 
@@ -94,22 +99,40 @@ def plot_ber(
 
 
 def plot_loss(
-    losses: Sequence[float] | np.ndarray,
+    losses: Training | Sequence[float] | np.ndarray,
     ax: Axes | None = None,
     *,
     title: str | None = None,
 ) -> Axes:
-    """Draw each training step's loss, and its running mean."""
-    ax, values = axes(ax, (6.4, 3.8)), np.asarray(losses)
-    steps, width = np.arange(1, len(values) + 1), max(len(values) // 10, 1)
-    ax.plot(steps, values, color=COLOURS[5], linewidth=0.7, label="Each step")
+    """Draw each training step's loss, and its running mean.
+
+    Given a whole `Training`, it draws the validation loss and marks the model that was
+    kept. The single steps, whose noise would hide that curve, are then left out.
+    """
+    ax = axes(ax, (6.4, 3.8))
+    run = losses if isinstance(losses, Training) else None
+    values = np.asarray(losses.losses if isinstance(losses, Training) else losses)
+    steps = np.arange(1, len(values) + 1)
+    width = max(len(values) // 10, 1)
+    if run is not None and len(run.validation_losses):
+        curve = run.validation_steps, run.validation_losses
+        ax.plot(*curve, "o-", color=COLOURS[1], markersize=3.5, label="Validation")
+        kept = (
+            run.best_step,
+            run.validation_losses[run.validation_steps == run.best_step],
+        )
+        ax.plot(*kept, "*", color="black", markersize=11, label="The model kept")
+    else:
+        ax.plot(steps, values, color=COLOURS[5], linewidth=0.7, label="Each step")
     if len(values):
         mean = np.convolve(values, np.ones(width) / width, mode="valid")
         ax.plot(
             steps[width - 1 :] - (width - 1) / 2,
             mean,
             color=COLOURS[0],
-            label=f"Mean of {width}",
+            linewidth=0.9,
+            zorder=1.9,
+            label=f"Training, mean of {width} steps",
         )
     ax.set(xlabel="Step", ylabel="Loss")
     ax.set_title(title or "", fontsize=10)

@@ -32,12 +32,11 @@ def use_cpu_cores(count: int | None = None) -> None:
     )
 
 
-def over_devices(
-    function: Callable[[Any, Any], Any],
-) -> Callable[[Any, np.ndarray], Any]:
-    """Turn `function(shared, index)` into one of `(shared, indices)`, with stacked results.
+def over_devices(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """Turn `function(shared, item)` into one of `(shared, items)`, with stacked results.
 
-    Each device takes an equal run of the indices, and every process gets all results.
+    The items are NumPy arrays, or a pytree of them, stacked on the first axis. Each
+    device takes an equal run of them, and every process gets all results.
     """
     mesh = Mesh(np.array(jax.devices()), ("frames",))
     specs = {
@@ -46,10 +45,10 @@ def over_devices(
     }
 
     @jax.jit(static_argnums=2)
-    def run(arrays: Any, indices: Any, rest: Any) -> Any:
-        def local(arrays: Any, indices: Any) -> Any:
+    def run(arrays: Any, items: Any, rest: Any) -> Any:
+        def local(arrays: Any, items: Any) -> Any:
             shared = eqx.combine(arrays, jax.tree.unflatten(*rest))
-            results = map_frames(lambda index: function(shared, index), indices)
+            results = map_frames(lambda item: function(shared, item), items)
             return (
                 results
                 if mesh.size == 1
@@ -57,17 +56,17 @@ def over_devices(
             )
 
         if mesh.size == 1:
-            return local(arrays, indices)
-        return jax.shard_map(local, mesh=mesh, check_vma=False, **specs)(
-            arrays, indices
-        )
+            return local(arrays, items)
+        return jax.shard_map(local, mesh=mesh, check_vma=False, **specs)(arrays, items)
 
-    def mapped(shared: Any, indices: np.ndarray) -> Any:
+    def mapped(shared: Any, items: Any) -> Any:
         arrays, rest = eqx.partition(shared, eqx.is_array)
         leaves, structure = jax.tree.flatten(rest)
-        padded = np.pad(indices, (0, -len(indices) % mesh.size), mode="edge")
+        count = len(jax.tree.leaves(items)[0])
+        order = np.minimum(np.arange(count + -count % mesh.size), count - 1)
+        padded = jax.tree.map(lambda stack: stack[order], items)
         results = run(jax.device_get(arrays), padded, (structure, tuple(leaves)))
-        return jax.tree.map(lambda result: np.asarray(result)[: len(indices)], results)
+        return jax.tree.map(lambda result: np.asarray(result)[:count], results)
 
     return mapped
 

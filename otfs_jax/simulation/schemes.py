@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -13,11 +14,14 @@ from otfs_jax.checks import one_of
 from otfs_jax.equalization import baselines
 from otfs_jax.equalization.detector import detect
 from otfs_jax.equalization.linear import mmse, zf
+from otfs_jax.estimation.estimate import Estimator
+from otfs_jax.estimation.fitted_prior import FittedPrior
 from otfs_jax.estimation.lmmse import LMMSEEstimator
+from otfs_jax.estimation.spectrum import SpectrumEstimator
 from otfs_jax.estimation.threshold import ThresholdEstimator
 from otfs_jax.linalg.planar import power
 from otfs_jax.linalg.trace import local_shares
-from otfs_jax.receiver import Receiver
+from otfs_jax.receiver.receiver import Receiver
 from otfs_jax.simulation.link import Draw, Link
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.modem import isfft, require_ofdm_frame, sfft
@@ -64,10 +68,8 @@ class Scheme(eqx.Module):
         )
         pilot.check_frame(link.frame)
         for name in "frame", "qam":
-            own, wanted = (
-                getattr(self.receiver, name, getattr(link, name)),
-                getattr(link, name),
-            )
+            wanted = getattr(link, name)
+            own = getattr(self.receiver, name, wanted)
             if own != wanted:
                 raise ValueError(
                     f"The receiver is for {own}, but the link has {wanted}. Use one for both."
@@ -83,7 +85,7 @@ class Scheme(eqx.Module):
         return isfft(link.transmit(draw, sfft(sent))), isfft(draw.noise)
 
     def __call__(self, y: Array, link: Link, draw: Draw, noise_var: Array) -> Any:
-        offered = (
+        values = (
             draw.channel,
             link.frame,
             noise_var,
@@ -91,9 +93,8 @@ class Scheme(eqx.Module):
             self.layout(link),
             draw.symbols,
         )
-        return self.receiver(
-            y, **{name: offered[_OFFERED.index(name)] for name in self.needs}
-        )
+        offered = dict(zip(_OFFERED, values, strict=True))
+        return self.receiver(y, **{name: offered[name] for name in self.needs})
 
     def energy_per_bit(self, link: Link) -> float:
         """The average energy sent for a data bit, with guards and pilots charged."""
@@ -150,12 +151,27 @@ _KNOWN_CHANNEL = {
     "ofdm-one-tap": Scheme(baselines.ofdm_one_tap, ofdm=True, linear=True),
     "ofdm-mmse": Scheme(_ofdm_mmse, ofdm=True),
 }
-ESTIMATORS = ("true-channel", "threshold", "lmmse", "lmmse-flat", "lmmse-profile")
+# One estimate from an embedded pilot, and then MMSE.
+ESTIMATORS = (
+    *("true-channel", "threshold", "lmmse", "lmmse-flat", "lmmse-profile"),
+    *("learned", "fitted"),
+)
+_DATA_AIDED = ("embedded", "superimposed", "learned-embedded", "learned-superimposed")
 
 
 def receiver_names() -> tuple[str, ...]:
     """The receivers that `simulate_ber` and `otfs-jax ber` know by name."""
-    return (*_KNOWN_CHANNEL, *ESTIMATORS, "embedded", "superimposed")
+    return (*_KNOWN_CHANNEL, *ESTIMATORS, *_DATA_AIDED)
+
+
+def _bounded_estimator(name: str, link: Link, delay: int) -> Estimator:
+    if name == "threshold":
+        return ThresholdEstimator()
+    powers = {
+        "lmmse-flat": np.full(delay + 1, 1 / (delay + 1)),
+        "lmmse-profile": link.channel.tap_powers(link.frame)[: delay + 1],
+    }
+    return LMMSEEstimator(delay, link.channel.max_doppler, powers.get(name))
 
 
 def named_scheme(
@@ -168,32 +184,27 @@ def named_scheme(
     one_of("receiver", name, receiver_names())
     if name in _KNOWN_CHANNEL:
         return _KNOWN_CHANNEL[name]
-    frame, doppler = link.frame, link.channel.max_doppler
+    frame = link.frame
     delay = max(link.channel.delays(frame)) if max_delay is None else max_delay
-    kind = "superimposed" if name == "superimposed" else "embedded"
+    kind = "superimposed" if name.endswith("superimposed") else "embedded"
     if pilot is not None:
         sent = pilot(kind)
+    elif kind == "superimposed":
+        sent = SuperimposedPilot(frame)
     else:
-        sent = (
-            SuperimposedPilot(frame)
-            if name == "superimposed"
-            else EmbeddedPilot(frame, delay)
-        )
+        sent = EmbeddedPilot(frame, delay)
     if name == "true-channel":
         return Scheme(_pilot_mmse, sent)
+
+    receiver = partial(Receiver, frame, link.qam, sent)
+    if name == f"learned-{kind}":
+        return Scheme(receiver(max_delay))
+    if name in ("learned", "fitted"):
+        prior = FittedPrior() if name == "fitted" else None
+        estimator = SpectrumEstimator(max_delay, prior)
+        return Scheme(receiver(estimator=estimator, rounds=0, iterations=1))
+    bounds = delay, link.channel.max_doppler
     if name == kind:
-        return Scheme(Receiver(frame, link.qam, sent, delay, doppler))
-    powers = {
-        "lmmse-flat": np.full(delay + 1, 1 / (delay + 1)),
-        "lmmse-profile": link.channel.tap_powers(frame)[: delay + 1],
-    }
-    estimator = (
-        ThresholdEstimator()
-        if name == "threshold"
-        else LMMSEEstimator(delay, doppler, powers.get(name))
-    )
-    return Scheme(
-        Receiver(
-            frame, link.qam, sent, delay, doppler, estimator=estimator, iterations=1
-        )
-    )
+        return Scheme(receiver(*bounds))
+    estimator = _bounded_estimator(name, link, delay)
+    return Scheme(receiver(*bounds, estimator=estimator, iterations=1))

@@ -77,6 +77,11 @@ class Frame:
         return blocks * (length + (0 if self.guard == "zp" else self.guard_length))
 
     @property
+    def symbol_length(self) -> int:
+        """The samples from one symbol's start to the next one's."""
+        return self.num_subcarriers + self.guard_length * (self.guard == "cp")
+
+    @property
     def sample_rate(self) -> float:
         """M·Δf, in hertz."""
         return self.num_subcarriers * self.subcarrier_spacing
@@ -84,8 +89,12 @@ class Frame:
     @property
     def doppler_resolution(self) -> float:
         """The width of a Doppler bin, in hertz: one over the time that N symbols span."""
-        m, n = self.shape
-        return self.sample_rate / (self.num_samples if self.guard == "cp" else m * n)
+        return self.sample_rate / (self.num_symbols * self.symbol_length)
+
+    @property
+    def doppler_limit(self) -> float:
+        """The largest Doppler shift that the frame can resolve, in hertz: N/2 bins."""
+        return self.sample_rate / (2 * self.symbol_length)
 
     @property
     def sent_rows(self) -> np.ndarray:

@@ -53,6 +53,11 @@ class Pilot(eqx.Module):
         return jnp.zeros(self.frame.shape, dtype)
 
     @property
+    def covered_delay(self) -> int:
+        """The largest delay that the guards allow for, in samples."""
+        return self.frame.guard_length
+
+    @property
     def num_data(self) -> int:
         """The number of cells that carry data."""
         return int(self.data_mask.sum())
@@ -186,6 +191,10 @@ class EmbeddedPilot(Pilot):
         )
         return self.frame.sent_rows[:, None] & ~np.outer(rows, columns)
 
+    @property
+    def covered_delay(self) -> int:
+        return self.max_delay
+
     def value(self, dtype: Any = jnp.complex64) -> Complex[Array, ""]:
         """The symbol in the pilot's cell."""
         amplitude = 10 ** (jnp.asarray(self.boost_db, jnp.finfo(dtype).dtype) / 20)
@@ -229,3 +238,11 @@ class SuperimposedPilot(Pilot):
         m, n = self.frame.shape
         symbols = _known_symbols("otfs-jax", m * n).reshape(n, m).T * self.data_mask
         return (jnp.sqrt(self.power) * jnp.asarray(symbols, dtype)).astype(dtype)
+
+
+def require_pilot(pilot: Any) -> None:
+    """Refuse anything that a channel cannot be estimated from."""
+    if not isinstance(pilot, EmbeddedPilot | SuperimposedPilot):
+        raise ValueError(
+            f"pilot is {pilot!r}. Give an EmbeddedPilot or a SuperimposedPilot."
+        )

@@ -30,6 +30,9 @@ def receiver(estimator, pilot=None):
         receiver(oj.LMMSEEstimator(3, 700, [0.7, 0.3])),
         receiver(None, oj.SuperimposedPilot(FRAME, 0.3)),
         oj.TunedMMSE(FRAME, 0.2),
+        oj.Receiver(FRAME, oj.QAM(), oj.EmbeddedPilot(FRAME, 2)),
+        receiver(oj.SpectrumEstimator(prior=oj.FittedPrior())),
+        receiver(oj.SpectrumEstimator(3, oj.LearnedPrior(4))),
     ],
 )
 def test_a_saved_model_comes_back_whole(model):
@@ -59,13 +62,13 @@ def test_wrong_files_are_named():
             oj.load_model("bad.npz")
 
     arrays = dict(np.load("m.npz"))
-    header = json.loads(arrays["header.json"].tobytes()) | {"version": 2}
+    header = json.loads(arrays["header.json"].tobytes()) | {"version": 3}
     np.savez(
         "new.npz",
         **arrays
         | {"header.json": np.frombuffer(json.dumps(header).encode(), np.uint8)},
     )
-    with pytest.raises(ValueError, match="version 2.*Upgrade"):
+    with pytest.raises(ValueError, match="version 3.*Upgrade"):
         oj.load_model("new.npz")
 
 

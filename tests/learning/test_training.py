@@ -47,6 +47,33 @@ def test_interrupted_training_ends_where_unbroken_training_does(monkeypatch):
         train(checkpoint="run.npz", batch_size=3)
 
 
+def test_the_model_with_the_best_validation_loss_is_kept_across_a_resume():
+    def train(**options):
+        # Steps of one walk straight through the minimum at 16.
+        walk = optax.stateless(lambda slope, _: jnp.ones_like(slope))
+        return oj.train(
+            jnp.zeros(()), lambda w, key: (w - 16) ** 2, walk, 30, **options
+        )
+
+    for result in train(checkpoint="run.npz"), train(checkpoint="run.npz"):
+        assert result.model == 16 and result.best_step == 16
+        assert result.validation_steps.tolist() == [0, 8, 16, 24, 30]
+        assert result.validation_losses.tolist() == [256, 64, 0, 64, 196]
+    assert train(validation_size=0).model == 30
+    assert list(oj.plot_loss(result).lines[0].get_ydata()) == [256, 64, 0, 64, 196]
+
+
+def test_the_validation_set_is_fixed_and_apart_from_the_batches():
+    def loss(w, key):
+        return w + jax.random.uniform(key)
+
+    result = oj.train(
+        jnp.zeros(()), loss, optax.sgd(0), 24, batch_size=1, validation_size=1
+    )
+    assert len(set(result.validation_losses)) == 1
+    assert result.validation_losses[0] not in result.losses
+
+
 def test_a_loss_that_is_not_finite_keeps_the_last_good_model():
     with pytest.warns(UserWarning, match="not finite at step 4"):
         result = oj.train(
@@ -67,7 +94,9 @@ def test_gradient_descent_finds_the_true_noise_variance_from_both_sides():
         return jax.vmap(one)(logs).sum()
 
     optimizer = optax.adam(optax.cosine_decay_schedule(0.2, 80), b2=0.95)
-    logs = oj.train(jnp.log(jnp.array([1.0, 0.01])), loss, optimizer, 80).model
+    logs = oj.train(
+        jnp.log(jnp.array([1.0, 0.01])), loss, optimizer, 80, validation_size=0
+    ).model
     np.testing.assert_allclose(np.exp(logs), 0.1, rtol=0.1)
 
 

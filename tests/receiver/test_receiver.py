@@ -62,6 +62,16 @@ def test_a_plain_function_serves_as_the_estimator():
     np.testing.assert_allclose(found.symbols, x * pilot.data_mask, atol=1e-4)
 
 
+def test_a_trained_noise_factor_does_not_depend_on_the_scale():
+    link = oj.Link(FRAME, channel=oj.ChannelModel("EVA"))
+    pilot = oj.EmbeddedPilot(FRAME, 1)
+    plain = oj.Receiver(FRAME, link.qam, pilot, 1, 1e3, rounds=0, iterations=1)
+    tuned = eqx.tree_at(lambda r: r.tuning.noise, plain, jnp.linspace(-1, 2, 7))
+    y = link.receive(link.draw(KEY, 4), 0.03, pilot)
+    assert (tuned(y).noise_var > 1.2 * plain(y).noise_var).any()
+    np.testing.assert_allclose(tuned(1000 * y).noise_var, tuned(y).noise_var, rtol=1e-3)
+
+
 def test_every_array_of_a_receiver_gets_a_gradient():
     link = oj.Link(oj.Frame(16, 8, 1), channel=oj.ChannelModel("EVA"))
     receiver = oj.Receiver(
@@ -92,6 +102,8 @@ def test_everything_lowers_for_gpus_and_tpus_in_full_single_precision(
         FRAME, qam, oj.EmbeddedPilot(FRAME, 1), 1, 1e3, estimator=learned, rounds=1
     )
 
+    blind = oj.Receiver(FRAME, qam, oj.SuperimposedPilot(FRAME), rounds=1)
+
     def loss(y, channel, tuning):
         given = y, channel, FRAME
         outputs = [
@@ -102,6 +114,8 @@ def test_everything_lowers_for_gpus_and_tpus_in_full_single_precision(
         outputs += [eqx.tree_at(lambda r: r.tuning, receiver, tuning)(y).llrs]
         if backend == "cpu":
             outputs += [oj.detect(*given, 0.1, qam, 1).llrs, oj.direct_zf(*given)]
+        else:
+            outputs += [blind(y).llrs]
         return sum(output.real.sum() for output in outputs)
 
     monkeypatch.setattr(jax, "default_backend", lambda: backend)

@@ -1,0 +1,138 @@
+"""What each task of `otfs-jax train` trains, and on which loss."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import otfs_jax as oj
+from otfs_jax.cli import setup
+from otfs_jax.cli.setup import Options
+
+
+class Task(NamedTuple):
+    """A model, and how to train it.
+
+    Attributes:
+        model: Where training starts.
+        loss: What `oj.train` takes.
+        measure: The loss in words.
+        trainable: The part to train, or None for all.
+    """
+
+    model: Any
+    loss: Any
+    measure: str
+    trainable: Callable[[Any], Any] | None = None
+
+
+DEFAULTS: dict[str, Options] = {
+    "adapt": {"snr": [10, 18], "steps": 300, "learning_rate": 0.02},
+    "prior": {"steps": 12000, "learning_rate": 0.03, "batch_size": 2},
+    "noise": {"snr": [0, 30], "steps": 300, "learning_rate": 0.1},
+    "estimator": {"snr": [10, 18], "steps": 600, "learning_rate": 0.03},
+    "receiver": {"snr": [10, 14], "steps": 150, "learning_rate": 0.08},
+}
+_MEASURES = {"bits": "cross-entropy of the bits", "symbols": "symbols' squared error"}
+
+
+def with_defaults(given: Options) -> Options:
+    """The options, with those that were left out set as suits the task."""
+    name = given["task"]
+    defaults = {"batch_size": 16, **DEFAULTS[name]}
+    if name == "noise" and given["estimator"] == "true-channel":
+        defaults |= {"snr": [15.0], "steps": 200}
+    if name in ("noise", "estimator", "receiver"):
+        defaults |= {"rounds": 3, "iterations": 2}
+    return given | {key: value for key, value in defaults.items() if given[key] is None}
+
+
+def _links(given: Options) -> "list[oj.Link]":
+    link = setup.link(given)
+    others = [
+        dataclasses.replace(link.channel, profile=name)
+        for name in given["also_profiles"] or []
+    ]
+    return [link, *(dataclasses.replace(link, channel=channel) for channel in others)]
+
+
+def _pilot(given: Options, max_delay: int) -> "oj.Pilot":
+    kind = given["pilot"]
+    if kind == "none":
+        kind = "superimposed" if given["task"] == "receiver" else "embedded"
+    return setup.pilot(given | {"max_delay": max_delay}, kind)
+
+
+def _longest_delay(given: Options) -> int:
+    return max(setup.max_delay(given, link) for link in _links(given))
+
+
+def _simulated(
+    given: Options, model: Any, over: str, trainable: Callable[[Any], Any] | None = None
+) -> Task:
+    loss = oj.link_loss(_links(given), given["snr"], over)
+    return Task(model, loss, _MEASURES[over], trainable)
+
+
+def _adapt(given: Options) -> Task:
+    delay = setup.max_delay(given) if given["data"] else _longest_delay(given)
+    pilot = _pilot(given, delay)
+    # An embedded pilot's estimate is trained through the fixed MMSE equalizer.
+    settings = (
+        {"rounds": 0, "iterations": 1} if isinstance(pilot, oj.EmbeddedPilot) else {}
+    )
+    for name in "rounds", "iterations":
+        if given[name] is not None:
+            settings[name] = given[name]
+    arguments: Any = pilot.frame, oj.QAM(given["qam"]), pilot, given["max_delay"]
+    model = oj.Receiver(*arguments, **settings)
+    if not given["data"]:
+        return _simulated(given, model, "bits")
+    y, bits = oj.read_frames(
+        given["data"],
+        pilot,
+        model.qam,
+        bits=given["bits"] or "bits",
+        names=setup.variable_names(given, "samples", "grid"),
+    )
+    held_out = {} if given["held_out"] is None else {"held_out": given["held_out"]}
+    loss = oj.DataLoss(y.astype(given["precision"]), bits, "bits", **held_out)
+    return Task(model, loss, _MEASURES["bits"])
+
+
+def _prior(given: Options) -> Task:
+    return Task(oj.LearnedPrior(), oj.prior_loss, "log of the channel's error")
+
+
+def _told_bounds(given: Options) -> Task:
+    """The tasks whose receivers are told the link's largest delay and Doppler shift."""
+    link = setup.link(given)
+    if given["task"] == "noise" and given["estimator"] == "true-channel":
+        middle = sum(given["snr"]) / len(given["snr"])
+        start = given["start_factor"] * oj.snr_to_noise_var(middle)
+        return _simulated(given, oj.TunedMMSE(link.frame, start), "symbols")
+
+    delay = _longest_delay(given)
+    bounds = delay, link.channel.max_doppler
+    parts = link.frame, link.qam, _pilot(given, delay), *bounds
+    if given["task"] == "receiver":
+        model = oj.Receiver(
+            *parts, rounds=given["rounds"], iterations=given["iterations"]
+        )
+        return _simulated(given, model, "bits")
+    if given["task"] == "estimator":
+        model = oj.Receiver(
+            *parts, estimator=oj.LearnedEstimator(*bounds), iterations=1
+        )
+        return _simulated(given, model, "bits")
+    if given["estimator"] == "threshold":
+        estimator = oj.ThresholdEstimator()
+    else:
+        estimator = oj.LMMSEEstimator(*bounds)
+    model = oj.Receiver(*parts, estimator=estimator, iterations=1)
+    return _simulated(given, model, "symbols", lambda model: model.tuning.noise)
+
+
+def make_task(given: Options) -> Task:
+    """The task that the options describe, once they have their defaults."""
+    builders = {"adapt": _adapt, "prior": _prior}
+    return builders.get(given["task"], _told_bounds)(given)

@@ -1,0 +1,190 @@
+"""The one loop of expectation propagation, for one frame.
+
+Each iteration solves for the symbols, demaps them, and lets a `Tracker` estimate the
+channel again. `detect`, `Receiver` and `residual_noise_var` differ only in the tracker
+and the schedule that they pass.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+
+from otfs_jax.channel.noise import floored
+from otfs_jax.channel.taps import Channel, time_blocks
+from otfs_jax.equalization import propagation as ep
+from otfs_jax.linalg.banded import Banded
+from otfs_jax.linalg.planar import power
+from otfs_jax.linalg.trace import Shares, exact_shares, local_shares
+from otfs_jax.waveform.modem import to_blocks
+from otfs_jax.waveform.pilots import Pilot
+from otfs_jax.waveform.qam import QAM
+
+DAMPING = 0.8
+"""The share of each new belief that is accepted, unless it is tuned."""
+
+
+class Schedule(NamedTuple):
+    """The settings of each iteration, or of one.
+
+    Attributes:
+        damping: The share of the new belief that is accepted.
+        var_scale: A factor on the solve's error variance.
+        refit: Whether the channel is estimated again.
+        floor: The log of a factor on the power that the estimate leaves to empty taps.
+    """
+
+    damping: Float[Array, "*steps"]
+    var_scale: Float[Array, "*steps"]
+    refit: Bool[Array, "*steps"]
+    floor: Float[Array, "*steps"]
+
+    @staticmethod
+    def plain(steps: int, dtype: Any, damping: ArrayLike = DAMPING) -> "Schedule":
+        """The same damping throughout, and no estimation."""
+        return Schedule(
+            damping=jnp.full(steps, damping, dtype),
+            var_scale=jnp.ones(steps, dtype),
+            refit=jnp.zeros(steps, bool),
+            floor=jnp.zeros(steps, dtype),
+        )
+
+
+class Observation(NamedTuple):
+    """What an iteration offers for estimating the channel again.
+
+    Attributes:
+        received: The frame's samples, as `to_blocks` gives them.
+        blocks: The channel that the iteration used.
+        belief: The data. Unlike a posterior mean, it does not follow this frame's noise.
+        noise_var: The noise and the channel's error together.
+    """
+
+    received: Complex[Array, "B Q"]
+    blocks: Banded
+    belief: ep.Belief
+    noise_var: Float[Array, ""]
+
+
+class Tracker(ABC):
+    """Where the loop gets its channel from.
+
+    Attributes:
+        start: The first *fit*: a pytree with all that changes between iterations. A
+            fit has an `error_var`, the expected power of the channel's error. A channel
+            that is known has None.
+    """
+
+    start: Any
+
+    @abstractmethod
+    def operator(self, fit: Any) -> tuple[Banded, Shares]:
+        """The channel's blocks, and how much of the data a solve with them recovers."""
+
+    @abstractmethod
+    def refit(self, fit: Any, seen: Observation, floor: Array) -> Any:
+        """A better fit."""
+
+    def leverage(self, fit: Any) -> Array | None:
+        """The share of each symbol's own disturbance that `fit` has absorbed, if known."""
+        return None
+
+
+@dataclass(frozen=True)
+class KnownChannel(Tracker):
+    """A channel that is taken as it is."""
+
+    blocks: Banded
+    shares: Shares
+    start: None = None
+
+    @staticmethod
+    def of(
+        channel: Channel, pilot: Pilot, exact_variance: bool = False
+    ) -> "KnownChannel":
+        blocks = time_blocks(channel, pilot.frame)
+        shares = exact_shares if exact_variance else local_shares
+        return KnownChannel(blocks, shares(blocks, ep.unknown_rows(pilot)))
+
+    def operator(self, fit: None) -> tuple[Banded, Shares]:
+        return self.blocks, self.shares
+
+    def refit(self, fit: None, seen: Observation, floor: Array) -> None:
+        return fit
+
+
+class State(NamedTuple):
+    """What one iteration hands to the next.
+
+    Attributes:
+        estimate: What the solve knows of the data.
+        belief: What the constellation adds to that.
+        fit: What the tracker knows of the channel.
+        noise_var: The σ² of the next solve.
+    """
+
+    estimate: ep.Belief
+    belief: ep.Belief
+    fit: Any
+    noise_var: Float[Array, ""]
+
+
+def propagate(
+    y: Complex[Array, "M N"],
+    tracker: Tracker,
+    noise_var: Array,
+    prior: Array | None,
+    pilot: Pilot,
+    qam: QAM,
+    schedule: Schedule,
+    least_noise: Array | float | None = None,
+) -> State:
+    """Run the `schedule` on one received grid.
+
+    With `least_noise`, σ² only starts at `noise_var`. Each iteration then measures it,
+    and keeps it above `least_noise` plus the channel's error.
+    """
+    received = to_blocks(y, pilot.frame)
+    received_power = power(y).mean()
+    # A single solve is the result, so it goes to the end.
+    tolerance = ep.inner_tolerance(y.dtype) if len(schedule.damping) > 1 else None
+
+    # Redoing this in a backward pass is faster than storing all that it computes.
+    @partial(jax.checkpoint, prevent_cse=False)
+    def estimate_channel(fit: Any, seen: Observation, step: Schedule) -> Any:
+        again = partial(tracker.refit, fit, seen, step.floor)
+        return lax.cond(step.refit, again, lambda: fit)
+
+    def iterate(state: State, step: Schedule) -> tuple[State, None]:
+        blocks, shares = tracker.operator(state.fit)
+        estimate, misfit = ep.linear_step(
+            received,
+            blocks,
+            shares,
+            state.noise_var,
+            state.belief,
+            pilot,
+            tolerance,
+            tracker.leverage(state.fit),
+        )
+        estimate = estimate._replace(var=estimate.var * step.var_scale)
+        misfit = floored(misfit, received_power)
+
+        belief = ep.symbol_step(estimate, state.belief, pilot, qam, prior, step.damping)
+
+        seen = Observation(received, blocks, belief, misfit)
+        fit = estimate_channel(state.fit, seen, step)
+
+        if least_noise is None:
+            return State(estimate, belief, fit, state.noise_var), None
+        least = least_noise if fit is None else least_noise + fit.error_var
+        return State(estimate, belief, fit, jnp.maximum(misfit, least)), None
+
+    belief = ep.first_belief(pilot, qam, prior, y)
+    start = State(belief, belief, tracker.start, noise_var)
+    return lax.scan(iterate, start, schedule)[0]

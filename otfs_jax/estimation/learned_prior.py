@@ -1,0 +1,144 @@
+"""A small network that reads from a frame where the channel's power lies."""
+
+from importlib import resources
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from otfs_jax.archive import fill, read_archive
+from otfs_jax.checks import whole_number
+from otfs_jax.estimation.tones import Evidence, Prior
+from otfs_jax.linalg.planar import total
+from otfs_jax.stored import MODEL_FORMAT
+
+_SHIPPED = "learned_prior.npz"
+_FEATURES = 14
+_STRIDES = (1, 4, 2)  # In tones, of which a Doppler bin has three.
+_NATS = 4.0  # The unit of the logarithms that go in and come out.
+
+
+class _Linear(eqx.Module):
+    """A linear map of the last axis. A constant among the features stands in for offsets.
+
+    The weights are stored at unit size, so one learning rate suits them and a `Tuning`.
+    """
+
+    weights: Float[Array, "inputs outputs"]
+
+    def __init__(self, inputs: int, outputs: int, size: float, key: Array) -> None:
+        self.weights = size * jax.random.normal(key, (inputs, outputs), jnp.float32)
+
+    def __call__(self, x: Float[Array, "A B inputs"]) -> Float[Array, "A B outputs"]:
+        *cells, inputs = x.shape
+        weights = inputs**-0.5 * self.weights.astype(x.dtype)
+        # On a CPU, a product of plain matrices has a gradient three times as fast.
+        rows = jnp.matmul(x.reshape(-1, inputs), weights, precision="highest")
+        return rows.reshape(*cells, -1)
+
+
+def _with_neighbours(x: Float[Array, "G P C"], stride: int) -> Float[Array, "G P 3*C"]:
+    """Each tone's channels, and those of the tones `stride` away. Doppler wraps around."""
+    return jnp.concatenate([x, jnp.roll(x, stride, 0), jnp.roll(x, -stride, 0)], -1)
+
+
+class _Block(eqx.Module):
+    """A residual step in which a cell sees its neighbours, its delay and its Doppler shift."""
+
+    near: _Linear
+    of_delay: _Linear
+    attention: _Linear
+    of_doppler: _Linear
+    out: _Linear
+
+    def __init__(self, width: int, key: Array) -> None:
+        keys = jax.random.split(key, 5)
+        self.near = _Linear(3 * width, width, 1.0, keys[0])
+        self.of_delay = _Linear(4 * width, width, 0.5, keys[1])
+        self.attention = _Linear(width, 1, 1.0, keys[2])
+        self.of_doppler = _Linear(3 * width, width, 0.5, keys[3])
+        self.out = _Linear(width, width, 0.5, keys[4])
+
+    def __call__(self, x: Float[Array, "G P C"], stride: int) -> Float[Array, "G P C"]:
+        delays = total(x, 0, slices=8) / len(x)
+        # A weighted mean, so that the number of empty delays does not matter.
+        shares = jax.nn.softmax(_NATS * self.attention(delays), axis=1)
+        dopplers = total(shares * x, 1, slices=24)
+        whole = jnp.broadcast_to(dopplers.mean(0, keepdims=True), delays.shape)
+        padded = jnp.pad(delays, ((0, 0), (1, 1), (0, 0)))
+        context = jnp.concatenate([delays, padded[:, :-2], padded[:, 2:], whole], -1)
+        hidden = self.near(_with_neighbours(x, stride))
+        hidden += self.of_delay(context)
+        hidden += self.of_doppler(_with_neighbours(dopplers, stride + 1))
+        return x + self.out(jax.nn.relu(hidden))
+
+
+def _features(evidence: Evidence) -> Float[Array, "G P features"]:
+    """Logarithms of powers over the noise, so nothing depends on the signal's scale."""
+    plain, tapered, unexplained, fitted, variances, learned = evidence
+    tones = plain.shape[-1]
+    padded = jnp.pad(fitted, ((1, 1), (0, 0)))
+    logarithms = [
+        jnp.log(0.3 + tapered),
+        jnp.log(0.3 + plain),
+        jnp.log(0.3 + unexplained),
+        jnp.log(0.01 + fitted),
+        jnp.log(0.01 + variances),
+        # The variance that the last fit alone would ask for (MacKay's update).
+        jnp.log(0.01 + fitted / (learned + 1e-3)),
+        jnp.log(0.1 + padded[:-2] + padded[2:]),
+        jnp.log(0.3 + tapered.mean(0, keepdims=True)),
+        2 * jnp.log(0.3 + plain.mean(1, keepdims=True)),
+        jnp.log(0.1 + fitted.sum(1, keepdims=True)),
+        2 * _NATS * learned,
+        _NATS * (2 * np.abs(np.fft.fftfreq(tones))[None]).astype(plain.dtype),
+        jnp.full((1, 1), 2 * np.log(tones / 64), plain.dtype),
+        jnp.full((1, 1), _NATS, plain.dtype),
+    ]
+    return jnp.stack(jnp.broadcast_arrays(*logarithms)).T / _NATS
+
+
+class LearnedPrior(Prior):
+    """A network that sets the prior variance of each delay and Doppler shift.
+
+    It is convolutional along Doppler and shared by all delays, so one set of weights
+    serves every frame. `LearnedPrior.shipped()` has the package's weights, and the
+    constructor gives untrained ones.
+
+    Attributes:
+        width: The network's channels.
+    """
+
+    width: int = eqx.field(static=True)
+    first: _Linear
+    blocks: tuple[_Block, ...]
+    last: _Linear
+
+    def __init__(self, width: int = 16, *, key: Array | None = None) -> None:
+        self.width = whole_number("width", width, 1)
+        key = jax.random.key(0) if key is None else key
+        first, last, *others = jax.random.split(key, 2 + len(_STRIDES))
+        self.first = _Linear(_FEATURES, self.width, 1.0, first)
+        self.blocks = tuple(_Block(self.width, each) for each in others)
+        self.last = _Linear(self.width, 1, 0.0, last)
+
+    @staticmethod
+    def shipped() -> "LearnedPrior":
+        """The weights that `otfs-jax train prior` made, on random channels."""
+        data = resources.files("otfs_jax.estimation").joinpath(_SHIPPED).read_bytes()
+        header, arrays = read_archive(data, *MODEL_FORMAT, _SHIPPED)
+        with jax.ensure_compile_time_eval():
+            return fill(LearnedPrior(header["model"]["width"]), arrays, _SHIPPED)
+
+    @property
+    def passes(self) -> int:
+        return 3
+
+    def __call__(self, evidence: Evidence) -> Float[Array, "P G"]:
+        x = self.first(_features(evidence))
+        for block, stride in zip(self.blocks, _STRIDES, strict=True):
+            x = block(x, stride)
+        # Untrained, a tone's variance is a share of the periodogram there.
+        return jnp.log(0.3 + evidence.tapered) - 2 + _NATS * self.last(x)[..., 0].T

@@ -1,0 +1,56 @@
+"""One noisy look at each tap in each symbol, from an embedded pilot or from an estimate."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex
+
+from otfs_jax.estimation.estimate import Estimate, on_all_delays
+from otfs_jax.estimation.tones import Looks
+from otfs_jax.estimation.window import Window
+from otfs_jax.linalg.planar import power
+from otfs_jax.waveform.frame import Frame
+
+_ASSUMED_ERROR = 1e-3  # Of its power, for an estimate that claims to have none.
+
+
+def pilot_looks(
+    y: Complex[Array, "M N"],
+    pilot: Any,
+    noise_var: Array,
+    max_delay: int | None = None,
+) -> Looks:
+    """The looks that an embedded pilot's N pulses give: the inverse DFT of its window.
+
+    A reduced guard shows only W of the N Doppler bins. They are taken for W looks over
+    the same span of time, so the unit of time is then N/W symbols.
+    """
+    window = Window.of(pilot, max_delay)
+    symbols = pilot.frame.num_symbols
+    bins = np.array(window.bins)
+    count = len(bins)
+    times = window.times / pilot.frame.symbol_length
+    middle = times.mean(1, keepdims=True)
+
+    # Count each bin's phase from the middle pulse, on which both sets of looks centre.
+    centring = np.exp(2j * np.pi * bins * (middle - times[:, :1]) / symbols)
+    cells = window.read(y, pilot) * centring.astype(y.dtype)
+    steps = np.arange(count) - (count - 1) / 2
+    synthesis = np.exp(2j * np.pi * np.outer(bins, steps) / count).astype(y.dtype)
+    start = middle[:, 0] * count / symbols + steps[0]
+    return Looks(
+        values=jnp.matmul(cells, synthesis, precision="highest"),
+        start=jnp.asarray(start, noise_var.dtype),
+        noise=count * noise_var / power(pilot.value(y.dtype)),
+    )
+
+
+def estimate_looks(estimate: Estimate, frame: Frame, max_delay: int) -> Looks:
+    """Another estimator's taps in the middle of each symbol, with its error as the noise."""
+    taps = on_all_delays(estimate.channel.taps, estimate.channel.delays, max_delay)
+    length = frame.symbol_length
+    values = taps[:, length // 2 :: length][:, : frame.num_symbols]
+    error = estimate.error_var + _ASSUMED_ERROR * power(values).mean(-1).sum()
+    start = jnp.full(len(taps), length // 2 / length, error.dtype)
+    return Looks(values, start, error / len(taps))

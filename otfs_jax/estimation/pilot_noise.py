@@ -1,0 +1,57 @@
+"""The noise variance, from the part of an embedded pilot's guard that no path reaches."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from otfs_jax.checks import real_number
+from otfs_jax.estimation.looks import pilot_looks
+from otfs_jax.estimation.tones import taper
+from otfs_jax.estimation.window import Modes
+from otfs_jax.linalg.batching import map_batch
+from otfs_jax.linalg.planar import power
+from otfs_jax.waveform.modem import as_grid
+from otfs_jax.waveform.pilots import Pilot
+
+# A cell of pure noise has an exponential power. In units of its mean, these are its
+# lower quartile, and the mean of the cells below a cut.
+_QUARTILE = float(np.log(4 / 3))
+_CUT = 2.0
+_MEAN_BELOW_CUT = float(1 - _CUT / np.expm1(_CUT))
+
+
+def pilot_noise_var(
+    y: Complex[Array, "M N"], pilot: Pilot, max_doppler: float | None
+) -> Float[Array, ""]:
+    """`estimate_noise_var` for one frame."""
+    if max_doppler is not None:
+        return Modes(y, pilot, max_doppler).noise_var()
+    # No cell is sure to be empty, but most are: average those that noise can explain.
+    looks = pilot_looks(y, pilot, jnp.ones((), y.real.dtype))
+    cells = power(jnp.fft.fft(taper(looks.values), norm="ortho"))
+    level = jnp.quantile(cells, 0.25, method="higher") / _QUARTILE
+    for _ in range(3):
+        level = cells.mean(where=cells <= _CUT * level) / _MEAN_BELOW_CUT
+    return level / looks.noise
+
+
+def estimate_noise_var(
+    y: ArrayLike, pilot: Pilot, max_doppler: float | None = None
+) -> Float[Array, "..."]:
+    """Estimate σ² for each grid from the part of an embedded pilot's guard that no path reaches.
+
+    Args:
+        y: Received grids, `[..., M, N]`.
+        pilot: The `EmbeddedPilot` that was sent.
+        max_doppler: The largest Doppler shift, in hertz. With none, the paths must
+            leave most of the guard's cells empty.
+    """
+    if max_doppler is not None:
+        max_doppler = real_number("max_doppler", max_doppler)
+    return _noise_var(as_grid("y", y, pilot.frame), pilot, max_doppler)
+
+
+@eqx.filter_jit
+def _noise_var(y: Array, pilot: Pilot, max_doppler: float | None) -> Array:
+    return map_batch(lambda y: pilot_noise_var(y, pilot, max_doppler), (y, 2))

@@ -1,0 +1,95 @@
+"""The estimator that needs no bound: it infers the channel's spectrum from the frame."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from otfs_jax.channel.taps import time_blocks
+from otfs_jax.checks import whole_number
+from otfs_jax.equalization.loop import Observation
+from otfs_jax.equalization.propagation import first_belief
+from otfs_jax.estimation.estimate import Estimate, Estimator
+from otfs_jax.estimation.learned_prior import LearnedPrior
+from otfs_jax.estimation.looks import pilot_looks
+from otfs_jax.estimation.symbol_looks import symbol_looks
+from otfs_jax.estimation.tones import (
+    OVERSAMPLING,
+    Prior,
+    Spectrum,
+    blank_spectrum,
+    fit_tones,
+    tone_channel,
+)
+from otfs_jax.waveform.modem import to_blocks
+from otfs_jax.waveform.pilots import Pilot, SuperimposedPilot, require_pilot
+from otfs_jax.waveform.qam import QAM
+
+
+class SpectrumEstimator(Estimator):
+    """A Wiener filter whose prior is inferred from each frame, for either pilot.
+
+    Each tap is a sum of tones on a grid three times finer than the frame's, with shifts
+    up to `frame.doppler_limit`. The `prior` gives each tone a variance, so the estimate
+    gains from few paths or a narrow spectrum without being told of them.
+
+    Attributes:
+        max_delay: The largest delay, in samples. The default is what the pilot covers.
+        prior: A `LearnedPrior`, by default the shipped one, or a `FittedPrior`.
+    """
+
+    max_delay: int | None = eqx.field(static=True)
+    prior: Prior
+
+    def __init__(
+        self, max_delay: int | None = None, prior: Prior | None = None
+    ) -> None:
+        if max_delay is not None:
+            max_delay = whole_number("max_delay", max_delay, 0)
+        if not isinstance(prior, Prior | None):
+            raise ValueError(
+                f"prior is {prior!r}. Give a LearnedPrior or a FittedPrior."
+            )
+        self.max_delay = max_delay
+        self.prior = LearnedPrior.shipped() if prior is None else prior
+
+    def estimate(self, y: Array, pilot: Any, noise_var: Array) -> Estimate:
+        spectrum = self.spectrum(y, pilot, noise_var)
+        return Estimate(tone_channel(spectrum.weights, pilot.frame), spectrum.error_var)
+
+    def spectrum(
+        self,
+        y: Complex[Array, "M N"],
+        pilot: Pilot,
+        noise_var: Array,
+        bias: Float[Array, "P G"] | None = None,
+    ) -> Spectrum:
+        """The tones of one frame, from the pilot alone. `bias` is as in `filter_pass`."""
+        require_pilot(pilot)
+        frame = pilot.frame
+        if bias is None:
+            delay = pilot.covered_delay if self.max_delay is None else self.max_delay
+            frame.check_delay(delay)
+            shape = delay + 1, OVERSAMPLING * frame.num_symbols
+            bias = jnp.zeros(shape, noise_var.dtype)
+        nothing = blank_spectrum(bias.shape, y.dtype)
+
+        if isinstance(pilot, SuperimposedPilot):
+            silence = time_blocks(tone_channel(nothing.weights, frame), frame)
+            belief = first_belief(pilot, QAM(), None, y)
+            seen = Observation(to_blocks(y, frame), silence, belief, noise_var)
+            return fit_tones(self.prior, symbol_looks(seen, nothing, pilot), bias)
+
+        # A reduced guard shows the inner tones only.
+        looks = pilot_looks(y, pilot, noise_var, len(bias) - 1)
+        count = OVERSAMPLING * looks.values.shape[-1]
+        shown = np.fft.fftfreq(count, 1 / count).round().astype(int)
+        inner = fit_tones(self.prior, looks, bias[:, shown])
+        return jax.tree.map(
+            lambda whole, part: whole.at[:, shown].set(part) if part.ndim else part,
+            nothing,
+            inner,
+        )

@@ -1,0 +1,192 @@
+"""Each tap as a sum of tones on a fine Doppler grid, and the Wiener filter that finds them.
+
+    tap[p](t) = Σ_g weights[p, g] · exp(j2π·ν_g·t),    ν_g = fftfreq(G)[g],  G = 3N
+
+Time is in symbols from the frame's first sample, so the tones span ±½ cycle a symbol:
+all that N looks, one a symbol, can tell apart. Each weight has its own prior variance.
+"""
+
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float
+from numpy.polynomial import chebyshev
+
+from otfs_jax.channel.taps import Channel
+from otfs_jax.linalg.planar import mix, power, scale
+from otfs_jax.linalg.toeplitz import solve_tones
+from otfs_jax.waveform.frame import Frame
+
+OVERSAMPLING = 3
+"""Tones a Doppler bin."""
+
+# Noise is taken to be at least this share of the looks' energy, which keeps the
+# filter's condition number within reach of single precision.
+_LEAST_NOISE = 5e-6
+_NODES = 6  # A symbol. They give even the fastest tone to 1e-3.
+
+
+class Looks(NamedTuple):
+    """Each tap seen at the times `start + n`, in white noise of variance `noise`."""
+
+    values: Complex[Array, "P N"]
+    start: Float[Array, " P"]
+    noise: Float[Array, ""]
+
+
+class Spectrum(NamedTuple):
+    """What is known of the tones.
+
+    Attributes:
+        weights: Their posterior means.
+        variances: The prior variances that gave those means.
+        learned: The share of each prior variance that the looks removed.
+        error_var: The expected power of the channel's error, over all taps.
+    """
+
+    weights: Complex[Array, "P G"]
+    variances: Float[Array, "P G"]
+    learned: Float[Array, "P G"]
+    error_var: Float[Array, ""]
+
+
+class Evidence(NamedTuple):
+    """What a prior is shown. Powers are in units of the noise in one Doppler bin.
+
+    Attributes:
+        plain: The periodogram of the looks.
+        tapered: The same under a Hann window, which leaks less.
+        unexplained: The periodogram of what the last fit leaves of the looks.
+        fitted: The power of the last fit's weights.
+        variances: The last prior variances, or zeros in the first pass.
+        learned: As in `Spectrum`.
+    """
+
+    plain: Float[Array, "P G"]
+    tapered: Float[Array, "P G"]
+    unexplained: Float[Array, "P G"]
+    fitted: Float[Array, "P G"]
+    variances: Float[Array, "P G"]
+    learned: Float[Array, "P G"]
+
+
+class Prior(eqx.Module):
+    """A rule that says, from one frame, where a channel's power lies in delay and Doppler."""
+
+    @property
+    @abstractmethod
+    def passes(self) -> int:
+        """How often the rule and the filter alternate for a first estimate."""
+
+    @abstractmethod
+    def __call__(self, evidence: Evidence) -> Float[Array, "P G"]:
+        """The log of each tone's variance, in the units of the evidence."""
+
+
+def blank_spectrum(shape: tuple[int, ...], dtype: Any) -> Spectrum:
+    """The state before the first pass, for `[P, G]` tones."""
+    weights = jnp.zeros(shape, dtype)
+    zeros = weights.real
+    return Spectrum(weights, zeros, zeros, jnp.zeros((), zeros.dtype))
+
+
+def turn(times: Float[Array, " P"], tones: int) -> Complex[Array, "P G"]:
+    """exp(j2π·ν_g·t) at each of `times`."""
+    rates = (2 * np.pi * np.fft.fftfreq(tones)).astype(times.dtype)
+    angles = times[:, None] * rates[None]
+    return lax.complex(jnp.cos(angles), jnp.sin(angles))
+
+
+def taps_at(
+    weights: Complex[Array, "P G"], start: Float[Array, " _"]
+) -> Complex[Array, "P N"]:
+    """Each tap at the times `start + n`."""
+    tones = weights.shape[-1]
+    values = jnp.fft.ifft(weights * turn(start, tones), norm="forward")
+    return values[:, : tones // OVERSAMPLING]
+
+
+def tone_channel(weights: Complex[Array, "P G"], frame: Frame) -> Channel:
+    """The channel whose taps at delays 0, 1, … are these tones.
+
+    An FFT gives each tap at a few Chebyshev nodes of every symbol, and a polynomial
+    fills in the samples, so the cost is linear in M and nearly so in N.
+    """
+    taps, tones = weights.shape
+    real = weights.real.dtype
+    nodes = chebyshev.chebpts1(_NODES)
+    samples = np.linspace(-1, 1, frame.symbol_length, endpoint=False)
+    fill = np.linalg.solve(
+        chebyshev.chebvander(nodes, _NODES - 1).T,
+        chebyshev.chebvander(samples, _NODES - 1).T,
+    )
+    phases = np.exp(1j * np.pi * np.outer(nodes + 1, np.fft.fftfreq(tones)))
+    turned = weights[:, None] * phases.astype(weights.dtype)[None]
+    symbols = -(-frame.num_samples // frame.symbol_length)
+    at_nodes = jnp.fft.ifft(turned, norm="forward")[..., :symbols]
+    values = mix(at_nodes.mT, jnp.asarray(fill, real)).reshape(taps, -1)
+    return Channel(values[:, : frame.num_samples], range(taps))
+
+
+def taper(values: Complex[Array, "P N"]) -> Complex[Array, "P N"]:
+    """Apply a Hann window that has no zero at its ends, and keeps white noise's power."""
+    window = np.hanning(values.shape[-1] + 2)[None, 1:-1]
+    window /= np.sqrt(np.mean(window**2))
+    return scale(jnp.asarray(window, values.real.dtype), values)
+
+
+def filter_pass(
+    prior: Prior, looks: Looks, last: Spectrum, bias: Float[Array, "P G"] | float = 0.0
+) -> Spectrum:
+    """Let `prior` set the variances Λ, and find the weights by the Wiener filter
+
+        weights = Λ Fᴴ (F Λ Fᴴ + noise·I)⁻¹ looks,    F[n, g] = exp(j2π·ν_g·(start + n)).
+
+    `bias` is added to the log of Λ.
+    """
+    count = looks.values.shape[-1]
+    tones = OVERSAMPLING * count
+    noise = looks.noise + _LEAST_NOISE * power(looks.values).sum() + 1e-30
+    # Not a division, whose gradient would square the noise and underflow.
+    unit = jnp.exp(-0.5 * jnp.log(noise))
+    values = scale(unit, looks.values)
+    phases = turn(looks.start, tones)
+    fit = scale(unit, last.weights) * phases
+
+    rest = values - jnp.fft.ifft(fit, norm="forward")[:, :count]
+    series = jnp.stack([values, taper(values), rest])
+    plain, tapered, unexplained = power(jnp.fft.fft(series, tones)) / count
+    evidence = Evidence(
+        plain,
+        tapered,
+        unexplained,
+        count * power(fit),
+        count * unit * (unit * last.variances),
+        last.learned,
+    )
+    # No tone can be much stronger than all that its tap shows.
+    ceiling = jnp.log(2 * (count + power(values).sum(-1, keepdims=True)))
+    variances = jnp.exp(jnp.clip(prior(evidence) + bias, -20, ceiling)) / count
+
+    matched, sharpness = solve_tones(variances, values)
+    learned = jnp.minimum(variances * sharpness, 1)
+    return Spectrum(
+        scale(variances / unit, matched) * phases.conj(),
+        variances * noise,
+        learned,
+        learned.sum() * noise / count,
+    )
+
+
+def fit_tones(prior: Prior, looks: Looks, bias: Float[Array, "P G"]) -> Spectrum:
+    """Alternate the prior and the filter, starting from nothing."""
+
+    def again(last: Spectrum, _: None) -> tuple[Spectrum, None]:
+        return filter_pass(prior, looks, last, bias), None
+
+    nothing = blank_spectrum(bias.shape, looks.values.dtype)
+    return lax.scan(again, nothing, length=prior.passes)[0]

@@ -1,0 +1,91 @@
+"""The two ways in which the loop follows a channel that it does not know."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from otfs_jax.channel.taps import Channel, time_blocks
+from otfs_jax.equalization.loop import Observation, Tracker
+from otfs_jax.equalization.propagation import unknown_rows
+from otfs_jax.estimation.basis import doppler_basis, expand, expand_blocks
+from otfs_jax.estimation.data_aided import Fit, refit
+from otfs_jax.estimation.powers import FLOOR
+from otfs_jax.estimation.symbol_looks import leverage, symbol_looks
+from otfs_jax.estimation.tones import Prior, Spectrum, filter_pass, tone_channel
+from otfs_jax.linalg.banded import Banded
+from otfs_jax.linalg.trace import Shares, local_shares
+from otfs_jax.waveform.pilots import Pilot
+
+# A tiny frame can have as many unknowns as symbols, and the correction would blow up.
+_MOST_LEVERAGE = 0.5
+
+
+@dataclass(frozen=True)
+class FittedChannel(Tracker):
+    """Taps that are weighted sums of fixed functions of time.
+
+    Attributes:
+        bias: The log of a factor on each weight's prior variance.
+    """
+
+    start: Any
+    pilot: Pilot
+    bias: Float[Array, "P K"]
+
+    @abstractmethod
+    def channel(self, fit: Any) -> Channel:
+        """The taps of a fit."""
+
+    def blocks(self, fit: Any) -> Banded:
+        return time_blocks(self.channel(fit), self.pilot.frame)
+
+    def operator(self, fit: Any) -> tuple[Banded, Shares]:
+        blocks = self.blocks(fit)
+        return blocks, local_shares(blocks, unknown_rows(self.pilot))
+
+
+@dataclass(frozen=True)
+class JakesTracker(FittedChannel):
+    """Every tap has Jakes's spectrum up to `max_doppler`, and a power of its own."""
+
+    max_doppler: float
+
+    def channel(self, fit: Fit) -> Channel:
+        basis, _ = doppler_basis(self.pilot.frame, self.max_doppler)
+        return expand(fit.weights, basis)
+
+    def blocks(self, fit: Fit) -> Banded:
+        basis, _ = doppler_basis(self.pilot.frame, self.max_doppler)
+        return expand_blocks(fit.weights, basis, self.pilot.frame)
+
+    def refit(self, fit: Fit, seen: Observation, floor: Array) -> Fit:
+        return refit(
+            seen.received,
+            fit.weights,
+            seen.belief,
+            self.pilot,
+            self.max_doppler,
+            seen.noise_var,
+            bias=jnp.exp(self.bias),
+            floor=FLOOR * jnp.exp(floor),
+        )
+
+
+@dataclass(frozen=True)
+class SpectrumTracker(FittedChannel):
+    """Every tap has any spectrum, which `prior` infers anew in each round."""
+
+    prior: Prior
+
+    def channel(self, fit: Spectrum) -> Channel:
+        return tone_channel(fit.weights, self.pilot.frame)
+
+    def refit(self, fit: Spectrum, seen: Observation, floor: Array) -> Spectrum:
+        looks = symbol_looks(seen, fit, self.pilot)
+        return filter_pass(self.prior, looks, fit, self.bias + floor)
+
+    def leverage(self, fit: Spectrum) -> Array:
+        return jnp.minimum(leverage(fit, self.pilot), _MOST_LEVERAGE)

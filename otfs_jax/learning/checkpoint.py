@@ -1,0 +1,67 @@
+"""A training run's state, and the file from which it resumes."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+from otfs_jax.archive import fill, read_archive, write_archive
+from otfs_jax.atomic import PathLike
+from otfs_jax.simulation.devices import from_first_process
+from otfs_jax.stored import check_same_run
+
+_FORMAT = "otfs-jax training"
+_VERSION = 2
+
+
+class Progress(NamedTuple):
+    """All that changes while a model trains.
+
+    Attributes:
+        parameters: The arrays that are trained.
+        optimizer_state: optax's.
+        best: The parameters with the lowest of the `scores`.
+        losses: The mean loss of each step so far.
+        scores: The validation loss, by the number of steps before it was taken.
+    """
+
+    parameters: Any
+    optimizer_state: Any
+    best: Any
+    losses: list[float]
+    scores: dict[int, float]
+
+
+def save_progress(path: PathLike | None, run: dict[str, Any], now: Progress) -> None:
+    """Store `now` with the settings that it belongs to, once a step has been made."""
+    if path is None or not now.losses or jax.process_index() != 0:
+        return
+    header = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "run": run,
+        "losses": now.losses,
+        "scores": list(now.scores.items()),
+    }
+    write_archive(path, header, (now.parameters, now.optimizer_state, now.best))
+
+
+def load_progress(
+    path: PathLike | None, run: dict[str, Any], start: Progress
+) -> Progress:
+    """What is stored for this same run, or `start` if there is no file yet."""
+    if path is None:
+        return start
+    file = Path(path)
+    data = from_first_process(lambda: file.read_bytes() if file.exists() else b"")
+    if not data:
+        return start
+    header, arrays = read_archive(data, _FORMAT, _VERSION, path)
+    check_same_run(header["run"], run, path)
+    trees = start.parameters, start.optimizer_state
+    if header["version"] == 1:  # It has no validation, which begins from here.
+        parameters, optimizer_state = fill(trees, arrays, path)
+        return Progress(parameters, optimizer_state, parameters, header["losses"], {})
+    parameters, optimizer_state, best = fill((*trees, start.best), arrays, path)
+    scores = dict(header["scores"])
+    return Progress(parameters, optimizer_state, best, header["losses"], scores)

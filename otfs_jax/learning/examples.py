@@ -1,0 +1,149 @@
+"""What `train` learns from: examples that a loss draws from keys, or a user's own frames."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from otfs_jax.checks import one_of, real_number
+from otfs_jax.learning.losses import scored
+from otfs_jax.stored import digest
+
+# No simulated frame has these indices, so no seed evaluates on training's frames.
+_TRAINING_STREAM = 2**32 - 1
+_VALIDATION_STEP = 2**32 - 1
+
+
+class Examples(ABC):
+    """A loss with its examples. Batches are NumPy arrays, stacked on the first axis."""
+
+    @abstractmethod
+    def batch(self, seed: int, step: int, size: int) -> Any:
+        """The examples of one update."""
+
+    @abstractmethod
+    def validation(self, seed: int, size: int | None, batch_size: int) -> Any:
+        """`size` examples that no batch holds, or by default a suitable number."""
+
+    @abstractmethod
+    def __call__(self, model: Any, example: Any) -> Float[Array, ""]:
+        """The loss of one example."""
+
+    def identity(self) -> dict[str, Any]:
+        """JSON that a checkpoint of other examples would not share."""
+        return {"data": None}
+
+    def frozen(self, model: Any) -> list[Any]:
+        """The parts of `model` that these examples cannot train."""
+        return []
+
+
+class DrawnExamples(Examples):
+    """A loss `(model, key)`, whose examples are the words that each key is made from."""
+
+    def __init__(self, loss: Callable[[Any, Array], Array]) -> None:
+        self.loss = loss
+
+    def batch(self, seed: int, step: int, size: int) -> np.ndarray:
+        words = [(seed, _TRAINING_STREAM, step, index) for index in range(size)]
+        return np.array(words, np.uint32)
+
+    def validation(self, seed: int, size: int | None, batch_size: int) -> np.ndarray:
+        return self.batch(seed, _VALIDATION_STEP, size or 16 * batch_size)
+
+    def __call__(self, model: Any, example: Array) -> Float[Array, ""]:
+        seed, *words = example
+        key = jax.random.key(seed)
+        for word in words:
+            key = jax.random.fold_in(key, word)
+        return self.loss(model, key)
+
+
+class _Frames(NamedTuple):
+    y: Any
+    bits: Any
+
+
+class DataLoss(Examples):
+    """A loss for `train` on frames of your own. It needs no channel and no noise variance.
+
+    The model is a `Receiver`, or any module with its `pilot` and `qam` that takes one
+    grid. The pilot is never trained, since the frames were already sent.
+
+    Args:
+        y: Received grids, `[frames, M, N]`, on any scale.
+        bits: The bits that were sent: `[frames, M, N, k]`, or `[frames, data bits]` with
+            the data cells column by column.
+        over: "bits" for `bit_loss`, or "symbols" for `symbol_loss`.
+        held_out: The share of the frames that only validates. They are the last ones,
+            since neighbours in a recording are alike.
+    """
+
+    def __init__(
+        self, y: ArrayLike, bits: ArrayLike, over: str = "bits", held_out: float = 0.2
+    ) -> None:
+        one_of("loss", over, ("bits", "symbols"))
+        grids = np.asarray(y)
+        labels = np.asarray(bits)
+        if grids.ndim != 3 or labels.ndim not in (2, 4) or len(grids) != len(labels):
+            raise ValueError(
+                f"y has shape {grids.shape} and bits has {labels.shape}. Give grids "
+                "[frames, M, N], and bits [frames, M, N, k] or [frames, data bits]."
+            )
+        if grids.dtype.kind != "c" or not np.isfinite(grids).all():
+            raise ValueError("y is not all finite and complex. Give received IQ grids.")
+        if (bad := np.setdiff1d(labels, (0, 1))).size:
+            raise ValueError(f"bits holds the value {bad[0]}. Give only 0 and 1.")
+        spare = max(
+            round(real_number("held_out", held_out, positive=True) * len(grids)), 1
+        )
+        if spare >= len(grids):
+            raise ValueError(
+                f"held_out is {held_out}, which leaves none of {len(grids)} frames to "
+                "train on. Give a share below 1, and at least 2 frames."
+            )
+        self.over = over
+        self.num_training = len(grids) - spare
+        self._frames = _Frames(grids, labels.real.astype(np.uint8))
+
+    def _take(self, indices: np.ndarray) -> _Frames:
+        return _Frames(self._frames.y[indices], self._frames.bits[indices])
+
+    def batch(self, seed: int, step: int, size: int) -> _Frames:
+        count = self.num_training
+        generator = np.random.default_rng([seed, step])
+        return self._take(generator.choice(count, size, replace=size > count))
+
+    def validation(self, seed: int, size: int | None, batch_size: int) -> _Frames:
+        return self._take(np.arange(self.num_training, len(self._frames.y))[:size])
+
+    def identity(self) -> dict[str, Any]:
+        return {"data": [digest(self._frames), self.over, self.num_training]}
+
+    def frozen(self, model: Any) -> list[Any]:
+        return jax.tree.leaves(getattr(model, "pilot", None))
+
+    def __call__(self, model: Any, example: _Frames) -> Float[Array, ""]:
+        if not hasattr(model, "pilot") or not hasattr(model, "qam"):
+            raise ValueError(
+                f"The model is a {type(model).__name__}, which has no pilot and qam. "
+                "Frames of your own train a Receiver."
+            )
+        pilot = model.pilot
+        width = model.qam.bits_per_symbol
+        bits = example.bits.astype(jnp.int32)
+        shapes = (*pilot.frame.shape, width), (pilot.num_data * width,)
+        if bits.shape not in shapes:
+            raise ValueError(
+                f"A frame's bits have shape {bits.shape}, but the model's have {shapes[0]} "
+                f"or {shapes[1]}. Check its frame, pilot and constellation."
+            )
+        if bits.ndim == 1:
+            planes = pilot.place(bits.reshape(-1, width).T).real
+            bits = jnp.moveaxis(planes, 0, -1).astype(jnp.int32)
+        symbols = model.qam.map(bits, example.y.dtype)
+        return scored(model(example.y), bits, symbols, pilot.data_mask, self.over)

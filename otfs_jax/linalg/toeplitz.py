@@ -1,0 +1,85 @@
+"""Small Hermitian Toeplitz systems, solved exactly in O(N²) with no LAPACK."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from otfs_jax.linalg.planar import scale
+
+
+class _Recursion(NamedTuple):
+    """Levinson's vectors at one order. Each is stacked with its product with T.
+
+    Carrying the products, as Schur does, spares every inner product.
+    """
+
+    forward: Complex[Array, "2 N P"]
+    backward: Complex[Array, "2 N P"]
+    solution: Complex[Array, "K 2 N P"]  # x, and T x − rhs.
+
+
+def _levinson(
+    column: Complex[Array, "P N"], rhs: Complex[Array, "K P N"]
+) -> Complex[Array, "K P N"]:
+    """Solve T x = rhs for matrices T ⪰ I with these first columns."""
+
+    def grow(state: _Recursion, order: Array) -> tuple[_Recursion, None]:
+        forward, backward, solution = state
+        # No pivot of T ⪰ I is below one, whatever rounding says.
+        pivot = backward[1, order]
+        pivot = jnp.where(pivot.real < 0.5, 0.5, pivot)
+        miss = solution[:, 1, order]
+        solution -= (miss / pivot[None])[:, None, None] * backward[None]
+
+        reflection = forward[1, (order + 1) % forward.shape[1]] / pivot
+        reflection = reflection[None, None]
+        shifted = jnp.pad(backward[:, :-1], ((0, 0), (1, 0), (0, 0)))
+        backward = shifted - reflection.conj() * forward
+        forward -= reflection * shifted
+        return _Recursion(forward, backward, solution), None
+
+    first = jnp.stack([jnp.zeros_like(column.T).at[0].set(1), column.T])
+    solution = jnp.stack([jnp.zeros_like(rhs.mT), -rhs.mT], axis=1)
+    start = _Recursion(first, first, solution)
+    end, _ = lax.scan(grow, start, jnp.arange(column.shape[-1]))
+    return end.solution[:, 0].mT
+
+
+def solve_tones(
+    variances: Float[Array, "P G"], values: Complex[Array, "P N"]
+) -> tuple[Complex[Array, "P G"], Float[Array, "P G"]]:
+    """Match `values` to random tones in unit white noise, for P problems at once.
+
+    Tone g is f_g[n] = exp(j2πgn/G), with G ≥ 2N, so the values have the Toeplitz
+    covariance T = I + Σ_g variances[g]·f_g f_gᴴ.
+
+    Returns:
+        f_gᴴ T⁻¹ values, and f_gᴴ T⁻¹ f_g.
+    """
+    tones = variances.shape[-1]
+    count = values.shape[-1]
+    column = jnp.fft.ifft(variances, norm="forward")[:, :count].at[:, 0].add(1)
+
+    def apply(x: Array) -> Array:
+        weights = scale(variances[None], jnp.fft.fft(x, tones))
+        return x + jnp.fft.ifft(weights, norm="forward")[..., :count]
+
+    unit = jnp.zeros_like(values).at[:, 0].set(1)
+    whitened, first = lax.custom_linear_solve(
+        apply,
+        jnp.stack([values, unit]),
+        solve=lambda _, rhs: _levinson(column, rhs),
+        transpose_solve=lambda _, rhs: _levinson(column.conj(), rhs),
+    )
+    # The first column a of T⁻¹ gives all of it (Gohberg and Semencul), and so
+    # f_gᴴ T⁻¹ f_g = Re(conj(DFT(a)) · DFT((N − 2n)·a)) / a[0].
+    ramp = count - 2 * jnp.arange(count, dtype=variances.dtype)
+    matched, plain, ramped = jnp.fft.fft(
+        jnp.stack([whitened, first, scale(ramp[None], first)]), tones
+    )
+    sharpness = (plain.conj() * ramped).real / first[:, :1].real
+    # That difference cancels at a strong tone, but T ⪯ (1 + N·Σ variances)·I bounds it.
+    least = count / (1 + count * variances.sum(-1, keepdims=True))
+    return matched, jnp.maximum(sharpness, least)

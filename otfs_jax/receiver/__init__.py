@@ -1,0 +1,1 @@
+"""The whole receiver: pilot, channel estimator and detector as one module."""

@@ -1,0 +1,171 @@
+"""`Receiver`: its settings, and their defaults."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, ArrayLike
+
+from otfs_jax.channel.taps import Channel
+from otfs_jax.checks import as_noise_var, batch_shape, real_number, whole_number
+from otfs_jax.equalization.detector import Detection, checked_prior
+from otfs_jax.estimation.basis import doppler_basis
+from otfs_jax.estimation.estimate import Estimate
+from otfs_jax.estimation.lmmse import LMMSEEstimator
+from otfs_jax.estimation.spectrum import SpectrumEstimator
+from otfs_jax.estimation.tones import OVERSAMPLING
+from otfs_jax.estimation.window import Window
+from otfs_jax.linalg.batching import map_batch
+from otfs_jax.receiver.stages import receive_frame
+from otfs_jax.receiver.tuning import Tuning, untrained
+from otfs_jax.waveform.frame import Frame
+from otfs_jax.waveform.modem import as_grid
+from otfs_jax.waveform.pilots import EmbeddedPilot, Pilot, require_pilot
+from otfs_jax.waveform.qam import QAM
+
+# An embedded pilot gives a good first estimate. A superimposed one gives a rough one,
+# from which the denser constellations are slower to take hold.
+_EMBEDDED_ROUNDS = 3
+_SUPERIMPOSED_ROUNDS = 8
+_DENSE_ROUNDS = 14
+
+
+def _default_rounds(pilot: Pilot, qam: QAM, estimator: object) -> int:
+    if not isinstance(estimator, SpectrumEstimator | None):
+        return 0  # Rounds would replace what the user's estimator found.
+    if isinstance(pilot, EmbeddedPilot):
+        return _EMBEDDED_ROUNDS
+    return _SUPERIMPOSED_ROUNDS if qam.order == 4 else _DENSE_ROUNDS
+
+
+def _checked_delay(max_delay: int | None, pilot: Pilot, estimator: object) -> int:
+    own = estimator.max_delay if isinstance(estimator, SpectrumEstimator) else None
+    if max_delay is None:
+        max_delay = pilot.covered_delay if own is None else own
+    max_delay = whole_number("max_delay", max_delay, 0)
+    if own not in (None, max_delay):
+        raise ValueError(
+            f"max_delay is {max_delay}, but the estimator's is {own}. State only one."
+        )
+    pilot.frame.check_delay(max_delay)
+    if isinstance(pilot, EmbeddedPilot):
+        Window.of(pilot, max_delay)
+    return max_delay
+
+
+class Receiver(eqx.Module):
+    """From a received grid to symbols and LLRs, with no knowledge of the channel.
+
+    It estimates the channel from the pilot, and then alternates detection with
+    estimation from the soft symbols. It works as it comes, at any signal scale, and
+    every array in it can be trained through its output.
+
+    Attributes:
+        frame: The frame.
+        qam: The constellation.
+        pilot: An `EmbeddedPilot` or a `SuperimposedPilot`.
+        max_delay: The largest delay, in samples. The default is what the embedded
+            pilot's guard covers, or else the frame's.
+        max_doppler: By default the spectrum is inferred from each frame, anywhere up to
+            `frame.doppler_limit`. With a bound in hertz, every tap is taken to have
+            Jakes's spectrum up to it, which is faster, and fails beyond the bound.
+        estimator: The first estimate: any callable `(y, pilot, noise_var)` that returns
+            a `Channel` or an `Estimate` for one frame. The default is
+            `SpectrumEstimator`, whose prior also serves the rounds, or with a Doppler
+            bound `LMMSEEstimator`.
+        rounds: How often the channel is estimated again with the data's help. The
+            default is 3 for an embedded pilot, 8 for a superimposed one (14 beyond
+            4-QAM), and 0 if an `estimator` other than a `SpectrumEstimator` is given.
+        iterations: The detector's iterations after the last estimate. With
+            `rounds=0, iterations=1` this is the classical estimate-then-MMSE receiver.
+
+    >>> import otfs_jax as oj
+    >>> frame, qam = oj.Frame(32, 16, guard_length=4), oj.QAM(4)
+    >>> pilot = oj.EmbeddedPilot(frame, max_delay=4)
+    >>> link = oj.Link(frame, qam, oj.ChannelModel("ETU", max_doppler=500))
+    >>> draw = link.draw(jax.random.key(0))
+    >>> receiver = Receiver(frame, qam, pilot)
+    >>> found = receiver(link.receive(draw, noise_var=1e-3, pilot=pilot))
+    >>> int((found.bits != draw.bits)[pilot.data_mask].sum())
+    0
+    """
+
+    frame: Frame = eqx.field(static=True)
+    qam: QAM = eqx.field(static=True)
+    pilot: Pilot
+    max_delay: int = eqx.field(static=True)
+    max_doppler: float | None = eqx.field(static=True)
+    estimator: Callable[..., Channel | Estimate]
+    rounds: int = eqx.field(static=True)
+    iterations: int = eqx.field(static=True)
+    tuning: Tuning
+
+    def __init__(
+        self,
+        frame: Frame,
+        qam: QAM,
+        pilot: Pilot,
+        max_delay: int | None = None,
+        max_doppler: float | None = None,
+        *,
+        estimator: Callable[..., Channel | Estimate] | None = None,
+        rounds: int | None = None,
+        iterations: int = 3,
+    ) -> None:
+        require_pilot(pilot)
+        pilot.check_frame(frame)
+        self.frame = frame
+        self.qam = qam
+        self.pilot = pilot
+        self.max_delay = _checked_delay(max_delay, pilot, estimator)
+        if rounds is None:
+            rounds = _default_rounds(pilot, qam, estimator)
+        self.rounds = whole_number("rounds", rounds, 0)
+        self.iterations = whole_number("iterations", iterations, 1)
+
+        if max_doppler is None:
+            self.max_doppler = None
+            functions = OVERSAMPLING * frame.num_symbols
+            if estimator is None:
+                estimator = SpectrumEstimator(self.max_delay)
+        else:
+            self.max_doppler = real_number("max_doppler", max_doppler)
+            functions = len(doppler_basis(frame, self.max_doppler)[1])
+            if estimator is None:
+                estimator = LMMSEEstimator(self.max_delay, self.max_doppler)
+        # A plain function would stop the module from passing through `jax.jit`.
+        is_leaf = jax.tree_util.all_leaves([estimator])
+        self.estimator = jax.tree_util.Partial(estimator) if is_leaf else estimator
+        steps = self.rounds + self.iterations
+        self.tuning = untrained(steps, self.max_delay + 1, functions)
+
+    def __call__(
+        self,
+        y: ArrayLike,
+        noise_var: ArrayLike | list | None = None,
+        *,
+        prior: ArrayLike | None = None,
+    ) -> Detection:
+        """Detect the data in grids `[..., M, N]`.
+
+        Args:
+            y: The received grids, on any scale.
+            noise_var: σ², a scalar or one value a frame. By default it is estimated.
+            prior: A decoder's LLRs, as for `detect`.
+        """
+        grid = as_grid("y", y, self.frame)
+        variance = None
+        if noise_var is not None:
+            variance = as_noise_var(noise_var, grid.dtype)
+            batch_shape(y=grid.shape[:-2], noise_var=variance.shape)
+        llrs = checked_prior(prior, self.frame, self.qam, grid)
+        return _receive(self, grid, variance, llrs)
+
+
+@eqx.filter_jit
+def _receive(
+    receiver: Receiver, y: Array, noise_var: Array | None, prior: Array | None
+) -> Detection:
+    return map_batch(
+        lambda *one: receive_frame(receiver, *one), (y, 2), (noise_var, 0), (prior, 3)
+    )

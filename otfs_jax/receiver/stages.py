@@ -1,0 +1,125 @@
+"""What a `Receiver` does with one frame: level, noise, first estimate, rounds, verdict."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from otfs_jax.channel.noise import floored
+from otfs_jax.channel.taps import Channel
+from otfs_jax.equalization.detector import Detection, conclude, estimate_symbols
+from otfs_jax.equalization.loop import propagate
+from otfs_jax.estimation.basis import doppler_basis, project
+from otfs_jax.estimation.data_aided import Fit
+from otfs_jax.estimation.estimate import Estimate
+from otfs_jax.estimation.learned_prior import LearnedPrior
+from otfs_jax.estimation.looks import estimate_looks
+from otfs_jax.estimation.pilot_noise import pilot_noise_var
+from otfs_jax.estimation.spectrum import SpectrumEstimator
+from otfs_jax.estimation.tones import fit_tones
+from otfs_jax.estimation.trackers import FittedChannel, JakesTracker, SpectrumTracker
+from otfs_jax.linalg.planar import power, scale
+from otfs_jax.receiver.tuning import prior_bias, tuned_schedule
+from otfs_jax.waveform.pilots import EmbeddedPilot
+
+# Of the received power, with no guard to measure it in. Only a start: the rounds do.
+_GUESSED_NOISE = 0.05
+
+
+def _level(y: Complex[Array, "M N"]) -> Float[Array, ""]:
+    """A power of two near the largest value in `y`. Dividing by it rounds nothing."""
+    peak = lax.stop_gradient(jnp.maximum(jnp.abs(y.real), jnp.abs(y.imag)).max())
+    return jnp.ldexp(jnp.ones_like(peak), jnp.frexp(peak)[1])
+
+
+def _first_noise(receiver: Any, y: Array) -> Array:
+    if isinstance(receiver.pilot, EmbeddedPilot):
+        return pilot_noise_var(y, receiver.pilot, receiver.max_doppler)
+    return _GUESSED_NOISE * power(y).mean()
+
+
+def _call_estimator(
+    receiver: Any, y: Array, noise_var: Array, level: Array
+) -> Estimate:
+    """Call any estimator. It sees the frame on the scale that the user gave."""
+    found = receiver.estimator(
+        scale(level, y), receiver.pilot, noise_var * level * level
+    )
+    if isinstance(found, Channel):
+        found = Estimate(found, jnp.zeros_like(noise_var))
+    if not isinstance(found, Estimate):
+        raise TypeError(
+            f"The estimator returned a {type(found).__name__}. Return a Channel(taps, "
+            "delays) or an Estimate."
+        )
+    taps = scale(1 / level, found.channel.taps.astype(y.dtype))
+    error_var = found.error_var.astype(noise_var.dtype) / level / level
+    return Estimate(Channel(taps, found.channel.delays), error_var)
+
+
+def _tracker_from(first: Estimate, receiver: Any, bias: Array) -> FittedChannel:
+    """The tracker whose rounds go on from any estimator's result."""
+    pilot = receiver.pilot
+    if receiver.max_doppler is None:
+        prior = LearnedPrior.shipped()
+        looks = estimate_looks(first, pilot.frame, receiver.max_delay)
+        return SpectrumTracker(fit_tones(prior, looks, bias), pilot, bias, prior)
+    basis, _ = doppler_basis(pilot.frame, receiver.max_doppler)
+    fit = Fit(project(first.channel, basis, receiver.max_delay), first.error_var)
+    return JakesTracker(fit, pilot, bias, receiver.max_doppler)
+
+
+def _first_estimate(
+    receiver: Any, y: Array, noise_var: Array, level: Array, bias: Array
+) -> tuple[Estimate, FittedChannel | None]:
+    """The estimate from the pilot alone, and the tracker for the rounds, if there are any."""
+    estimator = receiver.estimator
+    if receiver.max_doppler is None and isinstance(estimator, SpectrumEstimator):
+        spectrum = estimator.spectrum(y, receiver.pilot, noise_var, bias)
+        tracker = SpectrumTracker(spectrum, receiver.pilot, bias, estimator.prior)
+        first = Estimate(tracker.channel(spectrum), spectrum.error_var)
+        return first, tracker if receiver.rounds else None
+    first = _call_estimator(receiver, y, noise_var, level)
+    return first, _tracker_from(first, receiver, bias) if receiver.rounds else None
+
+
+def receive_frame(
+    receiver: Any,
+    y: Complex[Array, "M N"],
+    known_noise: Array | None,
+    prior: Array | None,
+) -> Detection:
+    """What `receiver` finds in one grid, given its noise variance or None."""
+    pilot = receiver.pilot
+    qam = receiver.qam
+    tuning = jax.tree.map(lambda values: values.astype(y.real.dtype), receiver.tuning)
+    schedule = tuned_schedule(tuning, receiver.rounds)
+
+    level = _level(y)
+    y = scale(1 / level, y)
+    if known_noise is None:
+        least_noise = 0.0
+        noise_var = _first_noise(receiver, y)
+    else:
+        least_noise = noise_var = known_noise / level / level
+    noise_var = floored(noise_var, power(y).mean())
+
+    first, tracker = _first_estimate(receiver, y, noise_var, level, prior_bias(tuning))
+    gain = power(first.channel.taps).mean(-1).sum() + first.error_var
+    # Not a division, whose gradient would underflow on an empty frame.
+    factor = tuning.noise_factor(jnp.exp(jnp.log(noise_var) - jnp.log(gain + 1e-30)))
+    noise_var = (noise_var + first.error_var) * factor
+
+    if tracker is None:
+        channel = first.channel
+        estimate = estimate_symbols(
+            y, channel, noise_var, prior, pilot=pilot, qam=qam, schedule=schedule
+        )
+    else:
+        end = propagate(y, tracker, noise_var, prior, pilot, qam, schedule, least_noise)
+        channel = tracker.channel(end.fit)
+        estimate = end.estimate
+    channel = Channel(scale(level, channel.taps), channel.delays)
+    return conclude(estimate, pilot, qam, prior, channel)

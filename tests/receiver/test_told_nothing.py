@@ -1,0 +1,111 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import otfs_jax as oj
+
+KEY = jax.random.key(0)
+FRAME = oj.Frame(32, 16, 10)
+LINK = oj.Link(FRAME)
+PILOT = oj.SuperimposedPilot(FRAME)
+COUNT = 48  # One batch size, so one compilation.
+
+
+def errors(found, draw, pilot):
+    return np.mean((found.bits != draw.bits)[:, pilot.data_mask], axis=(1, 2))
+
+
+def guard_free(y):
+    return oj.Receiver(FRAME, oj.QAM(), PILOT)(y)
+
+
+def shifted(draw, hertz):
+    turn = np.exp(2j * np.pi * hertz * np.arange(FRAME.num_samples) / FRAME.sample_rate)
+    taps = draw.channel.taps * np.complex64(turn)[None, None]
+    return eqx.tree_at(lambda d: d.channel.taps, draw, taps)
+
+
+@pytest.mark.parametrize("offset", [0, -4000])
+def test_it_is_within_a_decibel_of_the_true_channel_and_predicts_its_errors(offset):
+    draw = shifted(LINK.draw(KEY, COUNT), offset)
+    found = guard_free(LINK.receive(draw, 0.1, PILOT))
+    louder = 0.1 * 10**0.1
+    y = LINK.receive(draw, louder, PILOT)
+    informed = oj.detect(y, draw.channel, FRAME, louder, LINK.qam, pilot=PILOT)
+    ber = errors(found, draw, PILOT).mean()
+    assert 0 < ber < errors(informed, draw, PILOT).mean()
+    assert 0.5 < found.predicted_ber.mean() / ber < 2
+
+
+@pytest.mark.parametrize("gain", [1e-18, 1e3, 1e15])
+def test_the_scale_does_not_matter(gain):
+    y = LINK.receive(LINK.draw(KEY, COUNT), 0.03, PILOT)
+    plain = guard_free(y)
+    scaled = guard_free(gain * y)
+    assert np.median(abs(scaled.symbols - plain.symbols)) < 1e-3
+    assert np.median(abs(scaled.channel.taps / gain - plain.channel.taps)) < 1e-4
+
+
+def test_an_empty_grid_gives_no_nan_and_claims_nothing():
+    found = guard_free(np.zeros((COUNT, *FRAME.shape), np.complex64))
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(found))
+    assert found.predicted_ber.min() > 0.4
+
+
+@pytest.mark.parametrize("fault", ["noise", "no pilot", "another pilot", "late echo"])
+def test_a_frame_that_is_not_decoded_says_so(fault):
+    draw = LINK.draw(KEY, COUNT)
+    late = oj.Channel(draw.channel.taps, np.array(draw.channel.delays) + 14)
+    y = {
+        "noise": lambda: draw.noise,
+        "no pilot": lambda: LINK.receive(draw, 0.01),
+        "another pilot": lambda: LINK.receive(draw, 0.01, oj.EmbeddedPilot(FRAME, 10)),
+        "late echo": lambda: LINK.receive(
+            eqx.tree_at(lambda d: d.channel, draw, late), 0.01, PILOT
+        ),
+    }[fault]()
+    found = guard_free(y)
+    assert errors(found, draw, PILOT).mean() > 0.3
+    assert found.predicted_ber.min() > 0.1
+
+
+@pytest.mark.parametrize(
+    ("guard", "order", "make_pilot"),
+    [
+        ("rcp", 64, oj.SuperimposedPilot),
+        ("zp", 16, lambda frame: oj.EmbeddedPilot(frame, 4, doppler_guard=6)),
+    ],
+)
+def test_dense_constellations_are_decoded(guard, order, make_pilot):
+    channel = oj.ChannelModel("ETU", 1e3, "one-ray")
+    link = oj.Link(oj.Frame(48, 24, 4, guard), oj.QAM(order), channel)
+    pilot = make_pilot(link.frame)
+    draw = link.draw(KEY, 6)
+    found = oj.Receiver(link.frame, link.qam, pilot)(link.receive(draw, 3e-4, pilot))
+    assert errors(found, draw, pilot).mean() < 1e-3
+
+
+def test_rounds_mend_what_a_users_estimator_misses():
+    frame = oj.Frame(32, 8, 1, "rzp")
+    pilot = oj.EmbeddedPilot(frame, 1)
+    link = oj.Link(frame, channel=oj.ChannelModel(oj.Profile([0], [0]), 500, "one-ray"))
+
+    def static(y, pilot, noise_var):
+        gain = y[pilot.position] / pilot.value()
+        return oj.Channel(jnp.full((1, frame.num_samples), gain), (0,))
+
+    draw = link.draw(KEY, 8)
+    y = link.receive(draw, 1e-3, pilot)
+    found = oj.Receiver(frame, link.qam, pilot, estimator=static, rounds=4)(y)
+    first = oj.channel_error(jax.vmap(lambda y: static(y, pilot, 0))(y), draw.channel)
+    assert oj.channel_error(found.channel, draw.channel).mean() < first.mean() / 30
+
+
+def test_the_delays_default_to_what_is_guarded():
+    assert oj.Receiver(FRAME, oj.QAM(), PILOT).max_delay == 10
+    assert oj.Receiver(FRAME, oj.QAM(), oj.EmbeddedPilot(FRAME, 7)).max_delay == 7
+    assert oj.Frame().doppler_limit == pytest.approx(960e3 / 85 / 2)
+    with pytest.raises(ValueError, match="max_delay is 4, but the estimator's is 3"):
+        oj.Receiver(FRAME, oj.QAM(), PILOT, 4, estimator=oj.SpectrumEstimator(3))
