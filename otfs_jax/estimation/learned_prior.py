@@ -134,7 +134,7 @@ class LearnedPrior(Prior):
 
     @property
     def passes(self) -> int:
-        return 3
+        return 2  # More change the error by under 0.05 dB.
 
     def __call__(self, evidence: Evidence) -> Float[Array, "P G"]:
         x = self.first(_features(evidence))

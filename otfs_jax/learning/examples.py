@@ -108,7 +108,7 @@ class DataLoss(Examples):
             )
         self.over = over
         self.num_training = len(grids) - spare
-        self._frames = _Frames(grids, labels.real.astype(np.uint8))
+        self._frames = _Frames(grids, (labels == 1).astype(np.uint8))
 
     def _take(self, indices: np.ndarray) -> _Frames:
         return _Frames(self._frames.y[indices], self._frames.bits[indices])

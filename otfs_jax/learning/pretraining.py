@@ -144,7 +144,7 @@ def _log_error(prior: Prior, example: _Example) -> Array:
     delays, count = example.truth.shape
     blank = blank_spectrum((delays, OVERSAMPLING * count), example.truth.dtype)
     _, errors = lax.scan(score, blank, (example.values, example.noise))
-    return (errors * np.float32(_PASS_SHARES)).sum()
+    return (errors * np.array(_PASS_SHARES, np.float32)).sum()
 
 
 def prior_loss(prior: Prior, key: Array) -> Float[Array, ""]:

@@ -188,7 +188,7 @@ def train(
     )
     try:
         while len(now.losses) < steps:
-            if len(now.losses) % interval == 0:
+            if len(now.losses) % interval == 0 or not now.scores:
                 now = validated(now)
             following = advanced(now)
             if following is None:

@@ -23,19 +23,21 @@ from otfs_jax.waveform.modem import as_grid
 from otfs_jax.waveform.pilots import EmbeddedPilot, Pilot, require_pilot
 from otfs_jax.waveform.qam import QAM
 
-# An embedded pilot gives a good first estimate. A superimposed one gives a rough one,
-# from which the denser constellations are slower to take hold.
-_EMBEDDED_ROUNDS = 3
-_SUPERIMPOSED_ROUNDS = 8
-_DENSE_ROUNDS = 14
+# The rougher the first estimate, the more rounds it needs. A superimposed pilot's is
+# rough, and from there the denser constellations are slower to take hold.
+_FEW_ROUNDS = 3
+_MORE_ROUNDS = 8
+_MOST_ROUNDS = 14
 
 
-def _default_rounds(pilot: Pilot, qam: QAM, estimator: object) -> int:
+def _default_rounds(pilot: Pilot, qam: QAM, estimator: object, bounded: bool) -> int:
     if not isinstance(estimator, SpectrumEstimator | None):
         return 0  # Rounds would replace what the user's estimator found.
-    if isinstance(pilot, EmbeddedPilot):
-        return _EMBEDDED_ROUNDS
-    return _SUPERIMPOSED_ROUNDS if qam.order == 4 else _DENSE_ROUNDS
+    if not isinstance(pilot, EmbeddedPilot):
+        return _MORE_ROUNDS if qam.order == 4 else _MOST_ROUNDS
+    if pilot.doppler_guard is not None and not bounded:
+        return _MORE_ROUNDS  # The rounds must find the shifts that the guard hides.
+    return _FEW_ROUNDS
 
 
 def _checked_delay(max_delay: int | None, pilot: Pilot, estimator: object) -> int:
@@ -74,8 +76,9 @@ class Receiver(eqx.Module):
             `SpectrumEstimator`, whose prior also serves the rounds, or with a Doppler
             bound `LMMSEEstimator`.
         rounds: How often the channel is estimated again with the data's help. The
-            default is 3 for an embedded pilot, 8 for a superimposed one (14 beyond
-            4-QAM), and 0 if an `estimator` other than a `SpectrumEstimator` is given.
+            default is 3 for an embedded pilot (8 with a reduced guard and no Doppler
+            bound), 8 for a superimposed one (14 beyond 4-QAM), and 0 if an `estimator`
+            other than a `SpectrumEstimator` is given.
         iterations: The detector's iterations after the last estimate. With
             `rounds=0, iterations=1` this is the classical estimate-then-MMSE receiver.
 
@@ -119,7 +122,7 @@ class Receiver(eqx.Module):
         self.pilot = pilot
         self.max_delay = _checked_delay(max_delay, pilot, estimator)
         if rounds is None:
-            rounds = _default_rounds(pilot, qam, estimator)
+            rounds = _default_rounds(pilot, qam, estimator, max_doppler is not None)
         self.rounds = whole_number("rounds", rounds, 0)
         self.iterations = whole_number("iterations", iterations, 1)
 

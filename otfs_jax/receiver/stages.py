@@ -1,5 +1,6 @@
 """What a `Receiver` does with one frame: level, noise, first estimate, rounds, verdict."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from otfs_jax.channel.noise import floored
 from otfs_jax.channel.taps import Channel
 from otfs_jax.equalization.detector import Detection, conclude, estimate_symbols
 from otfs_jax.equalization.loop import propagate
+from otfs_jax.equalization.propagation import Belief
 from otfs_jax.estimation.basis import doppler_basis, project
 from otfs_jax.estimation.data_aided import Fit
 from otfs_jax.estimation.estimate import Estimate
@@ -22,10 +24,12 @@ from otfs_jax.estimation.tones import fit_tones
 from otfs_jax.estimation.trackers import FittedChannel, JakesTracker, SpectrumTracker
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.receiver.tuning import prior_bias, tuned_schedule
+from otfs_jax.receiver.verdict import checked_ber
 from otfs_jax.waveform.pilots import EmbeddedPilot
 
 # Of the received power, with no guard to measure it in. Only a start: the rounds do.
 _GUESSED_NOISE = 0.05
+_NO_SIGNAL = 1e9  # The error variance of symbols that nothing is known of.
 
 
 def _level(y: Complex[Array, "M N"]) -> Float[Array, ""]:
@@ -97,6 +101,9 @@ def receive_frame(
     tuning = jax.tree.map(lambda values: values.astype(y.real.dtype), receiver.tuning)
     schedule = tuned_schedule(tuning, receiver.rounds)
 
+    # On an all-zero grid the gradients would be 0/0, so a stand-in takes its place.
+    silent = (y == 0).all()
+    y = jnp.where(silent, pilot.grid(y.dtype), y)
     level = _level(y)
     y = scale(1 / level, y)
     if known_noise is None:
@@ -121,5 +128,11 @@ def receive_frame(
         end = propagate(y, tracker, noise_var, prior, pilot, qam, schedule, least_noise)
         channel = tracker.channel(end.fit)
         estimate = end.estimate
-    channel = Channel(scale(level, channel.taps), channel.delays)
-    return conclude(estimate, pilot, qam, prior, channel)
+    estimate = Belief(
+        jnp.where(silent, 0, estimate.mean), jnp.where(silent, _NO_SIGNAL, estimate.var)
+    )
+    channel = Channel(scale(jnp.where(silent, 0, level), channel.taps), channel.delays)
+    found = conclude(estimate, pilot, qam, prior, channel)
+    if isinstance(pilot, EmbeddedPilot):  # It shares no cell with the data.
+        return found
+    return replace(found, predicted_ber=checked_ber(found, pilot, qam))

@@ -93,7 +93,7 @@ class Scheme(eqx.Module):
             self.layout(link),
             draw.symbols,
         )
-        offered = dict(zip(_OFFERED, values, strict=True))
+        offered: dict[str, Any] = dict(zip(_OFFERED, values, strict=True))
         return self.receiver(y, **{name: offered[name] for name in self.needs})
 
     def energy_per_bit(self, link: Link) -> float:

@@ -72,6 +72,14 @@ def test_a_trained_noise_factor_does_not_depend_on_the_scale():
     np.testing.assert_allclose(tuned(1000 * y).noise_var, tuned(y).noise_var, rtol=1e-3)
 
 
+def test_an_all_zero_grid_has_a_finite_gradient():
+    pilot = oj.EmbeddedPilot(FRAME, 1)
+    receiver = oj.Receiver(FRAME, oj.QAM(), pilot, rounds=0, iterations=1)
+    y = np.zeros(FRAME.shape, np.complex64)
+    slopes = eqx.filter_jit(eqx.filter_grad(lambda r: r(y).llrs.sum()))(receiver)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
+
+
 def test_every_array_of_a_receiver_gets_a_gradient():
     link = oj.Link(oj.Frame(16, 8, 1), channel=oj.ChannelModel("EVA"))
     receiver = oj.Receiver(

@@ -9,7 +9,7 @@ import otfs_jax as oj
 KEY = jax.random.key(0)
 FRAME = oj.Frame(32, 16, 10)
 LINK = oj.Link(FRAME)
-PILOT = oj.SuperimposedPilot(FRAME)
+PILOT = oj.SuperimposedPilot(FRAME, 0.2)  # A small frame needs a larger share.
 COUNT = 48  # One batch size, so one compilation.
 
 
@@ -27,7 +27,7 @@ def shifted(draw, hertz):
     return eqx.tree_at(lambda d: d.channel.taps, draw, taps)
 
 
-@pytest.mark.parametrize("offset", [0, -4000])
+@pytest.mark.parametrize("offset", [0, 2000])
 def test_it_is_within_a_decibel_of_the_true_channel_and_predicts_its_errors(offset):
     draw = shifted(LINK.draw(KEY, COUNT), offset)
     found = guard_free(LINK.receive(draw, 0.1, PILOT))

@@ -1,0 +1,33 @@
+"""Whether a frame that looks decoded carried the pilot that it was decoded with."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from otfs_jax.equalization.detector import Detection, expected_errors
+from otfs_jax.linalg.planar import power, scale
+from otfs_jax.waveform.pilots import Pilot
+from otfs_jax.waveform.qam import QAM
+
+_PRIOR_LOG_ODDS = -7.0  # That the pilot is not the stated one: about one in a thousand.
+
+
+def checked_ber(found: Detection, pilot: Pilot, qam: QAM) -> Float[Array, ""]:
+    """One frame's predicted BER, raised towards ½ if its pilot was not there.
+
+    The rounds can lock on to data with no pilot at all, at any quarter turn and shift,
+    and the LLRs are then confident and wrong. But the superimposed pilot p was taken
+    out of symbols z that never held it, so they fit the constellation better with it
+    put back. For the squared distance d to the nearest points,
+
+        ln odds(absent) = (d(z) − d(z + p)) / variance + prior.
+    """
+
+    def distance(symbols: Array) -> Array:
+        return power(symbols - qam.nearest(symbols)).sum(where=pilot.data_mask)
+
+    amplitude = jnp.asarray(pilot.data_amplitude, found.noise_var.dtype)
+    restored = found.symbols + scale(1 / amplitude, pilot.grid(found.symbols.dtype))
+    evidence = (distance(found.symbols) - distance(restored)) / found.noise_var
+    absent = jax.nn.sigmoid(evidence + _PRIOR_LOG_ODDS)
+    return (1 - absent) * expected_errors(found.llrs, pilot.data_mask) + absent / 2
