@@ -46,9 +46,8 @@ def describe_class(node: ast.ClassDef) -> Iterator[str]:
         for item in node.body
         if isinstance(item, ast.AnnAssign)
     ]
-    base = next(
-        (name for name in map(ast.unparse, node.bases) if "." not in name), None
-    )
+    public = (PACKAGE / "__init__.pyi").read_text(encoding="utf-8").split()
+    base = next((name for name in map(ast.unparse, node.bases) if name in public), None)
     if "__init__" in methods:
         yield f"`{signature(node.name, methods['__init__'])}`"
     elif fields:

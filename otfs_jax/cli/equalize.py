@@ -124,14 +124,16 @@ def equalize(**given: Any) -> None:
 
     Writes symbols, bits and llrs, and prints the EVM, and the BER if the true bits are known.
     """
-    plot, length = given["plot"], given["preamble_length"]
+    plot = given["plot"]
+    length = given["preamble_length"]
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(
             f"--plot is {plot}. Give a name that ends in .png, .pdf or .svg."
         )
     if plot and not given["overwrite"]:
         refuse_existing(plot)
-    frame, qam = setup.frame(given), oj.QAM(given["qam"])
+    frame = setup.frame(given)
+    qam = oj.QAM(given["qam"])
     if (
         given["receiver"] not in ("zf", "mmse", "detect")
         and Path(given["receiver"]).is_file()
@@ -140,10 +142,8 @@ def equalize(**given: Any) -> None:
         model = given["receiver"] = oj.load_model(
             given["receiver"], frame=frame if setup.given(*setup.FRAME_KEYS) else None
         )
-        frame, qam = (
-            getattr(model, "frame", frame),
-            qam if setup.given("qam") else getattr(model, "qam", qam),
-        )
+        frame = getattr(model, "frame", frame)
+        qam = qam if setup.given("qam") else getattr(model, "qam", qam)
     if given["pilot"] == "none" and given["pilot_position"]:
         given["pilot"] = "embedded"
     report = oj.equalize_file(

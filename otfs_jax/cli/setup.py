@@ -97,7 +97,8 @@ def frame(options: Options) -> "oj.Frame":
 
 
 def link(options: Options) -> "oj.Link":
-    delays, powers = options["path_delays"], options["path_powers"]
+    delays = options["path_delays"]
+    powers = options["path_powers"]
     if delays or powers:
         profile = oj.Profile(delays or [], powers or [0.0] * len(delays))
     else:

@@ -26,7 +26,7 @@ class Task(NamedTuple):
 
 
 DEFAULTS: dict[str, Options] = {
-    "adapt": {"snr": [10, 18], "steps": 300, "learning_rate": 0.02},
+    "adapt": {"snr": [10, 18], "steps": 150, "learning_rate": 0.02},
     "prior": {"steps": 12000, "learning_rate": 0.03, "batch_size": 2},
     "noise": {"snr": [0, 30], "steps": 300, "learning_rate": 0.1},
     "estimator": {"snr": [10, 18], "steps": 600, "learning_rate": 0.03},

@@ -57,39 +57,39 @@ class SpectrumEstimator(Estimator):
         self.prior = LearnedPrior.shipped() if prior is None else prior
 
     def estimate(self, y: Array, pilot: Any, noise_var: Array) -> Estimate:
-        spectrum = self.spectrum(y, pilot, noise_var)
-        return Estimate(tone_channel(spectrum.weights, pilot.frame), spectrum.error_var)
-
-    def spectrum(
-        self,
-        y: Complex[Array, "M N"],
-        pilot: Pilot,
-        noise_var: Array,
-        bias: Float[Array, "P G"] | None = None,
-    ) -> Spectrum:
-        """The tones of one frame, from the pilot alone. `bias` is as in `filter_pass`."""
         require_pilot(pilot)
         frame = pilot.frame
-        if bias is None:
-            delay = pilot.covered_delay if self.max_delay is None else self.max_delay
-            frame.check_delay(delay)
-            shape = delay + 1, OVERSAMPLING * frame.num_symbols
-            bias = jnp.zeros(shape, noise_var.dtype)
-        nothing = blank_spectrum(bias.shape, y.dtype)
+        delay = pilot.covered_delay if self.max_delay is None else self.max_delay
+        frame.check_delay(delay)
+        bias = jnp.zeros((delay + 1, OVERSAMPLING * frame.num_symbols), noise_var.dtype)
+        spectrum = first_spectrum(self.prior, y, pilot, noise_var, bias)
+        return Estimate(tone_channel(spectrum.weights, frame), spectrum.error_var)
 
-        if isinstance(pilot, SuperimposedPilot):
-            silence = time_blocks(tone_channel(nothing.weights, frame), frame)
-            belief = first_belief(pilot, QAM(), None, y)
-            seen = Observation(to_blocks(y, frame), silence, belief, noise_var)
-            return fit_tones(self.prior, symbol_looks(seen, nothing, pilot), bias)
 
-        # A reduced guard shows the inner tones only.
-        looks = pilot_looks(y, pilot, noise_var, len(bias) - 1)
-        count = OVERSAMPLING * looks.values.shape[-1]
-        shown = np.fft.fftfreq(count, 1 / count).round().astype(int)
-        inner = fit_tones(self.prior, looks, bias[:, shown])
-        return jax.tree.map(
-            lambda whole, part: whole.at[:, shown].set(part) if part.ndim else part,
-            nothing,
-            inner,
-        )
+def first_spectrum(
+    prior: Prior,
+    y: Complex[Array, "M N"],
+    pilot: Pilot,
+    noise_var: Array,
+    bias: Float[Array, "P G"],
+) -> Spectrum:
+    """The tones of one frame, from the pilot alone. `bias` is as in `filter_pass`."""
+    frame = pilot.frame
+    nothing = blank_spectrum(bias.shape, y.dtype)
+
+    if isinstance(pilot, SuperimposedPilot):
+        silence = time_blocks(tone_channel(nothing.weights, frame), frame)
+        belief = first_belief(pilot, QAM(), None, y)
+        seen = Observation(to_blocks(y, frame), silence, belief, noise_var)
+        return fit_tones(prior, symbol_looks(seen, nothing, pilot), bias)
+
+    # A reduced guard shows the inner tones only.
+    looks = pilot_looks(y, pilot, noise_var, len(bias) - 1)
+    count = OVERSAMPLING * looks.values.shape[-1]
+    shown = np.fft.fftfreq(count, 1 / count).round().astype(int)
+    inner = fit_tones(prior, looks, bias[:, shown])
+    return jax.tree.map(
+        lambda whole, part: whole.at[:, shown].set(part) if part.ndim else part,
+        nothing,
+        inner,
+    )

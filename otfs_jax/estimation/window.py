@@ -39,7 +39,8 @@ class Window:
                 f"max_delay is {max_delay}, but the pilot is guarded only up to "
                 f"{pilot.max_delay}. Give both the same max_delay."
             )
-        n, guard = pilot.frame.num_symbols, pilot.doppler_guard
+        n = pilot.frame.num_symbols
+        guard = pilot.doppler_guard
         bins = range(-(n // 2), n - n // 2)
         if guard is not None and 2 * guard + 1 < n:
             bins = range(-(guard // 2), guard // 2 + 1)
@@ -48,7 +49,8 @@ class Window:
     @property
     def times(self) -> np.ndarray:
         """[P, N]: the sample at which each of the pilot's N pulses is seen at each delay."""
-        frame, (m, n) = self.frame, self.frame.shape
+        frame = self.frame
+        m, n = self.frame.shape
         rows = self.position[0] + np.arange(self.max_delay + 1)[:, None]
         symbols = np.arange(n)
         if frame.guard == "cp":
@@ -59,7 +61,8 @@ class Window:
 
     def read(self, y: Complex[Array, "M N"], pilot: Any) -> Complex[Array, "P W"]:
         """The gain of each delay and Doppler bin: the received cell over the pilot."""
-        (m, n), (row, column) = self.frame.shape, self.position
+        m, n = self.frame.shape
+        row, column = self.position
         rows = row + np.arange(self.max_delay + 1)[:, None]
         columns = (column + np.array(self.bins)) % n
         # Without a prefix on each symbol, an echo past the last row lands a symbol late.
@@ -102,7 +105,8 @@ class Modes(eqx.Module):
     def __init__(
         self, y: Array, pilot: Any, max_doppler: float, max_delay: int | None = None
     ) -> None:
-        self.window, self.max_doppler = Window.of(pilot, max_delay), max_doppler
+        self.window = Window.of(pilot, max_delay)
+        self.max_doppler = max_doppler
         analysis, gains, _ = _modes(self.window, max_doppler)
         values = (analysis.astype(y.dtype) * self.window.read(y, pilot)[:, None]).sum(
             -1

@@ -44,11 +44,15 @@ class Decoder:
     def __call__(
         self, y: Array, channel: Channel | None, noise_var: Array | None
     ) -> Decoded:
-        method, pilot, qam, frame = self.method, self.pilot, self.qam, self.pilot.frame
+        method = self.method
+        pilot = self.pilot
+        qam = self.qam
+        frame = self.pilot.frame
         found = None
         if self.estimator is not None:
             found = self.estimator(y, noise_var)
-            channel, noise_var = found.channel, _unexplained(y, found, pilot, qam)
+            channel = found.channel
+            noise_var = _unexplained(y, found, pilot, qam)
         assert channel is not None
         if isinstance(method, TunedMMSE):
             method, noise_var = "mmse", jnp.full(len(y), method.noise_var)

@@ -84,7 +84,9 @@ def equalize_file(
         overwrite: Replace `out` if it exists.
         progress: Show a progress bar.
     """
-    out, names, offset = Path(out), names or {}, whole_number("offset", offset, 0)
+    out = Path(out)
+    names = names or {}
+    offset = whole_number("offset", offset, 0)
     _check_output(out, Path(path), overwrite)
     for role in names:
         one_of("kind of variable", role, ("samples", "grid", *known.PATH_NAMES))
@@ -98,8 +100,11 @@ def equalize_file(
             raise ValueError(
                 f"The model is for {method.qam}, not {qam}. Use the model's."
             )
-        qam, pilot, max_delay = method.qam, method.pilot, method.max_delay
-    qam, layout = qam or QAM(), pilot or NoPilot(frame)
+        qam = method.qam
+        pilot = method.pilot
+        max_delay = method.max_delay
+    qam = qam or QAM()
+    layout = pilot or NoPilot(frame)
     layout.check_frame(frame)
     if max_delay is None:
         max_delay = layout.covered_delay
@@ -156,10 +161,8 @@ def equalize_file(
         None if tracks else carrier_offset or 0.0,
     )
 
-    found, size = (
-        source.frames(offset, search),
-        min(most, max(_BATCH_SAMPLES // frame.num_samples, 1)),
-    )
+    found = source.frames(offset, search)
+    size = min(most, max(_BATCH_SAMPLES // frame.num_samples, 1))
     bar = tqdm(
         total=source.length,
         unit="sample",

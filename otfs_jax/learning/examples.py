@@ -35,7 +35,7 @@ class Examples(ABC):
 
     def identity(self) -> dict[str, Any]:
         """JSON that a checkpoint of other examples would not share."""
-        return {"data": None}
+        return {"set of frames": None}
 
     def frozen(self, model: Any) -> list[Any]:
         """The parts of `model` that these examples cannot train."""
@@ -122,7 +122,7 @@ class DataLoss(Examples):
         return self._take(np.arange(self.num_training, len(self._frames.y))[:size])
 
     def identity(self) -> dict[str, Any]:
-        return {"data": [digest(self._frames), self.over, self.num_training]}
+        return {"set of frames": [digest(self._frames), self.over, self.num_training]}
 
     def frozen(self, model: Any) -> list[Any]:
         return jax.tree.leaves(getattr(model, "pilot", None))

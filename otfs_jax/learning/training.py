@@ -167,7 +167,7 @@ def train(
         "steps": steps,
         "batch_size": batch_size,
         **(notes or {}),
-        "validation_size": validation_size,
+        "validation set": validation_size,
         **examples.identity(),
     }
     run["model"] = [

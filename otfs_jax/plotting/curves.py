@@ -45,16 +45,16 @@ def plot_ber(
     ebn0: bool = False,
 ) -> Axes:
     """Draw BER against SNR with 95% intervals. A point with no errors is an upper bound."""
-    ax, names = axes(ax), {**_LABELS, **(labels or {})}
+    ax = axes(ax)
+    names = {**_LABELS, **(labels or {})}
     for i, receiver in enumerate(dict.fromkeys(point.receiver for point in points)):
         curve = sorted(
             (p for p in points if p.receiver == receiver), key=lambda p: p.snr_db
         )
-        seen, clean = (
-            [p for p in curve if p.bit_errors],
-            [p for p in curve if not p.bit_errors],
-        )
-        snr, colour = [p.snr_db for p in seen], COLOURS[i % len(COLOURS)]
+        seen = [p for p in curve if p.bit_errors]
+        clean = [p for p in curve if not p.bit_errors]
+        snr = [p.snr_db for p in seen]
+        colour = COLOURS[i % len(COLOURS)]
         look: dict[str, Any] = {
             "color": colour,
             "marker": MARKERS[i % len(MARKERS)],

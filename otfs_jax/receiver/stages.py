@@ -1,7 +1,8 @@
 """What a `Receiver` does with one frame: level, noise, first estimate, rounds, verdict."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -19,17 +20,31 @@ from otfs_jax.estimation.estimate import Estimate
 from otfs_jax.estimation.learned_prior import LearnedPrior
 from otfs_jax.estimation.looks import estimate_looks
 from otfs_jax.estimation.pilot_noise import pilot_noise_var
-from otfs_jax.estimation.spectrum import SpectrumEstimator
+from otfs_jax.estimation.spectrum import SpectrumEstimator, first_spectrum
 from otfs_jax.estimation.tones import fit_tones
 from otfs_jax.estimation.trackers import FittedChannel, JakesTracker, SpectrumTracker
 from otfs_jax.linalg.planar import power, scale
-from otfs_jax.receiver.tuning import prior_bias, tuned_schedule
+from otfs_jax.receiver.tuning import Tuning, prior_bias, tuned_schedule
 from otfs_jax.receiver.verdict import checked_ber
-from otfs_jax.waveform.pilots import EmbeddedPilot
+from otfs_jax.waveform.pilots import EmbeddedPilot, Pilot
+from otfs_jax.waveform.qam import QAM
 
 # Of the received power, with no guard to measure it in. Only a start: the rounds do.
 _GUESSED_NOISE = 0.05
 _NO_SIGNAL = 1e9  # The error variance of symbols that nothing is known of.
+
+
+@runtime_checkable
+class Parts(Protocol):
+    """What the stages read of a `Receiver`, which documents each."""
+
+    qam: QAM
+    pilot: Pilot
+    max_delay: int
+    max_doppler: float | None
+    estimator: Callable[..., Channel | Estimate]
+    rounds: int
+    tuning: Tuning
 
 
 def _level(y: Complex[Array, "M N"]) -> Float[Array, ""]:
@@ -38,14 +53,14 @@ def _level(y: Complex[Array, "M N"]) -> Float[Array, ""]:
     return jnp.ldexp(jnp.ones_like(peak), jnp.frexp(peak)[1])
 
 
-def _first_noise(receiver: Any, y: Array) -> Array:
+def _first_noise(receiver: Parts, y: Array) -> Array:
     if isinstance(receiver.pilot, EmbeddedPilot):
         return pilot_noise_var(y, receiver.pilot, receiver.max_doppler)
     return _GUESSED_NOISE * power(y).mean()
 
 
 def _call_estimator(
-    receiver: Any, y: Array, noise_var: Array, level: Array
+    receiver: Parts, y: Array, noise_var: Array, level: Array
 ) -> Estimate:
     """Call any estimator. It sees the frame on the scale that the user gave."""
     found = receiver.estimator(
@@ -63,7 +78,7 @@ def _call_estimator(
     return Estimate(Channel(taps, found.channel.delays), error_var)
 
 
-def _tracker_from(first: Estimate, receiver: Any, bias: Array) -> FittedChannel:
+def _tracker_from(first: Estimate, receiver: Parts, bias: Array) -> FittedChannel:
     """The tracker whose rounds go on from any estimator's result."""
     pilot = receiver.pilot
     if receiver.max_doppler is None:
@@ -76,12 +91,12 @@ def _tracker_from(first: Estimate, receiver: Any, bias: Array) -> FittedChannel:
 
 
 def _first_estimate(
-    receiver: Any, y: Array, noise_var: Array, level: Array, bias: Array
+    receiver: Parts, y: Array, noise_var: Array, level: Array, bias: Array
 ) -> tuple[Estimate, FittedChannel | None]:
     """The estimate from the pilot alone, and the tracker for the rounds, if there are any."""
     estimator = receiver.estimator
     if receiver.max_doppler is None and isinstance(estimator, SpectrumEstimator):
-        spectrum = estimator.spectrum(y, receiver.pilot, noise_var, bias)
+        spectrum = first_spectrum(estimator.prior, y, receiver.pilot, noise_var, bias)
         tracker = SpectrumTracker(spectrum, receiver.pilot, bias, estimator.prior)
         first = Estimate(tracker.channel(spectrum), spectrum.error_var)
         return first, tracker if receiver.rounds else None
@@ -90,7 +105,7 @@ def _first_estimate(
 
 
 def receive_frame(
-    receiver: Any,
+    receiver: Parts,
     y: Complex[Array, "M N"],
     known_noise: Array | None,
     prior: Array | None,
@@ -115,7 +130,7 @@ def receive_frame(
 
     first, tracker = _first_estimate(receiver, y, noise_var, level, prior_bias(tuning))
     gain = power(first.channel.taps).mean(-1).sum() + first.error_var
-    # Not a division, whose gradient would underflow on an empty frame.
+    # Not a division, whose gradient overflows for a channel estimated as zero.
     factor = tuning.noise_factor(jnp.exp(jnp.log(noise_var) - jnp.log(gain + 1e-30)))
     noise_var = (noise_var + first.error_var) * factor
 

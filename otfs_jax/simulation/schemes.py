@@ -98,7 +98,8 @@ class Scheme(eqx.Module):
 
     def energy_per_bit(self, link: Link) -> float:
         """The average energy sent for a data bit, with guards and pilots charged."""
-        pilot, frame = self.layout(link), link.frame
+        pilot = self.layout(link)
+        frame = link.frame
         energy = pilot.num_data * pilot.data_amplitude**2 + power(pilot.grid()).sum()
         prefixes = (
             frame.num_samples / pilot.data_mask.size

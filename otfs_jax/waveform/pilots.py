@@ -144,8 +144,10 @@ class EmbeddedPilot(Pilot):
         doppler_guard: int | None = None,
         phase: float = 0.0,
     ) -> None:
-        (m, n), rows = frame.shape, int(frame.sent_rows.sum())
-        self.frame, self.max_delay = frame, whole_number("max_delay", max_delay, 0)
+        m, n = frame.shape
+        rows = int(frame.sent_rows.sum())
+        self.frame = frame
+        self.max_delay = whole_number("max_delay", max_delay, 0)
         frame.check_delay(self.max_delay)
         for name, value in ("boost_db", boost_db), ("phase", phase):
             if not is_traced(value) and (np.ndim(value) or not np.isfinite(value)):
@@ -223,7 +225,8 @@ class SuperimposedPilot(Pilot):
     def __init__(self, frame: Frame, power: ArrayLike = 0.1) -> None:
         if not is_traced(power) and (np.ndim(power) or not 0 < np.asarray(power) < 1):
             raise ValueError(f"power is {power!r}. Give a share above 0 and below 1.")
-        self.frame, self.logit = frame, jnp.log(power) - jnp.log1p(-jnp.asarray(power))
+        self.frame = frame
+        self.logit = jnp.log(power) - jnp.log1p(-jnp.asarray(power))
 
     @property
     def power(self) -> Float[Array, ""]:

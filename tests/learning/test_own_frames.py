@@ -46,7 +46,7 @@ def test_only_the_first_frames_train_and_only_the_last_validate(flat):
     assert result.model.pilot.logit == pilot.logit
     held_out = np.mean(abs(2 * y[8:]) ** 2) / 0.9
     assert result.validation_losses[-1] == pytest.approx(held_out, rel=1e-3)
-    with pytest.raises(ValueError, match="another data"):
+    with pytest.raises(ValueError, match="another set of frames"):
         other = oj.DataLoss(2 * y, bits, "symbols")
         oj.train(model, other, optax.sgd(1.0), 40, checkpoint="run.npz")
 
