@@ -25,10 +25,8 @@ ax = oj.plot_ber(points, title=title, labels=labels)
 ax.set_ylim(bottom=2e-6)
 oj.save_figure(ax, FIGURES / "receivers.png", dpi=150)
 
-weak = oj.SuperimposedPilot(link.frame, power=0.035)
 others = {
     "embedded, told the bounds": "embedded",
     "no guard, told the bounds": "superimposed",
-    "no guard, 3.5% pilot": oj.Receiver(link.frame, link.qam, weak, rounds=14),
 }
 print_crossings(simulate("receivers_others", link, others, (11, 12), **same), 1e-3)

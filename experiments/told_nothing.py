@@ -50,7 +50,7 @@ FURTHER = {
     ),
     "16-QAM": Case(link(order=16), 18, 300),
     "64-QAM": Case(link(order=64), 26, 200),
-    "64-QAM, 30 dB": Case(link(order=64), 30, 200),
+    "64-QAM again": Case(link(order=64), 30, 200),
     "64-QAM, Jakes, 3 kHz": Case(link(Model(max_doppler=3e3), 64), 30, 40),
     "Jakes, 7 kHz": Case(link(Model(max_doppler=7e3)), 12, 40),
 }
@@ -58,7 +58,8 @@ FURTHER = {
 
 @cache
 def receiver(frame: oj.Frame, qam: oj.QAM, bound: float | None) -> Callable[..., Any]:
-    return jax.pmap(oj.Receiver(frame, qam, oj.SuperimposedPilot(frame), None, bound))
+    model = oj.Receiver(frame, qam, oj.SuperimposedPilot(frame), max_doppler=bound)
+    return jax.pmap(lambda y: model(y))
 
 
 def measure(case: Case, bounds: dict[str, float]) -> dict[str, float]:

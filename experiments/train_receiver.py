@@ -1,19 +1,27 @@
-"""Train the whole guard-free receiver with three rounds, and compare it on fresh frames."""
+"""Train whole guard-free receivers, with their pilots' power, and try them on fresh frames."""
 
 from common import print_crossings, simulate, trained
 
 import otfs_jax as oj
 
 oj.use_cpu_cores()
-model = trained("receiver", "receiver")
-print(f"Pilot power: {model.pilot.power:.3f}")
-parts = model.frame, model.qam, oj.SuperimposedPilot(model.frame), 20, 1e3
+link = oj.Link()
+bounded = trained("receiver", "receiver")
+adapted = trained("guard-free", "--pilot superimposed --snr 10,12 --learning-rate 0.03")
+print(f"Pilot powers: {bounded.pilot.power:.3f} and {adapted.pilot.power:.3f}")
+
+
+def untrained(power: float, *bounds: float, **settings: int) -> oj.Receiver:
+    pilot = oj.SuperimposedPilot(link.frame, power)
+    return oj.Receiver(link.frame, link.qam, pilot, *bounds, **settings)
+
+
 receivers = {
-    "untrained, 3 rounds": oj.Receiver(*parts, rounds=3, iterations=2),
-    "trained, 3 rounds": model,
-    "untrained, 8 rounds": oj.Receiver(*parts),
+    "told the bounds, 3 rounds": untrained(0.1, 20, 1e3, rounds=3, iterations=2),
+    "the same, trained": bounded,
+    "told nothing, 5% pilot": untrained(0.05, rounds=14),
+    "told nothing, 3.5% pilot": untrained(0.035, rounds=14),
+    "told nothing, fine-tuned": adapted,
 }
-points = simulate(
-    "train_receiver", oj.Link(), receivers, (11, 12, 13, 14), frames=600, seed=1
-)
+points = simulate("train_receiver", link, receivers, (11, 12, 13), frames=1000, seed=1)
 print_crossings(points, 1e-3)

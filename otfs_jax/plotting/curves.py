@@ -98,42 +98,42 @@ def plot_ber(
     return ax
 
 
+def _plot_steps(ax: Axes, losses: np.ndarray) -> None:
+    steps = np.arange(1, len(losses) + 1)
+    width = max(len(losses) // 10, 1)
+    ax.plot(steps, losses, color=COLOURS[5], linewidth=0.7, label="Each step")
+    if len(losses):
+        mean = np.convolve(losses, np.ones(width) / width, mode="valid")
+        middles = steps[width - 1 :] - (width - 1) / 2
+        ax.plot(middles, mean, color=COLOURS[0], label=f"Mean of {width}")
+
+
+def _plot_validation(ax: Axes, run: Training) -> None:
+    steps = run.validation_steps
+    scores = run.validation_losses
+    ax.plot(steps, scores, "o-", color=COLOURS[0], markersize=4, label="Validation set")
+    kept = steps == run.best_step
+    look: dict[str, Any] = {"color": COLOURS[1], "markersize": 12}
+    ax.plot(steps[kept], scores[kept], "*", label="The model kept", **look)
+
+
 def plot_loss(
     losses: Training | Sequence[float] | np.ndarray,
     ax: Axes | None = None,
     *,
     title: str | None = None,
 ) -> Axes:
-    """Draw each training step's loss, and its running mean.
+    """Draw a `Training`'s validation loss, or each step's loss and its running mean.
 
-    Given a whole `Training`, it draws the validation loss and marks the model that was
-    kept. The single steps, whose noise would hide that curve, are then left out.
+    Each step has frames of its own, so its loss is often too noisy to show a gain.
     """
     ax = axes(ax, (6.4, 3.8))
-    run = losses if isinstance(losses, Training) else None
-    values = np.asarray(losses.losses if isinstance(losses, Training) else losses)
-    steps = np.arange(1, len(values) + 1)
-    width = max(len(values) // 10, 1)
-    if run is not None and len(run.validation_losses):
-        curve = run.validation_steps, run.validation_losses
-        ax.plot(*curve, "o-", color=COLOURS[1], markersize=3.5, label="Validation")
-        kept = (
-            run.best_step,
-            run.validation_losses[run.validation_steps == run.best_step],
-        )
-        ax.plot(*kept, "*", color="black", markersize=11, label="The model kept")
+    if not isinstance(losses, Training):
+        _plot_steps(ax, np.asarray(losses))
+    elif len(losses.validation_losses):
+        _plot_validation(ax, losses)
     else:
-        ax.plot(steps, values, color=COLOURS[5], linewidth=0.7, label="Each step")
-    if len(values):
-        mean = np.convolve(values, np.ones(width) / width, mode="valid")
-        ax.plot(
-            steps[width - 1 :] - (width - 1) / 2,
-            mean,
-            color=COLOURS[0],
-            linewidth=0.9,
-            zorder=1.9,
-            label=f"Training, mean of {width} steps",
-        )
+        _plot_steps(ax, losses.losses)
     ax.set(xlabel="Step", ylabel="Loss")
     ax.set_title(title or "", fontsize=10)
     ax.legend(fontsize=9)
