@@ -42,7 +42,7 @@ runs = {
     "Jakes, 1 kHz": ("adapt", np.arange(12, 17)),
     "One ray a tap, 4 kHz": (
         "adapt --fading one-ray --max-doppler 4000",
-        np.arange(15, 23),
+        np.arange(13, 19),
     ),
 }
 for index, (name, (arguments, snrs)) in enumerate(runs.items()):
