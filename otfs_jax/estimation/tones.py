@@ -171,6 +171,8 @@ def filter_pass(
     # No tone can be much stronger than all that its tap shows.
     ceiling = jnp.log(2 * (count + power(values).sum(-1, keepdims=True)))
     variances = jnp.exp(jnp.clip(prior(evidence) + bias, -20, ceiling)) / count
+    if count == 1:  # One look shows no Doppler shift, so assume none.
+        variances = jnp.zeros_like(variances).at[:, 0].set(variances.sum(-1))
 
     matched, sharpness = solve_tones(variances, values)
     learned = jnp.minimum(variances * sharpness, 1)

@@ -55,7 +55,8 @@ class Pilot(eqx.Module):
     @property
     def covered_delay(self) -> int:
         """The largest delay that the guards allow for, in samples."""
-        return self.frame.guard_length
+        # A delay of a whole block looks like none.
+        return min(self.frame.guard_length, self.frame.block_shape[1] - 1)
 
     @property
     def num_data(self) -> int:

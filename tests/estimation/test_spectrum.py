@@ -114,6 +114,12 @@ def test_the_same_weights_serve_short_and_long_frames(symbols):
     assert nmse_db(oj.SpectrumEstimator(), link, pilot) < told + 0.5
 
 
+def test_a_single_symbol_gives_a_static_channel():
+    pilot = oj.EmbeddedPilot(oj.Frame(16, 1, 2), 2)
+    taps = oj.SpectrumEstimator()(2j * pilot.grid(), pilot, 1e-4).channel.taps
+    np.testing.assert_allclose(taps[0], 2j, atol=1e-2)
+
+
 def test_the_noise_is_measured_with_no_bound():
     link = oj.Link(
         oj.Frame(32, 16, 10), channel=oj.ChannelModel("VehB", 4e3, "one-ray")

@@ -106,6 +106,7 @@ def test_rounds_mend_what_a_users_estimator_misses():
 def test_the_delays_default_to_what_is_guarded():
     assert oj.Receiver(FRAME, oj.QAM(), PILOT).max_delay == 10
     assert oj.Receiver(FRAME, oj.QAM(), oj.EmbeddedPilot(FRAME, 7)).max_delay == 7
+    assert oj.SuperimposedPilot(oj.Frame(8, 4, 8)).covered_delay == 7
     assert oj.Frame().doppler_limit == pytest.approx(960e3 / 85 / 2)
     with pytest.raises(ValueError, match="max_delay is 4, but the estimator's is 3"):
         oj.Receiver(FRAME, oj.QAM(), PILOT, 4, estimator=oj.SpectrumEstimator(3))
