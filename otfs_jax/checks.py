@@ -53,6 +53,12 @@ def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def check_bits(bits: Any) -> None:
+    """Refuse values other than 0 and 1. Under `jit` they cannot be seen, and pass."""
+    if not is_traced(bits) and (bad := np.setdiff1d(np.asarray(bits), (0, 1))).size:
+        raise ValueError(f"bits holds the value {bad[0]}. Give only 0 and 1.")
+
+
 def as_complex(values: Any, *others: Any) -> Complex[Array, "..."]:
     """Convert to the narrowest complex type that holds `values` and `others`."""
     array = jnp.asarray(values)

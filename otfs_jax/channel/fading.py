@@ -6,7 +6,6 @@ from typing import Any, Literal, get_args
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from otfs_jax.channel.noise import complex_normal
@@ -20,7 +19,7 @@ from otfs_jax.channel.paths import (
 from otfs_jax.channel.profiles import Profile
 from otfs_jax.channel.taps import Channel
 from otfs_jax.checks import fits_in_memory, one_of, real_number
-from otfs_jax.linalg.planar import mix
+from otfs_jax.linalg.planar import mix, phasor
 from otfs_jax.waveform.frame import Frame
 
 Fading = Literal["jakes", "one-ray", "integer"]
@@ -165,7 +164,7 @@ def _draw(
             scattered, shifted(gains, lags, model.max_doppler * jnp.cos(angles))
         )
     if los is not None:
-        phase = lax.complex(jnp.cos(angles[..., :1]), jnp.sin(angles[..., :1]))
+        phase = phasor(angles[..., :1])
         shift = jnp.asarray(los * model.max_doppler, real)
         total += onto_taps(weights[:, :1], shifted(phase, lags[:1], shift))
     return Channel(total, taps)

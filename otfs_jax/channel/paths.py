@@ -17,6 +17,7 @@ from otfs_jax.checks import (
     real_number,
     whole_number,
 )
+from otfs_jax.linalg.planar import phasor
 from otfs_jax.waveform.frame import Frame
 
 DelayMode = Literal["nearest", "up", "fractional"]
@@ -81,7 +82,7 @@ def rays(
         jnp.arange(frame.num_samples, dtype=lags.dtype), lags.ndim
     )
     angle = 2 * jnp.pi * (shifts / frame.sample_rate * (time - lags))
-    return gains * lax.complex(jnp.cos(angle), jnp.sin(angle))
+    return gains * phasor(angle)
 
 
 def channel_from_paths(

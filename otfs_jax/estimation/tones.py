@@ -17,7 +17,7 @@ from jaxtyping import Array, Complex, Float
 from numpy.polynomial import chebyshev
 
 from otfs_jax.channel.taps import Channel
-from otfs_jax.linalg.planar import mix, power, scale
+from otfs_jax.linalg.planar import mix, phasor, power, scale
 from otfs_jax.linalg.toeplitz import solve_tones
 from otfs_jax.waveform.frame import Frame
 
@@ -97,8 +97,7 @@ def blank_spectrum(shape: tuple[int, ...], dtype: Any) -> Spectrum:
 def turn(times: Float[Array, " P"], tones: int) -> Complex[Array, "P G"]:
     """exp(j2π·ν_g·t) at each of `times`."""
     rates = (2 * np.pi * np.fft.fftfreq(tones)).astype(times.dtype)
-    angles = times[:, None] * rates[None]
-    return lax.complex(jnp.cos(angles), jnp.sin(angles))
+    return phasor(times[:, None] * rates[None])
 
 
 def taps_at(

@@ -250,6 +250,4 @@ def _true_bits(
         if bits is None
         else recording.lookup("--bits", bits, "bits")
     )
-    return variable and known.read_bits(
-        variable, pilot, qam, format_of(variable.path) == "mat"
-    )
+    return variable and known.read_bits(variable, pilot, qam)

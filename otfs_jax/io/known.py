@@ -7,6 +7,7 @@ import numpy as np
 
 from otfs_jax.channel.paths import channel_from_paths
 from otfs_jax.channel.taps import Channel
+from otfs_jax.io.formats import format_of
 from otfs_jax.io.frames import as_vector, frames_first
 from otfs_jax.io.recording import Recording
 from otfs_jax.io.variables import Variable
@@ -142,7 +143,7 @@ class Paths:
         return np.bincount(channel.delays, powers, self.frame.guard_length + 1)
 
 
-def read_bits(variable: Variable, pilot: Pilot, qam: QAM, matlab: bool) -> Variable:
+def read_bits(variable: Variable, pilot: Pilot, qam: QAM) -> Variable:
     """View bits as `[frames, data bits]`, or as grids `[frames, M, N, k]` if they are."""
     k = qam.bits_per_symbol
     count = pilot.num_data * k
@@ -152,6 +153,7 @@ def read_bits(variable: Variable, pilot: Pilot, qam: QAM, matlab: bool) -> Varia
         and not vector.shape[0] % count
     ):
         return vector.view(lambda values: values.reshape(-1, count))
+    matlab = format_of(variable.path) == "mat"
     for tail in (*pilot.frame.shape, k), (count,), (pilot.num_data, k):
         if stack := frames_first(variable, tail, matlab):
             return stack

@@ -7,7 +7,6 @@ import numpy as np
 from otfs_jax.atomic import PathLike
 from otfs_jax.checks import one_of
 from otfs_jax.io import known
-from otfs_jax.io.formats import format_of
 from otfs_jax.io.recording import Recording
 from otfs_jax.io.source import Source
 from otfs_jax.waveform.modem import demodulate
@@ -46,7 +45,7 @@ def read_frames(
             f"frames of {frame.num_samples}. Cut out the frames, with no preambles or gaps."
         )
     variable = recording.lookup("--bits", bits, "bits")
-    stack = known.read_bits(variable, pilot, qam, format_of(variable.path) == "mat")
+    stack = known.read_bits(variable, pilot, qam)
     if stack.shape[0] != count:
         raise ValueError(
             f"{variable} has the bits of {stack.shape[0]} frames, but {source.variable} "

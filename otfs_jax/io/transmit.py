@@ -78,12 +78,7 @@ def transmit_file(
     given = None
     if bits is not None:
         source = Recording(bits)
-        given = read_bits(
-            source.lookup("--bits", Path(bits), "bits"),
-            layout,
-            qam,
-            source.format == "mat",
-        )
+        given = read_bits(source.lookup("--bits", Path(bits), "bits"), layout, qam)
         count = given.shape[0]
 
     key, shape = (

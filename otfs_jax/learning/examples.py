@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from otfs_jax.checks import one_of, real_number
+from otfs_jax.checks import check_bits, one_of, real_number
 from otfs_jax.learning.losses import scored
 from otfs_jax.stored import digest
 
@@ -96,8 +96,7 @@ class DataLoss(Examples):
             )
         if grids.dtype.kind != "c" or not np.isfinite(grids).all():
             raise ValueError("y is not all finite and complex. Give received IQ grids.")
-        if (bad := np.setdiff1d(labels, (0, 1))).size:
-            raise ValueError(f"bits holds the value {bad[0]}. Give only 0 and 1.")
+        check_bits(labels)
         spare = max(
             round(real_number("held_out", held_out, positive=True) * len(grids)), 1
         )

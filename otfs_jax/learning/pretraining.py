@@ -23,7 +23,7 @@ from otfs_jax.estimation.tones import (
     filter_pass,
     taps_at,
 )
-from otfs_jax.linalg.planar import power, scale
+from otfs_jax.linalg.planar import phasor, power, scale
 
 # An example has one channel of each size: (delays, symbols), and its share of the loss.
 _SIZES = {(14, 4): 0.15, (7, 8): 0.15, (18, 16): 0.2, (20, 32): 0.35, (4, 96): 0.15}
@@ -82,17 +82,14 @@ def _random_shifts(dice: _Dice) -> Float[Array, "paths rays"]:
     return offset + spread * jnp.cos(2 * np.pi * turns)
 
 
-def _phasor(cycles: Array) -> Array:
-    return lax.complex(jnp.cos(2 * np.pi * cycles), jnp.sin(2 * np.pi * cycles))
-
-
 def _random_taps(
     dice: _Dice, gains: Array, delays: int, count: int, lag: Array
 ) -> Complex[Array, "2 P N"]:
     """A channel of unit power, at the times n and at n + `lag`."""
     shifts = _random_shifts(dice)
-    tones = _phasor(shifts[..., None] * np.arange(count, dtype=np.float32)[None, None])
-    gains = jnp.stack([gains, gains * _phasor(shifts * lag)])
+    cycles = shifts[..., None] * np.arange(count, dtype=np.float32)[None, None]
+    tones = phasor(2 * np.pi * cycles)
+    gains = jnp.stack([gains, gains * phasor(2 * np.pi * (shifts * lag))])
     paths = jnp.einsum("skr,krn->skn", gains, tones, precision="highest")
     profile = _random_profile(dice, delays)
     taps = jnp.einsum("pk,skn->spn", profile, paths, precision="highest")

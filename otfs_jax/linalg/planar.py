@@ -21,6 +21,11 @@ def scale(
     return lax.complex(factor * x.real, factor * x.imag)
 
 
+def phasor(angle: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
+    """exp(j·angle), with no real exponential to compute."""
+    return lax.complex(jnp.cos(angle), jnp.sin(angle))
+
+
 def ratio(
     top: Float[Array, "..."] | float, bottom: Float[Array, "..."]
 ) -> Float[Array, "..."]:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from otfs_jax.equalization.detector import Detection, expected_errors
+from otfs_jax.equalization.detector import Detection
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.waveform.pilots import Pilot
 from otfs_jax.waveform.qam import QAM
@@ -22,6 +22,7 @@ def checked_ber(found: Detection, pilot: Pilot, qam: QAM) -> Float[Array, ""]:
 
         ln odds(absent) = (d(z) − d(z + p)) / variance + prior.
     """
+    assert found.predicted_ber is not None
 
     def distance(symbols: Array) -> Array:
         return power(symbols - qam.nearest(symbols)).sum(where=pilot.data_mask)
@@ -30,4 +31,4 @@ def checked_ber(found: Detection, pilot: Pilot, qam: QAM) -> Float[Array, ""]:
     restored = found.symbols + scale(1 / amplitude, pilot.grid(found.symbols.dtype))
     evidence = (distance(found.symbols) - distance(restored)) / found.noise_var
     absent = jax.nn.sigmoid(evidence + _PRIOR_LOG_ODDS)
-    return (1 - absent) * expected_errors(found.llrs, pilot.data_mask) + absent / 2
+    return (1 - absent) * found.predicted_ber + absent / 2

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from otfs_jax.checks import as_complex, as_noise_var, is_traced, one_of
+from otfs_jax.checks import as_complex, as_noise_var, check_bits, one_of
 
 
 def _amplitude(signs: list[Any]) -> Any:
@@ -67,8 +67,7 @@ class QAM:
 
     def map(self, bits: ArrayLike | list, dtype: Any = None) -> Complex[Array, "..."]:
         """Map bits `[..., k]` to symbols `[...]`, of JAX's default complex type."""
-        if not is_traced(bits) and (bad := np.setdiff1d(np.asarray(bits), (0, 1))).size:
-            raise ValueError(f"bits holds the value {bad[0]}. Give only 0 and 1.")
+        check_bits(bits)
         bits = jnp.asarray(bits)
         self._check_last_axis("bits", bits.shape)
         real = jnp.finfo(jnp.result_type(complex) if dtype is None else dtype).dtype
