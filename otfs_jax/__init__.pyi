@@ -8,6 +8,10 @@ from .channel.profiles import Profile as Profile
 from .channel.profiles import profile_names as profile_names
 from .channel.taps import Channel as Channel
 from .channel.taps import apply_channel as apply_channel
+from .coding.decoder import Decoded as Decoded
+from .coding.ldpc import LDPC as LDPC
+from .coding.mcs import MCS as MCS
+from .coding.scrambling import scrambling_sequence as scrambling_sequence
 from .equalization.baselines import direct_mmse as direct_mmse
 from .equalization.baselines import direct_zf as direct_zf
 from .equalization.baselines import ideal_mmse as ideal_mmse
@@ -87,8 +91,13 @@ from .simulation.counts import snr_at_ber as snr_at_ber
 from .simulation.link import Draw as Draw
 from .simulation.link import Link as Link
 from .simulation.monte_carlo import simulate_ber as simulate_ber
+from .simulation.outage import capacity as capacity
+from .simulation.outage import outage_limit as outage_limit
 from .simulation.schemes import Scheme as Scheme
 from .simulation.schemes import receiver_names as receiver_names
+from .waveform.coded import decode_frame as decode_frame
+from .waveform.coded import encode_frame as encode_frame
+from .waveform.coded import frame_code as frame_code
 from .waveform.constellation import Constellation as Constellation
 from .waveform.frame import Frame as Frame
 from .waveform.modem import demodulate as demodulate

@@ -59,6 +59,19 @@ def check_bits(bits: Any) -> None:
         raise ValueError(f"bits holds the value {bad[0]}. Give only 0 and 1.")
 
 
+def check_llrs(name: str, llrs: Any) -> None:
+    """Refuse NaN and complex values. Under `jit` NaN cannot be seen, and passes."""
+    if jnp.iscomplexobj(llrs):
+        raise ValueError(
+            f"{name} is complex. Give real LLRs, such as those of qam.llrs."
+        )
+    if not is_traced(llrs) and (bad := np.argwhere(np.isnan(np.asarray(llrs)))).size:
+        raise ValueError(
+            f"{name} holds NaN, first at index {tuple(bad[0].tolist())}. Give 0 for a bit "
+            "that nothing is known of."
+        )
+
+
 def as_complex(values: Any, *others: Any) -> Complex[Array, "..."]:
     """Convert to the narrowest complex type that holds `values` and `others`."""
     array = jnp.asarray(values)

@@ -8,7 +8,7 @@ import otfs_jax as oj
 LAYERS = [
     {"archive", "atomic", "checks", "fingerprint", "progress", "stored"},
     {"parallel"},
-    {"linalg"},
+    {"linalg", "coding"},
     {"waveform"},
     {"channel"},
     {"equalization"},

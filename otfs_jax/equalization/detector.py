@@ -9,13 +9,17 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from otfs_jax.channel.taps import Channel
-from otfs_jax.checks import batch_shape, is_traced, whole_number
+from otfs_jax.checks import batch_shape, check_llrs, is_traced, whole_number
+from otfs_jax.coding.decoder import Decoded, Decoding
+from otfs_jax.coding.ldpc import ITERATIONS, LDPC
 from otfs_jax.equalization import propagation as ep
 from otfs_jax.equalization.known_zeros import constrained_mmse
 from otfs_jax.equalization.linear import checked_inputs
 from otfs_jax.equalization.loop import DAMPING, KnownChannel, Schedule, propagate
+from otfs_jax.equalization.turbo import decoder_step
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
+from otfs_jax.waveform.coded import check_code, llrs_to_grid
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.modem import to_blocks
@@ -30,10 +34,12 @@ class Detection(eqx.Module):
     Attributes:
         symbols: Unbiased estimates of the data, `[..., M, N]`.
         noise_var: Their error variance, one value a frame.
-        llrs: ln P(1)/P(0), `[..., M, N, k]`, including the prior if there was one.
+        llrs: ln P(1)/P(0), `[..., M, N, k]`, including the prior if there was one. With
+            a code they are the decoder's, for the bits as they were sent.
         channel: The channel estimate, if the detection comes from a `Receiver`.
         predicted_ber: The share of each frame's bits that are expected to be wrong. It
             needs no true bits, and is high for a frame that was not decoded.
+        decoded: The message and its CRC, if there is a code.
     """
 
     symbols: Complex[Array, "... M N"]
@@ -41,6 +47,7 @@ class Detection(eqx.Module):
     llrs: Float[Array, "... M N k"]
     channel: Channel | None = None
     predicted_ber: Float[Array, "..."] | None = None
+    decoded: Decoded | None = None
 
     @property
     def bits(self) -> Int[Array, "... M N k"]:
@@ -61,13 +68,22 @@ def conclude(
     pilot: Pilot,
     qam: Constellation,
     prior: Array | None,
-    channel: Channel | None = None,
+    code: LDPC | None,
+    decoding: Decoding | None,
 ) -> Detection:
-    """The result for one frame, from its last linear step."""
+    """The result for one frame, from its last linear step. A decoder runs to its end."""
     mask = pilot.data_mask
-    llrs = jnp.where(mask[..., None], qam.llrs(*estimate, prior=prior), 0)
+    decoded = None
+    if code is None:
+        llrs = jnp.where(mask[..., None], qam.llrs(*estimate, prior=prior), 0)
+    else:
+        decoding = decoding or code.decoder.start(estimate.var.dtype)
+        decoding = decoder_step(estimate, decoding, code, pilot, qam, prior, ITERATIONS)
+        decoded = code.decoder.conclude(decoding)
+        llrs = llrs_to_grid(decoded.llrs, pilot)
     symbols = jnp.where(mask, estimate.mean, 0)
-    return Detection(symbols, estimate.var, llrs, channel, expected_errors(llrs, mask))
+    predicted_ber = expected_errors(llrs, mask)
+    return Detection(symbols, estimate.var, llrs, None, predicted_ber, decoded)
 
 
 def checked_prior(
@@ -76,6 +92,7 @@ def checked_prior(
     """Convert prior LLRs for grids `y`, or say why they do not fit."""
     if prior is None:
         return None
+    check_llrs("prior", prior)
     llrs = jnp.asarray(prior, y.real.dtype)
     shape = (*frame.shape, qam.bits_per_symbol)
     if llrs.shape[-3:] != shape:
@@ -96,9 +113,10 @@ def estimate_symbols(
     pilot: Pilot,
     qam: Constellation,
     schedule: Schedule,
+    code: LDPC | None,
     exact_variance: bool = False,
-) -> ep.Belief:
-    """The unbiased estimate of one frame's data, for a channel that stays as it is."""
+) -> tuple[ep.Belief, Decoding | None]:
+    """One frame's unbiased estimate and decoder, for a channel that stays as it is."""
     known = KnownChannel.of(channel, pilot, exact_variance)
     linear = len(schedule.damping) == 1
     has_single_zeros = not pilot.data_mask[ep.unknown_rows(pilot)].all()
@@ -107,8 +125,20 @@ def estimate_symbols(
         mean, var = constrained_mmse(
             received, known.blocks, known.shares, noise_var, pilot
         )
-        return ep.Belief(mean, var * schedule.var_scale[0])
-    return propagate(y, known, noise_var, prior, pilot, qam, schedule).estimate
+        return ep.Belief(mean, var * schedule.var_scale[0]), None
+    code = None if linear else code  # One solve has no use for the decoder's help.
+    end = propagate(
+        y,
+        known,
+        noise_var,
+        prior,
+        pilot,
+        qam,
+        schedule,
+        stop_early=bool(code),
+        code=code,
+    )
+    return end.estimate, end.decoding
 
 
 def _detect(
@@ -119,12 +149,13 @@ def _detect(
     *,
     pilot: Pilot,
     qam: Constellation,
+    code: LDPC | None,
     **settings: Any,
 ) -> Detection:
-    estimate = estimate_symbols(
-        y, channel, noise_var, prior, pilot=pilot, qam=qam, **settings
+    estimate, decoding = estimate_symbols(
+        y, channel, noise_var, prior, pilot=pilot, qam=qam, code=code, **settings
     )
-    return conclude(estimate, pilot, qam, prior)
+    return conclude(estimate, pilot, qam, prior, code, decoding)
 
 
 def detect(
@@ -139,6 +170,7 @@ def detect(
     pilot: Pilot | None = None,
     damping: ArrayLike = DAMPING,
     exact_variance: bool | None = None,
+    code: LDPC | None = None,
 ) -> Detection:
     """Detect the symbols by expectation propagation around the fast MMSE solve.
 
@@ -156,6 +188,8 @@ def detect(
         exact_variance: Take the bias and variance from a factorisation, at many
             times the cost, and not from the momentary frequency response. The default
             does so for one iteration on frames of up to 1,024 cells.
+        code: The code of `encode_frame`. Its decoder then runs after each solve, until
+            the CRC holds, and the result has `decoded`.
     """
     grid, channel, variance = checked_inputs(y, channel, frame, noise_var)
     iterations = whole_number("iterations", iterations, 1)
@@ -163,6 +197,8 @@ def detect(
         raise ValueError(f"damping is {damping}. Give a share above 0 and up to 1.")
     pilot = NoPilot(frame) if pilot is None else pilot
     pilot.check_frame(frame)
+    if code is not None:
+        check_code(code, qam, pilot)
     if exact_variance is None:
         exact_variance = iterations == 1 and pilot.data_mask.size <= _SMALL_FRAME
     llrs = checked_prior(prior, frame, qam, grid)
@@ -171,6 +207,7 @@ def detect(
         pilot=pilot,
         qam=qam,
         schedule=Schedule.plain(iterations, variance.dtype, damping),
+        code=code,
         exact_variance=exact_variance,
     )
     return map_batch(one, (grid, 2), (channel, 2), (variance, 0), (llrs, 3))

@@ -1,8 +1,8 @@
 """The one loop of expectation propagation, for one frame.
 
-Each iteration solves for the symbols, demaps them, and lets a `Tracker` estimate the
-channel again. `detect`, `Receiver` and `residual_noise_var` differ only in the tracker
-and the schedule that they pass.
+Each iteration solves for the symbols, decodes them if there is a code, demaps them, and
+lets a `Tracker` estimate the channel again. `detect`, `Receiver` and `residual_noise_var`
+differ only in the tracker and the schedule that they pass.
 """
 
 from abc import ABC, abstractmethod
@@ -17,11 +17,14 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from otfs_jax.channel.noise import floored
 from otfs_jax.channel.taps import Channel, time_blocks
+from otfs_jax.coding.decoder import Decoding
+from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.equalization import propagation as ep
+from otfs_jax.equalization import turbo
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import power
 from otfs_jax.linalg.trace import Shares, exact_shares, local_shares
-from otfs_jax.parallel.pieces import holds_for_all
+from otfs_jax.parallel.stopping import unless_done
 from otfs_jax.parallel.varying import varying_like
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.modem import to_blocks
@@ -135,7 +138,9 @@ class State(NamedTuple):
         belief: What the constellation adds to that.
         fit: What the tracker knows of the channel.
         noise_var: The σ² of the next solve.
-        settled: Whether further iterations would change next to nothing.
+        settled: Whether further iterations would change next to nothing. With a code,
+            whether its CRCs hold.
+        decoding: The decoder's state, if there is a code.
     """
 
     estimate: ep.Belief
@@ -143,6 +148,7 @@ class State(NamedTuple):
     fit: Any
     noise_var: Float[Array, ""]
     settled: Bool[Array, ""]
+    decoding: Decoding | None
 
 
 def propagate(
@@ -155,6 +161,7 @@ def propagate(
     schedule: Schedule,
     least_noise: Array | float | None = None,
     stop_early: bool = False,
+    code: LDPC | None = None,
 ) -> State:
     """Run the `schedule` on one received grid.
 
@@ -188,7 +195,14 @@ def propagate(
         misfit = floored(misfit, received_power)
 
         tuned = estimate._replace(var=estimate.var * step.var_scale)
-        belief = ep.symbol_step(tuned, state.belief, pilot, qam, prior, step.damping)
+        decoding = state.decoding
+        known = prior
+        if code and decoding:
+            decoding = turbo.decoder_step(
+                tuned, decoding, code, pilot, qam, prior, turbo.SWEEPS
+            )
+            known = turbo.decoder_prior(decoding, code, pilot, prior)
+        belief = ep.symbol_step(tuned, state.belief, pilot, qam, known, step.damping)
 
         seen = Observation(received, blocks, belief, misfit)
         fit = estimate_channel(state.fit, seen, step)
@@ -197,23 +211,23 @@ def propagate(
         if least_noise is not None:
             least = least_noise if fit is None else least_noise + fit.error_var
             noise_var = jnp.maximum(misfit, least)
-        moved = power(estimate.mean - state.estimate.mean).mean(where=pilot.data_mask)
-        settled = (moved < _SETTLED * estimate.var) & (belief.var < _TAKEN_HOLD)
-        return State(estimate, belief, fit, noise_var, settled)
-
-    def unless_settled(state: State, step: Schedule) -> State:
-        # Frames that run side by side go on until the last has settled.
-        kept = partial(jnp.where, state.settled)
-        return jax.tree.map(kept, state, iterate(state, step))
+        if decoding:
+            settled = decoding.blocks.finished.all()
+        else:
+            moved = power(estimate.mean - state.estimate.mean).mean(
+                where=pilot.data_mask
+            )
+            settled = (moved < _SETTLED * estimate.var) & (belief.var < _TAKEN_HOLD)
+        return State(estimate, belief, fit, noise_var, settled, decoding)
 
     def advance(state: State, step: Schedule) -> tuple[State, None]:
         if not stop_early:
             return iterate(state, step), None
-        done = holds_for_all(state.settled)
-        return lax.cond(done, lambda s, _: s, unless_settled, state, step), None
+        return unless_done(state.settled, partial(iterate, step=step), state), None
 
     belief = ep.first_belief(pilot, qam, prior, y)
-    start = State(belief, belief, tracker.start, noise_var, jnp.array(False))
+    decoding = code.decoder.start(y.real.dtype) if code else None
+    start = State(belief, belief, tracker.start, noise_var, jnp.array(False), decoding)
     end, _ = lax.scan(advance, varying_like(start, y), schedule)
     var = end.estimate.var * schedule.var_scale[-1]
     return end._replace(estimate=end.estimate._replace(var=var))

@@ -5,6 +5,7 @@ from typing import Any
 
 from otfs_jax.archive import fill, read_archive, write_archive
 from otfs_jax.atomic import PathLike
+from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.equalization.tuned import TunedMMSE
 from otfs_jax.estimation.fitted_prior import FittedPrior
 from otfs_jax.estimation.learned import LearnedEstimator
@@ -26,7 +27,7 @@ _CLASSES = {
     kind.__name__: kind
     for kind in (Frame, QAM, EmbeddedPilot, SuperimposedPilot, Receiver, TunedMMSE)
     + (ThresholdEstimator, LMMSEEstimator, LearnedEstimator)
-    + (SpectrumEstimator, LearnedPrior, FittedPrior, Constellation)
+    + (SpectrumEstimator, LearnedPrior, FittedPrior, Constellation, LDPC)
 }
 
 

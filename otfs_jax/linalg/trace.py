@@ -6,6 +6,7 @@ each can be too small to get from the other.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -58,18 +59,31 @@ def local_shares(matrix: Banded, keep: np.ndarray) -> Shares:
     return shares
 
 
+def _kept_adjoint(matrix: Banded, keep: np.ndarray) -> tuple[Banded, np.ndarray]:
+    """Aᴴ on the unknowns only, and which of a block's entries those are."""
+    live = np.tile(keep, matrix.diagonals.shape[-1] // len(keep))
+    return matrix.adjoint().keep_rows(live), live
+
+
+def _mean_log_pivot(adjoint: Banded, live: np.ndarray, shift: Array) -> Array:
+    """The mean of ln(λ + s), by a Cholesky factorisation."""
+    shifts = jnp.full(adjoint.diagonals.shape[1], shift)
+    return jnp.log(frontal.cholesky(adjoint, shifts).pivots[live]).mean()
+
+
+def log_determinant(matrix: Banded, keep: np.ndarray, shift: Array) -> Array:
+    """The mean of ln(1 + λ/s). A shift that rounding would hide counts as the least."""
+    adjoint, live = _kept_adjoint(matrix, keep)
+    shift = jnp.maximum(shift, frontal.least_shift(adjoint).max() + 1e-30)
+    return _mean_log_pivot(adjoint, live, shift) - jnp.log(shift)
+
+
 def exact_shares(matrix: Banded, keep: np.ndarray) -> Shares:
     """The shares from the derivative of a log-determinant: three factorisations' work."""
-    _, blocks, length = matrix.diagonals.shape
-    live = np.tile(keep, length // len(keep))
-    adjoint = matrix.adjoint().keep_rows(live)
+    adjoint, live = _kept_adjoint(matrix, keep)
     energy = adjoint.row_energy()[:, live].mean()
     least = frontal.least_shift(adjoint).max()
-
-    def mean_log_pivot(shift: Array) -> Array:
-        return jnp.log(
-            frontal.cholesky(adjoint, jnp.full(blocks, shift)).pivots[live]
-        ).mean()
+    mean_log_pivot = partial(_mean_log_pivot, adjoint, live)
 
     def shares(shift: Array) -> tuple[Array, Array]:
         lost = jax.jvp(mean_log_pivot, (jnp.maximum(shift, least),), (shift,))[1]

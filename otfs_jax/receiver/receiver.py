@@ -8,6 +8,7 @@ from jaxtyping import ArrayLike
 
 from otfs_jax.channel.taps import Channel
 from otfs_jax.checks import as_noise_var, batch_shape, real_number, whole_number
+from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.equalization.detector import Detection, checked_prior
 from otfs_jax.estimation.basis import doppler_basis
 from otfs_jax.estimation.estimate import Estimate
@@ -19,6 +20,7 @@ from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.receiver.stages import receive_frame
 from otfs_jax.receiver.tuning import Tuning, untrained
+from otfs_jax.waveform.coded import check_code
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.modem import as_grid
@@ -106,6 +108,7 @@ class Receiver(eqx.Module):
     rounds: int = eqx.field(static=True)
     iterations: int = eqx.field(static=True)
     tuning: Tuning
+    code: LDPC | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -118,12 +121,16 @@ class Receiver(eqx.Module):
         estimator: Callable[..., Channel | Estimate] | None = None,
         rounds: int | None = None,
         iterations: int = 3,
+        code: LDPC | None = None,
     ) -> None:
         require_pilot(pilot)
         pilot.check_frame(frame)
         self.frame = frame
         self.qam = qam
         self.pilot = pilot
+        if code is not None:
+            check_code(code, qam, pilot)
+        self.code = code
         self.max_delay = _checked_delay(max_delay, pilot, estimator)
         if rounds is None:
             rounds = _default_rounds(pilot, qam, estimator, max_doppler is not None)

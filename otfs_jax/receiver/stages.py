@@ -11,6 +11,7 @@ from jaxtyping import Array, Complex, Float
 
 from otfs_jax.channel.noise import floored
 from otfs_jax.channel.taps import Channel
+from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.equalization.detector import Detection, conclude, estimate_symbols
 from otfs_jax.equalization.loop import propagate
 from otfs_jax.equalization.propagation import Belief
@@ -45,6 +46,7 @@ class Parts(Protocol):
     estimator: Callable[..., Channel | Estimate]
     rounds: int
     tuning: Tuning
+    code: LDPC | None
 
 
 def _level(y: Complex[Array, "M N"]) -> Float[Array, ""]:
@@ -113,6 +115,7 @@ def receive_frame(
     """What `receiver` finds in one grid, given its noise variance or None."""
     pilot = receiver.pilot
     qam = receiver.qam
+    code = receiver.code
     tuning = jax.tree.map(lambda values: values.astype(y.real.dtype), receiver.tuning)
     schedule = tuned_schedule(tuning, receiver.rounds)
 
@@ -136,8 +139,15 @@ def receive_frame(
 
     if tracker is None:
         channel = first.channel
-        estimate = estimate_symbols(
-            y, channel, noise_var, prior, pilot=pilot, qam=qam, schedule=schedule
+        estimate, decoding = estimate_symbols(
+            y,
+            channel,
+            noise_var,
+            prior,
+            pilot=pilot,
+            qam=qam,
+            schedule=schedule,
+            code=code,
         )
     else:
         end = propagate(
@@ -150,14 +160,20 @@ def receive_frame(
             schedule,
             least_noise,
             stop_early=True,
+            code=code,
         )
         channel = tracker.channel(end.fit)
         estimate = end.estimate
+        decoding = end.decoding
     estimate = Belief(
         jnp.where(silent, 0, estimate.mean), jnp.where(silent, _NO_SIGNAL, estimate.var)
     )
     channel = Channel(scale(jnp.where(silent, 0, level), channel.taps), channel.delays)
-    found = conclude(estimate, pilot, qam, prior, channel)
+    found = replace(
+        conclude(estimate, pilot, qam, prior, code, decoding), channel=channel
+    )
+    if found.decoded:  # Its CRC is the better verdict.
+        return found
     if isinstance(pilot, EmbeddedPilot):  # It shares no cell with the data.
         return found
     return replace(found, predicted_ber=checked_ber(found, pilot, qam))

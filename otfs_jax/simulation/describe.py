@@ -9,7 +9,7 @@ import numpy as np
 from otfs_jax.waveform.constellation import Constellation
 
 # Arguments that are left out while unset, so that runs stored without them still match.
-_OPTIONAL = ("delay_guard",)
+_OPTIONAL = ("delay_guard", "code")
 
 
 def describe(value: Any) -> Any:

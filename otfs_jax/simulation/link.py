@@ -14,13 +14,15 @@ from otfs_jax.channel.fading import ChannelModel
 from otfs_jax.channel.noise import complex_normal
 from otfs_jax.channel.taps import Channel, apply_channel
 from otfs_jax.checks import as_noise_var, one_of
+from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.linalg.planar import scale
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
+from otfs_jax.waveform.coded import check_code, frame_bits
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.modem import demodulate, modulate
-from otfs_jax.waveform.pilots import Pilot
+from otfs_jax.waveform.pilots import NoPilot, Pilot
 from otfs_jax.waveform.qam import QAM
 
 
@@ -32,12 +34,14 @@ class Draw(eqx.Module):
         symbols: Their symbols, `[..., M, N]`.
         channel: The true channel.
         noise: Unit-variance noise as it appears on the received grid, `[..., M, N]`.
+        message: After `Link.encode`, the bits that were encoded, `[..., num_bits]`.
     """
 
     bits: Int[Array, "... M N k"]
     symbols: Complex[Array, "... M N"]
     channel: Channel
     noise: Complex[Array, "... M N"]
+    message: Int[Array, "... A"] | None = None
 
 
 @jax.tree_util.register_static
@@ -79,6 +83,20 @@ class Link:
         typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
         keys = key if typed else jax.random.wrap_key_data(key)
         return (_draw_each if keys.ndim else _draw)(self, keys, shape)
+
+    def encode(self, draw: Draw, code: LDPC, pilot: Pilot | None = None) -> Draw:
+        """The same channel and noise, with the first of the drawn bits as a coded message.
+
+        The result's bits and symbols are those of `encode_frame` for this `pilot`.
+        """
+        flat = lax.collapse(draw.bits, draw.bits.ndim - 3)
+        message = flat[..., : code.num_bits]
+        pilot = NoPilot(self.frame) if pilot is None else pilot
+        pilot.check_frame(self.frame)
+        check_code(code, self.qam, pilot)
+        bits = frame_bits(message, code, pilot)
+        symbols = self.qam.map(bits, draw.symbols.dtype)
+        return Draw(bits, symbols, draw.channel, draw.noise, message)
 
     def transmit(self, draw: Draw, grid: Array) -> Complex[Array, "... M N"]:
         """Send any `grid` through the drawn channel, sample by sample, with no noise."""

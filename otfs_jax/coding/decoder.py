@@ -1,0 +1,132 @@
+"""The decoder of one transport block, which can be resumed with better LLRs."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from otfs_jax.coding.graph import syndromes
+from otfs_jax.coding.rate_matching import Matching
+from otfs_jax.coding.segmentation import Segments
+from otfs_jax.coding.sum_product import Messages, sweep
+from otfs_jax.parallel.stopping import until_finished
+from otfs_jax.parallel.varying import varying_like
+
+CERTAIN = 1e3
+"""Larger LLRs count as this. It outweighs all the checks of a bit together."""
+
+# With no evidence every bit is decided as 0, and that word passes any CRC. So a bit
+# whose LLR is below this counts as not decoded.
+_LEAST_EVIDENCE = 1e-3
+
+
+class Decoded(eqx.Module):
+    """What the decoder found.
+
+    Attributes:
+        bits: The message, `[..., num_bits]`.
+        ok: Whether all CRCs hold, and there was evidence for every bit.
+        llrs: ln P(1)/P(0) of the coded bits, `[..., num_coded]`, including the input.
+    """
+
+    bits: Int[Array, "... A"]
+    ok: Bool[Array, "..."]
+    llrs: Float[Array, "... E"]
+
+
+class Block(NamedTuple):
+    """The state of one code block, or with a first axis of all.
+
+    Attributes:
+        beliefs: Each bit's LLR, from the channel and all messages.
+        messages: See `sweep`.
+        finished: Whether the block's CRC and the core's checks hold.
+    """
+
+    beliefs: Float[Array, "... columns Z"]
+    messages: Messages
+    finished: Bool[Array, "..."]
+
+
+class Decoding(NamedTuple):
+    """The code blocks, and the LLRs of the sent bits that they were last given."""
+
+    blocks: Block
+    llrs: Float[Array, " E"]
+
+
+class Decoder(NamedTuple):
+    """The steps of decoding."""
+
+    segments: Segments
+    matching: Matching
+
+    def start(self, dtype: Any) -> Decoding:
+        """The state in which nothing is known."""
+        graph = self.matching.graph
+        count = self.segments.count
+        known = jnp.asarray(-CERTAIN * self.matching.zeros, dtype)
+        shapes = [(count, *layers.columns.shape, graph.size) for layers in graph.groups]
+        blocks = Block(
+            beliefs=lax.broadcast(known, [count]),
+            messages=tuple(jnp.zeros(shape, dtype) for shape in shapes),
+            finished=jnp.zeros(count, bool),
+        )
+        return Decoding(blocks, jnp.zeros(len(self.matching.places), dtype))
+
+    def advance(
+        self,
+        state: Decoding,
+        llrs: Float[Array, " E"],
+        iterations: int,
+        stop_early: bool,
+    ) -> Decoding:
+        """Put `llrs` in the place of the last ones, and go on for some iterations.
+
+        With `stop_early`, a block that has finished stays as it is.
+        """
+        llrs = jnp.clip(llrs, -CERTAIN, CERTAIN)
+        blocks = varying_like(state.blocks, llrs)
+        change = self.matching.collect(llrs - state.llrs)
+        beliefs = blocks.beliefs + jnp.where(blocks.finished[:, None, None], 0, change)
+
+        # Redoing a sweep in a backward pass takes far less memory than storing it.
+        @partial(jax.checkpoint, prevent_cse=False)
+        def iterate(block: Block) -> Block:
+            return self._iterate(block)
+
+        def advance_block(block: Block) -> Block:
+            if stop_early:
+                return until_finished(iterate, iterations, block)
+            return lax.fori_loop(0, iterations, lambda _, block: iterate(block), block)
+
+        return Decoding(lax.map(advance_block, blocks._replace(beliefs=beliefs)), llrs)
+
+    def extrinsic(self, state: Decoding) -> Float[Array, " E"]:
+        """What the other sent bits say of each."""
+        return self.matching.send(state.blocks.beliefs) - state.llrs
+
+    def conclude(self, state: Decoding) -> Decoded:
+        """Decide."""
+        beliefs = state.blocks.beliefs
+        blocks = beliefs.reshape(len(beliefs), -1)[:, : self.segments.length]
+        bits, ok = self.segments.join(blocks > 0)
+        ok &= jax.vmap(self._passes)(beliefs).all() & ~jnp.isnan(state.llrs).any()
+        return Decoded(bits.astype(jnp.int32), ok, self.matching.send(beliefs))
+
+    def _passes(self, beliefs: Float[Array, "columns Z"]) -> Bool[Array, ""]:
+        block = beliefs.ravel()[: self.segments.length]
+        is_known = (jnp.abs(block) > _LEAST_EVIDENCE).all()
+        return is_known & self.segments.block_crc.holds(block > 0)
+
+    def _iterate(self, block: Block) -> Block:
+        graph = self.matching.graph
+        beliefs, messages = sweep(graph, block.beliefs, block.messages)
+        # A short CRC alone, tried after every iteration, would too often hold by chance.
+        fails = syndromes(beliefs > 0, graph.groups[0]).any()
+        finished = lax.cond(fails, lambda: ~fails, lambda: self._passes(beliefs))
+        return Block(beliefs, messages, finished)

@@ -1,0 +1,88 @@
+"""Which bits of the codewords are sent, and in what order (TS 38.212 §5.4.2 and §5.5)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, Shaped
+
+from otfs_jax.coding.graph import ALL_COLUMNS, CORE, MESSAGE_COLUMNS, Graph
+from otfs_jax.coding.segmentation import Segments
+
+_PUNCTURED = 2  # The first columns are never sent.
+# Table 5.4.2.1-2: where each redundancy version starts, in columns after the punctured.
+_STARTS = {1: (0, 17, 33, 56), 2: (0, 13, 25, 43)}
+
+
+class Matching(NamedTuple):
+    """The map between the sent bits and the words `[C, columns, Z]` of all code blocks.
+
+    Attributes:
+        graph: It has only the layers whose parity is sent.
+        places: Where each sent bit lies in the flattened words.
+        copies: For each bit of the words, the sent bits that hold it. The number of sent
+            bits stands for none.
+        zeros: The bits of a word that are known to be zero: fillers and the spare column.
+    """
+
+    graph: Graph
+    places: Int[np.ndarray, " E"]
+    copies: Int[np.ndarray, "copies C columns Z"]
+    zeros: np.ndarray
+
+    @staticmethod
+    def of(
+        segments: Segments, num_coded: int, bits_per_symbol: int, version: int
+    ) -> "Matching":
+        base = segments.base_graph
+        size = segments.lifting_size
+        ring = _ring(segments, version)
+        # The blocks share the symbols evenly, and the last ones take what is left over.
+        symbols = (
+            num_coded // bits_per_symbol + np.arange(segments.count)
+        ) // segments.count
+        # The interleaver writes a row for each bit of a symbol, and reads by columns.
+        sent = [
+            np.resize(ring, (bits_per_symbol, count)).T.ravel() for count in symbols
+        ]
+        blocks = np.repeat(np.arange(segments.count), bits_per_symbol * symbols)
+        columns, within = np.divmod(np.concatenate(sent), size)
+
+        layers = np.unique(columns) - MESSAGE_COLUMNS[base]
+        graph = Graph(base, size, tuple(layers[layers >= CORE].tolist()))
+        shape = (segments.count, *graph.shape)
+        kept = np.searchsorted(graph.columns, columns)
+        places = np.ravel_multi_index((blocks, kept, within), shape)
+
+        zeros = np.zeros(graph.shape, bool)
+        zeros.flat[segments.length : MESSAGE_COLUMNS[base] * size] = True
+        zeros[-1] = True
+        return Matching(graph, places.astype(np.int32), _inverse(places, shape), zeros)
+
+    def send(self, words: Shaped[Array, "C columns Z"]) -> Shaped[Array, " E"]:
+        """The values of the sent bits."""
+        return words.ravel().at[self.places].get(mode="promise_in_bounds")
+
+    def collect(self, llrs: Float[Array, " E"]) -> Float[Array, "C columns Z"]:
+        """The sum of each bit's LLRs, which is zero if it was not sent."""
+        return (
+            jnp.pad(llrs, (0, 1)).at[self.copies].get(mode="promise_in_bounds").sum(0)
+        )
+
+
+def _ring(segments: Segments, version: int) -> np.ndarray:
+    """The circular buffer without its fillers, from where this version starts."""
+    base = segments.base_graph
+    size = segments.lifting_size
+    ring = np.arange(_PUNCTURED * size, ALL_COLUMNS[base] * size)
+    ring = np.roll(ring, -_STARTS[base][version] * size)
+    return ring[(ring < segments.length) | (ring >= MESSAGE_COLUMNS[base] * size)]
+
+
+def _inverse(places: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    order = np.argsort(places, kind="stable")
+    rising = places[order]
+    repeat = np.arange(len(places)) - np.searchsorted(rising, rising)
+    copies = np.full((repeat.max() + 1, np.prod(shape)), len(places), np.int32)
+    copies[repeat, rising] = order
+    return copies.reshape(-1, *shape)

@@ -1,0 +1,93 @@
+"""One pass of the layered sum-product algorithm over one code block.
+
+Each layer in turn takes back its last messages, sends new ones, and adds them at once:
+
+    rest = belief − message
+    message[i] = −2·atanh Π_{j ≠ i} tanh(−rest[j] / 2)
+    belief = rest + message
+
+A layer never scatters its beliefs back to their columns. It writes them to *slots* of its
+own, one for each edge and still shifted, and the next layer that needs a column reads
+that slot. So a layer is one gather and one contiguous write.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from otfs_jax.coding.graph import Graph, shifted, twice
+
+Messages = tuple[Float[Array, "..."], ...]
+"""What each check last told each of its bits: `[layers, degree, Z]` for each group."""
+
+
+class _Reads(NamedTuple):
+    """Slots to read, and the shift that is still to be applied to each."""
+
+    slots: np.ndarray | Array
+    shifts: np.ndarray | Array
+
+
+def _route(graph: Graph) -> tuple[list[_Reads], _Reads]:
+    """What each group's edges read, and where each column lies at the end.
+
+    The first slots hold the columns themselves.
+    """
+    columns = graph.shape[0]
+    latest = np.arange(columns)
+    turned = np.zeros(columns, int)
+    free = columns
+    reads = []
+    for layers in graph.groups:
+        slots = np.empty_like(layers.columns)
+        shifts = np.empty_like(layers.shifts)
+        for layer, (touched, wanted) in enumerate(zip(*layers, strict=True)):
+            slots[layer] = latest[touched]
+            shifts[layer] = (wanted - turned[touched]) % graph.size
+            latest[touched] = free + np.arange(len(touched))
+            turned[touched] = wanted
+            latest[-1] = columns - 1  # The spare column stays as it is.
+            free += len(touched)
+        reads.append(_Reads(slots.astype(np.uint32), shifts.astype(np.uint32)))
+    return reads, _Reads(latest, -turned % graph.size)
+
+
+def _check_messages(rest: Float[Array, "degree Z"]) -> Float[Array, "degree Z"]:
+    means = jnp.tanh(-rest / 2)
+    edge = np.arange(len(rest))[:, None]
+    # In single precision tanh(10) is 1, so this keeps the messages finite, below 16.
+    product = jnp.full_like(means, 1 - 2 * jnp.finfo(rest.dtype).eps)
+    # Dividing one factor out of the whole product would fail: punctured bits have a 0.
+    for other in range(len(rest)):
+        product *= jnp.where(edge == other, 1, means[other : other + 1])
+    return jnp.log((1 - product) / (1 + product))
+
+
+def sweep(
+    graph: Graph, beliefs: Float[Array, "columns Z"], messages: Messages
+) -> tuple[Float[Array, "columns Z"], Messages]:
+    """Update every layer once. `beliefs` are the channel's LLRs plus all `messages`."""
+
+    def update(slots: Array, layer: tuple[_Reads, Array, Array]) -> tuple[Array, Array]:
+        reads, first_slot, old = layer
+        rest = shifted(slots, *reads) - old
+        new = _check_messages(rest)
+        return lax.dynamic_update_slice_in_dim(
+            slots, twice(rest + new), first_slot, 0
+        ), new
+
+    routes, ends = _route(graph)
+    edges = sum(reads.slots.size for reads in routes)
+    slots = jnp.pad(twice(beliefs), ((0, edges), (0, 0), (0, 0)))
+    free = len(beliefs)
+    updated = []
+    for reads, old in zip(routes, messages, strict=True):
+        count, degree = reads.slots.shape
+        first_slots = free + degree * np.arange(count, dtype=np.uint32)
+        slots, new = lax.scan(update, slots, (reads, first_slots, old))
+        updated.append(new)
+        free += count * degree
+    return shifted(slots, *ends), tuple(updated)

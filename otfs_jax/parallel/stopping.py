@@ -1,0 +1,54 @@
+"""Loops that stop early, and can still be differentiated in reverse."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from otfs_jax.parallel.pieces import holds_for_all
+
+
+def unless_done(done: Array, step: Callable[[Any], Any], state: Any) -> Any:
+    """`step(state)`, or `state` if it is `done`.
+
+    Under `vmap` it stays a branch: all entries go on until the last is done.
+    """
+
+    def go_on(state: Any) -> Any:
+        return jax.tree.map(partial(jnp.where, done), state, step(state))
+
+    return lax.cond(holds_for_all(done), lambda state: state, go_on, state)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def until_finished(step: Callable[[Any], Any], limit: int, state: Any) -> Any:
+    """Repeat `step` until `state.finished`, or `limit` times.
+
+    `step` must not close over traced arrays.
+    """
+
+    def goes_on(loop: tuple[Array, Any]) -> Array:
+        count, state = loop
+        return (count < limit) & ~state.finished
+
+    def advance(loop: tuple[Array, Any]) -> tuple[Array, Any]:
+        count, state = loop
+        return count + 1, step(state)
+
+    return lax.while_loop(goes_on, advance, (jnp.int32(0), state))[1]
+
+
+@until_finished.defjvp
+def _(step: Callable[..., Any], limit: int, primals: tuple, tangents: tuple) -> Any:
+    # A `while_loop` has no transpose. This has, but copies the state at each skipped step.
+    def by_scan(start: Any) -> Any:
+        def advance(state: Any, _: None) -> tuple[Any, None]:
+            return unless_done(state.finished, step, state), None
+
+        return lax.scan(advance, start, length=limit)[0]
+
+    return jax.jvp(by_scan, primals, tangents)

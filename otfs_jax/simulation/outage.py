@@ -1,0 +1,89 @@
+"""What no code and no receiver can beat: the channel's capacity, and the outage limit."""
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from otfs_jax.channel.noise import snr_to_noise_var
+from otfs_jax.channel.taps import Channel, time_blocks
+from otfs_jax.checks import real_number, seed_number, whole_number
+from otfs_jax.equalization.linear import checked_inputs
+from otfs_jax.linalg.trace import log_determinant
+from otfs_jax.parallel.batching import map_batch
+from otfs_jax.parallel.bound import Bound
+from otfs_jax.parallel.cluster import over_devices
+from otfs_jax.simulation.link import Link
+from otfs_jax.waveform.frame import Frame
+
+_SEARCHED = -40.0, 60.0  # dB.
+
+
+def capacity(
+    channel: Channel, frame: Frame, noise_var: ArrayLike | list
+) -> Float[Array, "..."]:
+    """The most bits that a sent cell can carry through each channel.
+
+        log₂ det(I + HᴴH / σ²) / cells
+
+    That is for Gaussian symbols of equal power, and a receiver that knows H. Guards are
+    not charged, and any unitary waveform on this frame has the same value.
+
+    >>> import jax.numpy as jnp
+    >>> flat = Channel(jnp.ones((1, 32)), [0])
+    >>> round(float(capacity(flat, Frame(8, 4, 0), 1 / 3)), 3)
+    2.0
+    """
+    grid = np.zeros(frame.shape, np.complex64)
+    grid, channel, variance = checked_inputs(grid, channel, frame, noise_var)
+    return map_batch(Bound(_capacity, frame), (grid, 2), (channel, 2), (variance, 0))
+
+
+def _capacity(
+    frame: Frame, _: Array | None, channel: Channel, noise_var: Array
+) -> Array:
+    blocks = time_blocks(channel, frame)
+    return log_determinant(blocks, frame.sent_rows, noise_var) / float(np.log(2))
+
+
+def _drawn_capacity(link: Link, seed: Array, noise_var: Array, index: Array) -> Array:
+    draw = link.draw(jax.random.fold_in(jax.random.key(seed), index))
+    return _capacity(link.frame, None, draw.channel, noise_var)
+
+
+def outage_limit(
+    link: Link, rate: float, bler: float = 0.1, *, frames: int = 1000, seed: int = 0
+) -> float:
+    """The Es/N0 in dB at which a share `bler` of the channels have a `capacity` below `rate`.
+
+    Below it, no long code that is confined to one frame reaches that block error rate.
+    `simulate_ber` gives the whole curve, as the receiver "outage-limit".
+
+    Args:
+        link: The frame and the channel model.
+        rate: The message's bits a sent cell: the code rate times the bits a symbol.
+        bler: The block error rate.
+        frames: How many channels to draw.
+        seed: They are those that `simulate_ber` draws for this seed.
+    """
+    from scipy.optimize import brentq
+
+    rate = real_number("rate", rate, positive=True)
+    indices = np.arange(whole_number("frames", frames, 1), dtype=np.uint32)
+    if not 1 / frames <= real_number("bler", bler) < 1:
+        raise ValueError(
+            f"bler is {bler}. Give a share below 1 that is at least one of the {frames} frames."
+        )
+    key = np.uint32(seed_number(seed))
+
+    def margin(snr_db: float) -> float:
+        noise_var = np.array(snr_to_noise_var(snr_db), np.finfo(link.precision).dtype)
+        capacities = over_devices(Bound(_drawn_capacity, link, key, noise_var), indices)
+        return float(np.quantile(capacities, bler)) - rate
+
+    try:
+        return float(brentq(margin, *_SEARCHED, xtol=1e-3))  # pyright: ignore
+    except ValueError:
+        raise ValueError(
+            f"A rate of {rate:g} bits a cell has no limit from {_SEARCHED[0]:g} to "
+            f"{_SEARCHED[1]:g} dB. Give the code rate times the bits a symbol."
+        ) from None

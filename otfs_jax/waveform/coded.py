@@ -1,0 +1,151 @@
+"""A transport block on a frame: scrambled, and laid on the data cells column by column."""
+
+import warnings
+from functools import lru_cache
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float, Int, Shaped
+
+from otfs_jax.checks import check_llrs
+from otfs_jax.coding.decoder import Decoded
+from otfs_jax.coding.ldpc import ITERATIONS, LDPC, checked_rate
+from otfs_jax.coding.mcs import MCS
+from otfs_jax.coding.scrambling import scrambling_sequence
+from otfs_jax.parallel.batching import map_batch
+from otfs_jax.parallel.bound import Bound
+from otfs_jax.waveform.constellation import Constellation
+from otfs_jax.waveform.pilots import Pilot
+
+Coding = LDPC | MCS | float
+"""A code, or what `frame_code` makes one from."""
+
+_scrambler = lru_cache(maxsize=16)(scrambling_sequence)
+
+
+def frame_code(code: Coding, qam: Constellation, pilot: Pilot) -> LDPC:
+    """The code that fills a frame's data cells.
+
+    Args:
+        code: A rate, which is rounded down to whole bytes; an `MCS`, which has the
+            standard's block size; or an `LDPC`, which is only checked.
+        qam: The constellation.
+        pilot: The pilot, or a `NoPilot`.
+
+    >>> import otfs_jax as oj
+    >>> code = frame_code(1 / 2, oj.QAM(16), oj.NoPilot(oj.Frame()))
+    >>> code.num_bits, code.num_coded
+    (4096, 8192)
+    """
+    k = qam.bits_per_symbol
+    if isinstance(code, LDPC):
+        check_code(code, qam, pilot)
+        return code
+    if isinstance(code, MCS):
+        if code.bits_per_symbol != k:
+            order = 2**code.bits_per_symbol
+            raise ValueError(
+                f"MCS {code.index} of table {code.table} is for {order}-QAM, not "
+                f"{qam.name}. Use {order}-QAM, or give a code rate."
+            )
+        return code.code(pilot.num_data)
+    rate = checked_rate(code)
+    num_coded = pilot.num_data * k
+    num_bits = 8 * int(rate * num_coded / 8 + 1e-9)
+    if not num_bits:
+        raise ValueError(
+            f"At a rate of {rate:g}, the frame's {num_coded} bits carry less than a byte. "
+            "Raise the rate, or use a larger frame."
+        )
+    return LDPC(num_bits, num_coded, k, rate)
+
+
+def check_code(code: LDPC, qam: Constellation, pilot: Pilot) -> None:
+    """Refuse a code that does not fill the frame."""
+    if not isinstance(code, LDPC):
+        raise TypeError(
+            f"code is {code!r}. Give an LDPC, such as frame_code(rate, qam, pilot) makes."
+        )
+    k = qam.bits_per_symbol
+    _check_size(code, k, pilot)
+    if code.bits_per_symbol != k:
+        warnings.warn(
+            f"The code interleaves for {code.bits_per_symbol} bits a symbol, but {qam.name} "
+            f"has {k}. It works, but not as in 5G. Give it bits_per_symbol={k}.",
+            stacklevel=3,
+        )
+
+
+def _check_size(code: LDPC, k: int, pilot: Pilot) -> None:
+    if code.num_coded != pilot.num_data * k:
+        raise ValueError(
+            f"The code's num_coded is {code.num_coded}, but the frame carries "
+            f"{pilot.num_data * k} bits: {k} in each of {pilot.num_data} data cells. Give it "
+            "that many, as frame_code(rate, qam, pilot) does."
+        )
+
+
+def _on_cells(values: Shaped[Array, " E"], pilot: Pilot) -> Shaped[Array, "M N k"]:
+    """Values in the order sent, on their cells. The other cells get zeros."""
+    symbols = np.full(pilot.frame.shape, pilot.num_data)
+    symbols[pilot.data_cells()] = np.arange(pilot.num_data)
+    return jnp.pad(values.reshape(pilot.num_data, -1), ((0, 1), (0, 0)))[symbols]
+
+
+def _flipped(llrs: Float[Array, " E"]) -> Float[Array, " E"]:
+    return jnp.where(_scrambler(len(llrs)), -llrs, llrs)
+
+
+def llrs_to_code(llrs: Float[Array, "M N k"], pilot: Pilot) -> Float[Array, " E"]:
+    """One frame's LLRs as those of the coded bits."""
+    return _flipped(llrs[pilot.data_cells()].ravel())
+
+
+def llrs_to_grid(llrs: Float[Array, " E"], pilot: Pilot) -> Float[Array, "M N k"]:
+    """The inverse of `llrs_to_code`."""
+    return _on_cells(_flipped(llrs), pilot)
+
+
+def _sent_bits(pilot: Pilot, coded: Int[Array, " E"]) -> Int[Array, "M N k"]:
+    return _on_cells(coded ^ _scrambler(len(coded)), pilot)
+
+
+def frame_bits(
+    bits: ArrayLike | list, code: LDPC, pilot: Pilot
+) -> Int[Array, "... M N k"]:
+    """The bits that each cell carries for messages `[..., num_bits]`."""
+    return map_batch(Bound(_sent_bits, pilot), (code.encode(bits), 1))
+
+
+def encode_frame(
+    bits: ArrayLike | list, code: LDPC, qam: Constellation, pilot: Pilot
+) -> Complex[Array, "... M N"]:
+    """Turn messages `[..., num_bits]` into data grids. Send `pilot.embed` of them.
+
+    The coded bits are scrambled by `scrambling_sequence`, so that any message looks
+    random, and fill the data cells as in `Pilot.place`. With no pilot, give a `NoPilot`.
+    """
+    check_code(code, qam, pilot)
+    symbols = qam.map(frame_bits(bits, code, pilot))
+    return jnp.where(np.broadcast_to(pilot.data_mask, symbols.shape), symbols, 0)
+
+
+def decode_frame(
+    llrs: ArrayLike, code: LDPC, pilot: Pilot, iterations: int = ITERATIONS
+) -> Decoded:
+    """Undo `encode_frame`, given any receiver's LLRs `[..., M, N, k]`.
+
+    This puts the decoder after the receiver. With `code=`, `detect` and `Receiver` have it
+    inside, which gains a decibel or more.
+    """
+    check_llrs("llrs", llrs)
+    values = jnp.asarray(llrs)
+    values = values.astype(jnp.result_type(values, jnp.float32))
+    if values.shape[-3:-1] != pilot.frame.shape:
+        m, n = pilot.frame.shape
+        raise ValueError(
+            f"llrs has shape {values.shape}. Give [..., {m}, {n}, k], as a Detection has."
+        )
+    _check_size(code, values.shape[-1], pilot)
+    coded = map_batch(Bound(llrs_to_code, pilot=pilot), (values, 3))
+    return code.decode(coded, iterations)
