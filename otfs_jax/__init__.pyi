@@ -17,8 +17,6 @@ from .equalization.baselines import direct_zf as direct_zf
 from .equalization.baselines import ideal_mmse as ideal_mmse
 from .equalization.baselines import ideal_zf as ideal_zf
 from .equalization.baselines import matched_filter_bound as matched_filter_bound
-from .equalization.baselines import ofdm_mmse as ofdm_mmse
-from .equalization.baselines import ofdm_one_tap as ofdm_one_tap
 from .equalization.baselines import two_stage as two_stage
 from .equalization.detector import Detection as Detection
 from .equalization.detector import detect as detect
@@ -28,6 +26,9 @@ from .equalization.matrices import dense_channel as dense_channel
 from .equalization.matrices import effective_channel as effective_channel
 from .equalization.matrices import mmse_matrix as mmse_matrix
 from .equalization.matrices import zf_matrix as zf_matrix
+from .equalization.ofdm import ofdm_llrs as ofdm_llrs
+from .equalization.ofdm import ofdm_mmse as ofdm_mmse
+from .equalization.ofdm import ofdm_one_tap as ofdm_one_tap
 from .equalization.tuned import TunedMMSE as TunedMMSE
 from .estimation.estimate import Estimate as Estimate
 from .estimation.estimate import Estimator as Estimator
@@ -64,6 +65,7 @@ from .linalg.circulant import ifft_mtx as ifft_mtx
 from .parallel.devices import spread as spread
 from .parallel.devices import use_cpu_cores as use_cpu_cores
 from .plotting.curves import plot_ber as plot_ber
+from .plotting.curves import plot_bler as plot_bler
 from .plotting.curves import plot_loss as plot_loss
 from .plotting.signals import plot_channel as plot_channel
 from .plotting.signals import plot_constellation as plot_constellation
@@ -88,6 +90,7 @@ from .simulation.benchmark import format_bench_table as format_bench_table
 from .simulation.counts import BerPoint as BerPoint
 from .simulation.counts import format_ber_table as format_ber_table
 from .simulation.counts import snr_at_ber as snr_at_ber
+from .simulation.counts import snr_at_bler as snr_at_bler
 from .simulation.link import Draw as Draw
 from .simulation.link import Link as Link
 from .simulation.monte_carlo import simulate_ber as simulate_ber

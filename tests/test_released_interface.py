@@ -8,7 +8,11 @@ from interface import interface
 
 RELEASES = sorted((ROOT / "tests" / "data" / "interfaces").glob("*.json"))
 # With no bound, `equalize_file` infers the spectrum, and decodes all that 1 kHz did.
-NEW_DEFAULTS = {("equalize_file", "max_doppler"): "None"}
+# With no code, `detect` still makes 8 iterations.
+NEW_DEFAULTS = {
+    ("equalize_file", "max_doppler"): "None",
+    ("detect", "iterations"): "None",
+}
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.stem)

@@ -14,7 +14,10 @@ from otfs_jax.cli.folder import run_in_folder
 _RECEIVERS = """Receivers that know the channel: zf, mmse, ideal-zf, ideal-mmse,
 two-stage, direct-zf, direct-mmse, detect, matched-filter-bound, ofdm-one-tap, ofdm-mmse.
 Receivers that estimate it, told nothing: learned-embedded, learned-superimposed.
-Told the largest delay and Doppler shift: embedded, superimposed. Also those of --estimator."""
+Told the largest delay and Doppler shift: embedded, superimposed. Also those of --estimator.
+With a code the decoder follows any of them. It is inside turbo-detect, and inside turbo-NAME
+for those last four. outage-limit is the curve that no code beats."""
+_CODED_RECEIVERS = ["mmse", "ofdm-one-tap", "turbo-detect", "outage-limit"]
 
 
 @click.command(cls=Command)
@@ -28,7 +31,7 @@ Told the largest delay and Doppler shift: embedded, superimposed. Also those of 
 @click.option(
     "--ebn0/--no-ebn0",
     default=False,
-    help="Read --snr as Eb/N0, which charges guards and pilots.",
+    help="Read --snr as Eb/N0, which charges guards, pilots and the code.",
 )
 @click.option(
     "--receivers",
@@ -62,6 +65,11 @@ Told the largest delay and Doppler shift: embedded, superimposed. Also those of 
     metavar="SHARE",
     help="Stop a point once half its 95% interval is within this share of its BER.",
 )
+@click.option(
+    "--block-errors",
+    type=int,
+    help="With a code, stop a point once it has this many.  [default: 100]",
+)
 @click.option("--max-frames", default=8000, help="Stop a point here at the latest.")
 @options.seed
 @click.option(
@@ -70,6 +78,7 @@ Told the largest delay and Doppler shift: embedded, superimposed. Also those of 
 @options.overwrite
 @options.config
 @options.frame
+@options.code
 @options.channel
 @options.pilot("none", "Add the data-aided receiver for this pilot, told the bounds.")
 @click.option(
@@ -77,45 +86,37 @@ Told the largest delay and Doppler shift: embedded, superimposed. Also those of 
 )
 @options.devices
 def ber(**given: Any) -> None:
-    """Simulate bit error rates. The defaults are the paper's set-up.
+    """Simulate bit and block error rates. The defaults are the paper's set-up.
 
-    Writes ber.csv, ber.png and config.toml. If it is interrupted, the same command resumes.
-    With --pilot, --estimator or --model, the default for --receivers is mmse alone.
+    Writes ber.csv, ber.png and config.toml, and with a code bler.png. If it is interrupted,
+    the same command resumes. With --pilot, --estimator or --model, the default for
+    --receivers is mmse alone. Otherwise, with a code, it is mmse, ofdm-one-tap,
+    turbo-detect and outage-limit.
     """
-    from otfs_jax.checks import one_of
-    from otfs_jax.simulation.schemes import ESTIMATORS, named_scheme
-
     setup.start_jax(given)
+    code = setup.coding(given)
     link = setup.link(given)
-    added = given["estimator"] or []
-    for name in added:
-        one_of("estimator", name, ESTIMATORS)
-    if given["pilot"] == "superimposed" or (given["pilot"] == "embedded" and not added):
-        added = [*added, given["pilot"]]
-    if (added or given["model"]) and not setup.given("receivers"):
-        given["receivers"] = ["mmse"]
-    pilot = partial(setup.pilot, given, link=link)
-    schemes: dict[str, Any] = {
-        name: named_scheme(name, link, pilot, given["max_delay"])
-        for name in given["receivers"] + added
-    }
-    for path in given["model"]:
-        model = oj.load_model(path, frame=link.frame)
-        if not isinstance(model, oj.Receiver | oj.TunedMMSE):
-            raise ValueError(
-                f"{path} holds a {type(model).__name__}. Save the Receiver that uses it."
-            )
-        label = (
-            path.stem
-            if path.stem not in schemes and len(given["model"]) == 1
-            else str(path)
-        )
-        schemes[label] = model
+    models = _models(given["model"], link.frame)
+    if code is None:
+        _refuse_codes(models)
+        setup.warn_unused("there is no code", "block_errors")
+    else:
+        setup.warn_unused("with a code, --block-errors stops a point", "tolerance")
+    schemes = _named_schemes(given, link, code)
+    for path, model in models.items():
+        is_plain = path.stem not in schemes and len(models) == 1
+        schemes[path.stem if is_plain else str(path)] = model
     link.frame.check_delay(max(link.channel.delays(link.frame)))
 
-    out = given["out"]
-    files = ("counts.json", "ber.csv", "ber.png")
-    keys = "frames", "seed", "max_frames", "tolerance", "ebn0", "batch_size"
+    keys = (
+        "frames",
+        "seed",
+        "max_frames",
+        "tolerance",
+        "ebn0",
+        "batch_size",
+        "block_errors",
+    )
 
     def simulate(checkpoint: Path) -> "list[oj.BerPoint]":
         return oj.simulate_ber(
@@ -124,21 +125,79 @@ def ber(**given: Any) -> None:
             given["snr"],
             checkpoint=checkpoint,
             progress=setup.writes(),
-            **{key: given[key] for key in keys},
+            code=code,
+            **{key: given[key] for key in keys if given[key] is not None},
         )
 
+    files = "counts.json", "ber.csv", "bler.png", "ber.png"
     points = run_in_folder(simulate, given, setup.settings(given, "batch_size"), files)
-    if not setup.writes():
-        return
+    if setup.writes():
+        _report(points, given, link, code)
+
+
+def _models(paths: tuple[Path, ...], frame: "oj.Frame") -> dict[Path, Any]:
+    models = {path: oj.load_model(path, frame=frame) for path in paths}
+    for path, model in models.items():
+        if not isinstance(model, oj.Receiver | oj.TunedMMSE):
+            raise ValueError(
+                f"{path} holds a {type(model).__name__}. Save the Receiver that uses it."
+            )
+    return models
+
+
+def _refuse_codes(models: dict[Path, Any]) -> None:
+    """Refuse a model with a code in a run with none, whose curves it could not share."""
+    for path, model in models.items():
+        if code := getattr(model, "code", None):
+            raise ValueError(
+                f"{path} has a code. Give the --mcs that it was trained with, or "
+                f"--code-rate {code.rate!r}."
+            )
+
+
+def _named_schemes(
+    given: setup.Options, link: "oj.Link", code: "oj.MCS | float | None"
+) -> dict[str, Any]:
+    """The receivers that the options name. This settles the option `receivers`."""
+    from otfs_jax.checks import one_of
+    from otfs_jax.simulation.schemes import ESTIMATORS, named_scheme
+
+    added = given["estimator"] or []
+    for name in added:
+        one_of("estimator", name, ESTIMATORS)
+    kind = given["pilot"]
+    if kind == "superimposed" or (kind == "embedded" and not added):
+        added = [*added, kind if code is None else f"turbo-{kind}"]
+    if not setup.given("receivers"):
+        if added or given["model"]:
+            given["receivers"] = ["mmse"]
+        elif code is not None:
+            given["receivers"] = _CODED_RECEIVERS
+    pilot = partial(setup.pilot, given, link=link)
+    return {
+        name: named_scheme(name, link, pilot, given["max_delay"], code)
+        for name in given["receivers"] + added
+    }
+
+
+def _report(
+    points: "list[oj.BerPoint]",
+    given: setup.Options,
+    link: "oj.Link",
+    code: "oj.MCS | float | None",
+) -> None:
+    out = given["out"]
     m, n = link.frame.shape
-    profile = "own profile" if given["path_delays"] else given["profile"]
-    title = (
-        f"{m}×{n}, {link.frame.guard.upper()}, {link.qam.name}, {profile}, "
-        f"Doppler up to {link.channel.max_doppler:.0f} Hz"
-    )
+    parts = [f"{m}×{n}", link.frame.guard.upper(), link.qam.name]
+    plots = {"ber.png": oj.plot_ber}
+    if code is not None:
+        parts.append(f"rate {code.rate if isinstance(code, oj.MCS) else code:.3g}")
+        plots = {"bler.png": oj.plot_bler} | plots
+    parts.append("own profile" if given["path_delays"] else given["profile"])
+    parts.append(f"Doppler up to {link.channel.max_doppler:.0f} Hz")
     oj.write_ber_csv(out / "ber.csv", points)
-    oj.save_figure(
-        oj.plot_ber(points, title=title, ebn0=given["ebn0"]), out / "ber.png", dpi=300
-    )
+    for name, plot in plots.items():
+        figure = plot(points, title=", ".join(parts), ebn0=given["ebn0"])
+        oj.save_figure(figure, out / name, dpi=300)
     click.echo(oj.format_ber_table(points))
-    click.echo(f"\nWrote ber.csv, ber.png and config.toml to {out}")
+    click.echo(f"\nWrote ber.csv, {', '.join(plots)} and config.toml to {out}")

@@ -14,10 +14,11 @@ from otfs_jax.cli.setup import typed
 _RIVALS = (
     (("profile", "delay_spread"), ("path_delays", "path_powers")),
     (("max_doppler",), ("speed",)),
-    (("frames",), ("tolerance", "max_frames")),
+    (("frames",), ("tolerance", "max_frames", "block_errors")),
     (("preamble",), ("preamble_length",)),
     (("samples_name",), ("grid_name",)),
     (("sample_rate",), ("oversample",)),
+    (("code_rate",), ("mcs", "mcs_table")),
 )
 
 
@@ -32,6 +33,8 @@ def _overruled(options: dict[str, Any]) -> set[str]:
         names.add("pilot_position")  # It would imply an embedded pilot.
     if typed("profile") and not _takes_a_spread(options["profile"]):
         names.add("delay_spread")
+    if typed("mcs"):
+        names.add("qam")
     if typed("bits") and "gap" in options:
         names.add("frames")  # The bits that `transmit` is given decide their number.
     return names

@@ -108,6 +108,26 @@ frame = _group(
     ),
 )
 
+code = _group(
+    click.option(
+        "--code-rate",
+        type=values.Rate(),
+        help="Send one 5G LDPC block a frame, at a rate such as 1/2.  [default: no code]",
+    ),
+    click.option(
+        "--mcs",
+        type=int,
+        metavar="INDEX",
+        help="Or take the rate, the QAM and the block size from 5G's tables.",
+    ),
+    click.option(
+        "--mcs-table",
+        type=int,
+        metavar="1|2|3",
+        help="Up to 64-QAM, up to 256-QAM, or down to the lowest rates.  [default: 1]",
+    ),
+)
+
 channel = _group(
     click.option(
         "--profile",

@@ -140,6 +140,21 @@ def qam(options: Options) -> "oj.Constellation":
     return oj.read_constellation(name)
 
 
+def coding(options: Options) -> "oj.MCS | float | None":
+    """The code rate or the MCS, if any. An MCS also sets the option `qam`, so call this first."""
+    rate = options["code_rate"]
+    if options["mcs"] is None:
+        warn_unused("it is for --mcs", "mcs_table")
+        return rate
+    if rate is not None:
+        raise ValueError("Both --code-rate and --mcs are set. Give one of them.")
+    table = options["mcs_table"]
+    mcs = oj.MCS(options["mcs"], 1 if table is None else table)
+    if not given("qam"):
+        options["qam"] = 2**mcs.bits_per_symbol
+    return mcs
+
+
 def link(options: Options) -> "oj.Link":
     delays = options["path_delays"]
     powers = options["path_powers"]

@@ -32,10 +32,11 @@ DEFAULTS: dict[str, Options] = {
     "estimator": {"snr": [10, 18], "steps": 600, "learning_rate": 0.03},
     "receiver": {"snr": [10, 14], "steps": 150, "learning_rate": 0.08},
 }
+_GAPS = 1.5, 3.0  # dB above the limit, between which coded receivers take hold.
 _MEASURES = {"bits": "cross-entropy of the bits", "symbols": "symbols' squared error"}
 
 
-def with_defaults(given: Options) -> Options:
+def with_defaults(given: Options, code: "oj.MCS | float | None") -> Options:
     """The options, with those that were left out set as suits the task."""
     name = given["task"]
     defaults = {"batch_size": 16, **DEFAULTS[name]}
@@ -43,7 +44,16 @@ def with_defaults(given: Options) -> Options:
         defaults |= {"snr": [15.0], "steps": 200}
     if name in ("noise", "estimator", "receiver"):
         defaults |= {"rounds": 3, "iterations": 2}
+    if code is not None and given["snr"] is None and not given["data"]:
+        defaults["snr"] = _where_blocks_fail(setup.link(given), code)
     return given | {key: value for key, value in defaults.items() if given[key] is None}
+
+
+def _where_blocks_fail(link: "oj.Link", code: "oj.MCS | float") -> list[float]:
+    """A range of SNRs in which many blocks fail narrowly. The others teach nothing."""
+    rate = oj.frame_code(code, link.qam, oj.NoPilot(link.frame)).rate or 0
+    limit = oj.outage_limit(link, rate * link.qam.bits_per_symbol, 0.5, frames=200)
+    return [round(limit + gap, 1) for gap in _GAPS]
 
 
 def _links(given: Options) -> "list[oj.Link]":
@@ -73,13 +83,15 @@ def _simulated(
     return Task(model, loss, _MEASURES[over], trainable)
 
 
-def _adapt(given: Options) -> Task:
+def _adapt(given: Options, code: "oj.MCS | float | None") -> Task:
     delay = setup.max_delay(given) if given["data"] else _longest_delay(given)
     pilot = _pilot(given, delay)
-    # An embedded pilot's estimate is trained through the fixed MMSE equalizer.
-    settings = (
-        {"rounds": 0, "iterations": 1} if isinstance(pilot, oj.EmbeddedPilot) else {}
-    )
+    settings: Options = {}
+    if code is not None:
+        settings = {"code": oj.frame_code(code, setup.qam(given), pilot)}
+    elif isinstance(pilot, oj.EmbeddedPilot):
+        # Its estimate is trained through the fixed MMSE equalizer.
+        settings = {"rounds": 0, "iterations": 1}
     for name in "rounds", "iterations":
         if given[name] is not None:
             settings[name] = given[name]
@@ -100,7 +112,7 @@ def _adapt(given: Options) -> Task:
     return Task(model, loss, _MEASURES["bits"])
 
 
-def _prior(given: Options) -> Task:
+def _prior() -> Task:
     return Task(oj.LearnedPrior(), oj.prior_loss, "log of the channel's error")
 
 
@@ -133,7 +145,8 @@ def _told_bounds(given: Options) -> Task:
     return _simulated(given, model, "symbols", lambda model: model.tuning.noise)
 
 
-def make_task(given: Options) -> Task:
+def make_task(given: Options, code: "oj.MCS | float | None") -> Task:
     """The task that the options describe, once they have their defaults."""
-    builders = {"adapt": _adapt, "prior": _prior}
-    return builders.get(given["task"], _told_bounds)(given)
+    if given["task"] == "adapt":
+        return _adapt(given, code)
+    return _prior() if given["task"] == "prior" else _told_bounds(given)

@@ -18,6 +18,7 @@ _SIMULATION_OPTIONS = (
     *("snr", "also_profiles", "profile", "delay_spread", "path_delays", "path_powers"),
     *("max_doppler", "speed", "carrier", "fading", "delay_mode"),
 )
+_CODE_OPTIONS = ("code_rate", "mcs", "mcs_table")
 _LINK_OPTIONS = (
     *setup.FRAME_KEYS,
     *setup.PILOT_KEYS["embedded"],
@@ -28,11 +29,11 @@ _LINK_OPTIONS = (
 def _unused_options(given: setup.Options) -> tuple[str, ...]:
     """The options that mean nothing to this run. Typing one is an error."""
     if given["task"] == "prior":
-        unused = _FILE_OPTIONS + _SIMULATION_OPTIONS + _LINK_OPTIONS
+        unused = _FILE_OPTIONS + _SIMULATION_OPTIONS + _LINK_OPTIONS + _CODE_OPTIONS
         reason = "`prior` draws random channels of its own"
     elif given["task"] != "adapt":
-        unused = _FILE_OPTIONS
-        reason = "only the task `adapt` learns from a file"
+        unused = _FILE_OPTIONS + _CODE_OPTIONS
+        reason = "only the task `adapt` learns from a file or through a decoder"
     elif given["data"]:
         unused = _SIMULATION_OPTIONS
         reason = "with --data no channel is simulated"
@@ -150,6 +151,7 @@ def _summary(result: "oj.Training") -> str:
 @options.overwrite
 @options.config
 @options.frame
+@options.code
 @options.channel
 @options.pilot(
     "none",
@@ -160,7 +162,8 @@ def train(**given: Any) -> None:
     """Train through the equalizer, on simulated frames or on your own.
 
     \b
-    adapt      fine-tunes the receiver that is told nothing to one link or site (the default)
+    adapt      fine-tunes the receiver that is told nothing to one link or site (the default),
+               with a code through the decoder
     prior      trains the package's weights from nothing, on random channels
     noise      tunes the σ² of MMSE: one value with the true channel, or one for each SNR
     estimator  trains an estimator that is told the bounds, through the fixed MMSE equalizer
@@ -170,9 +173,10 @@ def train(**given: Any) -> None:
     """
     unused = _unused_options(given)
     setup.start_jax(given)
-    given = tasks.with_defaults(given)
+    code = setup.coding(given) if given["task"] == "adapt" else None
+    given = tasks.with_defaults(given, code)
     optimizer = _optimizer(given)
-    task = tasks.make_task(given)
+    task = tasks.make_task(given, code)
     validation_size = given["validation_size"]
     if validation_size is None and not given["data"]:
         validation_size = _VALIDATION_SIZE

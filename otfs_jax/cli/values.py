@@ -118,6 +118,21 @@ SPEED = Quantity(
 COUNT = Quantity({}, "3")
 
 
+class Rate(click.ParamType):
+    """A share, which may also be written as a fraction."""
+
+    name = "rate"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> float:
+        top, slash, bottom = str(value).partition("/")
+        try:
+            return SHARE.read(top) / (COUNT.read(bottom) if slash else 1)
+        except (ValueError, ArithmeticError):
+            self.fail(
+                f"{value!r}. Write a rate, as in 0.5, 2/3 or 526/1024.", param, ctx
+            )
+
+
 class Numbers(click.ParamType):
     """Quantities as 6,10,14, or as start:step:stop with the stop included.
 

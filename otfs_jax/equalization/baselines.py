@@ -1,4 +1,4 @@
-"""What the fast equalizers are compared with: the paper's baselines, OFDM and a bound."""
+"""What the fast equalizers are compared with: the paper's baselines and a bound."""
 
 import math
 
@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Complex
 
 from otfs_jax.channel.taps import Channel, time_blocks
 from otfs_jax.checks import fits_in_memory
-from otfs_jax.equalization.linear import checked_inputs, mmse
+from otfs_jax.equalization.linear import checked_inputs
 from otfs_jax.equalization.matrices import dense_channel
 from otfs_jax.linalg import dense
 from otfs_jax.linalg.planar import power, ratio, scale
@@ -22,7 +22,6 @@ from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.modem import (
     as_grid,
     isfft,
-    require_ofdm_frame,
     sfft,
     to_blocks,
     to_grid,
@@ -71,7 +70,8 @@ def direct_mmse(
     return _direct(*checked_inputs(y, channel, frame, noise_var), frame)
 
 
-def _one_tap(y: Array, gains: Array, noise_var: Array) -> Array:
+def one_tap_mmse(y: Array, gains: Array, noise_var: Array) -> Array:
+    """conj(g)·y / (|g|² + σ²) in each cell."""
     return scale(
         ratio(1.0, power(gains) + noise_var[..., None, None]), gains.conj() * y
     )
@@ -87,7 +87,9 @@ def _ideal(y: Array, channel: Channel, noise_var: Array | None, frame: Frame) ->
     )
     spectrum = jnp.fft.fft2(y)
     spectrum = (
-        spectrum / gains if noise_var is None else _one_tap(spectrum, gains, noise_var)
+        spectrum / gains
+        if noise_var is None
+        else one_tap_mmse(spectrum, gains, noise_var)
     )
     return _sent(jnp.fft.ifft2(spectrum), frame)
 
@@ -108,7 +110,7 @@ def ideal_mmse(
     return _ideal(*checked_inputs(y, channel, frame, noise_var), frame)
 
 
-def _symbol_responses(channel: Channel, frame: Frame) -> Complex[Array, "... M N"]:
+def symbol_responses(channel: Channel, frame: Frame) -> Complex[Array, "... M N"]:
     """Each symbol's frequency response, averaged over the symbol."""
     blocks, m = time_blocks(channel, frame), frame.num_subcarriers
     return response(segment_means(blocks, np.ones(m, bool)), blocks.offsets, m).mT
@@ -129,10 +131,10 @@ def _cancel(y: Array, channel: Channel, frame: Frame, guess: Array) -> Array:
 def _first_stage(
     y: Array, channel: Channel, noise_var: Array, frame: Frame, qam: Constellation
 ) -> Array:
-    gains = _symbol_responses(channel, frame)
-    bias = _one_tap(gains, gains, noise_var).real.mean((-2, -1), keepdims=True)
+    gains = symbol_responses(channel, frame)
+    bias = one_tap_mmse(gains, gains, noise_var).real.mean((-2, -1), keepdims=True)
     return qam.nearest(
-        scale(ratio(1.0, bias), sfft(_one_tap(isfft(y), gains, noise_var)))
+        scale(ratio(1.0, bias), sfft(one_tap_mmse(isfft(y), gains, noise_var)))
     )
 
 
@@ -165,36 +167,3 @@ def matched_filter_bound(
         frame,
         lax.broadcast_to_rank(as_grid("sent", sent, frame), grid.ndim),
     )
-
-
-def ofdm_one_tap(
-    y: ArrayLike, channel: Channel, frame: Frame
-) -> Complex[Array, "... M N"]:
-    """Divide each cell of an OFDM grid by its own gain, ignoring the other subcarriers.
-
-    This is also the one-tap MMSE estimate with its bias removed.
-    """
-    require_ofdm_frame(frame)
-    grid, channel, _ = checked_inputs(y, channel, frame)
-    return grid / _symbol_responses(channel, frame)
-
-
-def ofdm_mmse(
-    y: ArrayLike,
-    channel: Channel,
-    frame: Frame,
-    noise_var: ArrayLike | list,
-    *,
-    unbiased: bool = False,
-) -> Complex[Array, "... M N"]:
-    """The full MMSE estimate of an OFDM grid, which undoes inter-carrier interference.
-
-    `unbiased` divides each cell by its one-tap shrinkage, for decisions beyond 4-QAM.
-    """
-    require_ofdm_frame(frame)
-    grid, channel, variance = checked_inputs(y, channel, frame, noise_var)
-    estimate = isfft(mmse(sfft(grid), channel, frame, variance))
-    if not unbiased:
-        return estimate
-    gains = _symbol_responses(channel, frame)
-    return scale(ratio(1.0, _one_tap(gains, gains, variance).real), estimate)

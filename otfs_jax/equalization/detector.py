@@ -16,7 +16,7 @@ from otfs_jax.equalization import propagation as ep
 from otfs_jax.equalization.known_zeros import constrained_mmse
 from otfs_jax.equalization.linear import checked_inputs
 from otfs_jax.equalization.loop import DAMPING, KnownChannel, Schedule, propagate
-from otfs_jax.equalization.turbo import decoder_step
+from otfs_jax.equalization.turbo import ROUNDS, decoder_step
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.waveform.coded import check_code, llrs_to_grid
@@ -25,6 +25,7 @@ from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.modem import to_blocks
 from otfs_jax.waveform.pilots import NoPilot, Pilot
 
+_ITERATIONS = 8
 _SMALL_FRAME = 1024  # Cells. Up to here the exact variance is cheap, and matters most.
 
 
@@ -164,7 +165,7 @@ def detect(
     frame: Frame,
     noise_var: ArrayLike | list,
     qam: Constellation,
-    iterations: int = 8,
+    iterations: int | None = None,
     *,
     prior: ArrayLike | None = None,
     pilot: Pilot | None = None,
@@ -180,7 +181,8 @@ def detect(
         frame: The frame.
         noise_var: σ², a scalar or one value a frame.
         qam: The constellation.
-        iterations: The number of solves. One gives the unbiased MMSE estimate.
+        iterations: The number of solves: by default 8, or with a code up to 30. One
+            gives the unbiased MMSE estimate.
         prior: A decoder's LLRs, `[..., M, N, k]`. Subtract them from the result's to
             get the extrinsic LLRs that the decoder wants back.
         pilot: The pilot that was sent, if any. It is removed, and its zeros are used.
@@ -192,6 +194,8 @@ def detect(
             the CRC holds, and the result has `decoded`.
     """
     grid, channel, variance = checked_inputs(y, channel, frame, noise_var)
+    if iterations is None:
+        iterations = _ITERATIONS if code is None else ROUNDS
     iterations = whole_number("iterations", iterations, 1)
     if not is_traced(damping) and not 0 < np.asarray(damping) <= 1:
         raise ValueError(f"damping is {damping}. Give a share above 0 and up to 1.")

@@ -15,7 +15,10 @@ from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.pilots import Pilot
 
 SWEEPS = 4
-"""The decoder's iterations in each of the loop's."""
+"""The decoder's iterations in each of the loop's. Half as many lose 0.02 dB."""
+
+ROUNDS = 30
+"""The loop's default with a code. Only frames near their threshold take them all."""
 
 
 def decoder_prior(

@@ -11,14 +11,19 @@ from otfs_jax.atomic import PathLike, write_text
 from otfs_jax.simulation.counts import BerPoint
 
 _COLUMNS = [field.name for field in dataclasses.fields(BerPoint)]
-_TYPES = {"receiver": str, "frames": int, "bits": int, "bit_errors": int}
+_REQUIRED = _COLUMNS[: _COLUMNS.index("nmse")]
+_OF_PILOTS = ["nmse", "overhead"]
+_OF_CODES = _COLUMNS[_COLUMNS.index("block_errors") :]
+_COUNTS = "frames", "bits", "bit_errors", "block_errors"
+_TYPES = {"receiver": str} | dict.fromkeys(_COUNTS, int)
 
 
 def write_ber_csv(path: PathLike, points: Sequence[BerPoint]) -> None:
-    """Write one row a point. `nmse` and `overhead` appear only where some point has them."""
+    """Write one row a point. The columns of pilots and of codes appear only where needed."""
     pilots = any(point.nmse is not None or point.overhead for point in points)
     text = io.StringIO()
-    columns = _COLUMNS if pilots else _COLUMNS[:-2]
+    codes = any(point.bler is not None for point in points)
+    columns = _REQUIRED + _OF_PILOTS * pilots + _OF_CODES * codes
     writer = csv.DictWriter(text, columns, extrasaction="ignore", lineterminator="\n")
     writer.writeheader()
     writer.writerows(dataclasses.asdict(point) for point in points)
@@ -41,5 +46,5 @@ def read_ber_csv(path: PathLike) -> list[BerPoint]:
             return [point(row) for row in csv.DictReader(file) if any(row.values())]
         except (TypeError, ValueError):
             raise ValueError(
-                f"{path} is not a BER table. Give it the columns {', '.join(_COLUMNS[:-2])}."
+                f"{path} is not a BER table. Give it the columns {', '.join(_REQUIRED)}."
             ) from None

@@ -63,7 +63,8 @@ def link_loss(
     """A loss `(model, key)` for `train`: send one new frame and score the model on it.
 
     The model is called as a `Scheme` calls its receiver, with its own pilot if it has
-    one, so the pilot can be trained too. The true channel is never a label.
+    one, so the pilot can be trained too. The true channel is never a label. A model with
+    a `code` is sent coded frames, and its LLRs are then the decoder's.
 
     Args:
         links: A link, or several that differ in their channel, one of which is drawn.
@@ -79,7 +80,7 @@ def link_loss(
         )
 
     def loss(model: Any, key: Array) -> Array:
-        scheme = Scheme(model)
+        scheme = Scheme(model).coded(None, links[0])
         frame_key, snr_key, link_key = jax.random.split(key, 3)
         snr = jax.random.uniform(snr_key, (), jnp.float32, ends.min(), ends.max())
         noise_var = snr_to_noise_var(snr).astype(np.finfo(links[0].precision).dtype)
@@ -90,11 +91,13 @@ def link_loss(
             )
 
         def send(link: Link) -> Array:
-            return link.receive(link.draw(frame_key), noise_var, scheme.layout(link))
+            draw = scheme.encode(link, link.draw(frame_key))
+            return link.receive(draw, noise_var, scheme.layout(link))
 
         choice = jax.random.randint(link_key, (), 0, len(links), jnp.int32)
         y = lax.switch(choice, [partial(send, link) for link in links])
-        draw = links[0].draw(frame_key)  # A key gives every link the same bits.
+        # A key gives every link the same bits.
+        draw = scheme.encode(links[0], links[0].draw(frame_key))
         found = scheme(y, links[0], draw, noise_var)
         mask = scheme.layout(links[0]).data_mask
         return scored(found, draw.bits, draw.symbols, mask, over)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Complex, Float
 
 from otfs_jax.linalg.planar import power, scale
@@ -93,3 +93,27 @@ def least_squares(
         return x
     response = substitute(jnp.asarray(probe(columns)[:, None], matrix.dtype))
     return jnp.where(is_regular(scale(energy, response).mT), x, jnp.nan)
+
+
+def _inverse_diagonal(gram: Array) -> Array:
+    factor = jnp.linalg.cholesky(gram)
+    eye = jnp.broadcast_to(jnp.eye(gram.shape[-1], dtype=gram.dtype), gram.shape)
+    return power(solve_triangular(factor, eye, lower=True)).sum(-2).astype(gram.dtype)
+
+
+def lost_shares(
+    matrix: Complex[Array, "B R C"], shift: Float[Array, ""]
+) -> Float[Array, "B C"]:
+    """The share of each unknown that a solve misses: the diagonal of s·(AᴴA + s·I)⁻¹.
+
+    It has no gradient.
+    """
+    matrix, shift = lax.stop_gradient((matrix, shift))
+    columns = matrix.shape[-1]
+    least = 16 * jnp.finfo(shift.dtype).eps * power(matrix).sum(-2).max()
+    shift = jnp.maximum(shift, least + 1e-30)
+    gram = (
+        _product(matrix.conj().mT, matrix)
+        + shift * jnp.eye(columns, dtype=shift.dtype)[None]
+    )
+    return shift * _each(_inverse_diagonal, (columns,), gram).real

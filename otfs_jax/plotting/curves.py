@@ -1,7 +1,7 @@
-"""BER and loss curves."""
+"""Error rate and loss curves."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -33,7 +33,27 @@ _LABELS = {
     "superimposed": "No guard, told the bounds",
     "learned-embedded": "Embedded pilot, told nothing",
     "learned-superimposed": "No guard, told nothing",
+    "turbo-detect": "Turbo, true channel",
+    "turbo-embedded": "Turbo, embedded pilot, told the bounds",
+    "turbo-superimposed": "Turbo, no guard, told the bounds",
+    "turbo-learned-embedded": "Turbo, embedded pilot, told nothing",
+    "turbo-learned-superimposed": "Turbo, no guard, told nothing",
+    "outage-limit": "Outage limit",
 }
+_BOUNDS = {
+    "matched-filter-bound": "--",
+    "outage-limit": "-.",
+}  # With their line styles.
+
+
+class _Rate(NamedTuple):
+    """An error rate at one SNR, with its interval."""
+
+    receiver: str
+    snr_db: float
+    value: float
+    low: float
+    high: float
 
 
 def plot_ber(
@@ -45,51 +65,71 @@ def plot_ber(
     ebn0: bool = False,
 ) -> Axes:
     """Draw BER against SNR with 95% intervals. A point with no errors is an upper bound."""
+    rates = [
+        _Rate(p.receiver, p.snr_db, p.ber, p.ber_low, p.ber_high)
+        for p in points
+        if p.bits
+    ]
+    return _plot_rates(rates, "Bit error rate", ax, title, labels, ebn0)
+
+
+def plot_bler(
+    points: Sequence[BerPoint],
+    ax: Axes | None = None,
+    *,
+    title: str | None = None,
+    labels: Mapping[str, str] | None = None,
+    ebn0: bool = False,
+) -> Axes:
+    """`plot_ber` for the block error rate of the points that have a code."""
+    rates = [
+        _Rate(p.receiver, p.snr_db, p.bler, p.bler_low or 0.0, p.bler_high or 1.0)
+        for p in points
+        if p.bler is not None
+    ]
+    if not rates:
+        raise ValueError("No point has a block error rate. Simulate with a code.")
+    return _plot_rates(rates, "Block error rate", ax, title, labels, ebn0)
+
+
+def _plot_curve(ax: Axes, curve: list[_Rate], number: int, label: str) -> None:
+    seen = [rate for rate in curve if rate.value]
+    clean = [rate for rate in curve if not rate.value]
+    snr = [rate.snr_db for rate in seen]
+    colour = COLOURS[number % len(COLOURS)]
+    look: dict[str, Any] = {"marker": MARKERS[number % len(MARKERS)], "markersize": 4.5}
+    if curve[0].receiver in _BOUNDS:
+        colour = "black"
+        look = {"linestyle": _BOUNDS[curve[0].receiver]}
+    values = [rate.value for rate in seen]
+    ax.plot(snr, values, label=label, linewidth=1.4, color=colour, **look)
+    # An interval that reaches zero cannot be drawn whole on a logarithmic axis.
+    lows = [max(rate.low, rate.value / 10) for rate in seen]
+    ax.vlines(snr, lows, [rate.high for rate in seen], color=colour, linewidth=0.9)
+    bounds = [rate.high for rate in clean]
+    ax.plot(
+        [rate.snr_db for rate in clean], bounds, "v", color=colour, fillstyle="none"
+    )
+
+
+def _plot_rates(
+    rates: list[_Rate],
+    quantity: str,
+    ax: Axes | None,
+    title: str | None,
+    labels: Mapping[str, str] | None,
+    ebn0: bool,
+) -> Axes:
     ax = axes(ax)
     names = {**_LABELS, **(labels or {})}
-    for i, receiver in enumerate(dict.fromkeys(point.receiver for point in points)):
-        curve = sorted(
-            (p for p in points if p.receiver == receiver), key=lambda p: p.snr_db
-        )
-        seen = [p for p in curve if p.bit_errors]
-        clean = [p for p in curve if not p.bit_errors]
-        snr = [p.snr_db for p in seen]
-        colour = COLOURS[i % len(COLOURS)]
-        look: dict[str, Any] = {
-            "color": colour,
-            "marker": MARKERS[i % len(MARKERS)],
-            "markersize": 4.5,
-        }
-        if receiver == "matched-filter-bound":
-            look = {"color": (colour := "black"), "linestyle": "--"}
-        ax.plot(
-            snr,
-            [p.ber for p in seen],
-            label=names.get(receiver, receiver),
-            linewidth=1.4,
-            **look,
-        )
-        # An interval that reaches zero cannot be drawn whole on a logarithmic axis.
-        lows = [max(p.ber_low, p.ber / 10) for p in seen]
-        ax.vlines(snr, lows, [p.ber_high for p in seen], color=colour, linewidth=0.9)
-        ax.plot(
-            [p.snr_db for p in clean],
-            [p.ber_high for p in clean],
-            "v",
-            color=colour,
-            fillstyle="none",
-        )
-    if not all(point.bit_errors for point in points):
-        ax.plot(
-            [],
-            [],
-            "v",
-            color="0.3",
-            fillstyle="none",
-            label="No errors: 95% upper bound",
-        )
+    for number, receiver in enumerate(dict.fromkeys(rate.receiver for rate in rates)):
+        curve = sorted(rate for rate in rates if rate.receiver == receiver)
+        _plot_curve(ax, curve, number, names.get(receiver, receiver))
+    if not all(rate.value for rate in rates):
+        label = "No errors: 95% upper bound"
+        ax.plot([], [], "v", color="0.3", fillstyle="none", label=label)
     energy = "E_b" if ebn0 else "E_s"
-    ax.set(yscale="log", xlabel=f"${energy}/N_0$ (dB)", ylabel="Bit error rate")
+    ax.set(yscale="log", xlabel=f"${energy}/N_0$ (dB)", ylabel=quantity)
     ax.set_ylim(top=min(ax.get_ylim()[1], 1))
     ax.locator_params(axis="x", steps=[1, 2, 4, 10])
     ax.set_title(title or "", fontsize=10)

@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike
 from otfs_jax.channel.taps import Channel
 from otfs_jax.checks import as_noise_var, batch_shape, real_number, whole_number
 from otfs_jax.coding.ldpc import LDPC
+from otfs_jax.equalization import turbo
 from otfs_jax.equalization.detector import Detection, checked_prior
 from otfs_jax.estimation.basis import doppler_basis
 from otfs_jax.estimation.estimate import Estimate
@@ -34,10 +35,12 @@ _MOST_ROUNDS = 14
 
 
 def _default_rounds(
-    pilot: Pilot, qam: Constellation, estimator: object, bounded: bool
+    pilot: Pilot, qam: Constellation, estimator: object, bounded: bool, coded: bool
 ) -> int:
     if not isinstance(estimator, SpectrumEstimator | None):
         return 0  # Rounds would replace what the user's estimator found.
+    if coded:
+        return turbo.ROUNDS
     if not isinstance(pilot, EmbeddedPilot):
         return _MORE_ROUNDS if qam.order <= 4 else _MOST_ROUNDS
     if pilot.doppler_guard is not None and not bounded:
@@ -82,11 +85,13 @@ class Receiver(eqx.Module):
             bound `LMMSEEstimator`.
         rounds: How often the channel is estimated again with the data's help. The
             default is 3 for an embedded pilot (8 with a reduced guard and no Doppler
-            bound), 8 for a superimposed one (14 beyond 4-QAM), and 0 if an `estimator`
-            other than a `SpectrumEstimator` is given. A frame that has settled skips
-            what is left of the rounds and iterations.
+            bound), 8 for a superimposed one (14 beyond 4-QAM), 30 with a code, and 0 if
+            an `estimator` other than a `SpectrumEstimator` is given. A frame that has
+            settled, or whose CRC holds, skips what is left of the rounds and iterations.
         iterations: The detector's iterations after the last estimate. With
             `rounds=0, iterations=1` this is the classical estimate-then-MMSE receiver.
+        code: The code of `encode_frame`. Its decoder then helps each solve and each
+            estimate, and the result has `decoded`.
 
     >>> import otfs_jax as oj
     >>> frame, qam = oj.Frame(32, 16, guard_length=4), oj.QAM(4)
@@ -133,7 +138,8 @@ class Receiver(eqx.Module):
         self.code = code
         self.max_delay = _checked_delay(max_delay, pilot, estimator)
         if rounds is None:
-            rounds = _default_rounds(pilot, qam, estimator, max_doppler is not None)
+            bounded = max_doppler is not None
+            rounds = _default_rounds(pilot, qam, estimator, bounded, code is not None)
         self.rounds = whole_number("rounds", rounds, 0)
         self.iterations = whole_number("iterations", iterations, 1)
 

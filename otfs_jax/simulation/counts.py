@@ -1,4 +1,4 @@
-"""Error counts, and the bit error rates and intervals that follow from them."""
+"""Error counts, and the error rates and intervals that follow from them."""
 
 import math
 from collections.abc import Sequence
@@ -17,13 +17,17 @@ _FEW_BAD_FRAMES = 4
 
 @dataclass(frozen=True)
 class BerPoint:
-    """One receiver at one SNR.
+    """One receiver at one SNR. With a code, the bits are those of the messages.
 
     Attributes:
         ber_low: With `ber_high`, a 95% interval taken over frames. While few frames have
             errors, it allows for a far worse one.
         nmse: The channel estimate's error power, or None if none was estimated.
         overhead: The share of the grid's cells that carry no data.
+        block_errors: The frames whose message was wrong or failed its CRC. It and the
+            rest are None with no code.
+        bler_low: With `bler_high`, Clopper and Pearson's exact 95% interval.
+        goodput: The bits of good messages, a second and a hertz, with guards and pilots charged.
     """
 
     receiver: str
@@ -36,6 +40,11 @@ class BerPoint:
     ber_high: float
     nmse: float | None = None
     overhead: float = 0.0
+    block_errors: int | None = None
+    bler: float | None = None
+    bler_low: float | None = None
+    bler_high: float | None = None
+    goodput: float | None = None
 
 
 class Tally(NamedTuple):
@@ -47,9 +56,15 @@ class Tally(NamedTuple):
     bad_frames: int = 0
     channel_error: float = 0.0
     done: bool = False
+    block_errors: int = 0
 
-    def add(self, errors: np.ndarray, channel_errors: np.ndarray) -> "Tally":
-        """Count more frames, given each one's bit errors and channel error."""
+    def add(
+        self,
+        errors: np.ndarray,
+        channel_errors: np.ndarray,
+        block_errors: np.ndarray | int = 0,
+    ) -> "Tally":
+        """Count more frames, given each one's `Score`."""
         counts = errors.tolist()
         return Tally(
             self.frames + len(counts),
@@ -57,7 +72,16 @@ class Tally(NamedTuple):
             self.squares + sum(count * count for count in counts),
             self.bad_frames + sum(count > 0 for count in counts),
             self.channel_error + float(channel_errors.sum(dtype=float)),
+            block_errors=self.block_errors + int(np.sum(block_errors)),
         )
+
+    def block_interval(self) -> tuple[float, float]:
+        """The exact 95% interval for the block error rate."""
+        wrong = self.block_errors
+        right = self.frames - wrong
+        low = special.betaincinv(wrong, right + 1, _TAIL) if wrong else 0
+        high = special.betaincinv(wrong + 1, right, 1 - _TAIL) if right else 1
+        return float(low), float(high)
 
     def interval(self, frame_bits: int) -> tuple[float, float]:
         """A 95% interval for the BER that allows for errors clustering in frames.
@@ -111,41 +135,58 @@ def snr_at_ber(points: Sequence[BerPoint], receiver: str, ber: float) -> float:
 
     It interpolates the logarithm of the BER, and never extrapolates.
     """
-    curve = sorted(
-        (p.snr_db, p.ber) for p in points if p.receiver == receiver and p.ber
-    )
-    for (left, above), (right, below) in pairwise(curve):
-        if above >= ber >= below and above > below:
-            return left + (right - left) * math.log(above / ber) / math.log(
-                above / below
-            )
+    return _crossing([(p.snr_db, p.ber) for p in points if p.receiver == receiver], ber)
+
+
+def snr_at_bler(points: Sequence[BerPoint], receiver: str, bler: float) -> float:
+    """`snr_at_ber` for the block error rate."""
+    curve = [(p.snr_db, p.bler or 0.0) for p in points if p.receiver == receiver]
+    return _crossing(curve, bler)
+
+
+def _crossing(curve: list[tuple[float, float]], rate: float) -> float:
+    seen = sorted(point for point in curve if point[1] > 0)
+    for (left, above), (right, below) in pairwise(seen):
+        if above >= rate >= below and above > below:
+            share = math.log(above / rate) / math.log(above / below)
+            return left + (right - left) * share
     return math.nan
 
 
+def _rate_cells(errors: int, rate: float, low: float, high: float) -> list[str]:
+    if not errors:
+        return ["0", "none seen", f"below {high:.2e}"]
+    return [str(errors), f"{rate:.3e}", f"{low:.2e} to {high:.2e}"]
+
+
+def _bit_cells(p: BerPoint) -> list[str]:
+    if not p.bits:
+        return ["-"] * 3
+    return _rate_cells(p.bit_errors, p.ber, p.ber_low, p.ber_high)
+
+
+def _block_cells(p: BerPoint) -> list[str]:
+    """A coded point's cells, where the BER matters less and has no interval."""
+    blocks = ["-"] * 4
+    if p.block_errors is not None:
+        rates = (rate or 0.0 for rate in (p.bler, p.bler_low, p.bler_high))
+        blocks = [*_rate_cells(p.block_errors, *rates), f"{p.goodput:.3f}"]
+    return [*blocks, _bit_cells(p)[1]]
+
+
 def format_ber_table(points: Sequence[BerPoint]) -> str:
-    """The points as a plain-text table."""
+    """The points as a plain-text table. With a code it leads with the block errors."""
+    names = ["bit_errors", "ber", "95% interval"]
+    cells = _bit_cells
+    if any(point.bler is not None for point in points):
+        names = ["block_errors", "bler", "95% interval", "goodput", "ber"]
+        cells = _block_cells
     pilots = any(point.nmse is not None or point.overhead for point in points)
-    rows = [["receiver", "snr_db", "frames", "bit_errors", "ber", "95% interval"]]
-    rows[0] += ["nmse_db", "overhead"] * pilots
+    rows = [["receiver", "snr_db", "frames", *names] + ["nmse_db", "overhead"] * pilots]
     for p in points:
-        ber = f"{p.ber:.3e}" if p.bit_errors else "none seen"
-        interval = (
-            f"{p.ber_low:.2e} to {p.ber_high:.2e}"
-            if p.bit_errors
-            else f"below {p.ber_high:.2e}"
-        )
         nmse = f"{10 * math.log10(p.nmse):.1f}" if p.nmse else "-"
-        rows.append(
-            [
-                p.receiver,
-                f"{p.snr_db:g}",
-                str(p.frames),
-                str(p.bit_errors),
-                ber,
-                interval,
-            ]
-        )
-        rows[-1] += [nmse, f"{p.overhead:.0%}"] * pilots
+        row = [p.receiver, f"{p.snr_db:g}", str(p.frames), *cells(p)]
+        rows.append(row + [nmse, f"{p.overhead:.0%}"] * pilots)
     return align(rows)
 
 

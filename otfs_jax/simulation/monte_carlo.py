@@ -1,4 +1,4 @@
-"""Bit error rates by Monte Carlo simulation."""
+"""Bit and block error rates by Monte Carlo simulation."""
 
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -18,15 +18,15 @@ from otfs_jax.parallel.hosts import check_hosts_agree, least_of_hosts
 from otfs_jax.parallel.pieces import even_size
 from otfs_jax.progress import Bar
 from otfs_jax.simulation.checkpoint import load_counts, save_counts
-from otfs_jax.simulation.counts import BerPoint, Tally
+from otfs_jax.simulation.counts import BerPoint
 from otfs_jax.simulation.describe import describe
 from otfs_jax.simulation.link import Link
+from otfs_jax.simulation.points import Point
 from otfs_jax.simulation.schemes import Scheme, named_scheme
 from otfs_jax.simulation.scoring import fingerprints, score_frame
 from otfs_jax.stored import Run, digest
+from otfs_jax.waveform.coded import Coding
 
-# Frames. Fixed, so that where a point stops depends on no batch size.
-_CHECK_EVERY = 256
 _SAVE_EVERY = 2.0  # Seconds.
 _NARROW_SAMPLES = 2**16  # A call on one CPU core, so that it returns within seconds.
 _WORKING_COPIES = 16  # Of a tap at every delay, in the memory that one frame takes.
@@ -48,7 +48,9 @@ def _frames_a_device(link: Link, names: list[str]) -> int:
     return max((memory or platforms.ACCELERATOR_BYTES) // each, 1)
 
 
-def _as_schemes(receivers: Receivers, link: Link) -> dict[str, Scheme]:
+def _as_schemes(
+    receivers: Receivers, link: Link, code: Coding | None
+) -> dict[str, Scheme]:
     if not isinstance(receivers, Mapping):
         receivers = {name: name for name in np.ravel(receivers).tolist()}
     if not receivers:
@@ -56,10 +58,10 @@ def _as_schemes(receivers: Receivers, link: Link) -> dict[str, Scheme]:
 
     def as_scheme(receiver: Any) -> Scheme:
         if isinstance(receiver, str):
-            return named_scheme(receiver, link)
+            return named_scheme(receiver, link, code=code)
         return receiver if isinstance(receiver, Scheme) else Scheme(receiver)
 
-    return {name: as_scheme(receiver) for name, receiver in receivers.items()}
+    return {name: as_scheme(each).coded(code, link) for name, each in receivers.items()}
 
 
 def simulate_ber(
@@ -75,13 +77,16 @@ def simulate_ber(
     batch_size: int | None = None,
     checkpoint: PathLike | None = None,
     progress: bool = False,
+    code: Coding | None = None,
+    block_errors: int = 100,
 ) -> list[BerPoint]:
-    """Measure bit error rates, on all of JAX's devices.
+    """Measure bit error rates, and with a code block error rates, on all of JAX's devices.
 
     Frame i is `link.draw(jax.random.fold_in(jax.random.key(seed), i))` for every
     receiver and SNR, whatever the batch size or the number of devices. Symbols that
     are NaN are decided as zero bits. The bias of `mmse`, `ideal_mmse`, `direct_mmse` and
-    `TunedMMSE` is removed before deciding.
+    `TunedMMSE` is removed before deciding. For a decoder, a receiver that returns only
+    symbols gets the variance that they show round the constellation, and `mmse` its own.
 
     Args:
         link: The frame, constellation and channel. The default is the paper's.
@@ -91,13 +96,16 @@ def simulate_ber(
         frames: Run exactly this many frames at every point.
         seed: The seed of all frames.
         max_frames: Without `frames`, the most at any point.
-        tolerance: Without `frames`, a point stops once half its 95% interval is within
-            this share of its BER.
-        ebn0: Read `snr_db` as Eb/N0, which charges guards and pilots.
+        tolerance: Without `frames`, an uncoded point stops once half its 95% interval
+            is within this share of its BER.
+        ebn0: Read `snr_db` as Eb/N0, which charges guards, pilots and the code.
         batch_size: Frames a call. It changes the speed only.
         checkpoint: A file that the counts are saved to, and resumed from. It is refused
             if any setting has changed, or anything that a receiver computes.
         progress: Show a progress bar.
+        code: A code rate, an `MCS` or an `LDPC`, for one transport block a frame. See
+            `frame_code`: each receiver's block fills the cells that its pilot leaves.
+        block_errors: Without `frames`, a coded point stops once it has this many.
 
     >>> import otfs_jax as oj
     >>> def halved(y, channel, frame, noise_var):
@@ -107,7 +115,7 @@ def simulate_ber(
     [2560, 2560]
     """
     link = Link() if link is None else link
-    schemes = _as_schemes(receivers, link)
+    schemes = _as_schemes(receivers, link, code)
     snrs = np.ravel(snr_db).astype(float)
     if not snrs.size or not (np.abs(snrs) <= 200).all():
         raise ValueError(
@@ -125,8 +133,12 @@ def simulate_ber(
     noise_vars = np.outer(energies, snr_to_noise_var(snrs)).astype(
         np.finfo(link.precision).dtype
     )
-    layouts = [s.layout(link) for s in schemes.values() for _ in snrs]
-    frame_bits = [layout.num_data * link.qam.bits_per_symbol for layout in layouts]
+    enough = whole_number("block_errors", block_errors, 1) if frames is None else limit
+    points = [
+        Point(name, snr, scheme, link, limit, tolerance, enough)
+        for name, scheme in schemes.items()
+        for snr in snrs.tolist()
+    ]
 
     settings = {
         "seed": seed_number(seed),
@@ -138,6 +150,8 @@ def simulate_ber(
         **describe(link),
         **{f"receiver {name}": [digest(s), describe(s)] for name, s in schemes.items()},
     }
+    if any(scheme.code for scheme in schemes.values()):
+        settings["number of block errors"] = enough
     run = Run(settings, fingerprints(schemes, link))
     check_hosts_agree(run, batch_size=batch_size, checkpoint=checkpoint is not None)
     if batch_size is None:
@@ -145,7 +159,7 @@ def simulate_ber(
         batch_size = least_of_hosts(each) * jax.device_count()
     size = even_size(limit, whole_number("batch_size", batch_size, 1))
 
-    tallies = load_counts(checkpoint, run, len(layouts))
+    tallies = load_counts(checkpoint, run, len(points))
     first_frame = start = max(tally.frames for tally in tallies)
     run_frame = partial(
         Bound,
@@ -154,7 +168,7 @@ def simulate_ber(
         list(schemes.values()),
         np.uint32(seed),
         noise_vars,
-        code=str(run.functions),
+        functions=str(run.functions),
     )
     # A user's function has no name that says all it does, so its trace is not kept.
     program = None if run.functions else str([link, *map(describe, schemes.values())])
@@ -165,11 +179,13 @@ def simulate_ber(
                 active = ~np.reshape([t.done for t in tallies], noise_vars.shape)
                 indices = np.arange(start, start + size).astype(np.uint32)
                 results = over_devices(run_frame(active), indices, program)
-                errors, estimates = (result[: limit - start].T for result in results)
-                points = zip(tallies, errors, estimates, frame_bits, strict=True)
-                tallies = [_advance(*point, limit, tolerance) for point in points]
-                start += errors.shape[1]
-                bar.advance(errors.shape[1], f"{active.sum()} points open")
+                count = min(size, limit - start)
+                tallies = [
+                    point.advance(tallies[i], [part[:count, i] for part in results])
+                    for i, point in enumerate(points)
+                ]
+                start += count
+                bar.advance(count, f"{active.sum()} points open")
                 if time.monotonic() - saved > _SAVE_EVERY:
                     save_counts(checkpoint, run, tallies)
                     saved = time.monotonic()
@@ -177,37 +193,4 @@ def simulate_ber(
         if start > first_frame:
             save_counts(checkpoint, run, tallies)
 
-    labels = [(name, snr) for name in schemes for snr in snrs.tolist()]
-    return [
-        BerPoint(
-            *label,
-            t.frames,
-            t.frames * bits,
-            t.errors,
-            t.errors / (t.frames * bits),
-            *t.interval(bits),
-            t.channel_error / t.frames or None,
-            layout.overhead,
-        )
-        for label, t, bits, layout in zip(
-            labels, tallies, frame_bits, layouts, strict=True
-        )
-    ]
-
-
-def _advance(
-    tally: Tally,
-    errors: np.ndarray,
-    estimates: np.ndarray,
-    bits: int,
-    limit: int,
-    tolerance: float,
-) -> Tally:
-    """Count a batch's frames for one point, up to where that point stops."""
-    while len(errors) and not tally.done:
-        count = _CHECK_EVERY - tally.frames % _CHECK_EVERY
-        tally = tally.add(errors[:count], estimates[:count])
-        errors, estimates = errors[count:], estimates[count:]
-        tight = tally.frames % _CHECK_EVERY == 0 and tally.is_tight(bits, tolerance)
-        tally = tally._replace(done=tally.frames >= limit or tight)
-    return tally
+    return [point.result(tally) for point, tally in zip(points, tallies, strict=True)]

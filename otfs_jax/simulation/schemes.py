@@ -3,6 +3,7 @@
 import inspect
 import json
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,8 @@ from jaxtyping import Array
 
 from otfs_jax.channel.taps import Channel
 from otfs_jax.checks import one_of
-from otfs_jax.equalization import baselines
+from otfs_jax.coding.ldpc import LDPC
+from otfs_jax.equalization import baselines, ofdm
 from otfs_jax.equalization.detector import detect
 from otfs_jax.equalization.linear import mmse, zf
 from otfs_jax.estimation.estimate import Estimator
@@ -24,31 +26,36 @@ from otfs_jax.linalg.planar import power
 from otfs_jax.receiver.receiver import Receiver
 from otfs_jax.simulation.describe import describe
 from otfs_jax.simulation.link import Draw, Link
+from otfs_jax.simulation.outage import capacity
+from otfs_jax.waveform.coded import Coding, frame_code
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.modem import isfft, require_ofdm_frame, sfft
 from otfs_jax.waveform.pilots import EmbeddedPilot, NoPilot, Pilot, SuperimposedPilot
 
-_OFFERED = ("channel", "frame", "noise_var", "qam", "pilot", "sent")
+_OFFERED = ("channel", "frame", "noise_var", "qam", "pilot", "sent", "code")
 
 
 class Scheme(eqx.Module):
     """A receiver with the signal that it expects.
 
     Attributes:
-        receiver: A function of one received grid that returns symbols or a `Detection`.
-            After the grid it is given, by name, those of `channel`, `frame`,
-            `noise_var`, `qam`, `pilot` and `sent` that it requires, and nothing else.
+        receiver: A function of one received grid that returns symbols, LLRs or a
+            `Detection`. After the grid it is given, by name, those of `channel`, `frame`,
+            `noise_var`, `qam`, `pilot`, `sent` and `code` that it requires, and nothing else.
         pilot: The pilot to send. The default is the receiver's own `pilot`, or none.
         ofdm: Send plain OFDM instead of OTFS.
         linear: The receiver is linear in the grid and takes a batch of grids. It then
             runs once for all SNRs.
+        code: The code to send. The default is the receiver's own `code`, or none. The
+            decoder runs after the receiver, unless its `Detection` has `decoded`.
     """
 
     receiver: Callable[..., Any]
     pilot: Pilot | None = None
     ofdm: bool = eqx.field(static=True, default=False)
     linear: bool = eqx.field(static=True, default=False)
+    code: LDPC | None = eqx.field(static=True, default=None)
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -77,6 +84,37 @@ class Scheme(eqx.Module):
                 )
         return pilot
 
+    def coded(self, code: Coding | None, link: Link) -> "Scheme":
+        """This scheme with its `code` settled: as `frame_code` makes it, or its own."""
+        own = self.code or getattr(self.receiver, "code", None)
+        chosen = own if code is None else code
+        if chosen is None:
+            if "code" in self.needs:
+                raise ValueError(
+                    "The receiver asks for a code. Give a code rate, an MCS or an LDPC."
+                )
+            return self
+        fitted = frame_code(chosen, link.qam, self.layout(link))
+        if own not in (None, fitted):
+            raise ValueError(
+                f"The receiver is for {own}, but the link has {fitted}. Use one for both."
+            )
+        # A decoder needs OFDM's variance in each cell, which symbols do not tell.
+        soft = [new for old, new in _OFDM_LLRS if self.receiver is old]
+        if soft:
+            return replace(self, receiver=soft[0], linear=False, code=fitted)
+        return replace(self, code=fitted)
+
+    def encode(self, link: Link, draw: Draw) -> Draw:
+        """The frame that this scheme sends for `draw`."""
+        return link.encode(draw, self.code, self.layout(link)) if self.code else draw
+
+    def frame_bits(self, link: Link) -> int:
+        """The user's bits in one frame."""
+        if self.code:
+            return self.code.num_bits
+        return self.layout(link).num_data * link.qam.bits_per_symbol
+
     def signal(self, link: Link, draw: Draw) -> tuple[Array, Array]:
         """The noiseless received grid of one frame, and its unit-variance noise."""
         sent = self.layout(link).embed(draw.symbols)
@@ -93,12 +131,13 @@ class Scheme(eqx.Module):
             link.qam,
             self.layout(link),
             draw.symbols,
+            self.code,
         )
         offered: dict[str, Any] = dict(zip(_OFFERED, values, strict=True))
         return self.receiver(y, **{name: offered[name] for name in self.needs})
 
     def energy_per_bit(self, link: Link) -> float:
-        """The average energy sent for a data bit, with guards and pilots charged."""
+        """The average energy sent for a data bit, with guards, pilots and code charged."""
         pilot = self.layout(link)
         frame = link.frame
         energy = pilot.num_data * pilot.data_amplitude**2 + power(pilot.grid()).sum()
@@ -107,11 +146,42 @@ class Scheme(eqx.Module):
             if frame.guard in ("cp", "rcp")
             else 1
         )
-        return float(energy) * prefixes / (pilot.num_data * link.qam.bits_per_symbol)
+        return float(energy) * prefixes / self.frame_bits(link)
 
 
 def _ofdm_mmse(y: Array, channel: Channel, frame: Frame, noise_var: Array) -> Array:
-    return baselines.ofdm_mmse(y, channel, frame, noise_var, unbiased=True)
+    return ofdm.ofdm_mmse(y, channel, frame, noise_var, unbiased=True)
+
+
+def _one_tap_llrs(
+    y: Array, channel: Channel, frame: Frame, noise_var: Array, qam: Constellation
+) -> Array:
+    return ofdm.ofdm_llrs(y, channel, frame, noise_var, qam, one_tap=True)
+
+
+_OFDM_LLRS = (
+    (ofdm.ofdm_one_tap, _one_tap_llrs),
+    (ofdm.ofdm_mmse, ofdm.ofdm_llrs),
+    (_ofdm_mmse, ofdm.ofdm_llrs),
+)
+
+
+def _turbo_detect(
+    y: Array,
+    channel: Channel,
+    noise_var: Array,
+    qam: Constellation,
+    pilot: Pilot,
+    code: LDPC,
+) -> Any:
+    return detect(y, channel, pilot.frame, noise_var, qam, pilot=pilot, code=code)
+
+
+def within_capacity(
+    y: Array, channel: Channel, noise_var: Array, pilot: Pilot, code: LDPC
+) -> Array:
+    """The outage limit's stand-in for a receiver: whether the message can get through."""
+    return pilot.num_data * capacity(channel, pilot.frame, noise_var) >= code.num_bits
 
 
 def _pilot_mmse(
@@ -132,8 +202,12 @@ _KNOWN_CHANNEL = {
     "direct-mmse": Scheme(baselines.direct_mmse),
     "detect": Scheme(detect),
     "matched-filter-bound": Scheme(baselines.matched_filter_bound),
-    "ofdm-one-tap": Scheme(baselines.ofdm_one_tap, ofdm=True, linear=True),
+    "ofdm-one-tap": Scheme(ofdm.ofdm_one_tap, ofdm=True, linear=True),
     "ofdm-mmse": Scheme(_ofdm_mmse, ofdm=True),
+}
+_NEED_A_CODE = {
+    "turbo-detect": Scheme(_turbo_detect),
+    "outage-limit": Scheme(within_capacity),
 }
 # One estimate from an embedded pilot, and then MMSE.
 ESTIMATORS = (
@@ -143,14 +217,22 @@ ESTIMATORS = (
 _DATA_AIDED = ("embedded", "superimposed", "learned-embedded", "learned-superimposed")
 
 
-def receiver_names() -> tuple[str, ...]:
-    """The receivers that `simulate_ber` and `otfs-jax ber` know by name."""
-    return (*_KNOWN_CHANNEL, *ESTIMATORS, *_DATA_AIDED)
+def receiver_names(coded: bool = False) -> tuple[str, ...]:
+    """The receivers that `simulate_ber` and `otfs-jax ber` know by name.
+
+    With `coded`, also those that need a code: the "turbo-" receivers, which have the
+    decoder inside, and "outage-limit".
+    """
+    names = (*_KNOWN_CHANNEL, *ESTIMATORS, *_DATA_AIDED)
+    turbo = (f"turbo-{name}" for name in _DATA_AIDED)
+    return (*names, *turbo, *_NEED_A_CODE) if coded else names
 
 
 def is_described(scheme: Scheme) -> bool:
     """Whether `describe` tells all that `scheme` does, since none of it is the user's."""
-    named = any(scheme is own for own in _KNOWN_CHANNEL.values())
+    own = [each.receiver for each in (_KNOWN_CHANNEL | _NEED_A_CODE).values()]
+    own += [soft for _, soft in _OFDM_LLRS]
+    named = scheme.pilot is None and any(scheme.receiver is each for each in own)
     return named or '"custom"' not in json.dumps(describe(scheme))
 
 
@@ -169,11 +251,16 @@ def named_scheme(
     link: Link,
     pilot: Callable[[str], Pilot] | None = None,
     max_delay: int | None = None,
+    code: Coding | None = None,
 ) -> Scheme:
     """The scheme called `name`. `pilot` makes an "embedded" or a "superimposed" pilot."""
-    one_of("receiver", name, receiver_names())
-    if name in _KNOWN_CHANNEL:
-        return _KNOWN_CHANNEL[name]
+    one_of("receiver", name, receiver_names(coded=True))
+    if code is None and name not in receiver_names():
+        raise ValueError(
+            f"The receiver {name} needs a code. Give a code rate or an MCS."
+        )
+    if name in _KNOWN_CHANNEL | _NEED_A_CODE:
+        return (_KNOWN_CHANNEL | _NEED_A_CODE)[name]
     frame = link.frame
     delay = max(link.channel.delays(frame)) if max_delay is None else max_delay
     kind = "superimposed" if name.endswith("superimposed") else "embedded"
@@ -187,6 +274,9 @@ def named_scheme(
         return Scheme(_pilot_mmse, sent)
 
     receiver = partial(Receiver, frame, link.qam, sent)
+    if code is not None and name.startswith("turbo-"):
+        name = name.removeprefix("turbo-")
+        receiver = partial(receiver, code=frame_code(code, link.qam, sent))
     if name == f"learned-{kind}":
         return Scheme(receiver(max_delay))
     if name in ("learned", "fitted"):
