@@ -12,6 +12,7 @@ from otfs_jax.cli.command import Command
 from otfs_jax.cli.folder import run_in_folder
 
 _VALIDATION_SIZE = 256
+_MAX_GRADIENT = 1.0  # Of a coded frame. One that is not chaotic mostly stays below it.
 _GUESSING = 0.65  # Nats a bit. A coin toss scores ln 2 = 0.69.
 _FILE_OPTIONS = ("data", "bits", "samples_name", "grid_name", "held_out", "data_order")
 _SIMULATION_OPTIONS = (
@@ -198,6 +199,7 @@ def train(**given: Any) -> None:
             checkpoint=checkpoint,
             notes=settings,
             progress=setup.writes(),
+            max_gradient=None if code is None else _MAX_GRADIENT,
         )
 
     with warnings.catch_warnings():

@@ -9,12 +9,13 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array
 
 from otfs_jax.atomic import PathLike
-from otfs_jax.checks import seed_number, whole_number
+from otfs_jax.checks import real_number, seed_number, whole_number
 from otfs_jax.fingerprint import fingerprint
 from otfs_jax.learning.checkpoint import Progress, load_progress, save_progress
 from otfs_jax.learning.examples import DrawnExamples, Examples
@@ -73,6 +74,12 @@ def _split(
     return parameters, fixed
 
 
+def _clipped(slopes: Any, most: float) -> Any:
+    norm = optax.global_norm(slopes)
+    factor = most / jnp.maximum(norm, most)
+    return jax.tree.map(lambda s: jnp.where(jnp.isfinite(norm), factor * s, 0), slopes)
+
+
 def _best_step(scores: dict[int, float]) -> int:
     """The step with the lowest score, and of equal ones the latest."""
     return min(
@@ -93,6 +100,7 @@ def train(
     checkpoint: PathLike | None = None,
     notes: dict[str, Any] | None = None,
     progress: bool = False,
+    max_gradient: float | None = None,
 ) -> Training:
     """Minimise the mean of a loss, on all of JAX's devices, and keep the best model.
 
@@ -115,6 +123,9 @@ def train(
             refused if any setting has changed, or what the loss or optimiser computes.
         notes: Further settings, as JSON, that a resumed run must repeat.
         progress: Show a progress bar.
+        max_gradient: Shrink each example's gradient to at most this norm, and drop one
+            that overflows. A loop with a decoder needs that: on a frame that it fails to
+            decode it can be chaotic, with a gradient of any size.
 
     >>> import jax.numpy as jnp
     >>> def loss(w, key):
@@ -127,6 +138,8 @@ def train(
     seed = seed_number(seed)
     if validation_size is not None:
         validation_size = whole_number("validation_size", validation_size, 0)
+    if max_gradient is not None:
+        max_gradient = real_number("max_gradient", max_gradient, positive=True)
     examples = loss if isinstance(loss, Examples) else DrawnExamples(loss)
     parameters, fixed = _split(model, trainable, examples.frozen(model))
     interval = max(-(-steps // _VALIDATIONS), _LEAST_INTERVAL)
@@ -134,7 +147,9 @@ def train(
     def one_loss(parameters: Any, example: Any) -> Array:
         return examples(eqx.combine(parameters, fixed), example)
 
-    one_gradient = jax.value_and_grad(one_loss)
+    def one_gradient(parameters: Any, example: Any) -> tuple[Array, Any]:
+        value, slopes = jax.value_and_grad(one_loss)(parameters, example)
+        return value, _clipped(slopes, max_gradient) if max_gradient else slopes
 
     @jax.jit
     def update(parameters: Any, state: Any, slopes: Any) -> tuple[Any, Any]:
@@ -172,6 +187,7 @@ def train(
         "batch_size": batch_size,
         **(notes or {}),
         "validation set": validation_size,
+        "max_gradient": max_gradient,
         **examples.identity(),
     }
     settings["model"] = [
