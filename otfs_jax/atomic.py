@@ -30,10 +30,20 @@ def write_text(path: PathLike, text: str) -> None:
         temporary.write_text(text, encoding="utf-8", newline="\n")
 
 
-def refuse_existing(*paths: PathLike) -> None:
+def refuse_existing(*paths: PathLike, flag: str = "--out") -> None:
     """Protect earlier results from a run that was not told to overwrite them."""
     for path in paths:
         if Path(path).exists():
             raise FileExistsError(
-                f"{path} already exists. Choose another name with --out, or pass --overwrite."
+                f"{path} already exists. Choose another name with {flag}, or pass --overwrite."
+            )
+
+
+def refuse_same(payload: Path, *others: Path) -> None:
+    """Protect a payload and the run's other files from each other."""
+    for other in others:
+        is_linked = payload.exists() and other.exists() and payload.samefile(other)
+        if is_linked or payload.resolve() == other.resolve():
+            raise ValueError(
+                f"The payload {payload} is also this run's {other}. Give one another name."
             )

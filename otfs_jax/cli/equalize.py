@@ -15,7 +15,7 @@ _VARIABLES = ("samples", "grid", "gains", "delays", "dopplers", "taps")
 _PASSED = (
     *("receiver", "noise_var", "max_delay", "max_doppler", "frames_per_preamble"),
     *("sample_rate", "offset", "carrier_offset", "max_carrier_offset", "bits", "paths"),
-    *("delay_mode", "sample_type", "byte_order", "overwrite"),
+    *("delay_mode", "sample_type", "byte_order", "overwrite", "payload"),
 )
 
 
@@ -42,7 +42,12 @@ def _plot(
     "--receiver",
     default="mmse",
     metavar="NAME|FILE",
-    help="zf, mmse, detect, or a saved model.",
+    help="zf, mmse, detect, or a saved model. With a code the default is detect.",
+)
+@click.option(
+    "--payload",
+    type=options.FILE,
+    help="Write the file that `transmit --payload` sent, if it arrived whole.",
 )
 @click.option(
     "--noise-var",
@@ -63,6 +68,7 @@ def _plot(
 @options.overwrite
 @options.config
 @options.frame
+@options.code
 @options.pilot(
     "none",
     "Estimate the channel from this pilot. With none, the file must give it.",
@@ -144,7 +150,8 @@ def equalize(**given: Any) -> None:
     """Equalize the frames in INPUT: .npy, .npz, .mat, SigMF, .wav, .csv or raw IQ.
 
     Writes symbols, bits, llrs and each frame's predicted BER, and prints the EVM, and the BER
-    if the true bits are known. It fails if no frame was decoded. Any NAME may be FILE:NAME.
+    if the true bits are known. With a code it adds each frame's message and CRC.
+    It fails if no frame was decoded, or a payload is not whole. Any NAME may be FILE:NAME.
     """
     plot = given["plot"]
     length = given["preamble_length"]
@@ -154,6 +161,9 @@ def equalize(**given: Any) -> None:
         )
     if plot and not given["overwrite"]:
         refuse_existing(plot)
+    code = setup.coding(given)
+    if code is not None and not setup.given("receiver"):
+        given["receiver"] = "detect"
     frame = setup.frame(given)
     qam = setup.qam(given)
     given["receiver"] = values.spelled(given["receiver"], _METHODS)
@@ -179,12 +189,19 @@ def equalize(**given: Any) -> None:
         preamble=given["preamble"] or (oj.make_preamble(length) if length else None),
         names=setup.variable_names(given, *_VARIABLES),
         progress=True,
+        code=code,
         **{key: given[key] for key in _PASSED},
     )
     click.echo(report)
     if plot:
         _plot(report, frame, qam, plot)
-    click.echo(f"Wrote {given['out']}" + (f" and {plot}" if plot else ""))
+    written = [given["out"], plot, report.payload_ok and given["payload"]]
+    click.echo(f"Wrote {' and '.join(str(file) for file in written if file)}")
+    if report.payload_ok is False:
+        raise ValueError(
+            f"The payload did not arrive whole, so {given['payload']} was not written. The "
+            "warnings name the blocks."
+        )
     if report.failed:
         raise ValueError(
             "No frame was decoded right. Mend what the warnings name, and run it again "

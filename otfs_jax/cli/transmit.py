@@ -6,14 +6,24 @@ from typing import Any
 import click
 
 import otfs_jax as oj
-from otfs_jax.atomic import refuse_existing
+from otfs_jax.atomic import refuse_existing, refuse_same
 from otfs_jax.cli import options, setup, values
 from otfs_jax.cli.command import Command
 from otfs_jax.io.config import write_settings
 from otfs_jax.io.formats import format_of
 from otfs_jax.io.references import names_a_file
 
-_PASSED = ("frames", "bits", "gap", "seed", "sample_type", "byte_order", "overwrite")
+_PASSED = (
+    "frames",
+    "bits",
+    "gap",
+    "seed",
+    "sample_type",
+    "byte_order",
+    "overwrite",
+    "payload",
+)
+_PAYLOAD_RATE = 0.5
 
 
 @click.command(cls=Command)
@@ -29,6 +39,11 @@ _PASSED = ("frames", "bits", "gap", "seed", "sample_type", "byte_order", "overwr
     type=options.FILE,
     metavar="FILE[:NAME]",
     help="A file of bits to send instead.",
+)
+@click.option(
+    "--payload",
+    type=options.FILE,
+    help="Or any file to send, by default with --code-rate 1/2.",
 )
 @options.data_order
 @click.option(
@@ -52,6 +67,7 @@ _PASSED = ("frames", "bits", "gap", "seed", "sample_type", "byte_order", "overwr
 @options.overwrite
 @options.config
 @options.frame
+@options.code
 @options.pilot("embedded", "The pilot to send.")
 @options.raw
 def transmit(**given: Any) -> None:
@@ -65,6 +81,11 @@ def transmit(**given: Any) -> None:
     description = out.with_suffix(".toml")
     if not given["overwrite"]:
         refuse_existing(description)
+    code = setup.coding(given)
+    if given["payload"]:
+        refuse_same(given["payload"], description)
+        if code is None:
+            code = given["code_rate"] = _PAYLOAD_RATE
     frame = setup.frame(given)
     rate = given["sample_rate"]
     if given["oversample"] is not None:
@@ -83,10 +104,11 @@ def transmit(**given: Any) -> None:
         frames_per_preamble=1 if burst is None else burst,
         data_order=given["data_order"] or "columns",
         sample_rate=rate,
+        code=code,
         **{key: given[key] for key in _PASSED},
     )
 
-    own = "frames", "bits", "gap", "seed", "oversample", "sample_rate"
+    own = "frames", "bits", "payload", "gap", "seed", "oversample", "sample_rate"
     settings = setup.settings(given, *own, *([] if length else ["frames_per_preamble"]))
     if names_a_file(str(given["qam"])):
         settings["qam"] = os.path.relpath(given["qam"], description.parent)
@@ -97,12 +119,14 @@ def transmit(**given: Any) -> None:
             settings["equalize"]["sample_rate"] = rate
     write_settings(description, settings)
     click.echo(f"Wrote {', '.join(map(str, [*files, description]))}")
-    click.echo(
-        f"Decode with: otfs-jax equalize RECEIVED --config {description} --out result.npz"
-    )
+    flags = f"--config {description} --out result.npz"
+    if given["payload"]:
+        flags += f" --payload received{given['payload'].suffix}"
+    click.echo(f"Decode with: otfs-jax equalize RECEIVED {flags}")
 
 
 def _warn_of_unused_options(given: setup.Options) -> None:
     setup.warn_of_other_pilots(given["pilot"])
-    if given["bits"]:
-        setup.warn_unused("--bits gives the frames", "frames", "seed")
+    for name in "bits", "payload":
+        if given[name]:
+            setup.warn_unused(f"--{name} gives the frames", "frames", "seed")

@@ -68,7 +68,7 @@ class Decoder(NamedTuple):
     def start(self, dtype: Any) -> Decoding:
         """The state in which nothing is known."""
         graph = self.matching.graph
-        count = self.segments.count
+        count = self.segments.num_blocks
         known = jnp.asarray(-CERTAIN * self.matching.zeros, dtype)
         shapes = [(count, *layers.columns.shape, graph.size) for layers in graph.groups]
         blocks = Block(

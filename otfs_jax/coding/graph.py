@@ -109,7 +109,9 @@ def shifted(
     def stretch(row: Array, shift: Array) -> Array:
         return lax.dynamic_slice(table, (row, shift), (1, size))[0]
 
-    return jax.vmap(stretch)(rows.astype(np.uint32), shifts.astype(np.uint32))
+    return jax.vmap(stretch)(
+        jnp.asarray(rows, jnp.uint32), jnp.asarray(shifts, jnp.uint32)
+    )
 
 
 def syndromes(

@@ -70,7 +70,7 @@ class LDPC:
 
     @cached_property
     def segments(self) -> Segments:
-        """Its `base_graph` and `lifting_size`, and the `count` and `length` of its code blocks."""
+        """Its `base_graph`, `lifting_size`, `num_blocks`, and each code block's `length`."""
         return Segments.of(self.num_bits, self.rate or 0)
 
     @cached_property
@@ -110,7 +110,7 @@ class LDPC:
         return map_batch(one, (values, 1))
 
     def _check_reach(self) -> None:
-        protected = self.segments.count * self.segments.length
+        protected = self.segments.num_blocks * self.segments.length
         if protected > _HIGHEST_RATE * self.num_coded:
             most = int(_HIGHEST_RATE * self.num_coded) - (protected - self.num_bits)
             fix = f"at most {most} bits, a rate of {most / self.num_coded:.3f}, or "

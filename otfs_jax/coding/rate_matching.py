@@ -39,18 +39,18 @@ class Matching(NamedTuple):
         ring = _ring(segments, version)
         # The blocks share the symbols evenly, and the last ones take what is left over.
         symbols = (
-            num_coded // bits_per_symbol + np.arange(segments.count)
-        ) // segments.count
+            num_coded // bits_per_symbol + np.arange(segments.num_blocks)
+        ) // segments.num_blocks
         # The interleaver writes a row for each bit of a symbol, and reads by columns.
         sent = [
             np.resize(ring, (bits_per_symbol, count)).T.ravel() for count in symbols
         ]
-        blocks = np.repeat(np.arange(segments.count), bits_per_symbol * symbols)
+        blocks = np.repeat(np.arange(segments.num_blocks), bits_per_symbol * symbols)
         columns, within = np.divmod(np.concatenate(sent), size)
 
         layers = np.unique(columns) - MESSAGE_COLUMNS[base]
         graph = Graph(base, size, tuple(layers[layers >= CORE].tolist()))
-        shape = (segments.count, *graph.shape)
+        shape = (segments.num_blocks, *graph.shape)
         kept = np.searchsorted(graph.columns, columns)
         places = np.ravel_multi_index((blocks, kept, within), shape)
 

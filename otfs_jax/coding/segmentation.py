@@ -19,14 +19,14 @@ class Segments(NamedTuple):
     Attributes:
         num_bits: A, the bits of the message.
         base_graph: 1 or 2.
-        count: C, the number of code blocks.
+        num_blocks: C, the code blocks.
         length: K′, the bits of each, with its CRC and without its fillers.
         lifting_size: Z.
     """
 
     num_bits: int
     base_graph: int
-    count: int
+    num_blocks: int
     length: int
     lifting_size: int
 
@@ -48,7 +48,7 @@ class Segments(NamedTuple):
     @property
     def block_crc(self) -> CRC:
         """The check that ends each code block."""
-        return CRC24B if self.count > 1 else _outer_crc(self.num_bits)
+        return CRC24B if self.num_blocks > 1 else _outer_crc(self.num_bits)
 
     def split(self, bits: Bool[Array, " A"]) -> Bool[Array, "C K"]:
         """The code blocks of a message.
@@ -56,17 +56,17 @@ class Segments(NamedTuple):
         The standard has only sizes that divide evenly. For others, zeros fill the last block.
         """
         checked = _outer_crc(self.num_bits).attach(bits)
-        if self.count == 1:
+        if self.num_blocks == 1:
             return checked[None]
-        padded = jnp.pad(checked, (0, -len(checked) % self.count))
-        return jax.vmap(CRC24B.attach)(padded.reshape(self.count, -1))
+        padded = jnp.pad(checked, (0, -len(checked) % self.num_blocks))
+        return jax.vmap(CRC24B.attach)(padded.reshape(self.num_blocks, -1))
 
     def join(
         self, blocks: Bool[Array, "C K"]
     ) -> tuple[Bool[Array, " A"], Bool[Array, ""]]:
         """The message in these code blocks, and whether its own CRC holds."""
         crc = _outer_crc(self.num_bits)
-        if self.count > 1:
+        if self.num_blocks > 1:
             blocks = blocks[:, : -CRC24B.length]
         checked = blocks.ravel()[: self.num_bits + crc.length]
         return checked[: self.num_bits], crc.holds(checked)

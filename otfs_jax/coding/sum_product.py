@@ -86,7 +86,7 @@ def sweep(
     updated = []
     for reads, old in zip(routes, messages, strict=True):
         count, degree = reads.slots.shape
-        first_slots = free + degree * np.arange(count, dtype=np.uint32)
+        first_slots = jnp.asarray(free + degree * np.arange(count), jnp.uint32)
         slots, new = lax.scan(update, slots, (reads, first_slots, old))
         updated.append(new)
         free += count * degree

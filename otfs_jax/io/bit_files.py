@@ -1,5 +1,7 @@
 """Bits in a file: in the order sent, or as grids."""
 
+from functools import partial
+
 import numpy as np
 
 from otfs_jax.io.variables import Variable, as_vector, frames_first
@@ -8,20 +10,48 @@ from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.pilots import Pilot
 
 
-def _stack(variable: Variable, pilot: Pilot, k: int) -> Variable:
-    """View bits as `[frames, data bits]`, or as grids `[frames, M, N, k]` if they are."""
-    count = pilot.num_data * k
+def _rows(
+    variable: Variable, count: int, tails: list[tuple[int, ...]]
+) -> Variable | None:
+    """View a vector as `[frames, count]`, or an array as frames of one of the shapes `tails`."""
     vector = as_vector(variable)
     if vector and vector.size and not vector.size % count:
         return vector.view(lambda values: values[...].reshape(-1, count))
-    for tail in (*pilot.frame.shape, k), (count,), (pilot.num_data, k):
-        if variable.size and (stack := frames_first(variable, tail)):
-            return stack
+    stacks = (frames_first(variable, tail) for tail in tails)
+    return next(filter(None, stacks), None) if variable.size else None
+
+
+def _stack(variable: Variable, pilot: Pilot, k: int) -> Variable:
+    """View bits as `[frames, data bits]`, or as grids `[frames, M, N, k]` if they are."""
+    count = pilot.num_data * k
+    tails = [(*pilot.frame.shape, k), (count,), (pilot.num_data, k)]
+    if stack := _rows(variable, count, tails):
+        return stack
     raise ValueError(
         f"{variable} has shape {variable.shape}, but a frame carries {count} bits. Give "
         f"that many a frame, or grids of {(*pilot.frame.shape, k)}. If they are right, "
         "check --qam and the pilot's guard."
     )
+
+
+def _checked(stack: Variable, first: int, count: int) -> np.ndarray:
+    bits = stack.read(slice(first, first + count))
+    if ((bits != 0) & (bits != 1)).any():
+        raise ValueError(
+            f"{stack} holds values other than 0 and 1. Give one bit in each element."
+        )
+    return bits.real.astype(np.uint8)
+
+
+def read_messages(variable: Variable, size: int) -> TrueBits:
+    """Whole messages of `size` bits, read as they are needed."""
+    stack = _rows(variable, size, [(size,)])
+    if stack is None:
+        raise ValueError(
+            f"{variable} has shape {variable.shape}, but a frame's message has {size} bits. "
+            "Give that many a frame, or send any file with --payload."
+        )
+    return TrueBits(stack.shape[0], partial(_checked, stack))
 
 
 def read_bits(
@@ -33,13 +63,9 @@ def read_bits(
     size = pilot.num_data * qam.bits_per_symbol
 
     def read(first: int, count: int) -> np.ndarray:
-        bits = stack.read(slice(first, first + count))
-        if ((bits != 0) & (bits != 1)).any():
-            raise ValueError(
-                f"{stack} holds values other than 0 and 1. Give one bit in each element."
-            )
+        bits = _checked(stack, first, count)
         bits = bits[:, rows, columns] if bits.ndim == 4 else bits
-        return bits.real.reshape(-1, size).astype(np.uint8)
+        return bits.reshape(-1, size)
 
     step = max(BITS_AT_ONCE // size, 1)
     for first in range(0, stack.shape[0], step):

@@ -6,11 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from otfs_jax.atomic import PathLike, refuse_existing
+from otfs_jax.atomic import PathLike, refuse_existing, refuse_same
 from otfs_jax.checks import one_of, whole_number
+from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.equalization.tuned import TunedMMSE
 from otfs_jax.io import extras
 from otfs_jax.io.channel_files import CHANNEL_NAMES
+from otfs_jax.io.payloads import damaged_name
 from otfs_jax.io.readings import best_reading
 from otfs_jax.io.recording import Recording
 from otfs_jax.io.references import split_reference
@@ -21,6 +23,7 @@ from otfs_jax.learning.saved import load_model
 from otfs_jax.receiver.receiver import Receiver
 from otfs_jax.recording.methods import EQUALIZERS
 from otfs_jax.recording.report import EqualizeReport
+from otfs_jax.waveform.coded import Coding, check_order, settled_code
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.pilots import NoPilot, Pilot
@@ -53,6 +56,8 @@ def equalize_file(
     byte_order: str = "little",
     overwrite: bool = False,
     progress: bool = False,
+    code: Coding | None = None,
+    payload: PathLike | None = None,
 ) -> EqualizeReport:
     """Equalize every frame in a file, and write the result to `out`.
 
@@ -89,6 +94,10 @@ def equalize_file(
         byte_order: For raw IQ, "little" or "big".
         overwrite: Replace `out` if it exists.
         progress: Show a progress bar.
+        code: What `frame_code` takes, or by default a model's own. The receiver "detect"
+            has the decoder inside, and so needs the least SNR.
+        payload: Where to write the file that `transmit_file` was given. If it did not
+            arrive whole, it is NAME.damaged.EXT, and the report has `failed`.
     """
     file, name = split_reference(path)
     names = ({"samples": name} if name else {}) | dict(names or {})
@@ -96,9 +105,16 @@ def equalize_file(
         one_of("kind of variable", role, ("samples", "grid", *CHANNEL_NAMES))
     _check_output(Path(out), file, overwrite)
     model = _name_or_model(receiver, frame)
+    sent, qam = _link(model, frame, qam, pilot)
+    code = settled_code(code, getattr(model, "code", None), qam, sent)
+    check_order(code, data_order)
+    target = None if payload is None else Path(payload)
+    if target:
+        _check_payload(target, code, [file, Path(out)], overwrite)
     request = Request(
         model,
-        *_link(model, frame, qam, pilot),
+        sent,
+        qam,
         stated_pilot=pilot,
         noise_var=noise_var,
         max_delay=max_delay,
@@ -112,6 +128,7 @@ def equalize_file(
         paths=paths,
         delay_mode=delay_mode,
         names=names,
+        code=code,
     )
     recording = Recording(file, sample_type, byte_order)
     if recording.format != "raw" and (sample_type or byte_order != "little"):
@@ -125,7 +142,7 @@ def equalize_file(
     )
     reading = best_reading(*request.readings(recording, variable, role))
     check_room(Path(out), reading)
-    report = write_result(Path(out), reading, true, data_order, progress)
+    report = write_result(Path(out), reading, true, data_order, target, progress)
     report.notes[:0] = recording.notes + reading.notes
     report.warnings[:0] = (
         request.ignored(reading, report) + recording.warnings + reading.warnings
@@ -142,6 +159,20 @@ def _check_output(out: Path, path: Path, overwrite: bool) -> None:
         raise ValueError(f"The output {out} is the input. Give it another name.")
     if not overwrite:
         refuse_existing(out)
+
+
+def _check_payload(
+    path: Path, code: LDPC | None, others: list[Path], overwrite: bool
+) -> None:
+    if code is None:
+        raise ValueError(
+            f"The payload {path} needs the code that it was sent with. Give --code-rate or "
+            "--mcs, or the sender's .toml file as --config."
+        )
+    refuse_same(path, *others)
+    refuse_same(damaged_name(path), *others)
+    if not overwrite:
+        refuse_existing(path, damaged_name(path), flag="--payload")
 
 
 def _name_or_model(

@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from otfs_jax.atomic import PathLike
+from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.equalization.tuned import TunedMMSE
 from otfs_jax.io import extras
 from otfs_jax.io.channel_files import CHANNEL_NAMES, channel_variables
@@ -25,7 +26,7 @@ from otfs_jax.waveform.pilots import EmbeddedPilot, NoPilot, Pilot
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments that `equalize_file` documents. `pilot` and `qam` are those in use."""
+    """The arguments that `equalize_file` documents. The link's parts are those in use."""
 
     receiver: str | Receiver | TunedMMSE
     pilot: Pilot
@@ -43,6 +44,7 @@ class Request:
     paths: PathLike | None
     delay_mode: str | None
     names: Mapping[str, str]
+    code: LDPC | None
 
     @property
     def _estimates(self) -> bool:
@@ -147,6 +149,7 @@ class Request:
             self.max_delay,
             self.max_doppler,
             finds_carrier,
+            self.code,
         )
         search = {
             "preamble": preamble,

@@ -1,10 +1,12 @@
 """The file that `equalize_file` writes."""
 
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 
 from otfs_jax.io.formats import WHOLE_LIMIT, format_of
+from otfs_jax.io.payloads import Collector
 from otfs_jax.io.readings import Reading
 from otfs_jax.io.spool import Spool
 from otfs_jax.progress import Bar
@@ -33,6 +35,7 @@ def check_room(out: Path, reading: Reading) -> None:
     k = reading.method.qam.bits_per_symbol
     # A symbol, and an LLR and a bit for each of k. Then the data bits once more.
     size = pilot.data_mask.size * (8 + 5 * k) + pilot.num_data * k
+    size += reading.method.code.num_bits if reading.method.code else 0
     frames = _span(reading) // pilot.frame.num_samples
     if frames * size > WHOLE_LIMIT and reading.frames is None:
         frames = sum(1 for _ in reading.places())
@@ -50,7 +53,10 @@ def _row(reading: Reading, frame: Reception) -> dict[str, np.ndarray]:
     start = place.start * (signal.ratio if signal else 1)
     carrier_offset = place.carrier_offset + (signal.carrier_offset if signal else 0)
     real = frame.llrs.dtype
-    return {
+    coded = {}
+    if frame.message is not None:
+        coded = {"message_bits": frame.message, "crc_ok": np.array(frame.crc_ok)}
+    return coded | {
         "symbols": frame.equalized,
         "bits": frame.bits,
         "llrs": frame.llrs,
@@ -77,7 +83,12 @@ def _corrections(means: dict[str, np.ndarray], finds_carrier: bool) -> list[str]
 
 
 def write_result(
-    out: Path, reading: Reading, true: TrueBits | None, data_order: str, progress: bool
+    out: Path,
+    reading: Reading,
+    true: TrueBits | None,
+    data_order: str,
+    payload: Path | None,
+    progress: bool,
 ) -> EqualizeReport:
     """Decode every frame, and write them all to `out` or none."""
     method = reading.method
@@ -88,7 +99,8 @@ def write_result(
     span = _span(reading)
     is_hidden = (False if span > _SHORT else None) if progress else True
     bar = Bar(span, unit="sample", unit_scale=True, disable=is_hidden)
-    with Spool(out) as spool, bar:
+    collector = Collector(payload, method.code) if payload and method.code else None
+    with Spool(out) as spool, collector or nullcontext(), bar:
         for frame in reading.paired_receptions():
             if not np.isfinite(frame.symbols).all():
                 raise ValueError(
@@ -97,6 +109,8 @@ def write_result(
                 )
             row = _row(reading, frame) | {"data_bits": score.add(frame)}
             spool.add(**{name: value[None] for name, value in row.items()})
+            if collector and frame.crc_ok and frame.message is not None:
+                collector.add(frame.message)
             sums = {name: total + row[name] for name, total in sums.items()}
             end = round(frame.place.start) + pilot.frame.num_samples
             bar.advance(min(end, span) - bar.done)
@@ -107,6 +121,9 @@ def write_result(
                 "Check the preamble, the frame and --sample-rate, or raise --max-carrier-offset."
             )
         spool.save(data_mask=pilot.data_mask, format_version=_VERSION)
+        if collector:
+            report.payload_ok, text = collector.finish()
+            (report.notes if report.payload_ok else report.warnings).append(text)
     means = {name: np.asarray(total / report.frames) for name, total in sums.items()}
     if reading.frames is None and report.longest_burst > 1:
         report.notes.insert(

@@ -9,10 +9,12 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from otfs_jax.atomic import PathLike, refuse_existing, replacing
+from otfs_jax.atomic import PathLike, refuse_existing, refuse_same, replacing
 from otfs_jax.checks import real_number, seed_number, whole_number
-from otfs_jax.io.bit_files import read_bits
+from otfs_jax.coding.ldpc import LDPC
+from otfs_jax.io.bit_files import read_bits, read_messages
 from otfs_jax.io.formats import check_size, format_of
+from otfs_jax.io.payloads import payload_messages
 from otfs_jax.io.raw import part_type
 from otfs_jax.io.recording import open_variable
 from otfs_jax.io.sample_files import PEAK, write_samples
@@ -20,6 +22,7 @@ from otfs_jax.io.sigmf_files import write_sigmf_metadata
 from otfs_jax.io.spool import Spool
 from otfs_jax.recording.resampling import Upsampler
 from otfs_jax.recording.true_bits import TrueBits
+from otfs_jax.waveform.coded import Coding, check_order, frame_bits, settled_code
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.modem import modulate
@@ -48,6 +51,8 @@ def transmit_file(
     sample_type: str | None = None,
     byte_order: str = "little",
     overwrite: bool = False,
+    code: Coding | None = None,
+    payload: PathLike | None = None,
 ) -> list[Path]:
     """Write frames as one stream of samples, and return the files that were written.
 
@@ -72,6 +77,10 @@ def transmit_file(
         sample_type: For raw IQ, "complex64", "complex128", "int16", "int8" or "uint8".
         byte_order: For raw IQ, "little" or "big".
         overwrite: Replace files that exist.
+        code: What `frame_code` takes. The random bits or `bits` are then the messages.
+            The bits that are written are the coded ones, and a .npz or .mat file also
+            holds `message_bits`.
+        payload: Any file to send instead, in as many frames as it takes. It needs a code.
     """
     path = Path(path)
     frame = frame or (pilot.frame if pilot else Frame())
@@ -93,21 +102,33 @@ def transmit_file(
     burst = whole_number("frames_per_preamble", frames_per_preamble, 1)
     silence = np.zeros(whole_number("gap", gap, 0))
     lead = np.ravel([] if preamble is None else preamble)
-    if bits is None:
-        payload = _random_bits(whole_number("frames", frames, 1), pilot, qam, seed)
+    code = settled_code(code, None, qam, pilot)
+    check_order(code, data_order)
+    if payload is not None:
+        refuse_same(Path(payload), *files)
+        source = _payload_bits(Path(payload), code, bits)
+    elif bits is None:
+        shape = (code.num_bits,) if code else (pilot.num_data, qam.bits_per_symbol)
+        source = _random_bits(whole_number("frames", frames, 1), shape, seed)
+    elif code:
+        source = read_messages(open_variable("--bits", bits, "bits"), code.num_bits)
     else:
-        payload = read_bits(
+        source = read_bits(
             open_variable("--bits", bits, "bits"), pilot, qam, data_order
         )
     if kind == "mat":
         each = frame.num_samples + (len(lead) + len(silence)) / burst
-        check_size(path, "The signal", round(8 * payload.frames * each * ratio))
+        check_size(path, "The signal", round(8 * source.frames * each * ratio))
 
     with Spool(path) as plain, Spool(path) as spool:
-        for index in range(payload.frames):
-            words = payload.read(index, 1)
+        for index in range(source.frames):
+            words = source.read(index, 1)
+            if code:
+                spool.add(message_bits=words)
+                cells = np.asarray(frame_bits(words[0], code, pilot), np.uint8)
+                words = cells[pilot.data_cells()].reshape(1, -1)
             data = pilot.place(qam.map(words.reshape(pilot.num_data, -1)), data_order)
-            is_last = index % burst == burst - 1 or index == payload.frames - 1
+            is_last = index % burst == burst - 1 or index == source.frames - 1
             parts = [
                 lead if index % burst == 0 else [],
                 modulate(pilot.embed(data), frame),
@@ -165,9 +186,18 @@ def _ratio(sample_rate: float | None, frame: Frame) -> Fraction:
     return ratio
 
 
-def _random_bits(frames: int, pilot: Pilot, qam: Constellation, seed: int) -> TrueBits:
+def _payload_bits(path: Path, code: LDPC | None, bits: PathLike | None) -> TrueBits:
+    if bits is not None:
+        raise ValueError("Both --payload and --bits are set. Give one of them.")
+    if code is None:
+        raise ValueError(
+            f"The payload {path} needs a code. Give one, such as code=1/2."
+        )
+    return payload_messages(path, code)
+
+
+def _random_bits(frames: int, shape: tuple[int, ...], seed: int) -> TrueBits:
     key = jax.random.key(seed_number(seed))
-    shape = (pilot.num_data, qam.bits_per_symbol)
 
     def read(first: int, count: int) -> np.ndarray:
         keys = (jax.random.fold_in(key, first + index) for index in range(count))

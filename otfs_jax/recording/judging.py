@@ -18,6 +18,7 @@ _CELLS = 512  # Enough to judge a frame by.
 _TURNS = np.exp(2j * np.pi * 0.618034 * np.arange(12))  # Even, modulo any symmetry.
 _TRUST = 5.0  # Nats for the receiver's own variance, and for its having decoded.
 _MOST_TURN = np.pi / 6
+_FAILED_CRC = 0.1  # It doubles the misfit.
 _EXACT = 1e-8  # A smaller variance is rounding.
 
 
@@ -87,7 +88,12 @@ def judge(
         doubt = jnp.maximum(doubt, absent)
     if pilot_gain is not None:
         doubt = jnp.where(jnp.abs(jnp.angle(pilot_gain)) > _MOST_TURN, 1, doubt)
+    distrust = doubt
+    if found.decoded:  # A CRC that holds settles it, and one that fails counts against.
+        doubt = jnp.where(found.decoded.ok, 0, doubt)
+        predicted = jnp.where(found.decoded.ok, 0, predicted)
+        distrust = jnp.where(found.decoded.ok, 0, doubt + _FAILED_CRC)
     ber = (1 - doubt) * predicted + doubt / 2
     # The measured variance is the steadier, but levels off where decisions fail.
-    misfit = jnp.sqrt(jnp.maximum(claimed, measured) * measured) * (1 + 10 * doubt)
+    misfit = jnp.sqrt(jnp.maximum(claimed, measured) * measured) * (1 + 10 * distrust)
     return Verdict(jnp.nan_to_num(ber, nan=0.5), jnp.nan_to_num(misfit, nan=jnp.inf))

@@ -1,6 +1,7 @@
 """The ways in which a recording's frames can be equalized, behind one call."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,6 +12,8 @@ from jaxtyping import Array, Complex, Float
 from otfs_jax.channel.noise import complex_normal
 from otfs_jax.channel.taps import Channel, apply_channel
 from otfs_jax.checks import one_of, real_number
+from otfs_jax.coding.decoder import CERTAIN
+from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.equalization.detector import Detection, detect, expected_errors
 from otfs_jax.equalization.linear import zf
 from otfs_jax.equalization.tuned import TunedMMSE
@@ -19,15 +22,29 @@ from otfs_jax.linalg.planar import power, scale
 from otfs_jax.receiver.receiver import Receiver
 from otfs_jax.recording.clues import Clues, read_clues
 from otfs_jax.recording.judging import Verdict, judge
+from otfs_jax.waveform.coded import (
+    Coding,
+    decode_frame,
+    frame_bits,
+    llrs_to_grid,
+    settled_code,
+)
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.modem import demodulate, modulate
 from otfs_jax.waveform.pilots import Pilot
 
-Equalizer = Callable[[Array, Channel, Array, Pilot, Constellation], Detection]
+Equalizer = Callable[
+    [Array, Channel, Array, Pilot, Constellation, LDPC | None], Detection
+]
 
 
 def _zero_force(
-    y: Array, channel: Channel, noise_var: Array, pilot: Pilot, qam: Constellation
+    y: Array,
+    channel: Channel,
+    noise_var: Array,
+    pilot: Pilot,
+    qam: Constellation,
+    _: LDPC | None,
 ) -> Detection:
     mask = pilot.data_mask
     # The noise gain is measured on one fixed draw of white noise.
@@ -40,7 +57,12 @@ def _zero_force(
 
 
 def _mmse(
-    y: Array, channel: Channel, noise_var: Array, pilot: Pilot, qam: Constellation
+    y: Array,
+    channel: Channel,
+    noise_var: Array,
+    pilot: Pilot,
+    qam: Constellation,
+    _: LDPC | None,
 ) -> Detection:
     frame = pilot.frame
     return detect(
@@ -49,9 +71,14 @@ def _mmse(
 
 
 def _detect(
-    y: Array, channel: Channel, noise_var: Array, pilot: Pilot, qam: Constellation
+    y: Array,
+    channel: Channel,
+    noise_var: Array,
+    pilot: Pilot,
+    qam: Constellation,
+    code: LDPC | None,
 ) -> Detection:
-    return detect(y, channel, pilot.frame, noise_var, qam, pilot=pilot)
+    return detect(y, channel, pilot.frame, noise_var, qam, pilot=pilot, code=code)
 
 
 EQUALIZERS: dict[str, Equalizer] = {"zf": _zero_force, "mmse": _mmse, "detect": _detect}
@@ -74,12 +101,14 @@ class Method(eqx.Module):
     Attributes:
         equalizer: None keeps the estimator's own detection.
         noise_var: A σ² that the equalizer uses for every frame.
+        code: Its decoder follows the equalizer, unless that has it inside.
     """
 
     pilot: Pilot
     qam: Constellation
     estimator: Receiver | None
     equalizer: Equalizer | None = eqx.field(static=True)
+    code: LDPC | None = eqx.field(static=True)
     noise_var: Float[Array, ""] | None = None
 
 
@@ -91,27 +120,49 @@ def choose_method(
     max_delay: int | None,
     max_doppler: float | None,
     finds_carrier: bool,
+    coding: Coding | None,
 ) -> Method:
     """The method for a name or a model, with an estimator if it `estimates` the channel."""
     if isinstance(receiver, Receiver):
-        return Method(receiver.pilot, receiver.qam, receiver, None)
+        code = settled_code(coding, receiver.code, receiver.qam, receiver.pilot)
+        return Method(receiver.pilot, receiver.qam, receiver, None, code)
+    code = settled_code(coding, None, qam, pilot)
     estimator = None
     if estimates:
         if max_doppler is not None and finds_carrier:
             # An estimated carrier offset takes up to the largest Doppler shift with it.
             max_doppler = 2 * real_number("max_doppler", max_doppler)
-        estimator = Receiver(pilot.frame, qam, pilot, max_delay, max_doppler)
+        inside = code if isinstance(receiver, str) and receiver == "detect" else None
+        estimator = Receiver(
+            pilot.frame, qam, pilot, max_delay, max_doppler, code=inside
+        )
     if isinstance(receiver, TunedMMSE):
-        return Method(pilot, qam, estimator, _mmse, receiver.noise_var)
+        return Method(pilot, qam, estimator, _mmse, code, receiver.noise_var)
     one_of("receiver", receiver, EQUALIZERS)
     if receiver == "detect" and estimates:
-        return Method(pilot, qam, estimator, None)
-    return Method(pilot, qam, estimator, EQUALIZERS[receiver])
+        return Method(pilot, qam, estimator, None, code)
+    return Method(pilot, qam, estimator, EQUALIZERS[receiver], code)
+
+
+def _with_message(method: Method, found: Detection) -> Detection:
+    """`found` after the decoder. Where the CRC holds, every sent bit is certain."""
+    code = method.code
+    if code is None:
+        return found
+    decoded = found.decoded or decode_frame(found.llrs, code, method.pilot)
+    signs = 2 * frame_bits(decoded.bits, code, method.pilot) - 1
+    certain = CERTAIN * (signs * method.pilot.data_mask[..., None]).astype(
+        found.llrs.dtype
+    )
+    llrs = jnp.where(decoded.ok, certain, llrs_to_grid(decoded.llrs, method.pilot))
+    return replace(found, llrs=llrs, decoded=decoded)
 
 
 def _sent(method: Method, found: Detection) -> Complex[Array, " T"]:
     """The samples that were sent, as far as `found` knows them."""
     data, _ = method.qam.posterior(found.symbols, found.noise_var)
+    if found.decoded:
+        data = jnp.where(found.decoded.ok, method.qam.map(found.bits, data.dtype), data)
     return modulate(method.pilot.embed(data), method.pilot.frame)
 
 
@@ -128,7 +179,7 @@ def apply_method(
     found = None
     sent = None
     if method.estimator is not None:
-        found = method.estimator(y, noise_var)
+        found = _with_message(method, method.estimator(y, noise_var))
         channel = found.channel
         assert channel is not None
         sent = _sent(method, found)
@@ -139,7 +190,8 @@ def apply_method(
     if noise_var is None:
         noise_var = residual_noise_var(y, channel, frame, method.qam, pilot=pilot)
     if method.equalizer is not None:
-        found = method.equalizer(y, channel, noise_var, pilot, method.qam)
+        found = method.equalizer(y, channel, noise_var, pilot, method.qam, method.code)
+        found = _with_message(method, found)
     assert found is not None
 
     # `mmse` shrinks its estimate, and the stored symbols are to equal its result.
@@ -151,7 +203,7 @@ def apply_method(
     clues = read_clues(y, sent, channel, dc_shape, pilot, is_estimated)
     return Outcome(
         symbols,
-        Detection(found.symbols, found.noise_var, found.llrs),
+        Detection(found.symbols, found.noise_var, found.llrs, decoded=found.decoded),
         channel,
         noise_var,
         judge(found, pilot, method.qam, clues.pilot_gain if is_estimated else None),

@@ -19,6 +19,7 @@ from otfs_jax.recording.methods import choose_method
 from otfs_jax.recording.places import Place
 from otfs_jax.recording.reception import Demodulator, Reception
 from otfs_jax.recording.refining import Refiner
+from otfs_jax.waveform.coded import Coding
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.pilots import Pilot
 
@@ -34,6 +35,7 @@ def receive_frames(
     noise_var: ArrayLike | list | None = None,
     max_doppler: float | None = None,
     find_carrier: bool = True,
+    code: Coding | None = None,
 ) -> Iterator[Reception]:
     """Correct and decode each frame, and mend its place by what the decoding shows.
 
@@ -53,6 +55,8 @@ def receive_frames(
             default it is estimated.
         max_doppler: A bound for the estimate, as for `Receiver`.
         find_carrier: Estimate each frame's carrier offset, unless the channel is given.
+        code: What `frame_code` takes. "detect" has the decoder inside, and it follows
+            the others. A model's own code is the default.
     """
     pilot.check_frame(signal.frame)
     if isinstance(receiver, Receiver):
@@ -64,7 +68,7 @@ def receive_frames(
             )
     finds_carrier = find_carrier and channel is None
     method = choose_method(
-        receiver, pilot, qam, channel is None, None, max_doppler, finds_carrier
+        receiver, pilot, qam, channel is None, None, max_doppler, finds_carrier, code
     )
     counts = {}
     channels = None

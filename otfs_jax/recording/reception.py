@@ -33,6 +33,8 @@ class Reception:
         llrs: ln P(1)/P(0), `[M, N, k]`.
         noise_var: The σ² that was given or found.
         predicted_ber: The share of its bits that are expected to be wrong.
+        message: With a code, the decoder's bits, `[num_bits]`. The LLRs are then its own.
+        crc_ok: With a code, whether the message's CRC holds.
     """
 
     number: int
@@ -46,6 +48,8 @@ class Reception:
     delays: tuple[int, ...] = field(repr=False)
     misfit: float = field(repr=False)
     clues: Clues = field(repr=False)
+    message: np.ndarray | None = field(default=None, repr=False)
+    crc_ok: bool | None = None
 
     @property
     def bits(self) -> np.ndarray:
@@ -98,6 +102,7 @@ class Demodulator:
             (noise_var, 0),
         )
         out = jax.device_get(outcomes)
+        decoded = out.detection.decoded
         return [
             Reception(
                 number,
@@ -111,6 +116,8 @@ class Demodulator:
                 out.channel.delays,
                 float(out.verdict.misfit[i]),
                 Clues(*(clue[i] for clue in out.clues)),
+                decoded.bits[i].astype(np.uint8) if decoded else None,
+                bool(decoded.ok[i]) if decoded else None,
             )
             for i, (number, place) in enumerate(zip(numbers, places, strict=True))
         ]

@@ -1,11 +1,21 @@
 """What can be said of a whole recording."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from otfs_jax.channel.taps import Channel
+
+_LISTED = 10
+
+
+def listed(numbers: Sequence[int]) -> str:
+    """Rising numbers as text, with runs as ranges, and cut short if they are many."""
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
+    texts = [f"{run[0]}" if len(run) == 1 else f"{run[0]}–{run[-1]}" for run in runs]
+    return ", ".join(texts[:_LISTED] + ["…"] * (len(texts) > _LISTED))
 
 
 @dataclass
@@ -25,6 +35,8 @@ class EqualizeReport:
         unused: The share of the time with signal that lay outside the frames.
         longest_burst: The most frames that followed each other directly.
         warnings: What seems to be wrong, and what to try.
+        failed_blocks: With a code, the numbers of the frames whose CRC fails.
+        payload_ok: Whether the payload arrived whole, if one was asked for.
     """
 
     frames: int = 0
@@ -41,6 +53,8 @@ class EqualizeReport:
     unused: float = 0.0
     longest_burst: int = 0
     warnings: list[str] = field(default_factory=list)
+    failed_blocks: list[int] | None = None
+    payload_ok: bool | None = None
 
     @property
     def evm(self) -> float:
@@ -49,7 +63,11 @@ class EqualizeReport:
 
     @property
     def failed(self) -> bool:
-        """Whether no frame at all came out right."""
+        """Whether no frame at all came out right, or a payload did not arrive whole."""
+        if self.payload_ok is not None:
+            return not self.payload_ok
+        if len(self.failed_blocks or []) >= self.frames:
+            return True
         return self.undecoded + self.mismatched >= self.frames
 
     def __str__(self) -> str:
@@ -60,7 +78,10 @@ class EqualizeReport:
         if self.bits:
             ber = self.bit_errors / self.bits
             lines.append(f"BER: {ber:.3g} ({self.bit_errors} of {self.bits} bits)")
-        if self.frames:
+        if self.failed_blocks is not None:
+            good = self.frames - len(self.failed_blocks)
+            lines.append(f"CRC: holds in {good} of {self.frames} blocks")
+        elif self.frames:
             predicted = self.predicted_ber
             text = f"{predicted:.2g}" if predicted > 1e-9 else "below 1e-09"
             lines.append(f"Predicted BER, from the symbols alone: {text}")

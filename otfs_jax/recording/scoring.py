@@ -11,7 +11,7 @@ from otfs_jax.recording.conditioning import Signal
 from otfs_jax.recording.coverage import Coverage
 from otfs_jax.recording.diagnosis import Diagnosis
 from otfs_jax.recording.reception import Reception
-from otfs_jax.recording.report import EqualizeReport
+from otfs_jax.recording.report import EqualizeReport, listed
 from otfs_jax.recording.true_bits import Pairing, TrueBits
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.pilots import NoPilot, Pilot
@@ -102,6 +102,9 @@ class Score:
             report.symbols = np.append(report.symbols, symbols)
         if not report.frames:
             report.channel = frame.channel
+        if frame.crc_ok is not None:
+            report.failed_blocks = report.failed_blocks or []
+            report.failed_blocks += [frame.number] * (not frame.crc_ok)
         report.frames += 1
         report.longest_burst = max(report.longest_burst, frame.place.index + 1)
         change = frame.predicted_ber - report.predicted_ber
@@ -117,6 +120,14 @@ class Score:
         report.undecoded = self._diagnosis.undecoded
         report.mismatched = self._diagnosis.mismatched
         report.warnings += self._diagnosis.warnings()
+        if failed := report.failed_blocks:
+            advice = "A lower code rate would need less SNR."
+            if len(failed) == report.frames:
+                advice = "If the symbols look clean, check --code-rate or --mcs."
+            report.warnings.append(
+                f"The CRC fails in {len(failed)} of {report.frames} frames, counting from "
+                f"zero: {listed(failed)}. {advice}"
+            )
         if self._pairing:
             report.notes += self._pairing.notes()
         if self._coverage:

@@ -27,7 +27,7 @@ from otfs_jax.receiver.receiver import Receiver
 from otfs_jax.simulation.describe import describe
 from otfs_jax.simulation.link import Draw, Link
 from otfs_jax.simulation.outage import capacity
-from otfs_jax.waveform.coded import Coding, frame_code
+from otfs_jax.waveform.coded import Coding, frame_code, settled_code
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.modem import isfft, require_ofdm_frame, sfft
@@ -87,18 +87,13 @@ class Scheme(eqx.Module):
     def coded(self, code: Coding | None, link: Link) -> "Scheme":
         """This scheme with its `code` settled: as `frame_code` makes it, or its own."""
         own = self.code or getattr(self.receiver, "code", None)
-        chosen = own if code is None else code
-        if chosen is None:
+        fitted = settled_code(code, own, link.qam, self.layout(link))
+        if fitted is None:
             if "code" in self.needs:
                 raise ValueError(
                     "The receiver asks for a code. Give a code rate, an MCS or an LDPC."
                 )
             return self
-        fitted = frame_code(chosen, link.qam, self.layout(link))
-        if own not in (None, fitted):
-            raise ValueError(
-                f"The receiver is for {own}, but the link has {fitted}. Use one for both."
-            )
         # A decoder needs OFDM's variance in each cell, which symbols do not tell.
         soft = [new for old, new in _OFDM_LLRS if self.receiver is old]
         if soft:

@@ -60,6 +60,27 @@ def frame_code(code: Coding, qam: Constellation, pilot: Pilot) -> LDPC:
     return LDPC(num_bits, num_coded, k, rate)
 
 
+def settled_code(
+    code: Coding | None, own: LDPC | None, qam: Constellation, pilot: Pilot
+) -> LDPC | None:
+    """The code that was asked for, or else a receiver's `own`. They must not differ."""
+    fitted = own if code is None else frame_code(code, qam, pilot)
+    if own not in (None, fitted):
+        raise ValueError(
+            f"The receiver is for {own}, not {fitted}. Use the receiver's."
+        )
+    return fitted
+
+
+def check_order(code: object, data_order: str) -> None:
+    """Refuse an order of the data cells that a coded frame does not have."""
+    if code is not None and data_order != "columns":
+        raise ValueError(
+            f"The data order is {data_order!r}, but a coded frame is filled by columns. "
+            "Leave it out."
+        )
+
+
 def check_code(code: LDPC, qam: Constellation, pilot: Pilot) -> None:
     """Refuse a code that does not fill the frame."""
     if not isinstance(code, LDPC):

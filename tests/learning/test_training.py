@@ -118,3 +118,13 @@ def test_training_an_estimator_lowers_the_loss_on_fresh_frames():
         lambda model: jax.lax.map(lambda key: loss(model, key), keys).mean()
     )
     assert score(trained) < score(model)
+
+
+def test_a_limit_on_each_gradient_keeps_rare_huge_ones_from_steering():
+    def loss(w, key):
+        chance = jax.random.uniform(key)
+        spike = jnp.where(chance < 0.1, 1e30, jnp.where(chance < 0.2, 1e6, 0))
+        return (w - 3) ** 2 + spike * (w - jax.lax.stop_gradient(w))
+
+    run = oj.train(jnp.zeros(()), loss, optax.sgd(0.2), 60, max_gradient=1.0)
+    assert run.finished and run.model == pytest.approx(3, abs=0.2)
