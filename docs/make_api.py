@@ -8,7 +8,7 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parent.parent / "otfs_jax"
 SECTIONS = (
-    "waveform channel equalization linalg estimation receiver parallel simulation learning "
+    "waveform coding channel equalization linalg estimation receiver parallel simulation learning "
     "recording io plotting"
 )
 INTRODUCTION = """# API

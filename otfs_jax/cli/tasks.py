@@ -32,7 +32,7 @@ DEFAULTS: dict[str, Options] = {
     "estimator": {"snr": [10, 18], "steps": 600, "learning_rate": 0.03},
     "receiver": {"snr": [10, 14], "steps": 150, "learning_rate": 0.08},
 }
-_GAPS = 1.5, 3.0  # dB above the limit, between which coded receivers take hold.
+_GAPS = 2.0, 3.5  # dB above the limit, between which coded receivers take hold.
 _MEASURES = {"bits": "cross-entropy of the bits", "symbols": "symbols' squared error"}
 
 

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int, Shaped
+from jaxtyping import Array, Bool, Int, Integer, Shaped
 
 CORE = 4
 """The number of layers in the core."""
@@ -99,8 +99,8 @@ def twice(rows: Shaped[Array, "rows Z"]) -> Shaped[Array, "rows 2 Z"]:
 
 def shifted(
     doubled: Shaped[Array, "rows 2 Z"],
-    rows: Int[Array | np.ndarray, " edges"],
-    shifts: Int[Array | np.ndarray, " edges"],
+    rows: Integer[Array | np.ndarray, " edges"],
+    shifts: Integer[Array | np.ndarray, " edges"],
 ) -> Shaped[Array, "edges Z"]:
     """table[row, (z + shift) mod Z] for each row and shift, given `twice(table)`."""
     count, _, size = doubled.shape

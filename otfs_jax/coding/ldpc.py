@@ -1,7 +1,7 @@
 """`LDPC`: a transport block's sizes, and its encoder and decoder for batches."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import lru_cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,10 @@ from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
 
 ITERATIONS = 30
-"""The decoder's default. Twice as many gain about 0.03 dB."""
+"""The decoder's default. Twice as many gain under 0.1 dB."""
 
 _HIGHEST_RATE = 0.95  # With the CRCs. TS 38.214 §5.1.3 asks no receiver to decode more.
+_SAFE_RATE = 0.8
 
 
 @jax.tree_util.register_static
@@ -68,15 +69,20 @@ class LDPC:
         object.__setattr__(self, "rate", rate)
         self._check_reach()
 
-    @cached_property
-    def segments(self) -> Segments:
-        """Its `base_graph`, `lifting_size`, `num_blocks`, and each code block's `length`."""
-        return Segments.of(self.num_bits, self.rate or 0)
+    @property
+    def base_graph(self) -> int:
+        """1 or 2."""
+        return _segments(self).base_graph
 
-    @cached_property
-    def decoder(self) -> Decoder:
-        sizes = self.num_coded, self.bits_per_symbol, self.redundancy_version
-        return Decoder(self.segments, Matching.of(self.segments, *sizes))
+    @property
+    def lifting_size(self) -> int:
+        """Z."""
+        return _segments(self).lifting_size
+
+    @property
+    def num_blocks(self) -> int:
+        """The number of code blocks."""
+        return _segments(self).num_blocks
 
     def encode(self, bits: ArrayLike | list) -> Int[Array, "... E"]:
         """Turn messages `[..., num_bits]` into coded bits `[..., num_coded]`, unscrambled."""
@@ -110,7 +116,7 @@ class LDPC:
         return map_batch(one, (values, 1))
 
     def _check_reach(self) -> None:
-        protected = self.segments.num_blocks * self.segments.length
+        protected = self.num_blocks * _segments(self).length
         if protected > _HIGHEST_RATE * self.num_coded:
             most = int(_HIGHEST_RATE * self.num_coded) - (protected - self.num_bits)
             fix = f"at most {most} bits, a rate of {most / self.num_coded:.3f}, or "
@@ -119,6 +125,27 @@ class LDPC:
                 f"{self.num_bits / self.num_coded:.3f}, but with its CRCs the code reaches "
                 f"only {_HIGHEST_RATE}. Give {fix if most > 0 else ''}more coded bits."
             )
+        # Graph 2 is not made for high rates, and a short block can lose too much of its core.
+        is_doubtful = self.base_graph == 2 and protected > _SAFE_RATE * self.num_coded
+        is_first = self.redundancy_version == 0
+        if is_doubtful and is_first and not decoder_of(self).matching.is_enough():
+            raise ValueError(
+                f"{self.num_bits} bits in {self.num_coded} cannot be decoded even with no "
+                "noise. Give fewer bits or more coded bits."
+            )
+
+
+def _segments(code: LDPC) -> Segments:
+    assert code.rate is not None
+    return Segments.of(code.num_bits, code.rate)
+
+
+@lru_cache(maxsize=32)
+def decoder_of(code: LDPC) -> Decoder:
+    """The tables and steps that decode one block of this code."""
+    segments = _segments(code)
+    sizes = code.num_coded, code.bits_per_symbol, code.redundancy_version
+    return Decoder(segments, Matching.of(segments, *sizes))
 
 
 def checked_rate(rate: float) -> float:
@@ -140,7 +167,7 @@ def _check_length(name: str, shape: tuple[int, ...], size_name: str, size: int) 
 
 
 def _encode(code: LDPC, bits: Array) -> Int[Array, " E"]:
-    segments, matching = code.decoder
+    segments, matching = decoder_of(code)
     shape = MESSAGE_COLUMNS[segments.base_graph], segments.lifting_size
     blocks = segments.split(bits != 0)
     filled = jnp.pad(blocks, ((0, 0), (0, shape[0] * shape[1] - segments.length)))
@@ -151,6 +178,6 @@ def _encode(code: LDPC, bits: Array) -> Int[Array, " E"]:
 def _decode(
     code: LDPC, llrs: Float[Array, " E"], *, iterations: int, stop_early: bool
 ) -> Decoded:
-    decoder = code.decoder
+    decoder = decoder_of(code)
     end = decoder.advance(decoder.start(llrs.dtype), llrs, iterations, stop_early)
     return decoder.conclude(end)

@@ -59,6 +59,20 @@ class Matching(NamedTuple):
         zeros[-1] = True
         return Matching(graph, places.astype(np.int32), _inverse(places, shape), zeros)
 
+    def is_enough(self) -> bool:
+        """Whether the checks give the punctured bits of the shortest block."""
+        size = self.graph.size
+        known = ((self.copies[0, 0] < len(self.places)) | self.zeros).ravel()
+        count = -1
+        while count < known.sum():
+            count = known.sum()
+            for columns, shifts in self.graph.groups:
+                within = (shifts[..., None] + np.arange(size)) % size
+                bits = columns[..., None] * size + within
+                missing = ~known[bits]
+                known[bits[missing & (missing.sum(1, keepdims=True) == 1)]] = True
+        return bool(known[: _PUNCTURED * size].all())
+
     def send(self, words: Shaped[Array, "C columns Z"]) -> Shaped[Array, " E"]:
         """The values of the sent bits."""
         return words.ravel().at[self.places].get(mode="promise_in_bounds")

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int
 from otfs_jax.channel.taps import Channel
 from otfs_jax.checks import batch_shape, check_llrs, is_traced, whole_number
 from otfs_jax.coding.decoder import Decoded, Decoding
-from otfs_jax.coding.ldpc import ITERATIONS, LDPC
+from otfs_jax.coding.ldpc import ITERATIONS, LDPC, decoder_of
 from otfs_jax.equalization import propagation as ep
 from otfs_jax.equalization.known_zeros import constrained_mmse
 from otfs_jax.equalization.linear import checked_inputs
@@ -78,9 +78,9 @@ def conclude(
     if code is None:
         llrs = jnp.where(mask[..., None], qam.llrs(*estimate, prior=prior), 0)
     else:
-        decoding = decoding or code.decoder.start(estimate.var.dtype)
+        decoding = decoding or decoder_of(code).start(estimate.var.dtype)
         decoding = decoder_step(estimate, decoding, code, pilot, qam, prior, ITERATIONS)
-        decoded = code.decoder.conclude(decoding)
+        decoded = decoder_of(code).conclude(decoding)
         llrs = llrs_to_grid(decoded.llrs, pilot)
     symbols = jnp.where(mask, estimate.mean, 0)
     predicted_ber = expected_errors(llrs, mask)

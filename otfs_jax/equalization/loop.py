@@ -18,7 +18,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from otfs_jax.channel.noise import floored
 from otfs_jax.channel.taps import Channel, time_blocks
 from otfs_jax.coding.decoder import Decoding
-from otfs_jax.coding.ldpc import LDPC
+from otfs_jax.coding.ldpc import LDPC, decoder_of
 from otfs_jax.equalization import propagation as ep
 from otfs_jax.equalization import turbo
 from otfs_jax.linalg.banded import Banded
@@ -226,7 +226,7 @@ def propagate(
         return unless_done(state.settled, partial(iterate, step=step), state), None
 
     belief = ep.first_belief(pilot, qam, prior, y)
-    decoding = code.decoder.start(y.real.dtype) if code else None
+    decoding = decoder_of(code).start(y.real.dtype) if code else None
     start = State(belief, belief, tracker.start, noise_var, jnp.array(False), decoding)
     end, _ = lax.scan(advance, varying_like(start, y), schedule)
     var = end.estimate.var * schedule.var_scale[-1]

@@ -8,7 +8,7 @@ says is just a prior.
 from jaxtyping import Array, Float
 
 from otfs_jax.coding.decoder import Decoding
-from otfs_jax.coding.ldpc import LDPC
+from otfs_jax.coding.ldpc import LDPC, decoder_of
 from otfs_jax.equalization.propagation import Belief
 from otfs_jax.waveform.coded import llrs_to_code, llrs_to_grid
 from otfs_jax.waveform.constellation import Constellation
@@ -25,7 +25,7 @@ def decoder_prior(
     decoding: Decoding, code: LDPC, pilot: Pilot, prior: Array | None
 ) -> Float[Array, "M N k"]:
     """What the code says of each bit, added to the user's `prior`."""
-    llrs = llrs_to_grid(code.decoder.extrinsic(decoding), pilot)
+    llrs = llrs_to_grid(decoder_of(code).extrinsic(decoding), pilot)
     return llrs if prior is None else llrs + prior
 
 
@@ -41,5 +41,5 @@ def decoder_step(
     """Demap `estimate` with the decoder's help, and decode some more."""
     known = decoder_prior(decoding, code, pilot, prior)
     llrs = llrs_to_code(qam.llrs(*estimate, prior=known), pilot)
-    news = llrs - code.decoder.extrinsic(decoding)
-    return code.decoder.advance(decoding, news, iterations, stop_early=True)
+    news = llrs - decoder_of(code).extrinsic(decoding)
+    return decoder_of(code).advance(decoding, news, iterations, stop_early=True)

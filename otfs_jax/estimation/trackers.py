@@ -27,6 +27,9 @@ from otfs_jax.waveform.pilots import Pilot
 
 # A tiny frame can have as many unknowns as symbols, and the correction would blow up.
 _MOST_LEVERAGE = 0.5
+# The prior is fitted too, so a fit absorbs more than its filter's share. A decoder near its
+# threshold amplifies what is left, and the loop turns overconfident and then chaotic.
+_CODED_LEVERAGE = 1.7
 
 
 @dataclass(frozen=True)
@@ -87,6 +90,7 @@ class SpectrumTracker(FittedChannel):
     """Every tap has any spectrum, which `prior` infers anew in each round."""
 
     prior: Prior
+    is_coded: bool
 
     def channel(self, fit: Spectrum) -> Channel:
         return tone_channel(fit.weights, self.pilot.frame)
@@ -99,4 +103,6 @@ class SpectrumTracker(FittedChannel):
         return filter_pass(self.prior, looks, fit, self.bias + floor)
 
     def leverage(self, fit: Spectrum) -> Array:
-        return jnp.minimum(leverage(fit, self.pilot), _MOST_LEVERAGE)
+        share = leverage(fit, self.pilot)
+        share = _CODED_LEVERAGE * share if self.is_coded else share
+        return jnp.minimum(share, _MOST_LEVERAGE)

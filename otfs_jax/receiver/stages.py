@@ -86,7 +86,8 @@ def _tracker_from(first: Estimate, receiver: Parts, bias: Array) -> FittedChanne
     if receiver.max_doppler is None:
         prior = LearnedPrior.shipped()
         looks = estimate_looks(first, pilot.frame, receiver.max_delay)
-        return SpectrumTracker(fit_tones(prior, looks, bias), pilot, bias, prior)
+        spectrum = fit_tones(prior, looks, bias)
+        return SpectrumTracker(spectrum, pilot, bias, prior, bool(receiver.code))
     basis, _ = doppler_basis(pilot.frame, receiver.max_doppler)
     fit = Fit(project(first.channel, basis, receiver.max_delay), first.error_var)
     return JakesTracker(fit, pilot, bias, receiver.max_doppler)
@@ -99,7 +100,9 @@ def _first_estimate(
     estimator = receiver.estimator
     if receiver.max_doppler is None and isinstance(estimator, SpectrumEstimator):
         spectrum = first_spectrum(estimator.prior, y, receiver.pilot, noise_var, bias)
-        tracker = SpectrumTracker(spectrum, receiver.pilot, bias, estimator.prior)
+        tracker = SpectrumTracker(
+            spectrum, receiver.pilot, bias, estimator.prior, bool(receiver.code)
+        )
         first = Estimate(tracker.channel(spectrum), spectrum.error_var)
         return first, tracker if receiver.rounds else None
     first = _call_estimator(receiver, y, noise_var, level)

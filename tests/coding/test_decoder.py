@@ -89,7 +89,9 @@ def test_the_gradient_is_the_finite_difference(x64, stop_early):
         return jnp.sin(CODE.decode(llrs, 6, stop_early=stop_early).llrs / 9).sum()
 
     step = (loss(llrs + 1e-6 * direction) - loss(llrs - 1e-6 * direction)) / 2e-6
-    assert jax.grad(loss)(llrs) @ direction == pytest.approx(step, rel=1e-4)
+    assert float(jax.grad(loss)(llrs) @ direction) == pytest.approx(
+        float(step), rel=1e-4
+    )
 
 
 def test_the_gradient_is_finite_for_zeros_and_infinities():

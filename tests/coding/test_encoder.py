@@ -14,6 +14,7 @@ from commands import ROOT
 import otfs_jax as oj
 from otfs_jax.coding import crc
 from otfs_jax.coding.graph import LIFTING_SIZES, Graph, add_parity
+from otfs_jax.coding.ldpc import decoder_of
 
 TABLE = np.loadtxt(ROOT / "otfs_jax/coding/base_graphs.csv", int, delimiter=",")
 SHAPES = {1: (46, 22), 2: (42, 10)}  # Rows, and columns of the message.
@@ -97,7 +98,9 @@ def test_the_crcs_have_their_published_check_values():
     ],
 )
 def test_segmentation_at_the_standards_borders(num_bits, rate, expected):
-    assert oj.LDPC(num_bits, 40000, rate=rate).segments[1:] == expected
+    code = oj.LDPC(num_bits, 40000, rate=rate)
+    length = decoder_of(code).segments.length
+    assert (code.base_graph, code.num_blocks, length, code.lifting_size) == expected
 
 
 @pytest.mark.parametrize(
@@ -108,7 +111,7 @@ def test_the_coded_bits_follow_the_standard_step_by_step(
     num_bits, num_coded, width, rate, version
 ):
     code = oj.LDPC(num_bits, num_coded, width, rate, version)
-    _, base, count, length, size = code.segments
+    _, base, count, length, size = decoder_of(code).segments
     bits = np.random.default_rng(0).integers(2, size=num_bits)
     long_crc = 24, 23, 18, 17, 14, 11, 10, 7, 6, 5, 4, 3, 1, 0
     blocks = with_crc(bits, long_crc if num_bits > 3824 else (16, 12, 5, 0))
@@ -179,6 +182,7 @@ def test_other_peoples_transport_blocks(path):
     ("make", "message"),
     [
         (lambda: oj.LDPC(4000, 4096), "rate of 0.977.*at most 3867 bits"),
+        (lambda: oj.LDPC(24, 43, 1), "even with no noise"),
         (lambda: oj.LDPC(1, 8), "more coded bits"),
         (lambda: oj.LDPC(100, 201), "multiple of bits_per_symbol"),
         (lambda: oj.LDPC(100, 200, rate=526), "rate is 526"),

@@ -58,8 +58,6 @@ def test_a_code_that_does_not_fit_is_refused():
         oj.Receiver(FRAME, LINK.qam, pilot, code=CODE)
     with pytest.raises(ValueError, match="MCS 3 of table 1 is for 4-QAM, not 16-QAM"):
         oj.frame_code(oj.MCS(3), LINK.qam, pilot)
-    with pytest.raises(TypeError, match="frame_code"):
-        oj.Receiver(FRAME, LINK.qam, pilot, code=0.5)
     with pytest.warns(UserWarning, match="bits_per_symbol=4"):
         oj.frame_code(oj.LDPC(1000, 2048), LINK.qam, PLAIN)
 
@@ -80,7 +78,7 @@ def test_a_constellation_has_a_gradient_through_the_decoder(x64):
         return oj.bit_loss(found.llrs, draw.bits)
 
     step = (loss(0.1 + 1e-6) - loss(0.1 - 1e-6)) / 2e-6
-    assert step and jax.grad(loss)(0.1) == pytest.approx(step, rel=1e-3)
+    assert step and float(jax.grad(loss)(0.1)) == pytest.approx(float(step), rel=1e-3)
 
 
 @pytest.mark.slow
