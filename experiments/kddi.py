@@ -13,7 +13,7 @@ THEIRS = {10: 0.5488, 12: 0.3018, 14: 0.1284, 16: 0.0412, 18: 0.011}
 
 oj.use_cpu_cores()
 code = oj.LDPC(7096, 14336, bits_per_symbol=4)
-same = {"frames": 2000, "seed": 1, "code": code}
+same = {"frames": 1000, "seed": 1, "code": code}
 variants = {
     # The prefix is theirs plus the interpolator's length. It costs no SNR.
     "fractional": oj.Frame(256, 14, 17 + 2 * oj.BULK_DELAY),

@@ -5,7 +5,7 @@ import pytest
 from commands import SMALL, run
 
 import otfs_jax as oj
-from otfs_jax.simulation import monte_carlo
+from otfs_jax.simulation.points import Point
 
 BER = f"ber {SMALL} --receivers ideal-mmse --frames 40 --batch-size 10"
 
@@ -14,14 +14,14 @@ BER = f"ber {SMALL} --receivers ideal-mmse --frames 40 --batch-size 10"
 def interrupted(monkeypatch):
     """Run a command until it has counted 20 frames, and mark its counts with a million."""
 
-    def advance(tally, *rest, advance=monte_carlo._advance):
+    def advance(point, tally, scores, advance=Point.advance):
         if tally.frames >= 20:
             raise KeyboardInterrupt
-        return advance(tally, *rest)
+        return advance(point, tally, scores)
 
     def start(line):
         with monkeypatch.context() as patch, pytest.raises(SystemExit):
-            patch.setattr(monte_carlo, "_advance", advance)
+            patch.setattr(Point, "advance", advance)
             run(line)
         stored = json.loads(Path("results/counts.json").read_text())
         stored["counts"][0]["channel_error"] = 1e6

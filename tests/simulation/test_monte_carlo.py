@@ -7,9 +7,9 @@ import pytest
 from scipy.special import erfc
 
 import otfs_jax as oj
-from otfs_jax.simulation import monte_carlo
 from otfs_jax.simulation.benchmark import _job
 from otfs_jax.simulation.counts import Tally
+from otfs_jax.simulation.points import Point
 
 FLAT = oj.Link(oj.Frame(8, 4, 2), channel=oj.ChannelModel(oj.Profile([0], [0]), 0))
 
@@ -66,13 +66,13 @@ def test_points_stop_on_their_own_and_an_interrupted_run_resumes(monkeypatch, tm
     assert [point.frames for point in whole] == [256, 1000]
     assert whole[1].ber == 0 and whole[1].ber_high == pytest.approx(3.68e-3, rel=1e-2)
 
-    def interrupt(tally, *rest, advance=monte_carlo._advance):
+    def interrupt(point, tally, scores, advance=Point.advance):
         if tally.frames >= 300:
             raise KeyboardInterrupt
-        return advance(tally, *rest)
+        return advance(point, tally, scores)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(monte_carlo, "_advance", interrupt)
+        patch.setattr(Point, "advance", interrupt)
         simulate(batch_size=100, checkpoint="counts.json")
     assert (
         json.loads((tmp_path / "counts.json").read_text())["counts"][1]["frames"] == 300
