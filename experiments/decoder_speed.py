@@ -18,7 +18,7 @@ from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 import otfs_jax as oj
 
 BLOCKS = 1024
-TIMED = 128
+TIMED = 128  # For Sionna, so that both take a second or so.
 
 oj.use_cpu_cores()
 torch.set_num_threads(len(os.sched_getaffinity(0)))
@@ -56,8 +56,8 @@ for ebn0_db in 1.25, 1.5, 2.5:
         )
     ours = oj.spread(partial(code.decode, iterations=iterations))
     jobs = {f"{n}": partial(by_sionna, llrs[:TIMED], n) for n in (8, 32, TIMED)}
-    times = seconds(jobs | {"ours": partial(ours, llrs[:TIMED])}, repeats=3)
-    own = times.pop("ours") / TIMED
+    times = seconds(jobs | {"ours": partial(ours, llrs)}, repeats=3)
+    own = times.pop("ours") / BLOCKS
     best = min(times.values()) / TIMED
     print(
         f"{ebn0_db} dB. Sionna: BLER {their_bler:.4f}, {1e3 * best:.1f} ms. "

@@ -65,7 +65,8 @@ def check_llrs(name: str, llrs: Any) -> None:
         raise ValueError(
             f"{name} is complex. Give real LLRs, such as those of qam.llrs."
         )
-    if not is_traced(llrs) and (bad := np.argwhere(np.isnan(np.asarray(llrs)))).size:
+    is_at_hand = not is_traced(llrs) and getattr(llrs, "is_fully_addressable", True)
+    if is_at_hand and (bad := np.argwhere(np.isnan(np.asarray(llrs)))).size:
         raise ValueError(
             f"{name} holds NaN, first at index {tuple(bad[0].tolist())}. Give 0 for a bit "
             "that nothing is known of."

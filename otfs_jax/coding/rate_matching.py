@@ -38,14 +38,11 @@ class Matching(NamedTuple):
         size = segments.lifting_size
         ring = _ring(segments, version)
         # The blocks share the symbols evenly, and the last ones take what is left over.
-        symbols = (
-            num_coded // bits_per_symbol + np.arange(segments.num_blocks)
-        ) // segments.num_blocks
+        numbers = np.arange(segments.num_blocks)
+        symbols = (num_coded // bits_per_symbol + numbers) // segments.num_blocks
         # The interleaver writes a row for each bit of a symbol, and reads by columns.
-        sent = [
-            np.resize(ring, (bits_per_symbol, count)).T.ravel() for count in symbols
-        ]
-        blocks = np.repeat(np.arange(segments.num_blocks), bits_per_symbol * symbols)
+        sent = [np.resize(ring, (bits_per_symbol, n)).T.ravel() for n in symbols]
+        blocks = np.repeat(numbers, bits_per_symbol * symbols)
         columns, within = np.divmod(np.concatenate(sent), size)
 
         layers = np.unique(columns) - MESSAGE_COLUMNS[base]

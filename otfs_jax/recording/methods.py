@@ -33,55 +33,49 @@ from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.modem import demodulate, modulate
 from otfs_jax.waveform.pilots import Pilot
 
-Equalizer = Callable[
-    [Array, Channel, Array, Pilot, Constellation, LDPC | None], Detection
-]
+
+class Method(eqx.Module):
+    """An estimate of the channel unless it is given, and then an equalizer.
+
+    Attributes:
+        equalizer: One of `EQUALIZERS`. None keeps the estimator's own detection.
+        noise_var: A σ² that the equalizer uses for every frame.
+        code: Its decoder follows the equalizer, unless that has it inside.
+    """
+
+    pilot: Pilot
+    qam: Constellation
+    estimator: Receiver | None
+    equalizer: Callable[..., Detection] | None = eqx.field(static=True)
+    code: LDPC | None = eqx.field(static=True)
+    noise_var: Float[Array, ""] | None = None
 
 
 def _zero_force(
-    y: Array,
-    channel: Channel,
-    noise_var: Array,
-    pilot: Pilot,
-    qam: Constellation,
-    _: LDPC | None,
+    method: Method, y: Array, channel: Channel, noise_var: Array
 ) -> Detection:
+    pilot = method.pilot
     mask = pilot.data_mask
     # The noise gain is measured on one fixed draw of white noise.
     white = complex_normal(jax.random.key(0), y.shape, y.dtype)
     x, noise = zf(jnp.stack([y, white]), channel, pilot.frame)
     x = jnp.where(mask, (x - pilot.grid(y.dtype)) / pilot.data_amplitude, 0)
     variance = noise_var * power(noise).mean(where=mask) / pilot.data_amplitude**2
-    llrs = jnp.where(mask[..., None], qam.llrs(x, variance), 0)
+    llrs = jnp.where(mask[..., None], method.qam.llrs(x, variance), 0)
     return Detection(x, variance, llrs, predicted_ber=expected_errors(llrs, mask))
 
 
-def _mmse(
-    y: Array,
-    channel: Channel,
-    noise_var: Array,
-    pilot: Pilot,
-    qam: Constellation,
-    _: LDPC | None,
-) -> Detection:
-    frame = pilot.frame
-    return detect(
-        y, channel, frame, noise_var, qam, 1, pilot=pilot, exact_variance=False
-    )
+def _mmse(method: Method, y: Array, channel: Channel, noise_var: Array) -> Detection:
+    given = y, channel, method.pilot.frame, noise_var, method.qam
+    return detect(*given, 1, pilot=method.pilot, exact_variance=False)
 
 
-def _detect(
-    y: Array,
-    channel: Channel,
-    noise_var: Array,
-    pilot: Pilot,
-    qam: Constellation,
-    code: LDPC | None,
-) -> Detection:
-    return detect(y, channel, pilot.frame, noise_var, qam, pilot=pilot, code=code)
+def _detect(method: Method, y: Array, channel: Channel, noise_var: Array) -> Detection:
+    given = y, channel, method.pilot.frame, noise_var, method.qam
+    return detect(*given, pilot=method.pilot, code=method.code)
 
 
-EQUALIZERS: dict[str, Equalizer] = {"zf": _zero_force, "mmse": _mmse, "detect": _detect}
+EQUALIZERS = {"zf": _zero_force, "mmse": _mmse, "detect": _detect}
 
 
 class Outcome(NamedTuple):
@@ -93,23 +87,6 @@ class Outcome(NamedTuple):
     noise_var: Array
     verdict: Verdict
     clues: Clues
-
-
-class Method(eqx.Module):
-    """An estimate of the channel unless it is given, and then an equalizer.
-
-    Attributes:
-        equalizer: None keeps the estimator's own detection.
-        noise_var: A σ² that the equalizer uses for every frame.
-        code: Its decoder follows the equalizer, unless that has it inside.
-    """
-
-    pilot: Pilot
-    qam: Constellation
-    estimator: Receiver | None
-    equalizer: Equalizer | None = eqx.field(static=True)
-    code: LDPC | None = eqx.field(static=True)
-    noise_var: Float[Array, ""] | None = None
 
 
 def choose_method(
@@ -151,9 +128,8 @@ def _with_message(method: Method, found: Detection) -> Detection:
         return found
     decoded = found.decoded or decode_frame(found.llrs, code, method.pilot)
     signs = 2 * frame_bits(decoded.bits, code, method.pilot) - 1
-    certain = CERTAIN * (signs * method.pilot.data_mask[..., None]).astype(
-        found.llrs.dtype
-    )
+    signs = jnp.where(method.pilot.data_mask[..., None], signs, 0)
+    certain = CERTAIN * signs.astype(found.llrs.dtype)
     llrs = jnp.where(decoded.ok, certain, llrs_to_grid(decoded.llrs, method.pilot))
     return replace(found, llrs=llrs, decoded=decoded)
 
@@ -190,8 +166,7 @@ def apply_method(
     if noise_var is None:
         noise_var = residual_noise_var(y, channel, frame, method.qam, pilot=pilot)
     if method.equalizer is not None:
-        found = method.equalizer(y, channel, noise_var, pilot, method.qam, method.code)
-        found = _with_message(method, found)
+        found = _with_message(method, method.equalizer(method, y, channel, noise_var))
     assert found is not None
 
     # `mmse` shrinks its estimate, and the stored symbols are to equal its result.

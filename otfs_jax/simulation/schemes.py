@@ -87,6 +87,7 @@ class Scheme(eqx.Module):
     def coded(self, code: Coding | None, link: Link) -> "Scheme":
         """This scheme with its `code` settled: as `frame_code` makes it, or its own."""
         own = self.code or getattr(self.receiver, "code", None)
+        own = own if isinstance(own, LDPC) else None
         fitted = settled_code(code, own, link.qam, self.layout(link))
         if fitted is None:
             if "code" in self.needs:
