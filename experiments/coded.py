@@ -20,7 +20,7 @@ LINKS = {
     16: (1 / 2, 1000, (9, 7.5, 7.5, 7, 6, 9.5)),
     64: (2 / 3, 400, (21, 18.5, 18.5, 17.5, 15, 19, 18)),
 }
-POWERS = {4: 0.04, 16: 0.04, 64: 0.1}  # The pilot's, chosen on other frames.
+POWERS = {4: 0.04, 16: 0.04, 64: 0.1}  # The pilot's. 4% was chosen on other frames.
 DRAWN = 16
 
 
@@ -62,5 +62,5 @@ for order in map(int, sys.argv[1:] or LINKS):
         title = "64×32, 16-QAM, 5G LDPC at rate 1/2, Vehicular B, 1 kHz Doppler"
         drawn = [point for point in points if point.receiver in LABELS]
         ax = oj.plot_bler(drawn, title=title, labels=LABELS)
-        ax.set_ylim(bottom=5e-4)
+        ax.set_ylim(bottom=2e-4)
         oj.save_figure(ax, FIGURES / "coded.png", dpi=150)
