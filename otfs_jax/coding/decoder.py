@@ -17,7 +17,11 @@ from otfs_jax.parallel.stopping import until_finished
 from otfs_jax.parallel.varying import varying_like
 
 CERTAIN = 1e3
-"""Larger LLRs count as this. It outweighs all the checks of a bit together."""
+"""The LLR of a known bit. It outweighs all the checks of a bit together."""
+
+# The checks see no larger LLR. Their own messages end near 16, so they could not overrule
+# a receiver that is sure and wrong.
+_MOST_TRUST = 15.0
 
 # With no evidence every bit is decided as 0, and that word passes any CRC. So a bit
 # whose LLR is below this counts as not decoded.
@@ -59,6 +63,10 @@ class Decoding(NamedTuple):
     llrs: Float[Array, " E"]
 
 
+def _trusted(llrs: Float[Array, " E"]) -> Float[Array, " E"]:
+    return jnp.clip(llrs, -_MOST_TRUST, _MOST_TRUST)
+
+
 class Decoder(NamedTuple):
     """The steps of decoding."""
 
@@ -89,9 +97,8 @@ class Decoder(NamedTuple):
 
         With `stop_early`, a block that has finished stays as it is.
         """
-        llrs = jnp.clip(llrs, -CERTAIN, CERTAIN)
         blocks = varying_like(state.blocks, llrs)
-        change = self.matching.collect(llrs - state.llrs)
+        change = self.matching.collect(_trusted(llrs) - _trusted(state.llrs))
         beliefs = blocks.beliefs + jnp.where(blocks.finished[:, None, None], 0, change)
 
         # Redoing a sweep in a backward pass takes far less memory than storing it.
@@ -108,7 +115,7 @@ class Decoder(NamedTuple):
 
     def extrinsic(self, state: Decoding) -> Float[Array, " E"]:
         """What the other sent bits say of each."""
-        return self.matching.send(state.blocks.beliefs) - state.llrs
+        return self.matching.send(state.blocks.beliefs) - _trusted(state.llrs)
 
     def conclude(self, state: Decoding) -> Decoded:
         """Decide."""
@@ -116,7 +123,12 @@ class Decoder(NamedTuple):
         blocks = beliefs.reshape(len(beliefs), -1)[:, : self.segments.length]
         bits, ok = self.segments.join(blocks > 0)
         ok &= jax.vmap(self._passes)(beliefs).all() & ~jnp.isnan(state.llrs).any()
-        return Decoded(bits.astype(jnp.int32), ok, self.matching.send(beliefs))
+
+        # What the checks did not see of an LLR still counts, unless they overruled it.
+        llrs = self.matching.send(beliefs)
+        unseen = jnp.clip(state.llrs, -CERTAIN, CERTAIN) - _trusted(state.llrs)
+        llrs += jnp.where(llrs * unseen > 0, unseen, 0)
+        return Decoded(bits.astype(jnp.int32), ok, llrs)
 
     def _passes(self, beliefs: Float[Array, "columns Z"]) -> Bool[Array, ""]:
         block = beliefs.ravel()[: self.segments.length]

@@ -70,6 +70,14 @@ def test_infinite_llrs_decode_and_nan_does_not():
     assert jax.jit(jax.vmap(CODE.decode))(llrs).ok.tolist() == [True, False]
 
 
+@pytest.mark.parametrize("size", [40.0, 1e4, np.inf])
+def test_llrs_that_are_sure_and_wrong_are_overruled(size):
+    bits, llrs = through_noise(CODE, 8, 0.01)
+    flips = np.where(np.random.default_rng(2).random(llrs.shape) < 0.02, -1, 1)
+    found = CODE.decode(size * flips * np.sign(llrs))
+    assert found.ok.all() and (found.bits == bits).all()
+
+
 def test_one_bad_code_block_fails_the_transport_block_and_spares_the_others():
     code = oj.LDPC(
         3841, 16000
