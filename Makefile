@@ -11,7 +11,7 @@ demo: $(VENV)/.base
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist loadfile -m 'not slow'
 
-# Also the slow tests: several processes, and gradients of whole receivers.
+# Also the slow tests: several processes, gradients of whole receivers, and the like.
 test-all: test
 	$(BIN)/pytest -q -n 2 -m slow
 

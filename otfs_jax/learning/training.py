@@ -19,6 +19,7 @@ from otfs_jax.checks import real_number, seed_number, whole_number
 from otfs_jax.fingerprint import fingerprint
 from otfs_jax.learning.checkpoint import Progress, load_progress, save_progress
 from otfs_jax.learning.examples import DrawnExamples, Examples
+from otfs_jax.linalg.planar import power
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.parallel.cluster import over_devices
 from otfs_jax.parallel.hosts import check_hosts_agree
@@ -75,7 +76,7 @@ def _split(
 
 
 def _clipped(slopes: Any, most: float) -> Any:
-    norm = optax.global_norm(slopes)
+    norm = jnp.sqrt(sum(power(slope).sum() for slope in jax.tree.leaves(slopes)))
     factor = most / jnp.maximum(norm, most)
     return jax.tree.map(lambda s: jnp.where(jnp.isfinite(norm), factor * s, 0), slopes)
 

@@ -152,6 +152,7 @@ def test_every_form_gives_the_dense_mmse_solution(name):
     np.testing.assert_array_equal(result["bits"], BITS)
 
 
+@pytest.mark.slow
 def test_a_stream_with_running_phases_leftovers_and_true_bits_is_reported(capsys):
     stream = [s @ propagation(taps(i * T), LAGS).T for i, s in enumerate(SENT)]
     wrong = BITS.transpose(0, 2, 1, 3).ravel() ^ (np.arange(768) < 2)

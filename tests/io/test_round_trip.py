@@ -24,6 +24,7 @@ def air(samples, lead, rng):
 @pytest.mark.parametrize(
     "pilot", ["embedded --pilot-position 30,2", "superimposed --pilot-power 0.25"]
 )
+@pytest.mark.slow
 def test_frames_are_found_and_decoded_across_the_searchs_chunks(pilot, capsys):
     run(f"transmit --out tx.npy --frames 3 --gap 37 {FRAME} --pilot {pilot}")
     np.save("rx.npy", air(np.load("tx.npy"), 31_900, np.random.default_rng(0)))

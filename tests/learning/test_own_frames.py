@@ -51,6 +51,7 @@ def test_only_the_first_frames_train_and_only_the_last_validate(flat):
         oj.train(model, other, optax.sgd(1.0), 40, checkpoint="run.npz")
 
 
+@pytest.mark.slow
 def test_the_command_learns_a_site_from_a_matlab_file():
     draw = LINK.draw(jax.random.key(0), 200)
     y = 300 * np.asarray(LINK.receive(draw, 0.1, PILOT))

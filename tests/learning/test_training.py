@@ -100,6 +100,7 @@ def test_gradient_descent_finds_the_true_noise_variance_from_both_sides():
     np.testing.assert_allclose(np.exp(logs), 0.1, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_training_an_estimator_lowers_the_loss_on_fresh_frames():
     links = [
         oj.Link(oj.Frame(16, 8, 5), channel=oj.ChannelModel(name))

@@ -70,6 +70,7 @@ def test_a_gradient_reaches_what_a_function_closes_over_outside_jit():
     assert jax.grad(loss)(1.0) == 12
 
 
+@pytest.mark.slow
 def test_the_accelerators_solvers_agree_with_dense_ones(as_an_accelerator, monkeypatch):
     hard = oj.Link(FRAME, channel=oj.ChannelModel(max_doppler=7e3))
     draw = hard.draw(jax.random.key(0), 5)

@@ -73,6 +73,7 @@ def check_sharded(function, way, batched, *shared):
 
 
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.slow
 def test_zf_mmse_and_their_gradients_stay_sharded(way):
     check_sharded(GRADIENTS[equalize], way, frames(), 0.05)
 

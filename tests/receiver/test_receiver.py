@@ -78,6 +78,7 @@ def test_an_all_zero_grid_has_a_finite_gradient():
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
 
 
+@pytest.mark.slow
 def test_every_array_of_a_receiver_gets_a_gradient():
     link = oj.Link(oj.Frame(16, 8, 1), channel=oj.ChannelModel("EVA"))
     receiver = oj.Receiver(

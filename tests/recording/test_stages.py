@@ -62,6 +62,7 @@ def test_all_faults_together_are_measured_and_cost_little(air):
 
 
 @pytest.mark.parametrize(("ppm", "filtered"), [(100, False), (-100, True)])
+@pytest.mark.slow
 def test_a_stream_with_no_preamble_is_followed_while_it_drifts_past_its_guard(
     ppm, filtered
 ):

@@ -138,6 +138,7 @@ def test_a_receiver_is_given_only_what_it_asks_for():
         oj.simulate_ber(FLAT, {"mine": lambda y, h: y}, 0, frames=1)
 
 
+@pytest.mark.slow
 def test_the_benchmark_reports_the_error_beside_each_baseline():
     rows = list(_job("MMSE", oj.Link(oj.Frame(8, 4, 3)), 2, 1, whole=True))
     assert len(rows) == 2 and all(0 < row.error < 1e-4 for row in rows)
