@@ -171,10 +171,11 @@ def test_transport_block_sizes(mcs, symbols, width, rate, size):
 def test_other_peoples_transport_blocks(path):
     with np.load(path) as file:
         sizes = len(file["bits"]), len(file["coded"]), int(file["Qm"])
-        code = oj.LDPC(*sizes, file["rate_x1024"] / 1024, int(file["rv"]))
+        code = oj.LDPC(*sizes, float(file["rate_x1024"]) / 1024, int(file["rv"]))
         coded = np.asarray(code.encode(file["bits"]))
         assert (coded == file["coded"]).all()
-        sequence = oj.scrambling_sequence(len(coded), file["n_rnti"], file["n_id"])
+        seeds = int(file["n_rnti"]), int(file["n_id"])
+        sequence = oj.scrambling_sequence(len(coded), *seeds)
         assert (coded ^ sequence == file["scrambled"]).all()
 
 
