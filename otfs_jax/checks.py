@@ -73,6 +73,13 @@ def check_llrs(name: str, llrs: Any) -> None:
         )
 
 
+def as_llrs(llrs: Any) -> Float[Array, "..."]:
+    """Check LLRs, and convert them to at least single precision."""
+    check_llrs("llrs", llrs)
+    array = jnp.asarray(llrs)
+    return array.astype(jnp.result_type(array, jnp.float32))
+
+
 def as_complex(values: Any, *others: Any) -> Complex[Array, "..."]:
     """Convert to the narrowest complex type that holds `values` and `others`."""
     array = jnp.asarray(values)

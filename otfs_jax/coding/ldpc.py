@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from otfs_jax.checks import check_bits, check_llrs, one_of, whole_number
+from otfs_jax.checks import as_llrs, check_bits, one_of, whole_number
 from otfs_jax.coding.decoder import Decoded, Decoder
 from otfs_jax.coding.graph import MESSAGE_COLUMNS, add_parity
 from otfs_jax.coding.rate_matching import Matching
@@ -107,9 +107,7 @@ class LDPC:
             stop_early: Leave each code block once its CRC holds. Without that the
                 result is a smooth function of `llrs`.
         """
-        check_llrs("llrs", llrs)
-        values = jnp.asarray(llrs)
-        values = values.astype(jnp.result_type(values, jnp.float32))
+        values = as_llrs(llrs)
         _check_length("llrs", values.shape, "num_coded", self.num_coded)
         iterations = whole_number("iterations", iterations, 1)
         one = Bound(_decode, self, iterations=iterations, stop_early=stop_early)

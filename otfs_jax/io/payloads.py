@@ -10,7 +10,6 @@ Numbers have their highest byte first, and bytes their highest bit.
 """
 
 import hashlib
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -19,6 +18,7 @@ import numpy as np
 
 from otfs_jax.atomic import replacing
 from otfs_jax.coding.ldpc import LDPC
+from otfs_jax.io.scratch import scratch_beside
 from otfs_jax.recording.report import listed
 from otfs_jax.recording.true_bits import TrueBits
 
@@ -91,8 +91,7 @@ class Collector:
         self._path = path
         self._size = _piece_size(code)
         self._places: dict[int, int] = {}
-        folder = next(each for each in path.absolute().parents if each.exists())
-        self._pieces = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+        self._pieces = scratch_beside(path)
 
     def __enter__(self) -> "Collector":
         return self

@@ -2,6 +2,7 @@
 
 import tempfile
 import weakref
+from pathlib import Path
 from typing import IO
 
 
@@ -12,3 +13,9 @@ def scratch_file() -> IO[bytes]:
     file = open(raw.fileno(), "rb+", buffering=0, closefd=False)  # noqa: SIM115
     weakref.finalize(file, raw.close)
     return file
+
+
+def scratch_beside(path: Path) -> IO[bytes]:
+    """A temporary file near `path`, since the system's temporary folder may be in memory."""
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    return tempfile.TemporaryFile(dir=folder)

@@ -1,7 +1,6 @@
 """Arrays that grow batch by batch on disk, and then become one .npz or .mat file."""
 
 import shutil
-import tempfile
 import zipfile
 from pathlib import Path
 from typing import IO, Any
@@ -11,6 +10,7 @@ import scipy.io
 
 from otfs_jax.atomic import replacing
 from otfs_jax.io.formats import check_size, format_of
+from otfs_jax.io.scratch import scratch_beside
 
 
 class Spool:
@@ -33,11 +33,7 @@ class Spool:
         """Append to each named array."""
         for name, array in arrays.items():
             if name not in self._files:
-                # Beside the result, since the system's temporary folder may be in memory.
-                folder = next(
-                    parent for parent in self.path.absolute().parents if parent.exists()
-                )
-                self._files[name] = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+                self._files[name] = scratch_beside(self.path)
                 self._headers[name] = {
                     "descr": array.dtype.str,
                     "fortran_order": False,

@@ -40,10 +40,8 @@ _LABELS = {
     "turbo-learned-superimposed": "Turbo, no guard, told nothing",
     "outage-limit": "Outage limit",
 }
-_BOUNDS = {
-    "matched-filter-bound": "--",
-    "outage-limit": "-.",
-}  # With their line styles.
+# With their line styles.
+_BOUNDS = {"matched-filter-bound": "--", "outage-limit": "-."}
 
 
 class _Rate(NamedTuple):

@@ -23,11 +23,9 @@ from otfs_jax.receiver.receiver import Receiver
 from otfs_jax.recording.clues import Clues, read_clues
 from otfs_jax.recording.judging import Verdict, judge
 from otfs_jax.waveform.coded import (
-    Coding,
     decode_frame,
     frame_bits,
     llrs_to_grid,
-    settled_code,
 )
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.modem import demodulate, modulate
@@ -97,13 +95,11 @@ def choose_method(
     max_delay: int | None,
     max_doppler: float | None,
     finds_carrier: bool,
-    coding: Coding | None,
+    code: LDPC | None,
 ) -> Method:
     """The method for a name or a model, with an estimator if it `estimates` the channel."""
     if isinstance(receiver, Receiver):
-        code = settled_code(coding, receiver.code, receiver.qam, receiver.pilot)
         return Method(receiver.pilot, receiver.qam, receiver, None, code)
-    code = settled_code(coding, None, qam, pilot)
     estimator = None
     if estimates:
         if max_doppler is not None and finds_carrier:

@@ -19,7 +19,7 @@ from otfs_jax.recording.methods import choose_method
 from otfs_jax.recording.places import Place
 from otfs_jax.recording.reception import Demodulator, Reception
 from otfs_jax.recording.refining import Refiner
-from otfs_jax.waveform.coded import Coding
+from otfs_jax.waveform.coded import Coding, settled_code
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.pilots import Pilot
 
@@ -66,6 +66,9 @@ def receive_frames(
                 f"The receiver is for {receiver.frame} and {receiver.qam}, and has its own "
                 "estimator. Give those, and no channel or max_doppler."
             )
+        code = settled_code(code, receiver.code, qam, receiver.pilot)
+    else:
+        code = settled_code(code, None, qam, pilot)
     finds_carrier = find_carrier and channel is None
     method = choose_method(
         receiver, pilot, qam, channel is None, None, max_doppler, finds_carrier, code

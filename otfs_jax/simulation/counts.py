@@ -47,6 +47,13 @@ class BerPoint:
     goodput: float | None = None
 
 
+def _clopper_pearson(wrong: float, right: float) -> tuple[float, float]:
+    """The 95% interval for the share of independent trials that go wrong."""
+    low = special.betaincinv(wrong, right + 1, _TAIL) if wrong else 0
+    high = special.betaincinv(wrong + 1, right, 1 - _TAIL) if right else 1
+    return float(low), float(high)
+
+
 class Tally(NamedTuple):
     """Running sums over frames. The counts are Python integers, so they cannot overflow."""
 
@@ -77,11 +84,7 @@ class Tally(NamedTuple):
 
     def block_interval(self) -> tuple[float, float]:
         """The exact 95% interval for the block error rate."""
-        wrong = self.block_errors
-        right = self.frames - wrong
-        low = special.betaincinv(wrong, right + 1, _TAIL) if wrong else 0
-        high = special.betaincinv(wrong + 1, right, 1 - _TAIL) if right else 1
-        return float(low), float(high)
+        return _clopper_pearson(self.block_errors, self.frames - self.block_errors)
 
     def interval(self, frame_bits: int) -> tuple[float, float]:
         """A 95% interval for the BER that allows for errors clustering in frames.
@@ -103,10 +106,8 @@ class Tally(NamedTuple):
         # The spread is itself estimated, and only from the frames that have errors.
         freedom = min(self.bad_frames + 1, n - 1)
         bits *= (special.ndtri(_TAIL) / special.stdtrit(freedom, _TAIL)) ** 2
-        wrong, right = bits * ber, bits * (1 - ber)
-        low = special.betaincinv(wrong, right + 1, _TAIL)
-        high = special.betaincinv(wrong + 1, right, 1 - _TAIL)
-        return float(low), max(float(high), self._with_a_worse_frame(frame_bits))
+        low, high = _clopper_pearson(bits * ber, bits * (1 - ber))
+        return low, max(high, self._with_a_worse_frame(frame_bits))
 
     def _with_a_worse_frame(self, frame_bits: int) -> float:
         """An upper bound on the BER that allows for a deeper fade than any seen.

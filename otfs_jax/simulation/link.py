@@ -115,6 +115,11 @@ class Link:
         return clean + scale(lax.broadcast_to_rank(deviation, clean.ndim), draw.noise)
 
 
+def numbered_draw(link: Link, seed: Array, index: Array) -> Draw:
+    """Frame `index` of a simulation with this seed."""
+    return link.draw(jax.random.fold_in(jax.random.key(seed), index))
+
+
 @jax.jit(static_argnums=2)
 def _draw_each(link: Link, keys: Array, batch: tuple[int, ...]) -> Draw:
     return map_batch(Bound(_draw, link, batch=batch), (keys, 0))

@@ -1,6 +1,5 @@
 """What no code and no receiver can beat: the channel's capacity, and the outage limit."""
 
-import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
@@ -12,7 +11,7 @@ from otfs_jax.linalg.trace import log_determinant
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.parallel.cluster import over_devices
-from otfs_jax.simulation.link import Link
+from otfs_jax.simulation.link import Link, numbered_draw
 from otfs_jax.waveform.frame import Frame
 
 _SEARCHED = -40.0, 60.0  # dB.
@@ -46,7 +45,7 @@ def _capacity(
 
 
 def _drawn_capacity(link: Link, seed: Array, noise_var: Array, index: Array) -> Array:
-    draw = link.draw(jax.random.fold_in(jax.random.key(seed), index))
+    draw = numbered_draw(link, seed, index)
     return _capacity(link.frame, None, draw.channel, noise_var)
 
 

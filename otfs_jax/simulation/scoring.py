@@ -16,7 +16,7 @@ from otfs_jax.estimation.estimate import channel_error
 from otfs_jax.fingerprint import fingerprint
 from otfs_jax.linalg.planar import scale, total
 from otfs_jax.simulation.deciding import decisions, soft_decisions
-from otfs_jax.simulation.link import Draw, Link
+from otfs_jax.simulation.link import Draw, Link, numbered_draw
 from otfs_jax.simulation.schemes import Scheme, is_described, within_capacity
 from otfs_jax.waveform.coded import decode_frame
 
@@ -106,7 +106,7 @@ def score_frame(
     functions: str,
 ) -> tuple[Array, ...]:
     """The parts of each point's `Score`. New fingerprints in `functions` compile it again."""
-    draw = link.draw(jax.random.fold_in(jax.random.key(seed), index))
+    draw = numbered_draw(link, seed, index)
     results = [
         _run_scheme(s, link, draw, noise_vars[i], active[i])
         for i, s in enumerate(schemes)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int, Shaped
 
-from otfs_jax.checks import check_llrs
+from otfs_jax.checks import as_llrs
 from otfs_jax.coding.decoder import Decoded
 from otfs_jax.coding.ldpc import ITERATIONS, LDPC, checked_rate
 from otfs_jax.coding.mcs import MCS
@@ -159,9 +159,7 @@ def decode_frame(
     This puts the decoder after the receiver. With `code=`, `detect` and `Receiver` have it
     inside, which gains a decibel or more.
     """
-    check_llrs("llrs", llrs)
-    values = jnp.asarray(llrs)
-    values = values.astype(jnp.result_type(values, jnp.float32))
+    values = as_llrs(llrs)
     if values.shape[-3:-1] != pilot.frame.shape:
         m, n = pilot.frame.shape
         raise ValueError(
