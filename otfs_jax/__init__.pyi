@@ -4,9 +4,11 @@ from .channel.noise import snr_to_noise_var as snr_to_noise_var
 from .channel.paths import BULK_DELAY as BULK_DELAY
 from .channel.paths import channel_from_paths as channel_from_paths
 from .channel.paths import doppler_from_speed as doppler_from_speed
+from .channel.paths import mimo_channel_from_paths as mimo_channel_from_paths
 from .channel.profiles import Profile as Profile
 from .channel.profiles import profile_names as profile_names
 from .channel.taps import Channel as Channel
+from .channel.taps import MimoChannel as MimoChannel
 from .channel.taps import apply_channel as apply_channel
 from .coding.decoder import Decoded as Decoded
 from .coding.ldpc import LDPC as LDPC

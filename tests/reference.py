@@ -68,3 +68,25 @@ def fading_taps(rng, frame, paths, doppler):
         2j * np.pi * shifts * np.arange(frame.num_samples)
     )
     return rays.sum(1) / np.sqrt(3 * paths)
+
+
+def mimo_taps(rng, frame, antennas, paths, doppler=0.05, alike=0.0):
+    """Taps [R, S, P, T], in which every pair has a share `alike` of its power in common."""
+    pairs = fading_taps(rng, frame, (np.prod(antennas) + 1) * paths, doppler)
+    pairs = pairs.reshape(-1, paths, frame.num_samples) * np.sqrt(np.prod(antennas) + 1)
+    mixed = np.sqrt(alike) * pairs[:1] + np.sqrt(1 - alike) * pairs[1:]
+    return mixed.reshape(*antennas, paths, -1)
+
+
+def mimo_effective(taps, delays, frame):
+    """From all senders' vectorised grids, one after another, to all receivers'."""
+    return np.block([[effective(pair, delays, frame) for pair in row] for row in taps])
+
+
+def unvec(vector, frame):
+    """Grids [A, M, N] from such a vector."""
+    return np.reshape(vector, (-1, *frame.shape[::-1])).swapaxes(-1, -2)
+
+
+def mimo_ridge(matrix, y, noise_var, frame):
+    return unvec(ridge(matrix, vec(y).reshape(-1, 1), noise_var), frame)

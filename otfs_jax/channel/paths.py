@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from otfs_jax.channel.taps import Channel
+from otfs_jax.channel.taps import Channel, MimoChannel
 from otfs_jax.checks import (
     as_complex,
     batch_shape,
@@ -159,6 +159,50 @@ def channel_from_paths(
     return Channel(
         jnp.einsum("...pk,...kt->...pt", weights, paths, precision="highest"), taps
     )
+
+
+def mimo_channel_from_paths(
+    gains: Any,
+    delays: Any,
+    dopplers: Any,
+    frame: Frame,
+    *,
+    delay_mode: DelayMode | str = "nearest",
+    max_delay: int | None = None,
+) -> MimoChannel:
+    """`channel_from_paths` with a gain for each pair of antennas, `[..., R, S, paths]`.
+
+    The pairs share `delays` and `dopplers`, which are `[..., paths]`. One that has as many
+    axes as `gains` gives each pair its own.
+
+    >>> gains = np.ones((4, 2, 3))
+    >>> mimo_channel_from_paths(gains, [0, 1e-6, 5e-6], [0, 90, -40], Frame()).taps.shape
+    (4, 2, 3, 2720)
+    """
+
+    def as_array(value: Any) -> Any:
+        return jnp.asarray(value) if is_traced(value) else np.asarray(value)
+
+    gains = as_array(gains)
+    if gains.ndim < 3:
+        raise ValueError(
+            f"gains has shape {gains.shape}. Give [..., R, S, paths]: receive antenna, "
+            "sending antenna, path."
+        )
+
+    def for_pairs(value: Any) -> Any:
+        array = as_array(value)
+        return array[..., None, None, :] if 1 < array.ndim < gains.ndim else array
+
+    pairs = channel_from_paths(
+        gains,
+        for_pairs(delays),
+        for_pairs(dopplers),
+        frame,
+        delay_mode=delay_mode,
+        max_delay=max_delay,
+    )
+    return MimoChannel(pairs.taps, pairs.delays)
 
 
 def _finite(name: str, value: ArrayLike | list | tuple) -> np.ndarray:

@@ -1,6 +1,8 @@
 """The time-varying tapped delay line."""
 
-from typing import Any
+import math
+from abc import abstractmethod
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,24 +10,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex
 
-from otfs_jax.checks import as_complex, batch_shape, is_traced, whole_number
+from otfs_jax.checks import as_complex, batch_shape, is_traced, one_of, whole_number
 from otfs_jax.linalg.banded import Banded, filtered
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.parallel.sharding import on_shards
+from otfs_jax.waveform.antennas import MOST_ANTENNAS, check_antennas
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.modem import drop_guards
 
 
-class Channel(eqx.Module):
-    """Taps that change with every sample, at fixed whole delays.
-
-        r[q] = Σ_p taps[p, q] · s[q − delays[p]]
-
-    Attributes:
-        taps: `[..., P, T]`, where q = 0 is the first sample sent, guard included.
-        delays: P delays in samples, in any order, repeats allowed. They are static:
-            new delays compile again, and new taps do not.
-    """
+class _Taps(eqx.Module):
+    """What `Channel` and `MimoChannel` share."""
 
     taps: Complex[Array, "... P T"]
     delays: tuple[int, ...] = eqx.field(static=True)
@@ -41,43 +36,158 @@ class Channel(eqx.Module):
             whole_number("A delay in samples", delay, 0)
             for delay in np.ravel(delays).tolist()
         )
-        if self.taps.shape[-2:-1] != (len(self.delays),) or not self.delays:
+
+    @property
+    @abstractmethod
+    def rank(self) -> int:
+        """How many axes one frame's taps have."""
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The axes before one frame's taps."""
+        return self.taps.shape[: -self.rank]
+
+    @property
+    def receive_axes(self) -> tuple[int, ...]:
+        """The antenna axis of what is received: `(R,)`, or `()` for a `Channel`."""
+        return self.taps.shape[-self.rank : -2][:1]
+
+    @property
+    def send_axes(self) -> tuple[int, ...]:
+        """The antenna axis of what is sent: `(S,)`, or `()` for a `Channel`."""
+        return self.taps.shape[-self.rank : -2][1:]
+
+    @property
+    def antennas(self) -> tuple[int, int]:
+        """(R, S), which is (1, 1) for a `Channel`."""
+        return math.prod(self.receive_axes), math.prod(self.send_axes)
+
+    @property
+    def pairs(self) -> Complex[Array, "... R S P T"]:
+        """The taps with both antenna axes, whichever kind of channel this is."""
+        return self.taps if self.send_axes else self.taps[..., None, None, :, :]
+
+    def with_taps(self, taps: Array | np.ndarray) -> Self:
+        """The same kind of channel at the same delays."""
+        return type(self)(taps, self.delays)
+
+
+class Channel(_Taps):
+    """Taps that change with every sample, at fixed whole delays.
+
+        r[q] = Σ_p taps[p, q] · s[q − delays[p]]
+
+    Attributes:
+        taps: `[..., P, T]`, where q = 0 is the first sample sent, guard included.
+        delays: P delays in samples, in any order, repeats allowed. They are static:
+            new delays compile again, and new taps do not.
+    """
+
+    def __init__(self, taps: ArrayLike | list, delays: Any) -> None:
+        super().__init__(taps, delays)
+        shape = self.taps.shape
+        if shape[-2:-1] != (len(self.delays),) or not self.delays:
             raise ValueError(
-                f"taps has shape {self.taps.shape}, but there are {len(self.delays)} "
+                f"taps has shape {shape}, but there are {len(self.delays)} "
                 "delays. Give taps as [..., P, T], one row a delay, with at least one."
             )
 
+    @property
+    def rank(self) -> int:
+        return 2
 
-def apply_channel(channel: Channel, samples: ArrayLike) -> Complex[Array, "... T"]:
+
+class MimoChannel(_Taps):
+    """A `Channel` from each of S sending antennas to each of R receiving ones.
+
+        r[a, q] = Σ_b Σ_p taps[a, b, p, q] · s[b, q − delays[p]]
+
+    Attributes:
+        taps: `[..., R, S, P, T]`, with R and S from 1 to 8.
+        delays: As for a `Channel`. All pairs share them.
+
+    >>> swap = MimoChannel(jnp.array([[0, 1], [1, 0]]).reshape(2, 2, 1, 1), [0])
+    >>> apply_channel(swap, jnp.array([[3], [4]])).real.tolist()
+    [[4.0], [3.0]]
+    """
+
+    def __init__(self, taps: ArrayLike | list, delays: Any) -> None:
+        super().__init__(taps, delays)
+        shape = self.taps.shape
+        antennas = shape[-4:-2]
+        has_antennas = len(antennas) == 2 and min(antennas) > 0
+        fault = None
+        if shape[-2:-1] != (len(self.delays),) or not self.delays:
+            fault = f"there are {len(self.delays)} delays"
+        elif not has_antennas or max(antennas) > MOST_ANTENNAS:
+            fault = f"each end has from 1 to {MOST_ANTENNAS} antennas"
+        if fault:
+            raise ValueError(
+                f"taps has shape {shape}, but {fault}. Give taps as [..., R, S, P, T]: "
+                "receive antenna, sending antenna, delay, time."
+            )
+
+    @property
+    def rank(self) -> int:
+        return 4
+
+    def pair(self, receiver: int, sender: int) -> Channel:
+        """The channel from one sending antenna to one receiving antenna, counted from zero."""
+        indices = zip(
+            ("receiver", "sender"), (receiver, sender), self.antennas, strict=True
+        )
+        for name, index, count in indices:
+            one_of(name, index, range(count))
+        return Channel(self.taps[..., receiver, sender, :, :], self.delays)
+
+
+AnyChannel = Channel | MimoChannel
+
+
+def require_plain_channel(channel: Any, user: str) -> None:
+    """Refuse a `MimoChannel`, in the name of a function that has no antenna axis."""
+    if isinstance(channel, MimoChannel):
+        receivers, senders = channel.antennas
+        raise ValueError(
+            f"{user} is for one antenna at each end, but the channel is a {receivers}×"
+            f"{senders} MimoChannel. Use zf, mmse or detect."
+        )
+
+
+def apply_channel(channel: AnyChannel, samples: ArrayLike) -> Complex[Array, "... T"]:
     """Pass samples `[..., T]` through the channel, with silence before them and no noise.
 
-    Nothing is assumed of the guard, so one that is too short causes real interference.
+    A `MimoChannel` takes `[..., S, T]` to `[..., R, T]`. Nothing is assumed of the guard,
+    so one that is too short causes real interference.
 
     >>> echo = Channel(jnp.ones((2, 4)), delays=(0, 2))
     >>> apply_channel(echo, jnp.array([1, 2, 3, 4])).real.tolist()
     [1.0, 2.0, 4.0, 6.0]
     """
     sent = as_complex(samples)
-    if sent.shape[-1:] != channel.taps.shape[-1:]:
+    length = channel.taps.shape[-1:]
+    check_antennas("samples", sent.shape, channel.send_axes, length, "send")
+    if sent.shape[-1:] != length:
         raise ValueError(
-            f"samples has shape {sent.shape}, but the taps span {channel.taps.shape[-1]} "
+            f"samples has shape {sent.shape}, but the taps span {length[0]} "
             "samples. Modulate the grid first, and build the channel for the same frame."
         )
-    batch_shape(samples=sent.shape[:-1], channel=channel.taps.shape[:-2])
-    return on_shards(Bound(_convolve), (channel, 2), (sent, 1))
+    rank = 1 + len(channel.send_axes)
+    batch_shape(samples=sent.shape[:-rank], channel=channel.batch_shape)
+    return on_shards(Bound(_convolve), (channel, channel.rank), (sent, rank))
 
 
-def _convolve(channel: Channel, sent: Array) -> Array:
-    longest = max(channel.delays)
-    rank = max(sent.ndim, channel.taps.ndim - 1)
-    padded = jnp.pad(
-        lax.broadcast_to_rank(sent, rank), [(0, 0)] * (rank - 1) + [(longest, 0)]
-    )
-    taps = lax.broadcast_to_rank(channel.taps, rank + 1)
-    return filtered(taps[..., None, :], channel.delays, padded[..., None, :])[..., 0, :]
+def _convolve(channel: AnyChannel, sent: Array) -> Array:
+    streams = sent if channel.send_axes else sent[..., None, :]
+    rank = max(streams.ndim, channel.pairs.ndim - 2)
+    silence = [(0, 0)] * (rank - 1) + [(max(channel.delays), 0)]
+    padded = jnp.pad(lax.broadcast_to_rank(streams, rank), silence)
+    taps = lax.broadcast_to_rank(channel.pairs, rank + 2)
+    received = filtered(taps[..., None, :], channel.delays, padded[..., None, :])
+    return received[..., 0, :] if channel.send_axes else received[..., 0, 0, :]
 
 
-def time_blocks(channel: Channel, frame: Frame) -> Banded:
+def time_blocks(channel: AnyChannel, frame: Frame) -> Banded:
     """What the channel does to the frame's blocks once the guards are dropped.
 
     These are the paper's H_p: N blocks of M samples, or one of MN. Taps at one delay
@@ -85,12 +195,13 @@ def time_blocks(channel: Channel, frame: Frame) -> Banded:
     """
     frame.check_samples("channel.taps", channel.taps.shape)
     frame.check_delay(max(channel.delays))
-    diagonals, length = drop_guards(channel.taps, frame), frame.block_shape[1]
+    diagonals = drop_guards(channel.pairs, frame)
+    length = frame.block_shape[1]
     if frame.guard == "rzp":
         # The first samples' echoes come from the tail that was added onto them.
         start = (..., 0, slice(frame.guard_length))
         echo = np.arange(frame.guard_length) < np.array(channel.delays)[:, None]
-        tail = channel.taps[..., length:]
+        tail = channel.pairs[..., length:]
         echo = np.broadcast_to(echo, tail.shape)
         diagonals = diagonals.at[start].set(jnp.where(echo, tail, diagonals[start]))
 

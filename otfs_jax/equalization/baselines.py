@@ -8,19 +8,29 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex
 
-from otfs_jax.channel.taps import Channel, time_blocks
-from otfs_jax.checks import fits_in_memory
-from otfs_jax.equalization.linear import checked_inputs
+from otfs_jax.channel.taps import (
+    AnyChannel,
+    Channel,
+    MimoChannel,
+    require_plain_channel,
+    time_blocks,
+)
+from otfs_jax.checks import as_complex, fits_in_memory
+from otfs_jax.equalization.linear import (
+    checked_inputs,
+    grid_rank,
+    require_enough_antennas,
+)
 from otfs_jax.equalization.matrices import dense_channel
 from otfs_jax.linalg import dense
 from otfs_jax.linalg.planar import power, ratio, scale
 from otfs_jax.linalg.spectrum import response, segment_means
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
+from otfs_jax.waveform.antennas import check_antennas
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.modem import (
-    as_grid,
     isfft,
     sfft,
     to_blocks,
@@ -35,36 +45,42 @@ def _sent(x: Array, frame: Frame) -> Array:
 
 
 def _dense_solve(
-    frame: Frame, y: Array, channel: Channel, noise_var: Array | None
+    frame: Frame, y: Array, channel: AnyChannel, noise_var: Array | None
 ) -> Array:
     m, n = frame.shape
-    cells = np.flatnonzero(np.tile(frame.sent_rows, n))
+    is_sent = np.tile(frame.sent_rows, n * channel.antennas[1])
+    cells = np.flatnonzero(is_sent)
     matrix = dense_channel(channel, frame)[:, cells]
-    x = dense.least_squares(matrix, y.T.reshape(-1, 1), noise_var)
-    return jnp.zeros(m * n, x.dtype).at[cells].set(x[:, 0]).reshape(n, m).T
+    x = dense.least_squares(matrix, y.mT.reshape(-1, 1), noise_var)
+    whole = jnp.zeros(len(is_sent), x.dtype).at[cells].set(x[:, 0])
+    return whole.reshape(*channel.send_axes, n, m).mT
 
 
-def _direct(y: Array, channel: Channel, noise_var: Array | None, frame: Frame) -> Array:
-    cells = math.prod(frame.shape)
+def _direct(
+    y: Array, channel: AnyChannel, noise_var: Array | None, frame: Frame
+) -> Array:
+    cells = max(channel.antennas) * math.prod(frame.shape)
     fits_in_memory("A dense matrix", (cells, cells), y.dtype, _DENSE_COPIES)
     return map_batch(
         Bound(_dense_solve, frame),
-        (y, 2),
-        (channel, 2),
+        (y, grid_rank(channel)),
+        (channel, channel.rank),
         (noise_var, 0),
         extra_bytes=_DENSE_COPIES * cells**2 * y.dtype.itemsize,
     )
 
 
 def direct_zf(
-    y: ArrayLike, channel: Channel, frame: Frame
+    y: ArrayLike, channel: AnyChannel, frame: Frame
 ) -> Complex[Array, "... M N"]:
     """`zf` by one dense MN×MN QR a frame, in O(M³N³)."""
-    return _direct(*checked_inputs(y, channel, frame)[:2], None, frame)
+    grid, channel, _ = checked_inputs(y, channel, frame)
+    require_enough_antennas(channel, "direct_zf")
+    return _direct(grid, channel, None, frame)
 
 
 def direct_mmse(
-    y: ArrayLike, channel: Channel, frame: Frame, noise_var: ArrayLike | list
+    y: ArrayLike, channel: AnyChannel, frame: Frame, noise_var: ArrayLike | list
 ) -> Complex[Array, "... M N"]:
     """`mmse` by one dense MN×MN QR a frame, in O(M³N³)."""
     return _direct(*checked_inputs(y, channel, frame, noise_var), frame)
@@ -79,12 +95,10 @@ def one_tap_mmse(y: Array, gains: Array, noise_var: Array) -> Array:
 
 @jax.jit
 def _ideal(y: Array, channel: Channel, noise_var: Array | None, frame: Frame) -> Array:
-    impulse = lax.broadcast_to_rank(
-        jnp.zeros(frame.shape, y.dtype).at[0, 0].set(1), y.ndim
-    )
-    gains = jnp.fft.fft2(
-        to_grid(time_blocks(channel, frame)(to_blocks(impulse, frame)), frame)
-    )
+    impulse = jnp.zeros(frame.shape, y.dtype).at[0, 0].set(1)
+    impulse = to_blocks(lax.broadcast_to_rank(impulse, y.ndim + 1), frame)
+    echoes = time_blocks(channel, frame)(impulse)[..., 0, :, :]
+    gains = jnp.fft.fft2(to_grid(echoes, frame))
     spectrum = jnp.fft.fft2(y)
     spectrum = (
         spectrum / gains
@@ -94,33 +108,44 @@ def _ideal(y: Array, channel: Channel, noise_var: Array | None, frame: Frame) ->
     return _sent(jnp.fft.ifft2(spectrum), frame)
 
 
-def ideal_zf(y: ArrayLike, channel: Channel, frame: Frame) -> Complex[Array, "... M N"]:
+def ideal_zf(
+    y: ArrayLike, channel: AnyChannel, frame: Frame
+) -> Complex[Array, "... M N"]:
     """ZF as if the pulses were ideal. See `ideal_mmse`."""
+    require_plain_channel(channel, "ideal_zf")
     return _ideal(*checked_inputs(y, channel, frame)[:2], None, frame)
 
 
 def ideal_mmse(
-    y: ArrayLike, channel: Channel, frame: Frame, noise_var: ArrayLike | list
+    y: ArrayLike, channel: AnyChannel, frame: Frame, noise_var: ArrayLike | list
 ) -> Complex[Array, "... M N"]:
     """MMSE as if the pulses were ideal, which rectangular ones are not.
 
     It takes the first cell's response for every cell's. That makes the channel a 2-D
     convolution, which a 2-D FFT undoes, and leaves an error floor.
     """
+    require_plain_channel(channel, "ideal_mmse")
     return _ideal(*checked_inputs(y, channel, frame, noise_var), frame)
 
 
 def symbol_responses(channel: Channel, frame: Frame) -> Complex[Array, "... M N"]:
     """Each symbol's frequency response, averaged over the symbol."""
-    blocks, m = time_blocks(channel, frame), frame.num_subcarriers
-    return response(segment_means(blocks, np.ones(m, bool)), blocks.offsets, m).mT
+    blocks = time_blocks(channel, frame)
+    m = frame.num_subcarriers
+    means = segment_means(blocks, np.ones(m, bool))[..., 0, 0, :, :]
+    return response(means, blocks.offsets, m).mT
 
 
 @jax.jit
-def _cancel(y: Array, channel: Channel, frame: Frame, guess: Array) -> Array:
+def _cancel(y: Array, channel: AnyChannel, frame: Frame, guess: Array) -> Array:
     """Match-filter each cell, with every other cell taken to hold its `guess`."""
+    if not channel.send_axes:
+        pairs = MimoChannel(channel.pairs, channel.delays)
+        found = _cancel(y[..., None, :, :], pairs, frame, guess[..., None, :, :])
+        return found[..., 0, :, :]
     blocks = time_blocks(channel, frame)
-    adjoint, guess = blocks.adjoint(), _sent(guess, frame)
+    adjoint = blocks.adjoint()
+    guess = _sent(guess, frame)
     matched = adjoint(to_blocks(y, frame) - blocks(to_blocks(guess, frame)))
     energy = adjoint.row_energy()
     energy = energy.reshape(*energy.shape[:-2], *frame.shape[::-1]).mean(-2)[..., None]
@@ -140,7 +165,7 @@ def _first_stage(
 
 def two_stage(
     y: ArrayLike,
-    channel: Channel,
+    channel: AnyChannel,
     frame: Frame,
     noise_var: ArrayLike | list,
     qam: Constellation,
@@ -150,6 +175,7 @@ def two_stage(
     A one-tap MMSE on each symbol's average frequency response gives hard decisions d.
     The result is Hᴴy − (HᴴH − diag(HᴴH)) d, divided by that diagonal.
     """
+    require_plain_channel(channel, "two_stage")
     grid, channel, variance = checked_inputs(y, channel, frame, noise_var)
     return _cancel(
         grid, channel, frame, _first_stage(grid, channel, variance, frame, qam)
@@ -157,13 +183,11 @@ def two_stage(
 
 
 def matched_filter_bound(
-    y: ArrayLike, channel: Channel, frame: Frame, sent: ArrayLike
+    y: ArrayLike, channel: AnyChannel, frame: Frame, sent: ArrayLike
 ) -> Complex[Array, "... M N"]:
     """Each symbol's estimate when all others are known from `sent`. No detector beats it."""
     grid, channel, _ = checked_inputs(y, channel, frame)
-    return _cancel(
-        grid,
-        channel,
-        frame,
-        lax.broadcast_to_rank(as_grid("sent", sent, frame), grid.ndim),
-    )
+    known = as_complex(sent)
+    check_antennas("sent", known.shape, channel.send_axes, frame.shape, "send")
+    frame.check_grid("sent", known.shape)
+    return _cancel(grid, channel, frame, lax.broadcast_to_rank(known, grid.ndim))

@@ -1,5 +1,6 @@
 """Iterative detection with soft output."""
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -8,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from otfs_jax.channel.taps import Channel
+from otfs_jax.channel.taps import AnyChannel
 from otfs_jax.checks import batch_shape, check_llrs, is_traced, whole_number
 from otfs_jax.coding.decoder import Decoded, Decoding
-from otfs_jax.coding.ldpc import ITERATIONS, LDPC, decoder_of
+from otfs_jax.coding.ldpc import ITERATIONS, LDPC
 from otfs_jax.equalization import propagation as ep
+from otfs_jax.equalization import turbo
 from otfs_jax.equalization.known_zeros import constrained_mmse
-from otfs_jax.equalization.linear import checked_inputs
+from otfs_jax.equalization.linear import checked_inputs, grid_rank
 from otfs_jax.equalization.loop import DAMPING, KnownChannel, Schedule, propagate
-from otfs_jax.equalization.turbo import ROUNDS, decoder_step
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
-from otfs_jax.waveform.coded import check_code, llrs_to_grid
+from otfs_jax.waveform.coded import check_code
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.modem import to_blocks
@@ -31,6 +32,9 @@ _SMALL_FRAME = 1024  # Cells. Up to here the exact variance is cheap, and matter
 
 class Detection(eqx.Module):
     """What a detector found. Cells that carry no data hold zeros.
+
+    With several antennas, each sender has its own symbols, variance, LLRs and predicted
+    BER, on an axis after the batch's.
 
     Attributes:
         symbols: Unbiased estimates of the data, `[..., M, N]`.
@@ -46,7 +50,7 @@ class Detection(eqx.Module):
     symbols: Complex[Array, "... M N"]
     noise_var: Float[Array, "..."]
     llrs: Float[Array, "... M N k"]
-    channel: Channel | None = None
+    channel: AnyChannel | None = None
     predicted_ber: Float[Array, "..."] | None = None
     decoded: Decoded | None = None
 
@@ -71,44 +75,62 @@ def conclude(
     prior: Array | None,
     code: LDPC | None,
     decoding: Decoding | None,
+    send_axes: tuple[int, ...],
 ) -> Detection:
     """The result for one frame, from its last linear step. A decoder runs to its end."""
-    mask = pilot.data_mask
+    mask = pilot.sender_mask[None]
     decoded = None
     if code is None:
         llrs = jnp.where(mask[..., None], qam.llrs(*estimate, prior=prior), 0)
     else:
-        decoding = decoding or decoder_of(code).start(estimate.var.dtype)
-        decoding = decoder_step(estimate, decoding, code, pilot, qam, prior, ITERATIONS)
-        decoded = decoder_of(code).conclude(decoding)
-        llrs = llrs_to_grid(decoded.llrs, pilot)
+        decoding = decoding or turbo.first_decoding(code, pilot, estimate)
+        decoding = turbo.decoder_step(
+            estimate, decoding, code, pilot, qam, prior, ITERATIONS
+        )
+        decoded, llrs = turbo.decoder_result(decoding, code, pilot)
+        decoded = _with_axes(() if pilot.send_antennas else send_axes, decoded)
     symbols = jnp.where(mask, estimate.mean, 0)
-    predicted_ber = expected_errors(llrs, mask)
-    return Detection(symbols, estimate.var, llrs, None, predicted_ber, decoded)
+    found = Detection(symbols, estimate.var, llrs, None, expected_errors(llrs, mask))
+    return replace(_with_axes(send_axes, found), decoded=decoded)
+
+
+def _with_axes(axes: tuple[int, ...], tree: Any) -> Any:
+    """`tree` as the caller sees it: without its first axis, unless `axes` has it."""
+    return tree if axes else jax.tree.map(lambda array: array[0], tree)
 
 
 def checked_prior(
-    prior: ArrayLike | None, frame: Frame, qam: Constellation, y: Array
+    prior: ArrayLike | None,
+    cells: tuple[int, ...],
+    qam: Constellation,
+    batch: tuple[int, ...],
+    like: Array,
 ) -> Array | None:
-    """Convert prior LLRs for grids `y`, or say why they do not fit."""
+    """Convert prior LLRs for a `batch` of frames of `cells`, or say why they do not fit."""
     if prior is None:
         return None
     check_llrs("prior", prior)
-    llrs = jnp.asarray(prior, y.real.dtype)
-    shape = (*frame.shape, qam.bits_per_symbol)
-    if llrs.shape[-3:] != shape:
+    llrs = jnp.asarray(prior, like.real.dtype)
+    shape = (*cells, qam.bits_per_symbol)
+    if llrs.shape[-len(shape) :] != shape:
+        axes = "S, M, N, k" if len(cells) == 3 else "M, N, k"
         raise ValueError(
             f"prior has shape {llrs.shape}, but one frame's LLRs are {shape}. Give "
-            "[..., M, N, k], with zeros where nothing is known."
+            f"[..., {axes}], with zeros where nothing is known."
         )
-    batch_shape(y=y.shape[:-2], prior=llrs.shape[:-3])
+    batch_shape(y=batch, prior=llrs.shape[: -len(shape)])
     return llrs
 
 
+def with_sender_axis(prior: Array | None) -> Float[Array, "S M N k"] | None:
+    """One frame's prior, as the loop takes it."""
+    return None if prior is None else prior.reshape(-1, *prior.shape[-3:])
+
+
 def estimate_symbols(
-    y: Complex[Array, "M N"],
-    channel: Channel,
-    noise_var: Array,
+    y: Complex[Array, "R M N"],
+    channel: AnyChannel,
+    noise_var: Float[Array, ""],
     prior: Array | None,
     *,
     pilot: Pilot,
@@ -120,18 +142,18 @@ def estimate_symbols(
     """One frame's unbiased estimate and decoder, for a channel that stays as it is."""
     known = KnownChannel.of(channel, pilot, exact_variance)
     linear = len(schedule.damping) == 1
-    has_single_zeros = not pilot.data_mask[ep.unknown_rows(pilot)].all()
+    has_single_zeros = not pilot.sender_mask[ep.unknown_rows(pilot)].all()
     if linear and prior is None and has_single_zeros:
         received = to_blocks(y, pilot.frame)
         mean, var = constrained_mmse(
-            received, known.blocks, known.shares, noise_var, pilot
+            received, known.known_blocks, known.known_shares, noise_var, pilot
         )
         return ep.Belief(mean, var * schedule.var_scale[0]), None
     code = None if linear else code  # One solve has no use for the decoder's help.
     end = propagate(
         y,
         known,
-        noise_var,
+        noise_var[None],
         prior,
         pilot,
         qam,
@@ -144,7 +166,7 @@ def estimate_symbols(
 
 def _detect(
     y: Array,
-    channel: Channel,
+    channel: AnyChannel,
     noise_var: Array,
     prior: Array | None,
     *,
@@ -153,15 +175,17 @@ def _detect(
     code: LDPC | None,
     **settings: Any,
 ) -> Detection:
+    y = y.reshape(-1, *pilot.frame.shape)
+    prior = with_sender_axis(prior)
     estimate, decoding = estimate_symbols(
         y, channel, noise_var, prior, pilot=pilot, qam=qam, code=code, **settings
     )
-    return conclude(estimate, pilot, qam, prior, code, decoding)
+    return conclude(estimate, pilot, qam, prior, code, decoding, channel.send_axes)
 
 
 def detect(
     y: ArrayLike,
-    channel: Channel,
+    channel: AnyChannel,
     frame: Frame,
     noise_var: ArrayLike | list,
     qam: Constellation,
@@ -176,7 +200,7 @@ def detect(
     """Detect the symbols by expectation propagation around the fast MMSE solve.
 
     Args:
-        y: Received grids, `[..., M, N]`.
+        y: Received grids, `[..., M, N]`, or `[..., R, M, N]` for a `MimoChannel`.
         channel: The channel, with no delay beyond the guard. Batch axes broadcast.
         frame: The frame.
         noise_var: σ², a scalar or one value a frame.
@@ -191,21 +215,26 @@ def detect(
             times the cost, and not from the momentary frequency response. The default
             does so for one iteration on frames of up to 1,024 cells.
         code: The code of `encode_frame`. Its decoder then runs after each solve, until
-            the CRC holds, and the result has `decoded`.
+            the CRC holds, and the result has `decoded`. One block spans all senders if
+            the pilot has `send_antennas`, and otherwise each has its own.
     """
     grid, channel, variance = checked_inputs(y, channel, frame, noise_var)
     if iterations is None:
-        iterations = _ITERATIONS if code is None else ROUNDS
+        iterations = _ITERATIONS if code is None else turbo.ROUNDS
     iterations = whole_number("iterations", iterations, 1)
     if not is_traced(damping) and not 0 < np.asarray(damping) <= 1:
         raise ValueError(f"damping is {damping}. Give a share above 0 and up to 1.")
     pilot = NoPilot(frame) if pilot is None else pilot
     pilot.check_frame(frame)
+    if pilot.send_antennas is not None:
+        pilot.for_senders(channel.antennas[1] if channel.send_axes else None)
     if code is not None:
         check_code(code, qam, pilot)
     if exact_variance is None:
-        exact_variance = iterations == 1 and pilot.data_mask.size <= _SMALL_FRAME
-    llrs = checked_prior(prior, frame, qam, grid)
+        exact_variance = iterations == 1 and pilot.sender_mask.size <= _SMALL_FRAME
+    rank = grid_rank(channel)
+    cells = (*channel.send_axes, *frame.shape)
+    llrs = checked_prior(prior, cells, qam, grid.shape[:-rank], grid)
     one = Bound(
         _detect,
         pilot=pilot,
@@ -214,4 +243,6 @@ def detect(
         code=code,
         exact_variance=exact_variance,
     )
-    return map_batch(one, (grid, 2), (channel, 2), (variance, 0), (llrs, 3))
+    return map_batch(
+        one, (grid, rank), (channel, channel.rank), (variance, 0), (llrs, rank + 1)
+    )

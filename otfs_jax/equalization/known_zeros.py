@@ -10,7 +10,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex
 
-from otfs_jax.equalization.propagation import Belief, floored_shift, unknown_rows
+from otfs_jax.equalization.propagation import (
+    Belief,
+    floored_shift,
+    on_antennas,
+    unknown_rows,
+)
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.linalg.solve import least_squares
@@ -22,24 +27,24 @@ _STEPS = 10
 
 
 def constrained_mmse(
-    received: Complex[Array, "B Q"],
+    received: Complex[Array, "R B Q"],
     blocks: Banded,
     shares: Shares,
     noise_var: Array,
     pilot: Pilot,
 ) -> Belief:
     """The unbiased MMSE estimate of one frame's unit-energy data."""
-    frame, rows, shift = (
-        pilot.frame,
-        unknown_rows(pilot),
-        floored_shift(noise_var, blocks),
-    )
-    zeros = rows[:, None] & ~pilot.data_mask
+    frame = pilot.frame
+    rows = unknown_rows(pilot)
+    shift = floored_shift(noise_var, blocks)
+    zeros = (rows[:, None] & ~pilot.sender_mask)[None]
+    senders = blocks.antennas[1]
+    known = jnp.broadcast_to(pilot.grid(received.dtype), (senders, *frame.shape))
 
     def equalize(samples: Array) -> Array:
         return to_grid(least_squares(blocks, samples[None], shift, rows)[0], frame)
 
-    x = equalize(received - blocks(to_blocks(pilot.grid(received.dtype), frame)))
+    x = equalize(received - blocks(to_blocks(known, frame)))
     miss = jnp.where(zeros, x, 0)
     # Below this the solves' own error would steer the steps.
     tiny = jnp.finfo(shift.dtype).eps ** 1.5 * power(x).sum() + 1e-30
@@ -56,12 +61,12 @@ def constrained_mmse(
     (x, _, _), _ = lax.scan(step, (x, miss, power(miss).sum()), length=_STEPS)
 
     # The bias is that of as many zeros spread evenly, which a scalar recursion gives.
-    share = float(pilot.data_mask[rows].mean())
+    share = float(pilot.sender_mask[rows].mean())
 
     def settle(spread: Array, _: None) -> tuple[Array, Array]:
         recovered, lost = shares(shift / spread)
         var = spread * lost / recovered
         return share * var / (1 + var - share), var
 
-    var = lax.scan(settle, jnp.ones_like(shift), length=_STEPS)[1][-1]
-    return Belief(scale(1 + var, x), var)
+    var = lax.scan(settle, jnp.ones_like(shift, shape=senders), length=_STEPS)[1][-1]
+    return Belief(on_antennas(1 + var, x), var)

@@ -6,13 +6,14 @@ from typing import Any
 import jax
 from jaxtyping import Array, ArrayLike, Complex
 
-from otfs_jax.channel.taps import Channel, time_blocks
+from otfs_jax.channel.taps import AnyChannel, time_blocks
 from otfs_jax.checks import as_complex, as_noise_var, batch_shape, real_number
 from otfs_jax.linalg.circulant import BlockCirculant
 from otfs_jax.linalg.solve import Solver, least_squares
 from otfs_jax.linalg.solvers import problems_at_once
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
+from otfs_jax.waveform.antennas import check_shared_noise
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.modem import as_grid, to_blocks, to_grid
 
@@ -20,47 +21,66 @@ _GRIDS_A_FACTOR = 32  # With one channel for all grids, this many share a factor
 
 
 def checked_inputs(
-    y: ArrayLike, channel: Channel, frame: Frame, noise_var: ArrayLike | list = 0.0
-) -> tuple[Array, Channel, Array]:
+    y: ArrayLike, channel: AnyChannel, frame: Frame, noise_var: ArrayLike | list = 0.0
+) -> tuple[Array, Any, Array]:
     """Check an equalizer's arguments, and bring them to one precision and rank."""
-    if not isinstance(channel, Channel):
+    if not isinstance(channel, AnyChannel):
         raise TypeError(
-            f"channel is of type {type(channel).__name__}. Give a Channel(taps, delays)."
+            f"channel is of type {type(channel).__name__}. Give a Channel(taps, delays) "
+            "or a MimoChannel."
         )
-    grid = as_complex(as_grid("y", y, frame), channel.taps)
+    grid = as_complex(as_grid("y", y, frame, channel.receive_axes), channel.taps)
     variance = as_noise_var(noise_var, grid.dtype)
     frame.check_samples("channel.taps", channel.taps.shape)
     frame.check_delay(max(channel.delays))
+    frames = grid.shape[: -grid_rank(channel)]
+    batch = batch_shape(y=frames, channel=channel.batch_shape)
+    check_shared_noise(variance.shape, batch, channel.receive_axes)
     rank = len(
-        batch_shape(
-            y=grid.shape[:-2], channel=channel.taps.shape[:-2], noise_var=variance.shape
-        )
+        batch_shape(y=frames, channel=channel.batch_shape, noise_var=variance.shape)
     )
-    taps = jax.lax.broadcast_to_rank(channel.taps.astype(grid.dtype), rank + 2)
+    taps = jax.lax.broadcast_to_rank(
+        channel.taps.astype(grid.dtype), rank + channel.rank
+    )
     return (
-        jax.lax.broadcast_to_rank(grid, rank + 2),
-        Channel(taps, channel.delays),
+        jax.lax.broadcast_to_rank(grid, rank + grid_rank(channel)),
+        channel.with_taps(taps),
         jax.lax.broadcast_to_rank(variance, rank),
     )
 
 
+def grid_rank(channel: AnyChannel) -> int:
+    """How many axes one frame's grids have, at either end of `channel`."""
+    return 2 + len(channel.send_axes)
+
+
+def require_enough_antennas(channel: AnyChannel, user: str) -> None:
+    """Refuse a channel that has no zero-forcing solution, in the name of its `user`."""
+    if channel.receive_axes < channel.send_axes:
+        raise ValueError(
+            f"{user} needs as many receive antennas as senders, but the channel has "
+            f"{channel.receive_axes[0]} for {channel.send_axes[0]}. Use mmse or detect. If "
+            "the taps are [..., S, R, P, T], swap those axes."
+        )
+
+
 def _equalize_frame(
-    y: Complex[Array, "M N"],
-    channel: Channel,
+    y: Complex[Array, "... M N"],
+    channel: AnyChannel,
     noise_var: Array | None,
     *,
     frame: Frame,
     **settings: Any,
-) -> Complex[Array, "M N"]:
+) -> Complex[Array, "... M N"]:
     blocks = time_blocks(channel, frame)
-    rhs = to_blocks(y, frame)[None]
+    rhs = to_blocks(y.reshape(1, -1, *frame.shape), frame)
     x = least_squares(blocks, rhs, noise_var, frame.sent_rows, **settings)
-    return to_grid(x[0], frame)
+    return to_grid(x[0], frame).reshape(*channel.send_axes, *frame.shape)
 
 
 def _equalize(
     y: Array,
-    channel: Channel,
+    channel: AnyChannel,
     frame: Frame,
     noise_var: Array | None,
     solver: str = "auto",
@@ -68,8 +88,10 @@ def _equalize(
 ) -> Array:
     one = Bound(_equalize_frame, frame=frame, solver=solver, tolerance=tolerance)
     factored = noise_var is None or solver == "cholesky"
-    together = problems_at_once(frame.block_shape, channel.delays, factored)
-    frames = (y, 2), (channel, 2), (noise_var, 0)
+    together = problems_at_once(
+        frame.block_shape, channel.delays, channel.antennas, factored
+    )
+    frames = (y, grid_rank(channel)), (channel, channel.rank), (noise_var, 0)
     return map_batch(one, *frames, together=together, quick=not factored)
 
 
@@ -93,7 +115,7 @@ def _from_blocks(
 
 
 def zf(
-    y: ArrayLike, channel: Channel | BlockCirculant, frame: Frame
+    y: ArrayLike, channel: AnyChannel | BlockCirculant, frame: Frame
 ) -> Complex[Array, "... M N"]:
     """Zero-forcing: H⁻¹y, by a banded QR of each block.
 
@@ -101,10 +123,12 @@ def zf(
     whose channel is singular to working precision comes back as all NaN**: that is a
     condition number above about 10⁶ in complex64, or 10¹⁵ in complex128. Other frames
     of the batch are not affected. With the guard "zp" this is least squares for the
-    rows that were sent.
+    rows that were sent, and likewise with more receive antennas than senders. Fewer are
+    an error.
 
     Args:
-        y: Received grids, `[..., M, N]`.
+        y: Received grids, `[..., M, N]`. For a `MimoChannel` they are `[..., R, M, N]`,
+            and the result is `[..., S, M, N]`.
         channel: The channel, with no delay beyond the guard. Batch axes broadcast.
             Its delay-Doppler blocks serve too, at the cost of a dense QR a block.
         frame: The frame.
@@ -112,17 +136,20 @@ def zf(
     if isinstance(channel, BlockCirculant):
         return _from_blocks(y, channel, frame, None)
     grid, channel, _ = checked_inputs(y, channel, frame)
-    if math.prod(channel.taps.shape[:-2]) == 1 < math.prod(grid.shape[:-2]):
-        taps = channel.taps.reshape(channel.taps.shape[-2:])
-        shared = Channel(taps, channel.delays)
+    require_enough_antennas(channel, "zf")
+    rank = grid_rank(channel)
+    if math.prod(channel.batch_shape) == 1 < math.prod(grid.shape[:-rank]):
+        shared = channel.with_taps(
+            channel.taps.reshape(channel.taps.shape[-channel.rank :])
+        )
         one = Bound(_equalize_frame, channel=shared, noise_var=None, frame=frame)
-        return map_batch(one, (grid, 2), together=_GRIDS_A_FACTOR)
+        return map_batch(one, (grid, rank), together=_GRIDS_A_FACTOR)
     return _equalize(grid, channel, frame, None)
 
 
 def mmse(
     y: ArrayLike,
-    channel: Channel | BlockCirculant,
+    channel: AnyChannel | BlockCirculant,
     frame: Frame,
     noise_var: ArrayLike | list,
     *,
@@ -135,12 +162,11 @@ def mmse(
     decisions on 16-QAM and above use `detect(..., iterations=1)`, which undoes that.
 
     Args:
-        y: Received grids, `[..., M, N]`.
-        channel: As for `zf`.
+        y: As for `zf`.
+        channel: As for `zf`, but there may be fewer receive antennas than senders.
         frame: The frame.
-        noise_var: σ², a scalar or one value a frame. A value below eps/32 of the
-            channel's power
-            counts as that, so the result stays finite down to zero.
+        noise_var: σ², a scalar or one value a frame, at each antenna. A value below
+            eps/32 of the channel's power counts as that, so the result stays finite.
         solver: "cg" runs conjugate gradients and hands a problem that stalls to
             "cholesky", a banded factorisation with refinement. "auto" chooses from
             the shapes. No solver returns an unconverged answer: it would be NaN.

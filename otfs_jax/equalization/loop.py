@@ -16,9 +16,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from otfs_jax.channel.noise import floored
-from otfs_jax.channel.taps import Channel, time_blocks
+from otfs_jax.channel.taps import AnyChannel, time_blocks
 from otfs_jax.coding.decoder import Decoding
-from otfs_jax.coding.ldpc import LDPC, decoder_of
+from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.equalization import propagation as ep
 from otfs_jax.equalization import turbo
 from otfs_jax.linalg.banded import Banded
@@ -77,10 +77,10 @@ class Observation(NamedTuple):
         noise_var: The noise and the channel's error together.
     """
 
-    received: Complex[Array, "B Q"]
+    received: Complex[Array, "R B Q"]
     blocks: Banded
     belief: ep.Belief
-    noise_var: Float[Array, ""]
+    noise_var: Float[Array, " #R"]
 
 
 class Tracker(ABC):
@@ -88,43 +88,65 @@ class Tracker(ABC):
 
     Attributes:
         start: The first *fit*: a pytree with all that changes between iterations. A
-            fit has an `error_var`, the expected power of the channel's error. A channel
-            that is known has None.
+            channel that is known has None.
     """
 
     start: Any
 
+    @property
     @abstractmethod
-    def operator(self, fit: Any) -> tuple[Banded, Shares]:
-        """The channel's blocks, and how much of the data a solve with them recovers."""
+    def senders(self) -> int:
+        """S."""
+
+    @abstractmethod
+    def blocks(self, fit: Any) -> Banded:
+        """`time_blocks` of the channel."""
+
+    @abstractmethod
+    def shares(self, blocks: Banded) -> Shares:
+        """How much of the data a solve with those blocks recovers."""
+
+    @abstractmethod
+    def error_var(self, fit: Any) -> Float[Array, " R"] | float:
+        """The expected power of the channel's error at each antenna."""
 
     @abstractmethod
     def refit(self, fit: Any, seen: Observation, floor: Array) -> Any:
         """A better fit."""
 
-    def leverage(self, fit: Any) -> Array | None:
+    def leverage(self, fit: Any) -> Float[Array, " R"] | None:
         """The share of each symbol's own disturbance that `fit` has absorbed, if known."""
         return None
 
 
 @dataclass(frozen=True)
 class KnownChannel(Tracker):
-    """A channel that is taken as it is."""
+    """A channel that is taken as it is. Its antennas share one σ², so its shares stay."""
 
-    blocks: Banded
-    shares: Shares
+    known_blocks: Banded
+    known_shares: Shares
     start: None = None
 
     @staticmethod
     def of(
-        channel: Channel, pilot: Pilot, exact_variance: bool = False
+        channel: AnyChannel, pilot: Pilot, exact_variance: bool = False
     ) -> "KnownChannel":
         blocks = time_blocks(channel, pilot.frame)
         shares = exact_shares if exact_variance else local_shares
         return KnownChannel(blocks, shares(blocks, ep.unknown_rows(pilot)))
 
-    def operator(self, fit: None) -> tuple[Banded, Shares]:
-        return self.blocks, self.shares
+    @property
+    def senders(self) -> int:
+        return self.known_blocks.antennas[1]
+
+    def blocks(self, fit: None) -> Banded:
+        return self.known_blocks
+
+    def shares(self, blocks: Banded) -> Shares:
+        return self.known_shares
+
+    def error_var(self, fit: None) -> float:
+        return 0.0
 
     def refit(self, fit: None, seen: Observation, floor: Array) -> None:
         return fit
@@ -137,7 +159,7 @@ class State(NamedTuple):
         estimate: What the solve knows of the data.
         belief: What the constellation adds to that.
         fit: What the tracker knows of the channel.
-        noise_var: The σ² of the next solve.
+        noise_var: The σ² of the next solve, for all antennas or for each.
         settled: Whether further iterations would change next to nothing. With a code,
             whether its CRCs hold.
         decoding: The decoder's state, if there is a code.
@@ -146,15 +168,23 @@ class State(NamedTuple):
     estimate: ep.Belief
     belief: ep.Belief
     fit: Any
-    noise_var: Float[Array, ""]
+    noise_var: Float[Array, " #R"]
     settled: Bool[Array, ""]
     decoding: Decoding | None
 
 
+def _has_settled(
+    before: ep.Belief, estimate: ep.Belief, belief: ep.Belief, pilot: Pilot
+) -> Bool[Array, ""]:
+    moved = power(estimate.mean - before.mean)
+    moved = moved.mean((1, 2), where=pilot.sender_mask[None])
+    return jnp.all((moved < _SETTLED * estimate.var) & (belief.var < _TAKEN_HOLD))
+
+
 def propagate(
-    y: Complex[Array, "M N"],
+    y: Complex[Array, "R M N"],
     tracker: Tracker,
-    noise_var: Array,
+    noise_var: Float[Array, " #R"],
     prior: Array | None,
     pilot: Pilot,
     qam: Constellation,
@@ -163,7 +193,7 @@ def propagate(
     stop_early: bool = False,
     code: LDPC | None = None,
 ) -> State:
-    """Run the `schedule` on one received grid.
+    """Run the `schedule` on one received frame.
 
     With `least_noise`, σ² only starts at `noise_var`. Each iteration then measures it,
     and keeps it above `least_noise` plus the channel's error. With `stop_early`, the
@@ -181,11 +211,11 @@ def propagate(
         return lax.cond(step.refit, again, lambda: fit)
 
     def iterate(state: State, step: Schedule) -> State:
-        blocks, shares = tracker.operator(state.fit)
+        blocks = tracker.blocks(state.fit)
         estimate, misfit = ep.linear_step(
             received,
             blocks,
-            shares,
+            tracker.shares,
             state.noise_var,
             state.belief,
             pilot,
@@ -209,15 +239,11 @@ def propagate(
 
         noise_var = state.noise_var
         if least_noise is not None:
-            least = least_noise if fit is None else least_noise + fit.error_var
-            noise_var = jnp.maximum(misfit, least)
+            noise_var = jnp.maximum(misfit, least_noise + tracker.error_var(fit))
         if decoding:
             settled = decoding.blocks.finished.all()
         else:
-            moved = power(estimate.mean - state.estimate.mean).mean(
-                where=pilot.data_mask
-            )
-            settled = (moved < _SETTLED * estimate.var) & (belief.var < _TAKEN_HOLD)
+            settled = _has_settled(state.estimate, estimate, belief, pilot)
         return State(estimate, belief, fit, noise_var, settled, decoding)
 
     def advance(state: State, step: Schedule) -> tuple[State, None]:
@@ -225,8 +251,8 @@ def propagate(
             return iterate(state, step), None
         return unless_done(state.settled, partial(iterate, step=step), state), None
 
-    belief = ep.first_belief(pilot, qam, prior, y)
-    decoding = decoder_of(code).start(y.real.dtype) if code else None
+    belief = ep.first_belief(pilot, qam, prior, tracker.senders, y)
+    decoding = turbo.first_decoding(code, pilot, belief) if code else None
     start = State(belief, belief, tracker.start, noise_var, jnp.array(False), decoding)
     end, _ = lax.scan(advance, varying_like(start, y), schedule)
     var = end.estimate.var * schedule.var_scale[-1]

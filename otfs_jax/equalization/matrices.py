@@ -1,5 +1,6 @@
 """The paper's matrices: the effective channel, W_ZF and W_MMSE."""
 
+import math
 from typing import Any
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex
 
-from otfs_jax.channel.taps import Channel, time_blocks
+from otfs_jax.channel.taps import AnyChannel, require_plain_channel, time_blocks
 from otfs_jax.checks import as_noise_var, batch_shape, fits_in_memory
 from otfs_jax.equalization.linear import require_block_circulant
 from otfs_jax.linalg.banded import Banded
@@ -17,7 +18,8 @@ from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.modem import to_blocks, to_grid
 
 
-def _checked_blocks(channel: Channel, frame: Frame, copies: int) -> Banded:
+def _checked_blocks(channel: AnyChannel, frame: Frame, copies: int) -> Banded:
+    require_plain_channel(channel, "A block-circulant matrix")
     require_block_circulant(frame)
     m, n = frame.shape
     shape = (*channel.taps.shape[:-2], n, m, m)
@@ -25,7 +27,7 @@ def _checked_blocks(channel: Channel, frame: Frame, copies: int) -> Banded:
     return time_blocks(channel, frame)
 
 
-def effective_channel(channel: Channel, frame: Frame) -> BlockCirculant:
+def effective_channel(channel: AnyChannel, frame: Frame) -> BlockCirculant:
     """H_eff, which takes the sent grid to the received one (the paper's Theorem 1).
 
     Its first block column is `fft_mtx(H_p) / N`, for the time-domain blocks H_p.
@@ -36,39 +38,40 @@ def effective_channel(channel: Channel, frame: Frame) -> BlockCirculant:
     return BlockCirculant.from_diagonal(jnp.where(sent, blocks, 0))
 
 
-def dense_channel(channel: Channel, frame: Frame) -> Complex[Array, "... MN MN"]:
-    """H_eff as one MN×MN matrix, for any guard, on grids vectorised column by column."""
-    (m, n), taps = frame.shape, channel.taps
-    fits_in_memory(
-        "A dense matrix", (*taps.shape[:-2], m * n, m * n), taps.dtype, copies=4
-    )
+def dense_channel(channel: AnyChannel, frame: Frame) -> Complex[Array, "... RMN SMN"]:
+    """H_eff as one MN×MN matrix, for any guard, on grids vectorised column by column.
+
+    For a `MimoChannel` it has R×S such blocks, with one antenna's grid after another's.
+    """
+    sizes = (count * math.prod(frame.shape) for count in channel.antennas)
+    shape = (*channel.batch_shape, *sizes)
+    fits_in_memory("A dense matrix", shape, channel.taps.dtype, copies=4)
     return _dense_channel(channel, frame)
 
 
 @jax.jit
-def _dense_channel(channel: Channel, frame: Frame) -> Array:
-    (m, n), blocks = frame.shape, time_blocks(channel, frame)
-    cells = jnp.eye(m * n, dtype=channel.taps.dtype).reshape(m * n, n, m).mT
-    cells = to_blocks(jnp.where(frame.sent_rows[None, :, None], cells, 0), frame)
-    blocks = Banded(blocks.diagonals[..., None, :, :, :], blocks.offsets)
-    responses = to_grid(
-        blocks(lax.broadcast_to_rank(cells, channel.taps.ndim + 1)), frame
-    )
-    return responses.mT.reshape(*channel.taps.shape[:-2], m * n, m * n).mT
+def _dense_channel(channel: AnyChannel, frame: Frame) -> Array:
+    m, n = frame.shape
+    rows, columns = (count * m * n for count in channel.antennas)
+    cells = jnp.eye(columns, dtype=channel.taps.dtype).reshape(columns, -1, n, m).mT
+    cells = to_blocks(jnp.where(frame.sent_rows[None, None, :, None], cells, 0), frame)
+    blocks = time_blocks(channel, frame)
+    blocks = Banded(jnp.expand_dims(blocks.diagonals, -6), blocks.offsets)
+    echoes = blocks(lax.broadcast_to_rank(cells, len(channel.batch_shape) + 4))
+    return to_grid(echoes, frame).mT.reshape(*channel.batch_shape, columns, rows).mT
 
 
 @jax.jit
 def _invert(blocks: Banded, frame: Frame, noise_var: Array | None) -> BlockCirculant:
     m, n = frame.shape
-    columns = jnp.broadcast_to(
-        jnp.eye(m, dtype=blocks.diagonals.dtype)[:, None], (m, n, m)
-    )
+    eye = jnp.eye(m, dtype=blocks.diagonals.dtype)
+    columns = jnp.broadcast_to(eye[:, None, None], (m, 1, n, m))
     inverse = least_squares(blocks, columns, noise_var, frame.sent_rows, "cholesky")
-    return BlockCirculant.from_diagonal(jnp.moveaxis(inverse, -3, -1))
+    return BlockCirculant.from_diagonal(jnp.moveaxis(inverse[..., 0, :, :], -3, -1))
 
 
 def _equalizer(
-    channel: Channel | BlockCirculant, frame: Frame, noise_var: Any
+    channel: AnyChannel | BlockCirculant, frame: Frame, noise_var: Any
 ) -> BlockCirculant:
     if isinstance(channel, BlockCirculant):
         require_block_circulant(frame)
@@ -76,11 +79,11 @@ def _equalizer(
         return channel.pseudo_inverse(noise_var, unknowns=int(frame.sent_rows.sum()))
     if noise_var is not None:
         noise_var = as_noise_var(noise_var, channel.taps.dtype)
-        batch_shape(channel=channel.taps.shape[:-2], noise_var=noise_var.shape)
+        batch_shape(channel=channel.batch_shape, noise_var=noise_var.shape)
     return _invert(_checked_blocks(channel, frame, copies=8), frame, noise_var)
 
 
-def zf_matrix(channel: Channel | BlockCirculant, frame: Frame) -> BlockCirculant:
+def zf_matrix(channel: AnyChannel | BlockCirculant, frame: Frame) -> BlockCirculant:
     """W_ZF = H_eff⁻¹ (the paper's Algorithm 1), to build once and apply to many grids.
 
     Each sparse block is factored and inverted in O(M²D), for a largest delay D. A
@@ -90,7 +93,7 @@ def zf_matrix(channel: Channel | BlockCirculant, frame: Frame) -> BlockCirculant
 
 
 def mmse_matrix(
-    channel: Channel | BlockCirculant, frame: Frame, noise_var: ArrayLike | list
+    channel: AnyChannel | BlockCirculant, frame: Frame, noise_var: ArrayLike | list
 ) -> BlockCirculant:
     """W_MMSE = (HᴴH + σ²I)⁻¹Hᴴ (the paper's Proposition 1), to apply to many grids."""
     return _equalizer(channel, frame, noise_var)

@@ -4,7 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from otfs_jax.channel.taps import Channel, time_blocks
+from otfs_jax.channel.taps import (
+    AnyChannel,
+    Channel,
+    require_plain_channel,
+    time_blocks,
+)
 from otfs_jax.checks import fits_in_memory
 from otfs_jax.equalization.baselines import one_tap_mmse, symbol_responses
 from otfs_jax.equalization.linear import checked_inputs, mmse
@@ -22,12 +27,13 @@ _LEAST_SHARE = 1e-9  # That a cell recovers, so that a dead one has LLRs of zero
 
 
 def ofdm_one_tap(
-    y: ArrayLike, channel: Channel, frame: Frame
+    y: ArrayLike, channel: AnyChannel, frame: Frame
 ) -> Complex[Array, "... M N"]:
     """Divide each cell of an OFDM grid by its own gain, ignoring the other subcarriers.
 
     This is also the one-tap MMSE estimate with its bias removed.
     """
+    require_plain_channel(channel, "ofdm_one_tap")
     require_ofdm_frame(frame)
     grid, channel, _ = checked_inputs(y, channel, frame)
     return grid / symbol_responses(channel, frame)
@@ -35,7 +41,7 @@ def ofdm_one_tap(
 
 def ofdm_mmse(
     y: ArrayLike,
-    channel: Channel,
+    channel: AnyChannel,
     frame: Frame,
     noise_var: ArrayLike | list,
     *,
@@ -45,6 +51,7 @@ def ofdm_mmse(
 
     `unbiased` divides each cell by its one-tap shrinkage, for decisions beyond 4-QAM.
     """
+    require_plain_channel(channel, "ofdm_mmse")
     require_ofdm_frame(frame)
     grid, channel, variance = checked_inputs(y, channel, frame, noise_var)
     estimate = isfft(mmse(sfft(grid), channel, frame, variance))
@@ -56,7 +63,7 @@ def ofdm_mmse(
 
 def ofdm_llrs(
     y: ArrayLike,
-    channel: Channel,
+    channel: AnyChannel,
     frame: Frame,
     noise_var: ArrayLike | list,
     qam: Constellation,
@@ -69,6 +76,7 @@ def ofdm_llrs(
     O(M³) a symbol and have no gradient. With `one_tap` they are those of `ofdm_one_tap`,
     and each cell's own inter-carrier interference counts as noise.
     """
+    require_plain_channel(channel, "ofdm_llrs")
     require_ofdm_frame(frame)
     grid, channel, variance = checked_inputs(y, channel, frame, noise_var)
     m, n = frame.shape
@@ -113,7 +121,7 @@ def _received_powers(channel: Channel, frame: Frame) -> Float[Array, "M N"]:
     the DFT of the taps' correlations.
     """
     adjoint = time_blocks(channel, frame).adjoint()
-    taps = adjoint.diagonals.conj()
+    taps = adjoint.diagonals[0, 0].conj()
     m, n = frame.shape
     products = jnp.einsum("pnu,qnu->pqn", taps, taps.conj(), precision="highest") / m
     delays = -np.array(adjoint.offsets)

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from otfs_jax.channel.taps import Channel
+from otfs_jax.channel.taps import AnyChannel
 from otfs_jax.checks import real_number
 from otfs_jax.equalization.linear import mmse
 from otfs_jax.waveform.frame import Frame
@@ -32,6 +32,6 @@ class TunedMMSE(eqx.Module):
         """The σ² in use."""
         return jnp.exp(self.log_noise_var)
 
-    def __call__(self, y: ArrayLike, channel: Channel) -> Complex[Array, "... M N"]:
+    def __call__(self, y: ArrayLike, channel: AnyChannel) -> Complex[Array, "... M N"]:
         """Equalize grids `[..., M, N]`."""
         return mmse(y, channel, self.frame, self.noise_var)

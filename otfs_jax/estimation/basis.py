@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from otfs_jax.channel.fading import jakes_sinusoids
-from otfs_jax.channel.taps import Channel, time_blocks
+from otfs_jax.channel.taps import AnyChannel, Channel, time_blocks
 from otfs_jax.estimation.estimate import on_all_delays
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import mix
@@ -45,7 +45,9 @@ def expand_blocks(
         return time_blocks(expand(weights, basis), frame)
     rows = drop_guards(basis, frame).reshape(len(basis), -1)
     diagonals = mix(weights, jnp.asarray(rows, weights.real.dtype))
-    return Banded(diagonals.reshape(-1, *frame.block_shape), tuple(range(len(weights))))
+    return Banded(
+        diagonals.reshape(1, 1, -1, *frame.block_shape), tuple(range(len(weights)))
+    )
 
 
 @lru_cache(maxsize=16)
@@ -64,7 +66,7 @@ def shapes_in_symbol(frame: Frame, max_doppler: float) -> tuple[np.ndarray, np.n
 
 
 def project(
-    channel: Channel, basis: np.ndarray, max_delay: int
+    channel: AnyChannel, basis: np.ndarray, max_delay: int
 ) -> Complex[Array, "P K"]:
     """The weights that come closest to one frame's `channel`."""
     analysis = jnp.asarray(basis.T / basis.shape[1], channel.taps.real.dtype)

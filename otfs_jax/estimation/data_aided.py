@@ -1,4 +1,7 @@
-"""Jakes taps estimated from the whole frame, with soft symbols as extra pilots."""
+"""Jakes taps estimated from the whole frame, with soft symbols as extra pilots.
+
+It is for one antenna at each end.
+"""
 
 from typing import NamedTuple
 
@@ -70,10 +73,10 @@ def refit(
     shapes, shares = (
         jnp.asarray(v, real) for v in shapes_in_symbol(frame, max_doppler)
     )
-    sent = to_blocks(expected_grid(belief, pilot), frame)
+    sent = to_blocks(expected_grid(belief, pilot)[0], frame)
 
     def predict(weights: Array) -> Array:
-        return expand_blocks(weights, basis, frame).stored_product(sent)
+        return expand_blocks(weights, basis, frame).stored_product(sent[None])[0]
 
     def correlate(samples: Array) -> Array:
         """Aᴴ samples, nearly. The residual is exact, so that costs no bias."""
@@ -83,8 +86,9 @@ def refit(
 
     if blocks is None:
         blocks = expand_blocks(weights, basis, frame)
-    residual = received - blocks.stored_product(sent)
-    rows = row_precision(power(weights).sum(-1), belief, pilot, noise_var)
+    residual = received - blocks.stored_product(sent[None])[0]
+    energy = power(weights).sum(-1)[None, None]
+    rows = row_precision(energy, belief, pilot, noise_var[None])[0]
     precision = jnp.tile(rows, frame.num_symbols).reshape(received.shape)
     # Not a division: XLA would merge it with the last, and their product can underflow.
     level = floored(jnp.mean(precision * power(residual)), power(received).mean())

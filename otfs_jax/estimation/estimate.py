@@ -1,7 +1,7 @@
 """What a channel estimator is, and what it returns."""
 
 from abc import abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from otfs_jax.channel.noise import floored
-from otfs_jax.channel.taps import Channel
+from otfs_jax.channel.taps import AnyChannel
 from otfs_jax.checks import as_noise_var, batch_shape
 from otfs_jax.linalg.planar import power
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
+from otfs_jax.waveform.antennas import MOST_ANTENNAS
 from otfs_jax.waveform.modem import as_grid
 from otfs_jax.waveform.pilots import Pilot
 
@@ -23,11 +24,11 @@ class Estimate(eqx.Module):
 
     Attributes:
         channel: The estimate.
-        error_var: The power that its error is expected to have, over all taps. A
-            receiver counts it as noise.
+        error_var: The power that its error is expected to have, over all taps, for each
+            pair of antennas. A receiver counts it as noise.
     """
 
-    channel: Channel
+    channel: AnyChannel
     error_var: Float[Array, "..."]
 
 
@@ -37,6 +38,8 @@ class Estimator(eqx.Module):
     A `Receiver` accepts any callable `(y, pilot, noise_var)` that returns a `Channel`
     or an `Estimate` for one frame, so subclassing this is optional.
     """
+
+    takes_antennas: ClassVar[bool] = False
 
     @abstractmethod
     def estimate(self, y: Array, pilot: Any, noise_var: Array) -> Estimate:
@@ -48,8 +51,23 @@ class Estimator(eqx.Module):
         """Estimate the channel of each received grid, `[..., M, N]`."""
         grid = as_grid("y", y, pilot.frame)
         variance = as_noise_var(noise_var, grid.dtype)
-        batch_shape(y=grid.shape[:-2], noise_var=variance.shape)
-        return map_batch(Bound(_estimate, self, pilot), (grid, 2), (variance, 0))
+        rank = len(pilot.shape)
+        if pilot.send_antennas:
+            self._check_antennas(grid.shape, pilot)
+        batch_shape(y=grid.shape[:-rank], noise_var=variance.shape)
+        return map_batch(Bound(_estimate, self, pilot), (grid, rank), (variance, 0))
+
+    def _check_antennas(self, shape: tuple[int, ...], pilot: Pilot) -> None:
+        if not self.takes_antennas:
+            raise ValueError(
+                f"{type(self).__name__} is for one antenna at each end, but the pilot has "
+                f"send_antennas={pilot.send_antennas}. Use SpectrumEstimator."
+            )
+        if len(shape) < 3 or shape[-3] > MOST_ANTENNAS:
+            raise ValueError(
+                f"y has shape {shape}, but the pilot has send_antennas. Give [..., R, M, N], "
+                f"with up to {MOST_ANTENNAS} receive antennas."
+            )
 
 
 def _estimate(
@@ -71,10 +89,11 @@ def on_all_delays(
     return empty.at[np.array(delays)].add(rows)
 
 
-def channel_error(estimate: Channel, truth: Channel) -> Float[Array, "..."]:
+def channel_error(estimate: AnyChannel, truth: AnyChannel) -> Float[Array, "..."]:
     """The power of the difference of two channels, summed over delays.
 
-    For channels of unit average power, its mean over frames is the NMSE.
+    For channels of unit average power, its mean over frames is the NMSE. For
+    `MimoChannel`s there is one value for each pair, `[..., R, S]`.
     """
     delays = sorted({*estimate.delays, *truth.delays})
     batch = jnp.broadcast_shapes(estimate.taps.shape[:-2], truth.taps.shape[:-2])

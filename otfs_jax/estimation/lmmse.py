@@ -68,7 +68,7 @@ class LMMSEEstimator(Estimator):
         if isinstance(pilot, SuperimposedPilot):
             basis, _ = doppler_basis(pilot.frame, self.max_doppler)
             start = jnp.zeros_like(y, shape=(self.max_delay + 1, len(basis)))
-            belief = first_belief(pilot, QAM(), None, y)
+            belief = first_belief(pilot, QAM(), None, 1, y)
             received = to_blocks(y, pilot.frame)
             fit = refit(
                 received,

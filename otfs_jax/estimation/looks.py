@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Float
 
 from otfs_jax.estimation.estimate import Estimate, on_all_delays
 from otfs_jax.estimation.tones import Looks
@@ -16,9 +16,9 @@ _ASSUMED_ERROR = 1e-3  # Of its power, for an estimate that claims to have none.
 
 
 def pilot_looks(
-    y: Complex[Array, "M N"],
+    y: Complex[Array, "R M N"],
     pilot: Any,
-    noise_var: Array,
+    noise_var: Float[Array, " R"],
     max_delay: int | None = None,
 ) -> Looks:
     """The looks that an embedded pilot's N pulses give: the inverse DFT of its window.
@@ -26,23 +26,25 @@ def pilot_looks(
     A reduced guard shows only W of the N Doppler bins. They are taken for W looks over
     the same span of time, so the unit of time is then N/W symbols.
     """
-    window = Window.of(pilot, max_delay)
+    windows = Window.of_senders(pilot, max_delay)
     symbols = pilot.frame.num_symbols
-    bins = np.array(window.bins)
+    bins = np.array(windows[0].bins)
     count = len(bins)
-    times = window.times / pilot.frame.symbol_length
-    middle = times.mean(1, keepdims=True)
+    times = np.stack([[window.times for window in windows]]) / pilot.frame.symbol_length
+    middle = times.mean(-1, keepdims=True)
 
     # Count each bin's phase from the middle pulse, on which both sets of looks centre.
-    centring = np.exp(2j * np.pi * bins * (middle - times[:, :1]) / symbols)
-    cells = window.read(y, pilot) * centring.astype(y.dtype)
+    centring = np.exp(2j * np.pi * bins * (middle - times[..., :1]) / symbols)
+    cells = jnp.stack([window.read(y, pilot) for window in windows], axis=1)
+    cells *= centring.astype(y.dtype)
     steps = np.arange(count) - (count - 1) / 2
     synthesis = np.exp(2j * np.pi * np.outer(bins, steps) / count).astype(y.dtype)
-    start = middle[:, 0] * count / symbols + steps[0]
+    start = middle[..., 0] * count / symbols + steps[0]
+    noise = count * noise_var / power(pilot.value(y.dtype))
     return Looks(
         values=jnp.matmul(cells, synthesis, precision="highest"),
         start=jnp.asarray(start, noise_var.dtype),
-        noise=count * noise_var / power(pilot.value(y.dtype)),
+        noise=jnp.repeat(noise[:, None], len(windows), axis=1),
     )
 
 
@@ -53,4 +55,4 @@ def estimate_looks(estimate: Estimate, frame: Frame, max_delay: int) -> Looks:
     values = taps[:, length // 2 :: length][:, : frame.num_symbols]
     error = estimate.error_var + _ASSUMED_ERROR * power(values).mean(-1).sum()
     start = jnp.full(len(taps), length // 2 / length, error.dtype)
-    return Looks(values, start, error / len(taps))
+    return Looks(*(part[None, None] for part in (values, start, error / len(taps))))

@@ -24,16 +24,16 @@ _MEAN_BELOW_CUT = float(1 - _CUT / np.expm1(_CUT))
 def pilot_noise_var(
     y: Complex[Array, "M N"], pilot: Pilot, max_doppler: float | None
 ) -> Float[Array, ""]:
-    """`estimate_noise_var` for one frame."""
+    """`estimate_noise_var` for one grid."""
     if max_doppler is not None:
         return Modes(y, pilot, max_doppler).noise_var()
     # No cell is sure to be empty, but most are: average those that noise can explain.
-    looks = pilot_looks(y, pilot, jnp.ones((), y.real.dtype))
+    looks = pilot_looks(y[None], pilot, jnp.ones(1, y.real.dtype))
     cells = power(jnp.fft.fft(taper(looks.values), norm="ortho"))
     level = jnp.quantile(cells, 0.25, method="higher") / _QUARTILE
     for _ in range(3):
         level = cells.mean(where=cells <= _CUT * level) / _MEAN_BELOW_CUT
-    return level / looks.noise
+    return level / looks.noise[0, 0]
 
 
 def estimate_noise_var(

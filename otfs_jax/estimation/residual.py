@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from otfs_jax.channel.taps import Channel
-from otfs_jax.equalization.linear import checked_inputs
+from otfs_jax.channel.taps import AnyChannel
+from otfs_jax.equalization.linear import checked_inputs, grid_rank
 from otfs_jax.equalization.loop import KnownChannel, Schedule, propagate
 from otfs_jax.linalg.planar import power
 from otfs_jax.parallel.batching import map_batch
@@ -18,22 +18,23 @@ _ITERATIONS = 12
 
 def residual_noise_var(
     y: ArrayLike,
-    channel: Channel,
+    channel: AnyChannel,
     frame: Frame,
     qam: Constellation,
     *,
     pilot: Pilot | None = None,
 ) -> Float[Array, "..."]:
-    """Estimate σ² for each grid by detecting its symbols. Error in `channel` counts as noise."""
+    """Estimate σ² for each frame by detecting its symbols. Error in `channel` counts as noise."""
     grid, channel, _ = checked_inputs(y, channel, frame)
     one = Bound(_estimate, qam, NoPilot(frame) if pilot is None else pilot)
-    return map_batch(one, (grid, 2), (channel, 2))
+    return map_batch(one, (grid, grid_rank(channel)), (channel, channel.rank))
 
 
-def _estimate(qam: Constellation, pilot: Pilot, y: Array, channel: Channel) -> Array:
+def _estimate(qam: Constellation, pilot: Pilot, y: Array, channel: AnyChannel) -> Array:
+    y = y.reshape(-1, *pilot.frame.shape)
     # About the noise at which this constellation starts to be decoded.
     start = 0.4 / qam.order * jnp.mean(power(y))
     known = KnownChannel.of(channel, pilot)
     schedule = Schedule.plain(_ITERATIONS, start.dtype)
-    end = propagate(y, known, start, None, pilot, qam, schedule, least_noise=0.0)
-    return end.noise_var
+    end = propagate(y, known, start[None], None, pilot, qam, schedule, least_noise=0.0)
+    return end.noise_var[0]

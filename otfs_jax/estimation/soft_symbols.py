@@ -14,10 +14,12 @@ def _at_each_delay(rows: int, taps: int) -> np.ndarray:
     return (np.arange(rows) - np.arange(taps)[:, None]) % rows
 
 
-def echo_energies(sent: Complex[Array, "N M"], taps: int) -> Float[Array, "P M"]:
+def echo_energies(
+    sent: Complex[Array, "... N M"], taps: int
+) -> Float[Array, "... P M"]:
     """The mean power that the symbols `sent` bring to each row, at each delay from 0."""
-    energies = power(sent).mean(0)
-    return energies[_at_each_delay(len(energies), taps)]
+    energies = power(sent).mean(-2)
+    return energies[..., _at_each_delay(energies.shape[-1], taps)]
 
 
 def correlate_symbols(
@@ -34,20 +36,24 @@ def correlate_symbols(
     return lags.mT[:, np.arange(taps) % window.shape[-1]]
 
 
-def unknown_power(belief: Belief, pilot: Pilot) -> Float[Array, ""]:
+def unknown_power(belief: Belief, pilot: Pilot) -> Float[Array, " S"]:
     """The power of what `belief` misses of a sample that carries data."""
     return belief.var * jnp.asarray(pilot.data_amplitude, belief.var.dtype) ** 2
 
 
 def row_precision(
-    powers: Float[Array, " P"], belief: Belief, pilot: Pilot, noise_var: Array
-) -> Float[Array, " M"]:
+    powers: Float[Array, "R S P"],
+    belief: Belief,
+    pilot: Pilot,
+    noise_var: Float[Array, " #R"],
+) -> Float[Array, "R M"]:
     """The relative weight of each received row, for taps of these `powers`.
 
     Rows that no unknown data reaches are cleaner, and count for more.
     """
     rows = unknown_rows(pilot)
-    reached = rows[_at_each_delay(len(rows), len(powers))]
-    leak = (powers[:, None] * reached.astype(powers.dtype)).sum(0)
-    levels = noise_var + unknown_power(belief, pilot) * leak
-    return levels.mean() / levels
+    reached = rows[_at_each_delay(len(rows), powers.shape[-1])]
+    leaks = (powers[..., None] * reached.astype(powers.dtype)[None, None]).sum(-2)
+    unknown = unknown_power(belief, pilot)[None, :, None]
+    levels = noise_var[:, None] + (unknown * leaks).sum(1)
+    return levels.mean(-1, keepdims=True) / levels

@@ -1,6 +1,6 @@
 """The estimator that needs no bound: it infers the channel's spectrum from the frame."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -36,6 +36,9 @@ class SpectrumEstimator(Estimator):
     up to `frame.doppler_limit`. The `prior` gives each tone a variance, so the estimate
     gains from few paths or a narrow spectrum without being told of them.
 
+    For a pilot with `send_antennas` it takes `[..., R, M, N]` and finds a `MimoChannel`,
+    with one prior for all pairs.
+
     Attributes:
         max_delay: The largest delay, in samples. The default is what the pilot covers.
         prior: A `LearnedPrior`, by default the shipped one, or a `FittedPrior`.
@@ -43,6 +46,7 @@ class SpectrumEstimator(Estimator):
 
     max_delay: int | None = eqx.field(static=True)
     prior: Prior
+    takes_antennas: ClassVar[bool] = True
 
     def __init__(
         self, max_delay: int | None = None, prior: Prior | None = None
@@ -62,24 +66,29 @@ class SpectrumEstimator(Estimator):
         delay = pilot.covered_delay if self.max_delay is None else self.max_delay
         frame.check_delay(delay)
         bias = jnp.zeros((delay + 1, OVERSAMPLING * frame.num_symbols), noise_var.dtype)
-        spectrum = first_spectrum(self.prior, y, pilot, noise_var, bias)
-        return Estimate(tone_channel(spectrum.weights, frame), spectrum.error_var)
+        y = y.reshape(-1, *frame.shape)
+        spectrum = first_spectrum(self.prior, y, pilot, noise_var.repeat(len(y)), bias)
+        channel = tone_channel(spectrum.weights, frame)
+        if pilot.send_antennas:
+            return Estimate(channel, spectrum.error_var)
+        return Estimate(channel.pair(0, 0), spectrum.error_var[0, 0])
 
 
 def first_spectrum(
     prior: Prior,
-    y: Complex[Array, "M N"],
+    y: Complex[Array, "R M N"],
     pilot: Pilot,
-    noise_var: Array,
+    noise_var: Float[Array, " R"],
     bias: Float[Array, "P G"],
 ) -> Spectrum:
     """The tones of one frame, from the pilot alone. `bias` is as in `filter_pass`."""
     frame = pilot.frame
-    nothing = blank_spectrum(bias.shape, y.dtype)
+    antennas = len(y), pilot.send_antennas or 1
+    nothing = blank_spectrum(antennas + bias.shape, y.dtype)
 
     if isinstance(pilot, SuperimposedPilot):
-        silence = Banded(jnp.zeros((1, *frame.block_shape), y.dtype), (0,))
-        belief = first_belief(pilot, QAM(), None, y)
+        silence = Banded(jnp.zeros((*antennas, 1, *frame.block_shape), y.dtype), (0,))
+        belief = first_belief(pilot, QAM(), None, antennas[1], y)
         seen = Observation(to_blocks(y, frame), silence, belief, noise_var)
         return fit_tones(prior, symbol_looks(seen, nothing, pilot), bias)
 
@@ -89,7 +98,7 @@ def first_spectrum(
     shown = np.fft.fftfreq(count, 1 / count).round().astype(int)
     inner = fit_tones(prior, looks, bias[:, shown])
     return jax.tree.map(
-        lambda whole, part: whole.at[:, shown].set(part) if part.ndim else part,
+        lambda whole, part: whole.at[..., shown].set(part) if part.ndim > 2 else part,
         nothing,
         inner,
     )

@@ -5,7 +5,8 @@ Each is one scoring step of a likelihood, from the last fit:
     look[p, n] = tap[p](n) + score[p, n] / information
 
 The residual of the last fit holds noise and what is not known of the data. The two
-pilots differ in where that data is weak, and so in how the residual is weighted.
+pilots differ in where that data is weak, and so in how the residual is weighted. Each
+receive antenna has its own residual, which serves all senders.
 """
 
 from typing import NamedTuple
@@ -25,8 +26,10 @@ from otfs_jax.estimation.soft_symbols import (
     unknown_power,
 )
 from otfs_jax.estimation.tones import Looks, Spectrum, taps_at
+from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import power, scale
-from otfs_jax.linalg.spectrum import gram_spectrum, response, segment_means
+from otfs_jax.linalg.spectrum import response, segment_means, variation
+from otfs_jax.parallel.pieces import side_by_side
 from otfs_jax.waveform.modem import drop_guards, to_blocks
 from otfs_jax.waveform.pilots import EmbeddedPilot, Pilot
 
@@ -49,24 +52,42 @@ class _Score(NamedTuple):
         noise: The variance of gradient / information.
     """
 
-    weighted: Complex[Array, "N M"]
-    direct: Complex[Array, "#P #N"]
-    rows: Float[Array, " M"]
-    information: Float[Array, " #P"]
-    noise: Float[Array, ""]
+    weighted: Complex[Array, "R N M"]
+    direct: Complex[Array, "#R #S #P #N"]
+    rows: Float[Array, "#R M"]
+    information: Float[Array, "R S #P"]
+    noise: Float[Array, "R S"]
+
+
+def _mean(values: Array) -> Array:
+    """Over each grid."""
+    return values.mean((-2, -1), keepdims=True)
 
 
 def _score_by_row(
-    seen: Observation, residual: Array, energies: Float[Array, "P M"], pilot: Pilot
+    seen: Observation, residual: Array, energies: Float[Array, "S P M"], pilot: Pilot
 ) -> _Score:
     """Weighted least squares. An embedded pilot's guard keeps the data out of some rows."""
-    powers = power(seen.blocks.diagonals).mean((1, 2))
+    powers = power(seen.blocks.diagonals).mean((-2, -1))
     rows = row_precision(powers, seen.belief, pilot, seen.noise_var)
-    information = (energies * rows[None]).sum(-1) + 1e-10
-    level = jnp.mean(rows[None] * power(residual))
-    noise = floored(level, power(seen.received).mean()) / information.mean()
-    nothing = jnp.zeros((1, 1), residual.dtype)
-    return _Score(scale(rows[None], residual), nothing, rows, information, noise)
+    information = (energies[None] * rows[:, None, None]).sum(-1) + 1e-10
+    level = _mean(rows[:, None] * power(residual))[..., 0]
+    noise = floored(level, power(seen.received).mean()) / information.mean(-1)
+    nothing = jnp.zeros((1, 1, 1, 1), residual.dtype)
+    return _Score(scale(rows[:, None], residual), nothing, rows, information, noise)
+
+
+def _noise_in_fades(
+    rest: Float[Array, "R 1 N M"], leak: Float[Array, "R 1 N M"], received_power: Array
+) -> Float[Array, "R 1 1 1"]:
+    """σ² by scoring, from the residual's power. It includes the channel's error."""
+
+    def rescore(_: Array, noise_var: Array) -> Array:
+        weights = (noise_var / (leak + noise_var)) ** 2
+        excess = _mean(weights * (rest - leak)) / _mean(weights)
+        return floored(jnp.maximum(excess, noise_var / 4), received_power)
+
+    return lax.fori_loop(0, 4, rescore, floored(_mean(rest), received_power) + 1e-15)
 
 
 def _score_by_frequency(
@@ -75,63 +96,55 @@ def _score_by_frequency(
     """Whittle's likelihood, in which unknown data is a signal too.
 
     In each symbol and frequency the residual R is Gaussian, with the variance
-    S = v·|H|² + σ² for data of unknown power v. With X the known part of what was sent,
+    S = Σ v·|H|² + σ² for senders whose data has the unknown power v. With X the known
+    part of what one sent,
 
         score = R·conj(X) / S + v·H·(|R|² − S) / S²
 
     The second term reads the channel's gain from the power of data that is not yet
     decoded. It is what lets dense constellations take hold.
     """
-    symbols, length = residual.shape
+    length = residual.shape[-1]
+    blocks = seen.blocks
     everywhere = np.ones(length, bool)
     unknown = unknown_power(seen.belief, pilot) * float(unknown_rows(pilot).mean())
-    gains = response(
-        segment_means(seen.blocks, everywhere), seen.blocks.offsets, length
-    )
-    leak = unknown * gram_spectrum(seen.blocks, everywhere)
-    rest = jnp.fft.fft(residual, norm="ortho")
-    known = jnp.fft.fft(sent, norm="ortho")
-
-    # σ² by scoring too. It includes the channel's error, and shows in the fades.
-    received_power = power(seen.received).mean()
-    noise_var = floored(power(rest).mean(), received_power) + 1e-15
-
-    def rescore(_: Array, noise_var: Array) -> Array:
-        weights = (noise_var / (leak + noise_var)) ** 2
-        excess = jnp.sum(weights * (power(rest) - leak)) / weights.sum()
-        return floored(jnp.maximum(excess, noise_var / 4), received_power)
-
-    noise_var = lax.fori_loop(0, 4, rescore, noise_var)
+    unknown = unknown[None, :, None, None]
+    gains = response(segment_means(blocks, everywhere), blocks.offsets, length)
+    pairs = Banded(blocks.diagonals[:, :, None, None], blocks.offsets)
+    passed = power(gains) + variation(pairs, everywhere)[:, :, 0]
+    leak = (unknown * passed).sum(1, keepdims=True)
+    rest = jnp.fft.fft(residual, norm="ortho")[:, None]
+    known = jnp.fft.fft(sent, norm="ortho")[None]
+    variance = leak + _noise_in_fades(power(rest), leak, power(seen.received).mean())
 
     # Precisions are in units of their mean's inverse, so that no power of them overflows.
-    variance = leak + noise_var
-    cautious = variance + _CAUTION * leak.mean()
-    per_unit = jnp.exp(-jnp.log(cautious.mean()))
+    cautious = variance + _CAUTION * _mean(leak)
+    per_unit = jnp.exp(-jnp.log(_mean(cautious)))
     precision = 1 / (cautious * per_unit)
     weighted = scale(precision, rest)
     blind = scale(unknown * precision**2 * ((power(rest) - variance) * per_unit), gains)
     from_power = (unknown * precision) ** 2 * (power(gains) * per_unit)
-    information = jnp.sum(precision * power(known) + _ONE_SIDED * from_power) / symbols
-    scatter = power(weighted * known.conj() + blind).sum() / symbols
+    information = length * _mean(precision * power(known) + _ONE_SIDED * from_power)
+    scatter = length * _mean(power(weighted * known.conj() + blind))
     return _Score(
-        weighted=jnp.fft.ifft(weighted, norm="ortho"),
-        direct=jnp.fft.ifft(blind, norm="forward").T[np.arange(taps) % length],
-        rows=jnp.ones(length, noise_var.dtype),
-        information=information[None],
-        noise=scatter / information**2,
+        weighted=jnp.fft.ifft(weighted[:, 0], norm="ortho"),
+        direct=jnp.fft.ifft(blind, norm="forward").mT[:, :, np.arange(taps) % length],
+        rows=jnp.ones((1, length), variance.dtype),
+        information=information[..., 0],
+        noise=(scatter / information**2)[..., 0, 0],
     )
 
 
-def leverage(fit: Spectrum, pilot: Pilot) -> Float[Array, ""]:
-    """The degrees of freedom that `fit` has used, for each data symbol of the frame."""
-    return fit.learned.sum() / pilot.num_data
+def leverage(fit: Spectrum, pilot: Pilot) -> Float[Array, " R"]:
+    """The degrees of freedom that `fit` has used at each antenna, for each data cell."""
+    return fit.learned.sum((1, 2, 3)) / int(pilot.sender_mask.sum())
 
 
 def symbol_looks(seen: Observation, fit: Spectrum, pilot: Pilot) -> Looks:
     """The looks that a belief about the data gives, where `fit` made `seen.blocks`."""
     frame = pilot.frame
-    shape = frame.shape[::-1]
-    taps = len(fit.weights)
+    shape = (-1, *frame.shape[::-1])
+    taps = fit.weights.shape[2]
     sent = to_blocks(expected_grid(seen.belief, pilot), frame)
     residual = (seen.received - seen.blocks.stored_product(sent)).reshape(shape)
     energies = echo_energies(sent.reshape(shape), taps)
@@ -141,12 +154,17 @@ def symbol_looks(seen: Observation, fit: Spectrum, pilot: Pilot) -> Looks:
         score = _score_by_frequency(seen, residual, sent.reshape(shape), taps, pilot)
 
     # A look is taken at the time where its samples have their weight.
-    samples = drop_guards(jnp.arange(frame.num_samples), frame).reshape(shape)[:1]
-    weights = energies * score.rows[None] + 1e-10
+    samples = drop_guards(jnp.arange(frame.num_samples), frame).reshape(shape)[
+        None, :, :1
+    ]
+    weights = energies[None] * score.rows[:, None, None] + 1e-10
     start = (weights * samples).sum(-1) / (weights.sum(-1) * frame.symbol_length)
 
-    gradient = correlate_symbols(sent, score.weighted[None], taps)[0]
+    gradient = side_by_side(
+        lambda own: correlate_symbols(own, score.weighted, taps), sent
+    )
     # The echoes are not quite orthogonal, and less so the more of them are fitted.
-    length = 1 / (score.information[:, None] * (1 + leverage(fit, pilot)))
-    step = scale(length, gradient + score.direct)
+    overlap = 1 + leverage(fit, pilot)[:, None, None]
+    length = 1 / (score.information * overlap)[..., None]
+    step = scale(length, gradient.swapaxes(0, 1) + score.direct)
     return Looks(taps_at(fit.weights, start) + step, start, score.noise)

@@ -62,12 +62,15 @@ def estimate_carrier_offset(y: ArrayLike, pilot: Pilot) -> Float[Array, "..."]:
 
     It is unambiguous within ±N/2 Doppler bins, and includes the channel's mean Doppler.
     """
-    return map_batch(Bound(_pilot_offset, pilot), (as_grid("y", y, pilot.frame), 2))
+    return map_batch(Bound(pilot_offset, pilot), (as_grid("y", y, pilot.frame), 2))
 
 
-def _pilot_offset(pilot: Pilot, y: Array) -> Array:
-    window, n = Window.of(pilot), pilot.frame.num_symbols
-    turns = np.exp(2j * np.pi * np.outer(window.bins, np.arange(n)) / n).astype(y.dtype)
-    pulses = jnp.matmul(window.read(y, pilot), turns, precision="highest")
-    step = jnp.sum(pulses[:, 1:] * pulses[:, :-1].conj())
+def pilot_offset(pilot: Pilot, y: Complex[Array, "... M N"]) -> Float[Array, ""]:
+    """`estimate_carrier_offset` for one frame, from all of its antennas together."""
+    windows = Window.of_senders(pilot)
+    n = pilot.frame.num_symbols
+    turns = np.exp(2j * np.pi * np.outer(windows[0].bins, np.arange(n)) / n)
+    cells = jnp.stack([window.read(y, pilot) for window in windows])
+    pulses = jnp.tensordot(cells, turns.astype(y.dtype), 1, precision="highest")
+    step = jnp.sum(pulses[..., 1:] * pulses[..., :-1].conj())
     return jnp.angle(step) / (2 * jnp.pi) * n * pilot.frame.doppler_resolution

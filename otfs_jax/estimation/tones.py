@@ -4,6 +4,9 @@
 
 Time is in symbols from the frame's first sample, so the tones span ±½ cycle a symbol:
 all that N looks, one a symbol, can tell apart. Each weight has its own prior variance.
+
+Every pair of antennas has its own weights. But the pairs see the same paths, so their
+variances differ only by a factor for each pair, and are inferred from all pairs at once.
 """
 
 from abc import abstractmethod
@@ -16,7 +19,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 from numpy.polynomial import chebyshev
 
-from otfs_jax.channel.taps import Channel, time_blocks
+from otfs_jax.channel.taps import MimoChannel, time_blocks
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import phasor, power, scale, stored, total
 from otfs_jax.linalg.toeplitz import solve_tones
@@ -35,9 +38,9 @@ _NODES = 6  # A symbol. They give even the fastest tone to 1e-3.
 class Looks(NamedTuple):
     """Each tap seen at the times `start + n`, in white noise of variance `noise`."""
 
-    values: Complex[Array, "P N"]
-    start: Float[Array, " P"]
-    noise: Float[Array, ""]
+    values: Complex[Array, "R S P N"]
+    start: Float[Array, "#R S P"]
+    noise: Float[Array, "R S"]
 
 
 class Spectrum(NamedTuple):
@@ -50,14 +53,16 @@ class Spectrum(NamedTuple):
         error_var: The expected power of the channel's error, over all taps.
     """
 
-    weights: Complex[Array, "P G"]
-    variances: Float[Array, "P G"]
-    learned: Float[Array, "P G"]
-    error_var: Float[Array, ""]
+    weights: Complex[Array, "R S P G"]
+    variances: Float[Array, "R S P G"]
+    learned: Float[Array, "R S P G"]
+    error_var: Float[Array, "R S"]
 
 
 class Evidence(NamedTuple):
     """What a prior is shown. Powers are in units of the noise in one Doppler bin.
+
+    With several antennas, each is the mean over the pairs.
 
     Attributes:
         plain: The periodogram of the looks.
@@ -90,30 +95,30 @@ class Prior(eqx.Module):
 
 
 def blank_spectrum(shape: tuple[int, ...], dtype: Any) -> Spectrum:
-    """The state before the first pass, for `[P, G]` tones."""
+    """The state before the first pass, for `[R, S, P, G]` tones."""
     weights = jnp.zeros(shape, dtype)
     zeros = weights.real
-    return Spectrum(weights, zeros, zeros, jnp.zeros((), zeros.dtype))
+    return Spectrum(weights, zeros, zeros, zeros[..., 0, 0])
 
 
-def turn(times: Float[Array, " P"], tones: int) -> Complex[Array, "P G"]:
+def turn(times: Float[Array, "*taps"], tones: int) -> Complex[Array, "*taps G"]:
     """exp(j2π·ν_g·t) at each of `times`."""
     rates = (2 * np.pi * np.fft.fftfreq(tones)).astype(times.dtype)
-    return phasor(times[:, None] * rates[None])
+    return phasor(times[..., None] * lax.broadcast_to_rank(rates, times.ndim + 1))
 
 
 def taps_at(
-    weights: Complex[Array, "P G"], start: Float[Array, " _"]
-) -> Complex[Array, "P N"]:
+    weights: Complex[Array, "R S P G"], start: Float[Array, "#R #S #P"]
+) -> Complex[Array, "R S P N"]:
     """Each tap at the times `start + n`."""
     tones = weights.shape[-1]
     values = jnp.fft.ifft(weights * turn(start, tones), norm="forward")
-    return values[:, : tones // OVERSAMPLING]
+    return values[..., : tones // OVERSAMPLING]
 
 
 def _taps_in_symbols(
-    weights: Complex[Array, "P G"], frame: Frame, first: int
-) -> Complex[Array, "P symbols samples"]:
+    weights: Complex[Array, "R S P G"], frame: Frame, first: int
+) -> Complex[Array, "R S P symbols samples"]:
     """Each tap on the samples of every symbol from its `first` on.
 
     An FFT gives each tap at a few Chebyshev nodes of every symbol, and a polynomial
@@ -126,42 +131,53 @@ def _taps_in_symbols(
         chebyshev.chebvander(samples, _NODES - 1).T,
     ).astype(weights.real.dtype)
     phases = np.exp(1j * np.pi * np.outer(nodes + 1, np.fft.fftfreq(weights.shape[-1])))
-    turned = weights[None] * phases.astype(weights.dtype)[:, None]
+    turned = lax.collapse(weights, 0, 3)[None] * phases.astype(weights.dtype)[:, None]
     symbols = -(-frame.num_samples // frame.symbol_length)
     at_nodes = jnp.fft.ifft(turned, norm="forward")[..., :symbols, None]
 
     def interpolate(at_nodes: Array) -> Array:
         return total(scale(jnp.asarray(fill[:, None, None]), at_nodes), 0)[0]
 
-    return stored(interpolate, at_nodes)
+    return stored(interpolate, at_nodes).reshape(*weights.shape[:3], symbols, -1)
 
 
-def tone_channel(weights: Complex[Array, "P G"], frame: Frame) -> Channel:
+def tone_channel(weights: Complex[Array, "R S P G"], frame: Frame) -> MimoChannel:
     """The channel whose taps at delays 0, 1, … are these tones."""
-    values = _taps_in_symbols(weights, frame, 0).reshape(len(weights), -1)
-    return Channel(values[:, : frame.num_samples], range(len(weights)))
+    values = lax.collapse(_taps_in_symbols(weights, frame, 0), 3)
+    return MimoChannel(values[..., : frame.num_samples], range(weights.shape[2]))
 
 
-def tone_blocks(weights: Complex[Array, "P G"], frame: Frame) -> Banded:
+def tone_blocks(weights: Complex[Array, "R S P G"], frame: Frame) -> Banded:
     """`time_blocks` of `tone_channel`, without the taps in the guards where it can."""
     length = frame.block_shape[1]
-    if frame.guard not in ("cp", "zp") or len(weights) > length:
+    taps = weights.shape[2]
+    if frame.guard not in ("cp", "zp") or taps > length:
         return time_blocks(tone_channel(weights, frame), frame)
     diagonals = _taps_in_symbols(weights, frame, frame.symbol_length - length)
-    return Banded(diagonals, tuple(range(len(weights))))
+    return Banded(diagonals, tuple(range(taps)))
 
 
-def taper(values: Complex[Array, "P N"]) -> Complex[Array, "P N"]:
+def taper(values: Complex[Array, "... N"]) -> Complex[Array, "... N"]:
     """Apply a Hann window that has no zero at its ends, and keeps white noise's power."""
-    window = np.hanning(values.shape[-1] + 2)[None, 1:-1]
+    window = np.hanning(values.shape[-1] + 2)[1:-1]
     window /= np.sqrt(np.mean(window**2))
-    return scale(jnp.asarray(window, values.real.dtype), values)
+    weights = lax.broadcast_to_rank(jnp.asarray(window, values.real.dtype), values.ndim)
+    return scale(weights, values)
+
+
+def _strengths(values: Complex[Array, "R S P N"]) -> Float[Array, "R S 1 1"]:
+    """Each pair's power above its unit noise, over the mean of all pairs'."""
+    cells = values[0, 0].size
+    excess = power(values).sum((2, 3), keepdims=True) - cells
+    # The noise's own power varies by √cells, so less than that is not told from it.
+    excess = jnp.maximum(excess, 0) + 2 * cells**0.5
+    return excess / excess.mean()
 
 
 def filter_pass(
     prior: Prior, looks: Looks, last: Spectrum, bias: Float[Array, "P G"] | float = 0.0
 ) -> Spectrum:
-    """Let `prior` set the variances Λ, and find the weights by the Wiener filter
+    """Let `prior` set the variances Λ, and find each pair's weights by the Wiener filter
 
         weights = Λ Fᴴ (F Λ Fᴴ + noise·I)⁻¹ looks,    F[n, g] = exp(j2π·ν_g·(start + n)).
 
@@ -169,37 +185,36 @@ def filter_pass(
     """
     count = looks.values.shape[-1]
     tones = OVERSAMPLING * count
-    noise = looks.noise + _LEAST_NOISE * power(looks.values).sum() + 1e-30
+    noise = looks.noise + _LEAST_NOISE * power(looks.values).sum((2, 3)) + 1e-30
     # Not a division, whose gradient would square the noise and underflow.
-    unit = jnp.exp(-0.5 * jnp.log(noise))
+    unit = jnp.exp(-0.5 * jnp.log(noise))[..., None, None]
     values = scale(unit, looks.values)
     phases = turn(looks.start, tones)
     fit = scale(unit, last.weights) * phases
 
-    rest = values - jnp.fft.ifft(fit, norm="forward")[:, :count]
+    rest = values - jnp.fft.ifft(fit, norm="forward")[..., :count]
     series = jnp.stack([values, taper(values), rest])
     plain, tapered, unexplained = power(jnp.fft.fft(series, tones)) / count
-    evidence = Evidence(
-        plain,
-        tapered,
-        unexplained,
-        count * power(fit),
-        count * unit * (unit * last.variances),
-        last.learned,
-    )
+    before = count * unit * (unit * last.variances)
+    parts = plain, tapered, unexplained, count * power(fit), before, last.learned
+    evidence = Evidence(*(part.mean((0, 1)) for part in parts))
+    logarithms = (prior(evidence) + bias)[None, None]
+    if noise.size > 1:
+        logarithms += jnp.log(_strengths(values))
     # No tone can be much stronger than all that its tap shows.
     ceiling = jnp.log(2 * (count + power(values).sum(-1, keepdims=True)))
-    variances = jnp.exp(jnp.clip(prior(evidence) + bias, -20, ceiling)) / count
+    variances = jnp.exp(jnp.clip(logarithms, -20, ceiling)) / count
     if count == 1:  # One look shows no Doppler shift, so assume none.
-        variances = jnp.zeros_like(variances).at[:, 0].set(variances.sum(-1))
+        variances = jnp.zeros_like(variances).at[..., 0].set(variances.sum(-1))
 
-    matched, sharpness = solve_tones(variances, values)
+    solved = solve_tones(lax.collapse(variances, 0, 3), lax.collapse(values, 0, 3))
+    matched, sharpness = (part.reshape(variances.shape) for part in solved)
     learned = jnp.minimum(variances * sharpness, 1)
     return Spectrum(
         scale(variances / unit, matched) * phases.conj(),
-        variances * noise,
+        variances * noise[..., None, None],
         learned,
-        learned.sum() * noise / count,
+        learned.sum((2, 3)) * noise / count,
     )
 
 
@@ -209,5 +224,5 @@ def fit_tones(prior: Prior, looks: Looks, bias: Float[Array, "P G"]) -> Spectrum
     def again(last: Spectrum, _: None) -> tuple[Spectrum, None]:
         return filter_pass(prior, looks, last, bias), None
 
-    nothing = blank_spectrum(bias.shape, looks.values.dtype)
+    nothing = blank_spectrum(looks.noise.shape + bias.shape, looks.values.dtype)
     return lax.scan(again, varying_like(nothing, looks), length=prior.passes)[0]

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from otfs_jax.channel.taps import Channel
+from otfs_jax.channel.taps import AnyChannel, Channel, MimoChannel
 from otfs_jax.equalization.loop import Observation, Tracker
 from otfs_jax.equalization.propagation import unknown_rows
 from otfs_jax.estimation.basis import doppler_basis, expand, expand_blocks
@@ -45,16 +45,15 @@ class FittedChannel(Tracker):
     bias: Float[Array, "P K"]
 
     @abstractmethod
-    def channel(self, fit: Any) -> Channel:
+    def channel(self, fit: Any) -> AnyChannel:
         """The taps of a fit."""
 
-    @abstractmethod
-    def blocks(self, fit: Any) -> Banded:
-        """`time_blocks` of those taps."""
+    @property
+    def senders(self) -> int:
+        return self.pilot.send_antennas or 1
 
-    def operator(self, fit: Any) -> tuple[Banded, Shares]:
-        blocks = self.blocks(fit)
-        return blocks, local_shares(blocks, unknown_rows(self.pilot))
+    def shares(self, blocks: Banded) -> Shares:
+        return local_shares(blocks, unknown_rows(self.pilot))
 
 
 @dataclass(frozen=True)
@@ -71,14 +70,17 @@ class JakesTracker(FittedChannel):
         basis, _ = doppler_basis(self.pilot.frame, self.max_doppler)
         return expand_blocks(fit.weights, basis, self.pilot.frame)
 
+    def error_var(self, fit: Fit) -> Array:
+        return fit.error_var[None]
+
     def refit(self, fit: Fit, seen: Observation, floor: Array) -> Fit:
         return refit(
-            seen.received,
+            seen.received[0],
             fit.weights,
             seen.belief,
             self.pilot,
             self.max_doppler,
-            seen.noise_var,
+            seen.noise_var[0],
             blocks=seen.blocks,
             bias=jnp.exp(self.bias),
             floor=FLOOR * jnp.exp(floor),
@@ -92,11 +94,14 @@ class SpectrumTracker(FittedChannel):
     prior: Prior
     is_coded: bool
 
-    def channel(self, fit: Spectrum) -> Channel:
+    def channel(self, fit: Spectrum) -> MimoChannel:
         return tone_channel(fit.weights, self.pilot.frame)
 
     def blocks(self, fit: Spectrum) -> Banded:
         return tone_blocks(fit.weights, self.pilot.frame)
+
+    def error_var(self, fit: Spectrum) -> Array:
+        return fit.error_var.sum(1)
 
     def refit(self, fit: Spectrum, seen: Observation, floor: Array) -> Spectrum:
         looks = symbol_looks(seen, fit, self.pilot)

@@ -1,6 +1,6 @@
 """The cells around an embedded pilot, where the channel shows with no data on it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -24,6 +24,13 @@ class Window:
     position: tuple[int, int]
     max_delay: int
     bins: tuple[int, ...]
+
+    @staticmethod
+    def of_senders(pilot: Any, max_delay: int | None = None) -> list["Window"]:
+        """`of`, for each sender's pilot."""
+        first = Window.of(pilot, max_delay)
+        column = first.position[1]
+        return [replace(first, position=(row, column)) for row in pilot.pilot_rows]
 
     @staticmethod
     def of(pilot: Pilot, max_delay: int | None = None) -> "Window":
@@ -59,7 +66,9 @@ class Window:
             return frame.guard_length + (symbols * m + rows) % (m * n)
         return symbols * m + rows
 
-    def read(self, y: Complex[Array, "M N"], pilot: Any) -> Complex[Array, "P W"]:
+    def read(
+        self, y: Complex[Array, "... M N"], pilot: Any
+    ) -> Complex[Array, "... P W"]:
         """The gain of each delay and Doppler bin: the received cell over the pilot."""
         m, n = self.frame.shape
         row, column = self.position
@@ -68,7 +77,8 @@ class Window:
         # Without a prefix on each symbol, an echo past the last row lands a symbol late.
         late = rows // m * (self.frame.guard != "cp")
         turn = np.exp(2j * np.pi * late * columns / n).astype(y.dtype)
-        return y[rows % m, columns[None]] * turn / pilot.value(y.dtype)
+        cells = y[..., rows % m, columns[None]]
+        return cells * np.broadcast_to(turn, cells.shape) / pilot.value(y.dtype)
 
 
 @lru_cache(maxsize=16)

@@ -129,17 +129,18 @@ def _random_example(key: Array, delays: int, count: int) -> _Example:
 
 
 def _log_error(prior: Prior, example: _Example) -> Array:
-    start = jnp.zeros(len(example.truth), jnp.float32)
+    start = jnp.zeros((1, 1, len(example.truth)), jnp.float32)
 
     def score(last: Spectrum, looks: tuple[Array, Array]) -> tuple[Spectrum, Array]:
         values, noise = looks
-        spectrum = filter_pass(prior, Looks(values, start, noise), last)
-        error = taps_at(spectrum.weights, example.lag[None]) - example.truth
+        pair = Looks(values[None, None], start, noise[None, None])
+        spectrum = filter_pass(prior, pair, last)
+        error = taps_at(spectrum.weights, start + example.lag)[0, 0] - example.truth
         # In units of the noise in one bin. Much less than one is luck, and earns nothing.
         return spectrum, jnp.log(0.5 + power(error).sum() / noise)
 
     delays, count = example.truth.shape
-    blank = blank_spectrum((delays, OVERSAMPLING * count), example.truth.dtype)
+    blank = blank_spectrum((1, 1, delays, OVERSAMPLING * count), example.truth.dtype)
     _, errors = lax.scan(score, blank, (example.values, example.noise))
     return (errors * np.array(_PASS_SHARES, np.float32)).sum()
 

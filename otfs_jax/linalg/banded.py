@@ -11,7 +11,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Complex, Float
 
-from otfs_jax.linalg.planar import power, stored
+from otfs_jax.linalg.planar import add_all, power, scale, stored
 
 
 def _wrap(x: Array, before: int, after: int) -> Array:
@@ -25,11 +25,17 @@ def _combine(
 ) -> Array:
     """Σ_p diagonals[p] times the wrapped vector delayed by offsets[p]."""
     before, length = max(*offsets, 0), diagonals[0].shape[-1]
-    first, *others = (
-        diagonal * wrapped[..., before - d : before - d + length]
-        for diagonal, d in zip(diagonals, offsets, strict=True)
+    return add_all(
+        [
+            diagonal * wrapped[..., before - d : before - d + length]
+            for diagonal, d in zip(diagonals, offsets, strict=True)
+        ]
     )
-    return sum(others, first)
+
+
+def _each_antenna(x: Array) -> list[Array]:
+    """`[..., A, N, M]` as A arrays that keep the axis, so that they broadcast along it."""
+    return jnp.split(x, x.shape[-3], axis=-3)
 
 
 def delayed(wrapped: Array, offsets: Sequence[int], length: int) -> Array:
@@ -43,15 +49,11 @@ def delayed(wrapped: Array, offsets: Sequence[int], length: int) -> Array:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
-def filtered(diagonals: Array, offsets: tuple[int, ...], wrapped: Array) -> Array:
-    """Σ_p diagonals[..., p, :, :] times `wrapped` delayed by offsets[p].
-
-    `wrapped` starts with as many extra entries as the largest offset.
-    """
+def _filtered(diagonals: Array, offsets: tuple[int, ...], wrapped: Array) -> Array:
     return _combine(jnp.unstack(diagonals, axis=-3), offsets, wrapped)
 
 
-@partial(filtered.defjvp, symbolic_zeros=True)
+@partial(_filtered.defjvp, symbolic_zeros=True)
 def _(offsets: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # Slices run fastest, but each transposes into a pad. One gather does not.
     (diagonals, wrapped), length = primals, primals[0].shape[-1]
@@ -60,24 +62,38 @@ def _(offsets: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[Array,
         for weights, values in ((tangents[0], wrapped), (diagonals, tangents[1]))
         if not any(isinstance(v, SymbolicZero) for v in (weights, values))
     ]
-    return filtered(diagonals, offsets, wrapped), sum(terms[1:], terms[0])
+    return _filtered(diagonals, offsets, wrapped), add_all(terms)
+
+
+def filtered(
+    diagonals: Complex[Array, "... R S P N M"],
+    offsets: tuple[int, ...],
+    wrapped: Complex[Array, "... S N wrapped"],
+) -> Complex[Array, "... R N M"]:
+    """Σ_s Σ_p diagonals[r, s, p] times `wrapped[s]` delayed by offsets[p].
+
+    `wrapped` starts with as many extra entries as the largest offset.
+    """
+    pairs = zip(jnp.unstack(diagonals, axis=-4), _each_antenna(wrapped), strict=True)
+    return add_all([_filtered(own, offsets, x) for own, x in pairs])
 
 
 class Banded(eqx.Module):
-    """N independent M×M blocks, each with P cyclic diagonals at fixed offsets.
+    """N independent blocks, each R×S matrices of M×M with P cyclic diagonals.
 
-        (A x)[n, q] = Σ_p diagonals[p, n, q] · x[n, (q − offsets[p]) mod M]
+        (A x)[r, n, q] = Σ_s Σ_p diagonals[r, s, p, n, q] · x[s, n, (q − offsets[p]) mod M]
 
-    The offsets are distinct, and lie less than M from zero and from each other.
+    R and S count the antennas at the two ends, and are 1 for a plain channel. The offsets
+    are distinct, and lie less than M from zero and from each other.
     """
 
-    diagonals: Complex[Array, "... P N M"]
+    diagonals: Complex[Array, "... R S P N M"]
     offsets: tuple[int, ...] = eqx.field(static=True)
 
     @property
-    def bandwidth(self) -> int:
-        """The distance between the outermost diagonals."""
-        return max(self.offsets) - min(self.offsets)
+    def antennas(self) -> tuple[int, int]:
+        """(R, S)."""
+        return self.diagonals.shape[-5], self.diagonals.shape[-4]
 
     @property
     def margins(self) -> tuple[int, int]:
@@ -89,54 +105,72 @@ class Banded(eqx.Module):
         return _wrap(x, *self.margins)
 
     def apply_wrapped(
-        self, x: Complex[Array, "... N wrapped"]
-    ) -> Complex[Array, "... N M"]:
+        self, x: Complex[Array, "... S N wrapped"]
+    ) -> Complex[Array, "... R N M"]:
         """Apply the blocks to the result of `wrap`."""
         return filtered(self.diagonals, self.offsets, x)
 
-    def __call__(self, x: Complex[Array, "... N M"]) -> Complex[Array, "... N M"]:
+    def __call__(self, x: Complex[Array, "... S N M"]) -> Complex[Array, "... R N M"]:
         """Apply the blocks to `x`, which has as many batch axes as they do."""
         return self.apply_wrapped(self.wrap(x))
 
-    def stored_product(self, x: Complex[Array, "N M"]) -> Complex[Array, "N M"]:
+    def stored_product(self, x: Complex[Array, "S N M"]) -> Complex[Array, "R N M"]:
         """`self(x)`, for a result that is read more than once."""
         return stored(Banded.__call__, self, x)
 
-    def _columns(self) -> Callable[[], list[Array]]:
-        """A view of the adjoint's diagonals that can be taken inside a loop for free."""
+    def _columns(self) -> Callable[[], list[list[Array]]]:
+        """The adjoint's diagonals for each r, as a view that is free inside a loop."""
         after, before = self.margins
-        length, wrapped = self.diagonals.shape[-1], _wrap(self.diagonals, before, after)
+        length = self.diagonals.shape[-1]
+        wrapped = _wrap(self.diagonals, before, after)
         return lambda: [
-            diagonal[..., before + d : before + d + length].conj()
-            for diagonal, d in zip(
-                jnp.unstack(wrapped, axis=-3), self.offsets, strict=True
-            )
+            [
+                diagonal[..., before + d : before + d + length].conj()
+                for diagonal, d in zip(
+                    jnp.unstack(row, axis=-3), self.offsets, strict=True
+                )
+            ]
+            for row in jnp.unstack(wrapped, axis=-5)
         ]
 
     def adjoint(self) -> "Banded":
         """The conjugate transpose of every block."""
-        return Banded(jnp.stack(self._columns()(), -3), tuple(-d for d in self.offsets))
+        columns = [jnp.stack(column, -3) for column in self._columns()()]
+        return Banded(jnp.stack(columns, -4), tuple(-d for d in self.offsets))
 
     def adjoint_function(self) -> Callable[[Array], Array]:
         """`self.adjoint()` as a function, which is cheaper to set up."""
-        columns, offsets = self._columns(), [-d for d in self.offsets]
-        return lambda x: _combine(columns(), offsets, _wrap(x, *self.margins[::-1]))
+        columns = self._columns()
+        offsets = [-d for d in self.offsets]
+
+        def adjoint(y: Array) -> Array:
+            wrapped = _each_antenna(_wrap(y, *self.margins[::-1]))
+            pairs = zip(columns(), wrapped, strict=True)
+            return add_all([_combine(own, offsets, each) for own, each in pairs])
+
+        return adjoint
 
     def keep_rows(self, keep: np.ndarray) -> "Banded":
         """Zero the rows of every block where `keep`, of length M, is false."""
         keep = np.broadcast_to(keep, (1,) * (self.diagonals.ndim - 1) + keep.shape)
         return Banded(jnp.where(keep, self.diagonals, 0), self.offsets)
 
-    def row_energy(self) -> Float[Array, "... N M"]:
-        """The squared norm of each row."""
-        first, *others = jnp.unstack(power(self.diagonals), axis=-3)
-        return sum(others, first)
+    def scaled(self, factors: Float[Array, "... #R #S"]) -> "Banded":
+        """Each pair of antennas times its factor."""
+        diagonals = scale(factors[..., None, None, None], self.diagonals)
+        return Banded(diagonals, self.offsets)
 
-    def to_dense(self) -> Complex[Array, "... N M M"]:
-        """The blocks as dense matrices."""
-        length = self.diagonals.shape[-1]
+    def row_energy(self) -> Float[Array, "... R N M"]:
+        """The squared norm of each row."""
+        pairs = jnp.unstack(power(self.diagonals), axis=-4)
+        return add_all([each for pair in pairs for each in jnp.unstack(pair, axis=-3)])
+
+    def to_dense(self) -> Complex[Array, "... N RM SM"]:
+        """The blocks as dense matrices, with one antenna's rows or columns after another's."""
+        *batch, receivers, senders, _, blocks, length = self.diagonals.shape
         rows = np.arange(length)[None, :]
         columns = (rows - np.array(self.offsets)[:, None]) % length
-        values = jnp.swapaxes(self.diagonals, -3, -2)
+        values = jnp.moveaxis(self.diagonals, -2, -5)
         dense = jnp.zeros((*values.shape[:-2], length, length), values.dtype)
-        return dense.at[..., rows, columns].set(values)
+        dense = dense.at[..., rows, columns].set(values).swapaxes(-3, -2)
+        return dense.reshape(*batch, blocks, receivers * length, senders * length)

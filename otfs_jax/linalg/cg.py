@@ -13,17 +13,22 @@ from otfs_jax.linalg.planar import inner, ratio, scale, stored
 _EXACT_STEPS = 600  # Enough for a preconditioner that is off by a factor of 1,000.
 
 
+def _in_block(v: Array, w: Array) -> Float[Array, "G K 1 N 1"]:
+    """Re(vᴴw) for each block, over all of its antennas."""
+    return jnp.sum(inner(v, w), axis=-3, keepdims=True)
+
+
 def conjugate_gradients(
     matrix: Banded,
-    shift: Float[Array, "G 1 1 1"],
-    rhs: Complex[Array, "G K N M"],
+    shift: Float[Array, "G 1 1 1 1"],
+    rhs: Complex[Array, "G K R N M"],
     exact: Callable[[Array], Array],
     cheap: Callable[[Array], Array] | None = None,
     cheap_steps: int = 0,
     *,
     tolerance: float,
     certify_u: bool,
-) -> tuple[Complex[Array, "G K N M"], Complex[Array, "G K N M"]]:
+) -> tuple[Complex[Array, "G K R N M"], Complex[Array, "G K S N M"]]:
     """Solve (A Aᴴ + shift) u = rhs, for operands scaled to about one. Return u and Aᴴu.
 
     A residual r leaves an error of at most ‖r‖ / shift in u, and of at most
@@ -37,12 +42,14 @@ def conjugate_gradients(
     """
 
     def dot(v: Array, w: Array) -> Array:
-        return jnp.sum(inner(v, w), axis=-2, keepdims=True)
+        return jnp.sum(_in_block(v, w), axis=-2, keepdims=True)
 
     adjoint = matrix.adjoint_function()
     gain = tolerance**2 * (shift**2 if certify_u else 4 * shift)
     negligible = jnp.finfo(rhs.dtype).eps ** 4
-    once = np.pad(np.ones(rhs.shape[-1], shift.dtype), matrix.margins)[None, None, None]
+    once = np.pad(np.ones(rhs.shape[-1], shift.dtype), matrix.margins).reshape(
+        1, 1, 1, 1, -1
+    )
 
     def step(state: tuple) -> tuple:
         count, u, residual, direction, previous, excess = state
@@ -50,13 +57,12 @@ def conjugate_gradients(
             guess = exact(residual)
         else:
             guess = lax.cond(count < cheap_steps, cheap, exact, residual)
-        current = inner(residual, guess)
+        current = _in_block(residual, guess)
         memory = jnp.where(count == cheap_steps, 0, ratio(current, previous))
         direction = guess + scale(memory, direction)
         half = matrix.wrap(stored(adjoint, direction))
-        curvature = inner(half, scale(jnp.asarray(once), half)) + shift * inner(
-            direction, direction
-        )
+        curvature = _in_block(half, scale(jnp.asarray(once), half))
+        curvature += shift * _in_block(direction, direction)
         length = jnp.where(excess > 0, ratio(current, curvature), 0)
         u += scale(length, direction)
         residual -= scale(length, matrix.apply_wrapped(half) + scale(shift, direction))
@@ -68,7 +74,8 @@ def conjugate_gradients(
     def unfinished(state: tuple) -> Array:
         return (state[0] < cheap_steps + _EXACT_STEPS) & jnp.any(state[-1] > 0)
 
-    zero, ones = jnp.zeros_like(rhs), jnp.ones((*rhs.shape[:-1], 1), shift.dtype)
+    zero = jnp.zeros_like(rhs)
+    ones = jnp.ones_like(rhs[..., :1, :, :1], shift.dtype)
     start = (0, zero, rhs, zero, ones, ones[..., :1, :])
     _, u, *_, excess = lax.while_loop(unfinished, step, start)
     u = jnp.where(excess <= 0, u, jnp.nan)

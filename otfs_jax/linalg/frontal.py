@@ -3,7 +3,8 @@
 With bandwidth D, a column of Aᴴ is complete once the D + 1 rows that touch it have been
 read. So the rows stream through a small dense *front*, and one column is eliminated
 at each step. The front has D + 1 slots that the passing columns take in turn, and D
-more for the last columns, which the cyclic corner couples to all the others.
+more for the last columns, which the cyclic corner couples to all the others. With R
+antennas on the rows of A, they take turns in the columns of Aᴴ, and D is R times as large.
 
 There is no LU here, because it is unstable on these matrices with or without partial
 pivoting. Nor is there LAPACK, whose batched calls can deadlock in jaxlib 0.10.
@@ -14,6 +15,7 @@ stored once and not recomputed for every element of the front.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -23,19 +25,20 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
 from otfs_jax.linalg.banded import Banded
-from otfs_jax.linalg.planar import Planes, ratio, scale
+from otfs_jax.linalg.planar import Planes, add_all, ratio, scale
 from otfs_jax.parallel.varying import varying_like
 
 
 class Factor(NamedTuple):
     """A Aᴴ = Uᴴ diag(pivots)⁻¹ U, with U upper triangular and `pivots` its diagonal.
 
-    The rows of U, [M, S, B], are held by slot. `slots` gives each column's slot.
+    The rows of U, [Q, slots, B] with Q = M·R, are held by slot. `slots` gives each
+    column's slot.
     """
 
     rows: Planes | Array
-    pivots: Float[Array, "M 1 B"]
-    slots: Int[Array, " M"]
+    pivots: Float[Array, "Q 1 B"]
+    slots: Int[Array, " Q"]
 
 
 class _Step(NamedTuple):
@@ -46,9 +49,14 @@ class _Step(NamedTuple):
     update: tuple[Any, ...]
 
 
-def front_size(bandwidth: int, length: int) -> int:
-    """The number of slots in the front of a block of `length` columns."""
-    return min(2 * bandwidth + 1, length)
+def _bandwidth(offsets: tuple[int, ...], length: int, antennas: int) -> int:
+    spread = (max(offsets) - min(offsets) + 2) * antennas - 2
+    return min(spread, length * antennas - 1)
+
+
+def front_size(offsets: tuple[int, ...], length: int, antennas: int) -> int:
+    """The number of slots in the front of a block with `length` rows for each antenna."""
+    return min(2 * _bandwidth(offsets, length, antennas) + 1, length * antennas)
 
 
 def _take(arrays: Any, index: Array, axis: int = 0) -> Any:
@@ -74,84 +82,124 @@ def _put(arrays: Any, values: Any, index: Array | int, column: Array | int = 0) 
     return jax.tree.map(put, arrays, values)
 
 
+class _Rows:
+    """The rows of Aᴴ, in Q = M·R groups of ⌈S/R⌉, as a front takes them in.
+
+    Group i touches only the columns from i − `band` to i, cyclically.
+
+    Attributes:
+        interior: The number of columns that are not in the corner.
+        size: The front's slots.
+        slots: Each column's slot.
+    """
+
+    def __init__(self, matrix: Banded) -> None:
+        antennas, senders, _, blocks, times = matrix.diagonals.shape
+        self.length = times * antennas
+        self.band = _bandwidth(matrix.offsets, times, antennas)
+        self.size = front_size(matrix.offsets, times, antennas)
+        self.interior = self.length - self.band
+        index = np.arange(self.length, dtype=np.int32)
+        self.slots = np.where(
+            index < self.interior,
+            index % (self.band + 1),
+            index - self.length + self.size,
+        )
+
+        # The order of the rows of Aᴴ does not change A Aᴴ, so start where the offsets do.
+        time, sender = np.divmod(index - (antennas - 1), antennas)
+        touched = (time[:, None] + matrix.offsets - max(matrix.offsets)) % times
+        columns = touched[..., None].astype(int) * antennas + np.arange(antennas)
+        self._targets = self.slots[columns].reshape(self.length, -1)
+
+        padded = jnp.pad(
+            matrix.diagonals, [(0, 0), (0, -senders % antennas), *[(0, 0)] * 3]
+        )
+        groups = padded.reshape(antennas, -1, antennas, *padded.shape[2:])
+        values = groups.transpose(2, 3, 5, 1, 0, 4)[
+            sender[:, None], np.arange(touched.shape[1])[None], touched
+        ]
+        values = values.swapaxes(1, 2).reshape(self.length, groups.shape[1], -1, blocks)
+        # One group of zeros follows them, and is what reading past the end gives.
+        self.values = jnp.pad(values.conj(), [(0, 1), *[(0, 0)] * 3])
+
+    def zeros(self, rows: int, columns: int) -> Complex[Array, "rows columns B"]:
+        return jnp.zeros((rows, columns, self.values.shape[-1]), self.values.dtype)
+
+    def read(self, group: Array) -> Complex[Array, "rows slots B"]:
+        """One group, by slot."""
+        empty = self.zeros(self.values.shape[1], self.size)
+        return empty.at[:, _take(self._targets, group)[0]].set(
+            _take(self.values, group)[0],
+            mode="promise_in_bounds",
+            wrap_negative_indices=False,
+        )
+
+
 def _eliminate(
-    matrix: Banded,
+    rows: _Rows,
     start: Callable[[Array], Array],
-    eliminate: Callable[[Any, Any, Array], _Step],
+    eliminate: Callable[[Any, Any, Array, Array], _Step],
     settle: Callable[[Any, _Step], Any],
     fast: bool,
 ) -> Factor:
-    """Stream the rows of the adjoint of `matrix` through a front that `start` makes.
+    """Stream `rows` through a front that `start` makes.
 
     `fast` holds complex arrays as `Planes` and gives the last D columns a narrower
     front, which runs faster and compiles more slowly.
     """
-    band, (_, blocks, length) = matrix.bandwidth, matrix.diagonals.shape
-    size, interior = front_size(band, length), length - band
-    index = np.arange(length, dtype=np.int32)
-    slots = np.where(index < interior, index % (band + 1), index - length + size)
-
-    # The order of the rows of Aᴴ does not change A Aᴴ, so start where the offsets do.
-    # One row of zeros follows them, and is what reading past the end gives.
-    touched = (
-        index[:, None] + np.array([matrix.offsets]) - max(matrix.offsets)
-    ) % length
-    values = matrix.diagonals.transpose(0, 2, 1)[
-        np.arange(touched.shape[1])[None], touched
-    ]
-    values, targets = jnp.pad(values.conj(), [(0, 1), (0, 0), (0, 0)]), slots[touched]
-
+    band = rows.band
     hold: Callable[[Array], Any] = Planes.of if fast else jnp.asarray
-
-    def zeros(rows: int, columns: int) -> Array:
-        return jnp.zeros((rows, columns, blocks), values.dtype)
-
-    def read(row: Array) -> Array:
-        place = zeros(1, size).at[:, _take(targets, row)[0]]
-        return place.set(
-            _take(values, row), mode="promise_in_bounds", wrap_negative_indices=False
-        )
 
     def sweep(front: Any, stored: tuple, columns: range, first: int) -> tuple:
         """Eliminate `columns`, with a front of the slots from `first` on."""
 
         def advance(front: Any, column: Array) -> _Step:
             if first:  # All rows have been read.
-                return eliminate(front, hold(zeros(1, band)), column - interior)
-            return eliminate(front, hold(read(column + band)), _take(slots, column)[0])
+                nothing = hold(rows.zeros(1, band))
+                return eliminate(front, nothing, column - rows.interior, column)
+            entering = hold(rows.read(column + band))
+            return eliminate(front, entering, _take(rows.slots, column)[0], column)
 
         def finish(state: tuple, column: Any) -> tuple:
             front, step, stored = state
-            rows = _put(stored[0], step.row, column, first)
-            return settle(front, step), (rows, _put(stored[1], step.pivot, column))
+            factor = _put(stored[0], step.row, column, first)
+            return settle(front, step), (factor, _put(stored[1], step.pivot, column))
 
         def body(column: Array, state: tuple) -> tuple:
             front, stored = finish(state, jnp.maximum(column - 1, columns.start))
-            return varying_like((front, advance(front, column), stored), values)
+            return varying_like((front, advance(front, column), stored), rows.values)
 
-        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(advance, front, index[0]))
+        like = jax.eval_shape(advance, front, np.int32(0))
+        nothing = jax.tree.map(jnp.zeros_like, like)
         bounds = np.int32(columns.start), np.int32(columns.stop)
-        state = varying_like((front, nothing, stored), values)
+        state = varying_like((front, nothing, stored), rows.values)
         return finish(lax.fori_loop(*bounds, body, state), columns[-1])
 
-    front = hold(start(jax.vmap(read)(jnp.asarray(index[:band]))[:, 0]))
-    stored = hold(zeros(length, size)), zeros(length, 1).real
+    early = jax.vmap(rows.read)(jnp.arange(band, dtype=jnp.int32))
+    front = hold(start(lax.collapse(early, 0, 2)))
+    stored = hold(rows.zeros(rows.length, rows.size)), rows.zeros(rows.length, 1).real
     shrink = fast and band > 0
-    front, stored = sweep(front, stored, range(interior if shrink else length), 0)
+    wide = range(rows.interior if shrink else rows.length)
+    front, stored = sweep(front, stored, wide, 0)
     if shrink:
-        front = front[:, size - band :]
-        _, stored = sweep(front, stored, range(interior, length), size - band)
-    return Factor(stored[0], stored[1], jnp.asarray(slots))
+        corner = rows.size - band
+        last = range(rows.interior, rows.length)
+        _, stored = sweep(front[:, corner:], stored, last, corner)
+    return Factor(stored[0], stored[1], jnp.asarray(rows.slots))
 
 
 def qr(matrix: Banded) -> Factor:
-    """Factor A Aᴴ by Householder reflections of Aᴴ. The diagonals are [P, B, M].
+    """Factor A Aᴴ by Householder reflections of Aᴴ, for R ≤ S.
 
     A Aᴴ is never formed, so the condition number is not squared. A column that
     depends on the earlier ones gets a zero pivot.
     """
+    rows = _Rows(matrix)
+    if matrix.antennas[0] < matrix.antennas[1]:
+        return _merge(rows)
 
-    def reflect(front: Planes, row: Planes, slot: Array) -> _Step:
+    def reflect(front: Planes, row: Planes, slot: Array, _: Array) -> _Step:
         head, column = _take((row, front), slot, axis=1)
         result = head.conj() * row + column.conj().dot(front)
         pivot = _take(result.real, slot, axis=1)
@@ -167,42 +215,83 @@ def qr(matrix: Banded) -> Factor:
         column, right = step.update
         return front - column * right
 
-    return _eliminate(matrix, lambda rows: rows, reflect, settle, fast=True)
+    return _eliminate(rows, lambda early: early, reflect, settle, fast=True)
 
 
-def least_shift(matrix: Banded) -> Float[Array, "... N"]:
+def _merge(rows: _Rows) -> Factor:
+    """`qr` for more rows than columns, which would overfill a front.
+
+    Each group is reflected into all the rows of the triangle that it meets.
+    """
+    window = rows.size - rows.band
+
+    def reflect(group: Planes, met: tuple[Planes, Array]) -> tuple[Planes, Planes]:
+        row, slot = met
+        head, column = _take((row.real, group), slot, axis=1)
+        squared = head**2 + column.conj().dot(column).real
+        # The squares of a smaller column lose digits, and it is far below rounding.
+        counts = squared > jnp.finfo(squared.dtype).tiny ** 0.6
+        norm = jnp.sqrt(jnp.where(counts, squared, 1))
+        merged = (row * head + column.conj().dot(group)) * (1 / norm)
+        merged = jax.tree.map(partial(jnp.where, counts), merged, row)
+        return group - column * ((row + merged) * (counts / (head + norm))), merged
+
+    def take_in(group: Array, triangle: Planes) -> Planes:
+        first = jnp.clip(group - rows.band, 0, rows.interior - window)
+
+        def met(array: Array) -> Array:
+            near = lax.dynamic_slice_in_dim(array, first, window)
+            return jnp.concatenate([near, array[rows.interior :]])
+
+        before = jax.tree.map(met, (triangle[:, None], jnp.asarray(rows.slots)))
+        _, after = lax.scan(reflect, Planes.of(rows.read(group)), before)
+        triangle = _put(triangle, after[:window, 0], first)
+        return _put(triangle, after[window:, 0], rows.interior)
+
+    empty = varying_like(Planes.of(rows.zeros(rows.length, rows.size)), rows.values)
+    triangle = lax.fori_loop(np.int32(0), np.int32(rows.length), take_in, empty)
+    heads = triangle.real[np.arange(rows.length), rows.slots][:, None]
+    return Factor(triangle * heads, heads**2, jnp.asarray(rows.slots))
+
+
+def least_shift(matrix: Banded) -> Float[Array, "... R N"]:
     """The smallest shift of each block that `cholesky` survives."""
     peak = matrix.row_energy().max(-1)
     return 16 * jnp.finfo(peak.dtype).eps * peak
 
 
-def cholesky(matrix: Banded, shift: Float[Array, " B"]) -> Factor:
-    """Factor A Aᴴ + shift·I for each block A of `matrix`, with diagonals [P, B, M]."""
-    shift = shift[None, None]
+def cholesky(matrix: Banded, shifts: Float[Array, "R B"]) -> Factor:
+    """Factor A Aᴴ + diag(shifts) for each block A of `matrix`."""
 
     def start(rows: Array) -> Array:
         return jnp.einsum("rib,rjb->ijb", rows.conj(), rows, precision="highest")
 
-    def eliminate(front: Array, row: Array, slot: Array) -> _Step:
-        gram = _take(front, slot) + _take(row, slot, axis=1).conj() * row
+    def eliminate(front: Array, group: Array, slot: Array, column: Array) -> _Step:
+        shift = _take(shifts, column % len(shifts))[None]
+        terms = [_take(row, slot, axis=1).conj() * row for row in _each_row(group)]
+        gram = _take(front, slot) + add_all(terms)
         # No pivot is below the shift, except by rounding.
         pivot = jnp.maximum(_take(gram, slot, axis=1).real + shift, shift / 2)
         gram = _put(gram, pivot.astype(gram.dtype), 0, slot)
-        return _Step(gram, pivot, (scale(1 / pivot, gram), row, slot))
+        return _Step(gram, pivot, (scale(1 / pivot, gram), group, slot, shift))
 
     def settle(front: Array, step: _Step) -> Array:
-        scaled, row, slot = step.update
+        scaled, group, slot, shift = step.update
         # The update would leave −shift on the slot's diagonal, for its next column.
-        corner = _take(_take(front, slot), slot, axis=1) + shift * (step.pivot > 0)
+        corner = _take(_take(front, slot), slot, axis=1) + shift
         front = _put(front, corner, slot, slot)
-        front += row.conj().swapaxes(0, 1) * row
+        front += add_all([row.conj().swapaxes(0, 1) * row for row in _each_row(group)])
         return front - step.row.conj().swapaxes(0, 1) * scaled
 
     # Usually compiled as a fallback that never runs, so it is written to compile quickly.
-    return _eliminate(matrix, start, eliminate, settle, fast=False)
+    return _eliminate(_Rows(matrix), start, eliminate, settle, fast=False)
 
 
-def substitute(factor: Factor, rhs: Complex[Array, "M K B"]) -> Complex[Array, "M K B"]:
+def _each_row(group: Array) -> list[Array]:
+    return jnp.split(group, len(group))
+
+
+def substitute(factor: Factor, rhs: Complex[Array, "Q K B"]) -> Complex[Array, "Q K B"]:
     """Solve with the factored matrix, for K right-hand sides a block."""
     last = jnp.int32(len(rhs) - 1)
     inverses = ratio(1.0, factor.pivots)

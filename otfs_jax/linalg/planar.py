@@ -55,6 +55,11 @@ def ratio(
     return jnp.where(empty, 0, top / jnp.where(empty, 1, bottom))
 
 
+def add_all(terms: list[Array]) -> Array:
+    """The sum of a few arrays, which XLA fuses with the products that made them."""
+    return sum(terms[1:], terms[0])
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def total(terms: Array, axis: int, slices: int = _MOST_SLICES) -> Array:
     """A sum that keeps its axis, taken by adding at most `slices` slices.
@@ -67,7 +72,7 @@ def total(terms: Array, axis: int, slices: int = _MOST_SLICES) -> Array:
         lax.slice_in_dim(terms, start, start + width, axis=axis)
         for start in range(0, length - width + 1, width)
     ]
-    result = jnp.sum(sum(parts[1:], parts[0]) if parts else terms, axis, keepdims=True)
+    result = jnp.sum(add_all(parts) if parts else terms, axis, keepdims=True)
     if rest := length % width:
         result += jnp.sum(
             lax.slice_in_dim(terms, -rest, None, axis=axis), axis, keepdims=True

@@ -1,5 +1,6 @@
 """Regularised least squares with banded blocks, differentiated implicitly."""
 
+from dataclasses import replace
 from typing import Literal, get_args
 
 import jax.numpy as jnp
@@ -16,6 +17,9 @@ from otfs_jax.parallel.varying import varying_like
 
 Solver = Literal["auto", "cg", "cholesky"]
 
+# In eps. A tolerance below this can be out of reach of the normal equations.
+_NORMAL_REACH = 1e4
+
 
 def _solve_saddle(
     plan: Plan, diagonals: Array, shift: Array, a: Array, c: Array
@@ -31,85 +35,111 @@ def _solve_saddle(
     given = diagonals, shift, a, c, jnp.asarray(columns)
     diagonals, shift, a, c, columns = varying_like(given, given)
     matrix = Banded(diagonals[:, None], plan.offsets)
-    weight = shift[:, None, None, None]
+    weight = shift.reshape(-1, 1, 1, 1, 1)
+
+    def split(both: Array) -> list[Array]:
+        return jnp.split(both, plan.antennas[:1], axis=2)
 
     def apply(unknowns: Array) -> Array:
-        u, x = jnp.unstack(unknowns)
+        u, x = split(unknowns)
         # Aᴴu as a scatter of the products, whose transpose is a cheap gather.
-        products = (matrix.diagonals.conj() * u[:, :, None]).swapaxes(-3, -2)
-        adjoint = (
-            jnp.zeros_like(x).at[..., columns].add(products, mode="promise_in_bounds")
-        )
-        return jnp.stack([scale(weight, u) + matrix(x), adjoint - x])
+        products = (matrix.diagonals.conj() * u[:, :, :, None, None]).sum(2)
+        adjoint = jnp.zeros_like(x).at[..., columns]
+        adjoint = adjoint.add(products.swapaxes(-3, -2), mode="promise_in_bounds")
+        return jnp.concatenate([scale(weight, u) + matrix(x), adjoint - x], axis=2)
 
     def solve(_: object, rhs: Array) -> Array:
-        return jnp.stack(run(plan, diagonals, shift, *jnp.unstack(rhs)))
+        return jnp.concatenate(run(plan, diagonals, shift, *split(rhs)), axis=2)
 
     # `symmetric=True` would mean Aᵀ = A, and give a wrong gradient in silence.
     def solve_transposed(_: object, rhs: Array) -> Array:
         return solve(None, rhs.conj()).conj()
 
     # One array and not a pair: JAX cannot transpose a pair with only one tangent.
-    u, x = jnp.unstack(
-        lax.custom_linear_solve(apply, jnp.stack([a, c]), solve, solve_transposed)
-    )
+    rhs = jnp.concatenate([a, c], axis=2)
+    u, x = split(lax.custom_linear_solve(apply, rhs, solve, solve_transposed))
     return u, x
 
 
 def least_squares(
     matrix: Banded,
-    rhs: Complex[Array, "... K N M"],
+    rhs: Complex[Array, "... K R N M"],
     shift: Float[Array, "..."] | None,
     keep: np.ndarray,
     solver: str = "auto",
     tolerance: float | None = None,
-) -> Complex[Array, "... K N M"]:
+) -> Complex[Array, "... K S N M"]:
     """Minimise ‖rhs − A x‖² + shift·‖x‖², for K right-hand sides a matrix.
 
     Args:
         matrix: A, whose batch axes broadcast with those of `rhs` and `shift`.
         rhs: The right-hand sides.
-        shift: The regularisation. With None, QR solves the plain problem, and a block
-            that is singular to working precision gives NaN.
-        keep: Which entries of x are unknown; the others are zero. It repeats along a
+        shift: The regularisation. With None, QR solves the plain problem for R ≥ S, and
+            a block that is singular to working precision gives NaN.
+        keep: Which entries of each x are unknown; the others are zero. It repeats along a
             block, and its length is a stretch over which A changes little. With no
             shift, the zeros must end the block and be as many as the largest offset.
         solver: See `otfs_jax.mmse`.
         tolerance: The bound on the relative error at which iterations stop.
     """
     one_of("solver", solver, get_args(Solver))
-    dtype, length = rhs.dtype, rhs.shape[-1]
     if tolerance is None:
-        tolerance = 5e-5 if dtype == jnp.complex64 else 1e-12
+        tolerance = 5e-5 if rhs.dtype == jnp.complex64 else 1e-12
     if shift is None:
         method, shift = "qr", jnp.zeros((), rhs.real.dtype)
     else:
         method = "cg" if solver == "auto" else solver
 
     batch = jnp.broadcast_shapes(
-        matrix.diagonals.shape[:-3], rhs.shape[:-3], shift.shape
+        matrix.diagonals.shape[:-5], rhs.shape[:-4], shift.shape
     )
-    shape = (*batch, *rhs.shape[-3:])
-    matrix = Banded(flatten_batch(matrix.diagonals, batch, 3), matrix.offsets)
-    rhs, shift = flatten_batch(rhs, batch, 3), flatten_batch(shift, batch, 0)
-    zero = jnp.zeros_like(rhs)
+    matrix = Banded(flatten_batch(matrix.diagonals, batch, 5), matrix.offsets)
+    rhs = flatten_batch(rhs, batch, 4)
+    shift = flatten_batch(shift, batch, 0)
+    receivers, senders = matrix.antennas
+    zero = jnp.zeros_like(rhs, shape=(*rhs.shape[:2], senders, *rhs.shape[3:]))
+    plan = Plan(
+        matrix.offsets, matrix.antennas, tuple(keep.tolist()), method, tolerance
+    )
 
-    if keep.all():
+    if keep.all() and receivers <= senders:
         # x = Aᴴ(A Aᴴ + shift)⁻¹ rhs: its residual bounds the error far more tightly
         # than that of the normal equations does.
-        plan = Plan(matrix.offsets, tuple(keep.tolist()), method, tolerance)
-        return _solve_saddle(plan, matrix.diagonals, shift, rhs, zero)[1].reshape(shape)
+        _, x = _solve_saddle(plan, matrix.diagonals, shift, rhs, zero)
+    else:  # A tall matrix makes A Aᴴ singular.
+        x = _solve_normal(plan, matrix, shift, rhs, zero)
+    return x.reshape(*batch, *zero.shape[1:])
 
-    # A tall matrix makes A Aᴴ singular, so here the normal equations are the safe form.
-    live = np.tile(keep, length // len(keep))
+
+def _solve_normal(
+    plan: Plan, matrix: Banded, shift: Array, rhs: Array, zero: Array
+) -> Array:
+    """Solve (AᴴA + shift) x = Aᴴ rhs, for the x that `plan` keeps.
+
+    These equations square κ. A correction from the residual of `rhs` itself takes the
+    error from eps·κ² to eps·κ. QR needs it, and so do senders that look alike, since they
+    make whole subspaces weak.
+    """
+    live = plan.live(rhs.shape[-1])
     adjoint = matrix.adjoint().keep_rows(live)
-    plan = Plan(adjoint.offsets, tuple(keep.tolist()), method, tolerance)
+    forward = Banded(matrix.diagonals[:, None], matrix.offsets)
+    plan = replace(
+        plan, offsets=adjoint.offsets, antennas=adjoint.antennas, wants_u=True
+    )
+    is_tight = plan.tolerance < _NORMAL_REACH * jnp.finfo(shift.dtype).eps
+    corrects = plan.solver == "qr" or (is_tight and matrix.antennas[1] > 1)
+    if corrects:  # The two passes' errors multiply.
+        plan = replace(plan, tolerance=plan.tolerance**0.5)
 
-    def solve(rhs: Array) -> Array:
-        x, _ = _solve_saddle(plan, adjoint.diagonals, shift, zero, rhs)
-        return jnp.where(live[None, None, None], x, 0)
+    def solve(a: Array, c: Array) -> Array:
+        x, _ = _solve_saddle(plan, adjoint.diagonals, shift, a, c)
+        return jnp.where(live.reshape(1, 1, 1, 1, -1), x, 0)
 
-    x = solve(rhs)
-    if method == "qr":  # One correction takes the error from eps·κ² to eps·κ.
-        x += solve(rhs - Banded(matrix.diagonals[:, None], matrix.offsets)(x))
-    return x.reshape(shape)
+    def correct(x: Array, _: None) -> tuple[Array, None]:
+        ridge = scale(-shift.reshape(-1, 1, 1, 1, 1), x)
+        return x + solve(ridge, rhs - forward(x)), None
+
+    if not corrects:
+        return solve(zero, rhs)
+    start = varying_like(zero, (matrix, shift, rhs))
+    return lax.scan(correct, start, length=2)[0]

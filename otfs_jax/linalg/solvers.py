@@ -1,8 +1,8 @@
 """The solvers of (A Aᴴ + shift) u = a + A c, and the choice between them.
 
-Each takes a flat batch of problems, with diagonals [G, P, N, M], shifts [G] and K
-right-hand sides [G, K, N, M], and returns u and x = Aᴴu − c. None is differentiable
-by itself: `otfs_jax.linalg.solve` adds that.
+Each takes a flat batch of problems, with diagonals [G, R, S, P, N, M], shifts [G] and K
+right-hand sides a [G, K, R, N, M] and c [G, K, S, N, M], and returns u and x = Aᴴu − c.
+None is differentiable by itself: `otfs_jax.linalg.solve` adds that.
 """
 
 from collections.abc import Callable
@@ -16,12 +16,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from otfs_jax.linalg import frontal
+from otfs_jax.linalg import frontal, small
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.cg import conjugate_gradients
 from otfs_jax.linalg.planar import scale, stored, total
 from otfs_jax.linalg.singular import is_regular, probe
-from otfs_jax.linalg.spectrum import gram_spectrum
+from otfs_jax.linalg.spectrum import circulant_inverse
 from otfs_jax.parallel.pieces import even_size, map_pieces
 from otfs_jax.parallel.platforms import deferred
 
@@ -32,6 +32,9 @@ _NARROW_SAMPLES = 2**11
 _WIDE_SAMPLES = 2**21
 # The least shift that CG can reach from a Cholesky factor, in eps times a row's energy.
 _LEAST_SHIFT = 1 / 32
+# Beside their products, the costs of a column of a factor and of a row of a CG step.
+_COLUMN_COST = 600
+_STEP_COST = 10
 
 
 @dataclass(frozen=True)
@@ -40,42 +43,48 @@ class Plan:
 
     `keep` has one flag for each row of a *segment*, a stretch of a block over which
     the diagonals change little. Rows with a false flag are zero, and so is u there.
-    `narrow` is known last, and says whether the code is a CPU's.
+    `wants_u` says that the tolerance is for u and not for x. `narrow` is known last, and
+    says whether the code is a CPU's.
     """
 
     offsets: tuple[int, ...]
+    antennas: tuple[int, int]
     keep: tuple[bool, ...]
     solver: str
     tolerance: float
+    wants_u: bool = False
     narrow: bool = True
 
     @property
     def stop(self) -> dict[str, Any]:
-        """When CG may stop. With zero rows the caller wants u, and otherwise x."""
-        return {"tolerance": self.tolerance, "certify_u": not all(self.keep)}
+        """When CG may stop."""
+        return {"tolerance": self.tolerance, "certify_u": self.wants_u}
 
     def live(self, length: int) -> np.ndarray:
         return np.tile(self.keep, length // len(self.keep))
 
     def front(self, length: int) -> int:
-        return frontal.front_size(max(self.offsets) - min(self.offsets), length)
+        return frontal.front_size(self.offsets, length, self.antennas[0])
 
     def lanes(self, length: int, count: int) -> int:
         """How many of `count` blocks to factor side by side."""
         front = self.front(length)
+        entries = self.antennas[0] * length * front
         if not self.narrow:
-            return even_size(count, _WIDE_ENTRIES // (length * front))
-        return _LANES if count > 8 and front <= 96 and length * front <= 2**19 else 1
+            return even_size(count, _WIDE_ENTRIES // entries)
+        return _LANES if count > 8 and front <= 96 and entries <= 2**19 else 1
 
     def cg_steps(self, length: int, blocks: int) -> int:
         """How many CG steps cost as much as a factorisation, as measured on a CPU."""
         penalty = 1 if blocks > 8 else 3
-        return penalty * (self.front(length) ** 2 + 600) // (len(self.offsets) + 10)
+        factoring = self.front(length) ** 2 + _COLUMN_COST
+        step = self.antennas[1] * len(self.offsets) + _STEP_COST
+        return penalty * factoring // step
 
 
 def _sum(values: Array) -> Array:
-    """Sum over all of a problem's blocks."""
-    return total(values, values.ndim - 1, slices=8).sum(-2, keepdims=True)
+    """Sum over all of a problem's antennas and blocks."""
+    return total(values, values.ndim - 1, slices=8).sum((-3, -2), keepdims=True)
 
 
 def _unit(energy: Array) -> Array:
@@ -88,10 +97,11 @@ def _normalised(
 ) -> tuple[Array, Array]:
     """Call `solve` on operands scaled to about one, so that no square overflows."""
     diagonals, shift, a, c = problem
-    shift, eps = shift[:, None, None, None], jnp.finfo(shift.dtype).eps
+    shift = shift.reshape(-1, 1, 1, 1, 1)
+    eps = jnp.finfo(shift.dtype).eps
     rows = stored(Banded.row_energy, Banded(diagonals[:, None], plan.offsets))
     unit = _unit(_sum(rows) / rows[0].size + shift)
-    matrix = Banded(scale(unit, diagonals)[:, None], plan.offsets)
+    matrix = Banded(scale(unit[..., None], diagonals)[:, None], plan.offsets)
     rhs = scale(unit, a)
     rhs = lax.cond(jnp.any(c != 0), lambda: rhs + matrix(c), lambda: rhs)
     size = _unit(_sum(jnp.abs(rhs.real) + jnp.abs(rhs.imag))) ** 2 * rows[0].size ** 0.5
@@ -101,15 +111,23 @@ def _normalised(
 
 
 def _factor(
-    method: Callable[..., frontal.Factor], plan: Plan, matrix: Banded, *shift: Array
+    method: Callable[..., frontal.Factor], plan: Plan, matrix: Banded, *shifts: Array
 ) -> Callable[[Array], Array]:
-    """Factor A Aᴴ for one-block problems, [G, 1, P, 1, M], and return their solve."""
-    blocks = Banded(matrix.diagonals[:, 0, :, 0].swapaxes(0, 1), matrix.offsets)
-    factor = method(blocks, *(s.ravel() for s in shift))
-    live = plan.live(blocks.diagonals.shape[-1])[:, None, None]
+    """Factor A Aᴴ for one-block problems, [G, 1, R, S, P, 1, M], and return their solve."""
+    blocks = Banded(
+        jnp.moveaxis(matrix.diagonals[:, 0, ..., 0, :], 0, -2), plan.offsets
+    )
+    factor = method(blocks, *(shift[:, 0, :, 0, 0].T for shift in shifts))
+    live = np.repeat(plan.live(blocks.diagonals.shape[-1]), plan.antennas[0])
     pivots = jnp.where(factor.pivots > 0, factor.pivots, jnp.nan)
-    factor = factor._replace(pivots=jnp.where(live, pivots, 0))
-    return lambda rhs: frontal.substitute(factor, rhs[:, :, 0].T).T[:, :, None]
+    factor = factor._replace(pivots=jnp.where(live[:, None, None], pivots, 0))
+
+    def solve(rhs: Array) -> Array:
+        in_turn = rhs[..., 0, :].T
+        u = frontal.substitute(factor, lax.collapse(in_turn, 0, 2))
+        return u.reshape(in_turn.shape).T[..., None, :]
+
+    return solve
 
 
 def _cholesky(plan: Plan, matrix: Banded, shift: Array) -> Callable[[Array], Array]:
@@ -120,10 +138,12 @@ def _cholesky(plan: Plan, matrix: Banded, shift: Array) -> Callable[[Array], Arr
 
 def _by_qr(plan: Plan, matrix: Banded, shift: Array, rhs: Array) -> tuple[Array, Array]:
     """No shift. x has an error of order eps·κ, and is NaN if κ nears 1/eps."""
-    extra = (probe(rhs.shape[-1]) * plan.live(rhs.shape[-1])).astype(rhs.dtype)
-    rhs = jnp.concatenate([rhs, jnp.broadcast_to(extra, rhs[:, :1].shape)], axis=1)
-    u = _factor(frontal.qr, plan, matrix)(rhs)
-    u = jnp.where(is_regular(u[:, -1:]), u[:, :-1], jnp.nan)
+    count, _, antennas, _, length = rhs.shape
+    extra = probe(antennas * length).reshape(antennas, 1, length) * plan.live(length)
+    extra = jnp.broadcast_to(extra.astype(rhs.dtype), rhs[:, :1].shape)
+    u = _factor(frontal.qr, plan, matrix)(jnp.concatenate([rhs, extra], axis=1))
+    regular = is_regular(u[:, -1].reshape(count, 1, 1, 1, antennas * length))
+    u = jnp.where(regular, u[:, :-1], jnp.nan)
     return u, stored(matrix.adjoint_function(), u)
 
 
@@ -138,12 +158,13 @@ def _by_cholesky(
 def _by_cg(plan: Plan, matrix: Banded, shift: Array, rhs: Array) -> tuple[Array, Array]:
     """CG with a circulant preconditioner. Where it stalls, Cholesky takes over."""
     *lead, blocks, length = rhs.shape
-    weights = 1 / (gram_spectrum(matrix, np.array(plan.keep)) + shift)
-    live = plan.live(length)[None, None, None]
+    inverse = circulant_inverse(matrix, np.array(plan.keep), shift)
+    live = plan.live(length).reshape(1, 1, 1, 1, -1)
 
     def circulant(residual: Array) -> Array:
         segments = residual.reshape(*lead, -1, len(plan.keep))
-        guess = jnp.fft.ifft(scale(weights, jnp.fft.fft(segments))).reshape(rhs.shape)
+        spectra = small.times(inverse, jnp.fft.fft(segments))
+        guess = jnp.fft.ifft(spectra).reshape(rhs.shape)
         return guess if live.all() else jnp.where(live, guess, 0)
 
     # This is seldom needed, and then mostly once. Factoring afresh on each call spares
@@ -151,7 +172,7 @@ def _by_cg(plan: Plan, matrix: Banded, shift: Array, rhs: Array) -> tuple[Array,
     def exact(residual: Array) -> Array:
         def solve(diagonals: Array, shift: Array, residual: Array) -> Array:
             banded = Banded(diagonals[:, None], plan.offsets)
-            return _cholesky(plan, banded, shift[:, None, None, None])(residual)
+            return _cholesky(plan, banded, shift.reshape(-1, 1, 1, 1, 1))(residual)
 
         problem = matrix.diagonals[:, 0], shift.ravel(), residual
         return _in_groups(solve, 1, partial(plan.lanes, length), *problem)
@@ -164,18 +185,18 @@ def _in_groups(
     solve: Callable[..., Any], blocks: int, width: Callable[[int], int], *problem: Array
 ) -> Any:
     """Cut each problem into smaller ones of `blocks` blocks, and solve them in pieces."""
-    count, _, all_blocks, length = problem[0].shape
+    count, *_, all_blocks, length = problem[0].shape
     groups = all_blocks // blocks
 
     def cut(array: Array) -> Array:
         if array.ndim == 1:
             return jnp.repeat(array, groups)
-        array = array.reshape(count, array.shape[1], groups, blocks, length)
-        return lax.collapse(array.swapaxes(1, 2), 0, 2)
+        array = array.reshape(*array.shape[:-2], groups, blocks, length)
+        return lax.collapse(jnp.moveaxis(array, -3, 1), 0, 2)
 
     def join(array: Array) -> Array:
         array = array.reshape(count, groups, *array.shape[1:])
-        return lax.collapse(array.swapaxes(1, 2), 2, 4)
+        return lax.collapse(jnp.moveaxis(array, 1, 3), 3, 5)
 
     size = max(width(count * groups), 1)
     return jax.tree.map(join, map_pieces(solve, size, *map(cut, problem)))
@@ -189,13 +210,18 @@ def run(plan: Plan, diagonals: Array, shift: Array, a: Array, c: Array) -> list[
 
 
 def problems_at_once(
-    block_shape: tuple[int, int], offsets: tuple[int, ...], factored: bool
+    block_shape: tuple[int, int],
+    offsets: tuple[int, ...],
+    antennas: tuple[int, int],
+    factored: bool,
 ) -> int:
     """How many problems with these blocks it takes to fill one of a CPU's pieces."""
     blocks, length = block_shape
     if not factored:
-        return max(_NARROW_SAMPLES // (blocks * length), 1)
-    lanes = Plan(offsets, (), "qr", 0).lanes(length, _LANES)
+        return max(_NARROW_SAMPLES // (max(antennas) * blocks * length), 1)
+    lanes = Plan(offsets, (min(antennas), max(antennas)), (), "qr", 0).lanes(
+        length, _LANES
+    )
     return max(lanes // blocks, 1)
 
 
@@ -204,11 +230,12 @@ def _kernel(
     plan: Plan, narrow: bool, diagonals: Array, shift: Array, a: Array, c: Array
 ) -> tuple[Array, Array]:
     plan = replace(plan, narrow=narrow)
-    _, columns, count, length = a.shape
+    _, columns, _, count, length = a.shape
     if plan.solver == "cg":
         # As many blocks as stay in cache, but enough to fill the FFT's vectors.
         samples = max(_NARROW_SAMPLES, min(8 * length, 2 * _NARROW_SAMPLES))
         samples = (samples if narrow else _WIDE_SAMPLES) // columns
+        samples //= max(plan.antennas)
         blocks = max(
             (n for n in range(1, samples // length + 1) if count % n == 0), default=1
         )

@@ -2,20 +2,28 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
+from otfs_jax.linalg import small
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import power, stored, total
 
 
-def segment_means(matrix: Banded, keep: np.ndarray) -> Complex[Array, "... P segments"]:
+def _means(values: Array, keep: np.ndarray) -> Array:
+    """`[..., N, M]` as `[..., segments, 1]`: the mean over each segment's kept rows."""
+    *lead, blocks, length = values.shape
+    segments = values.reshape(*lead, blocks * length // len(keep), len(keep))
+    return total(segments, segments.ndim - 1, slices=8) / int(keep.sum())
+
+
+def segment_means(
+    matrix: Banded, keep: np.ndarray
+) -> Complex[Array, "... R S P segments"]:
     """Average the diagonals over the kept rows of each segment of `len(keep)` rows.
 
     Rows that are not kept must be zero already.
     """
-    *lead, blocks, length = matrix.diagonals.shape
-    segments = matrix.diagonals.reshape(*lead, blocks * length // len(keep), len(keep))
-    return total(segments, segments.ndim - 1, slices=8)[..., 0] / int(keep.sum())
+    return _means(matrix.diagonals, keep)[..., 0]
 
 
 def response(
@@ -27,16 +35,18 @@ def response(
     return jnp.fft.fft(column)
 
 
-def gram_spectrum(
-    matrix: Banded, keep: np.ndarray
-) -> Float[Array, "... segments length"]:
-    """The eigenvalues of a circulant close to A Aᴴ on each segment.
+def variation(matrix: Banded, keep: np.ndarray) -> Float[Array, "... R segments 1"]:
+    """The energy that a row has beyond the means of its diagonals over a segment."""
+    steady = power(segment_means(matrix, keep)).sum((-3, -2))[..., None]
+    return jnp.maximum(_means(stored(Banded.row_energy, matrix), keep) - steady, 0)
+
+
+def circulant_inverse(
+    matrix: Banded, keep: np.ndarray, shift: Float[Array, "..."]
+) -> Inexact[Array, "... R R segments length"]:
+    """(A Aᴴ + shift)⁻¹ at each frequency, as if A were circulant on each segment.
 
     What the diagonals do beyond their means is taken as white, and lifts the nulls.
     """
-    means = segment_means(matrix, keep)
-    energy = stored(Banded.row_energy, matrix)
-    energy = energy.reshape(*means.shape[:-2], means.shape[-1], len(keep))
-    energy = total(energy, energy.ndim - 1, slices=8) / int(keep.sum())
-    variation = jnp.maximum(energy - power(means).sum(-2)[..., None], 0)
-    return power(response(means, matrix.offsets, len(keep))) + variation
+    gains = response(segment_means(matrix, keep), matrix.offsets, len(keep))
+    return small.shifted_inverse(small.gram(gains), variation(matrix, keep) + shift)

@@ -21,6 +21,7 @@ from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.receiver.stages import receive_frame
 from otfs_jax.receiver.tuning import Tuning, untrained
+from otfs_jax.waveform.antennas import antenna_axes, antenna_count, check_shared_noise
 from otfs_jax.waveform.coded import check_code
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
@@ -63,6 +64,19 @@ def _checked_delay(max_delay: int | None, pilot: Pilot, estimator: object) -> in
     return max_delay
 
 
+def _require_told_nothing(max_doppler: float | None, estimator: object) -> None:
+    if max_doppler is not None:
+        raise ValueError(
+            f"max_doppler is {max_doppler}, but with several antennas the spectrum is always "
+            "inferred from the frame. Leave it out."
+        )
+    if not isinstance(estimator, SpectrumEstimator | None):
+        raise ValueError(
+            f"The estimator is a {type(estimator).__name__}, but several antennas need a "
+            "SpectrumEstimator. Leave it out, or give your own estimate to detect."
+        )
+
+
 class Receiver(eqx.Module):
     """From a received grid to symbols and LLRs, with no knowledge of the channel.
 
@@ -92,6 +106,9 @@ class Receiver(eqx.Module):
             `rounds=0, iterations=1` this is the classical estimate-then-MMSE receiver.
         code: The code of `encode_frame`. Its decoder then helps each solve and each
             estimate, and the result has `decoded`.
+        receive_antennas: R, by default the pilot's `send_antennas`. With either, it takes
+            `[..., R, M, N]` and gives `[..., S, M, N]`. Each antenna may have its own gain
+            and noise. There is then no `max_doppler`, and no other kind of `estimator`.
 
     >>> import otfs_jax as oj
     >>> frame, qam = oj.Frame(32, 16, guard_length=4), oj.QAM(4)
@@ -114,6 +131,7 @@ class Receiver(eqx.Module):
     iterations: int = eqx.field(static=True)
     tuning: Tuning
     code: LDPC | None = eqx.field(static=True)
+    receive_antennas: int | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -127,11 +145,17 @@ class Receiver(eqx.Module):
         rounds: int | None = None,
         iterations: int = 3,
         code: LDPC | None = None,
+        receive_antennas: int | None = None,
     ) -> None:
         require_pilot(pilot)
         pilot.check_frame(frame)
         self.frame = frame
         self.qam = qam
+        antennas = antenna_count("receive_antennas", receive_antennas)
+        self.receive_antennas = antennas or pilot.send_antennas
+        if self.receive_antennas:
+            _require_told_nothing(max_doppler, estimator)
+            pilot = pilot.for_senders(pilot.send_antennas or 1)
         self.pilot = pilot
         if code is not None:
             check_code(code, qam, pilot)
@@ -166,18 +190,22 @@ class Receiver(eqx.Module):
         *,
         prior: ArrayLike | None = None,
     ) -> Detection:
-        """Detect the data in grids `[..., M, N]`.
+        """Detect the data in grids `[..., M, N]`, or with antennas `[..., R, M, N]`.
 
         Args:
             y: The received grids, on any scale.
             noise_var: σ², a scalar or one value a frame. By default it is estimated.
             prior: A decoder's LLRs, as for `detect`.
         """
-        grid = as_grid("y", y, self.frame)
+        axes = antenna_axes(self.receive_antennas)
+        grid = as_grid("y", y, self.frame, axes)
+        rank = 2 + len(axes)
+        batch = grid.shape[:-rank]
         variance = None
         if noise_var is not None:
             variance = as_noise_var(noise_var, grid.dtype)
-            batch_shape(y=grid.shape[:-2], noise_var=variance.shape)
-        llrs = checked_prior(prior, self.frame, self.qam, grid)
+            check_shared_noise(variance.shape, batch, axes)
+            batch_shape(y=batch, noise_var=variance.shape)
+        llrs = checked_prior(prior, self.pilot.shape, self.qam, batch, grid)
         one = Bound(receive_frame, self)
-        return map_batch(one, (grid, 2), (variance, 0), (llrs, 3))
+        return map_batch(one, (grid, rank), (variance, 0), (llrs, rank + 1))

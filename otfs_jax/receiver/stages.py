@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Protocol, runtime_checkable
 
 import jax
@@ -10,11 +11,16 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from otfs_jax.channel.noise import floored
-from otfs_jax.channel.taps import Channel
+from otfs_jax.channel.taps import Channel, MimoChannel
 from otfs_jax.coding.ldpc import LDPC
-from otfs_jax.equalization.detector import Detection, conclude, estimate_symbols
+from otfs_jax.equalization.detector import (
+    Detection,
+    conclude,
+    estimate_symbols,
+    with_sender_axis,
+)
 from otfs_jax.equalization.loop import propagate
-from otfs_jax.equalization.propagation import Belief
+from otfs_jax.equalization.propagation import Belief, equal_noise
 from otfs_jax.estimation.basis import doppler_basis, project
 from otfs_jax.estimation.data_aided import Fit
 from otfs_jax.estimation.estimate import Estimate
@@ -25,6 +31,7 @@ from otfs_jax.estimation.spectrum import SpectrumEstimator, first_spectrum
 from otfs_jax.estimation.tones import fit_tones
 from otfs_jax.estimation.trackers import FittedChannel, JakesTracker, SpectrumTracker
 from otfs_jax.linalg.planar import power, scale
+from otfs_jax.parallel.pieces import side_by_side
 from otfs_jax.receiver.tuning import Tuning, prior_bias, tuned_schedule
 from otfs_jax.receiver.verdict import checked_ber
 from otfs_jax.waveform.constellation import Constellation
@@ -49,22 +56,25 @@ class Parts(Protocol):
     code: LDPC | None
 
 
-def _level(y: Complex[Array, "M N"]) -> Float[Array, ""]:
+def _level(y: Complex[Array, "R M N"]) -> Float[Array, ""]:
     """A power of two near the largest value in `y`. Dividing by it rounds nothing."""
     peak = lax.stop_gradient(jnp.maximum(jnp.abs(y.real), jnp.abs(y.imag)).max())
     return jnp.ldexp(jnp.ones_like(peak), jnp.frexp(peak)[1])
 
 
-def _first_noise(receiver: Parts, y: Array) -> Array:
+def _first_noise(receiver: Parts, y: Complex[Array, "R M N"]) -> Float[Array, " R"]:
     if isinstance(receiver.pilot, EmbeddedPilot):
-        return pilot_noise_var(y, receiver.pilot, receiver.max_doppler)
-    return _GUESSED_NOISE * power(y).mean()
+        in_guard = partial(
+            pilot_noise_var, pilot=receiver.pilot, max_doppler=receiver.max_doppler
+        )
+        return side_by_side(in_guard, y)
+    return _GUESSED_NOISE * power(y).mean((1, 2))
 
 
 def _call_estimator(
     receiver: Parts, y: Array, noise_var: Array, level: Array
 ) -> Estimate:
-    """Call any estimator. It sees the frame on the scale that the user gave."""
+    """Call any estimator of one grid. It sees the frame on the scale that the user gave."""
     found = receiver.estimator(
         scale(level, y), receiver.pilot, noise_var * level * level
     )
@@ -105,47 +115,51 @@ def _first_estimate(
         )
         first = Estimate(tracker.channel(spectrum), spectrum.error_var)
         return first, tracker if receiver.rounds else None
-    first = _call_estimator(receiver, y, noise_var, level)
-    return first, _tracker_from(first, receiver, bias) if receiver.rounds else None
+    first = _call_estimator(receiver, y[0], noise_var[0], level)
+    tracker = _tracker_from(first, receiver, bias) if receiver.rounds else None
+    return Estimate(first.channel, first.error_var.reshape(1, 1)), tracker
 
 
 def receive_frame(
     receiver: Parts,
-    y: Complex[Array, "M N"],
+    y: Complex[Array, "... M N"],
     known_noise: Array | None,
     prior: Array | None,
 ) -> Detection:
-    """What `receiver` finds in one grid, given its noise variance or None."""
+    """What `receiver` finds in one frame, given its noise variance or None."""
     pilot = receiver.pilot
     qam = receiver.qam
     code = receiver.code
     tuning = jax.tree.map(lambda values: values.astype(y.real.dtype), receiver.tuning)
     schedule = tuned_schedule(tuning, receiver.rounds)
 
+    y = y.reshape(-1, *pilot.frame.shape)
+    prior = with_sender_axis(prior)
+
     # On an all-zero grid the gradients would be 0/0, so a stand-in takes its place.
     silent = (y == 0).all()
-    y = jnp.where(silent, pilot.grid(y.dtype), y)
+    y = jnp.where(silent, pilot.grid(y.dtype).reshape(-1, *y.shape[1:])[:1], y)
     level = _level(y)
     y = scale(1 / level, y)
     if known_noise is None:
         least_noise = 0.0
         noise_var = _first_noise(receiver, y)
     else:
-        least_noise = noise_var = known_noise / level / level
+        least_noise = known_noise / level / level
+        noise_var = least_noise.repeat(len(y))
     noise_var = floored(noise_var, power(y).mean())
 
     first, tracker = _first_estimate(receiver, y, noise_var, level, prior_bias(tuning))
-    gain = power(first.channel.taps).mean(-1).sum() + first.error_var
+    error_var = first.error_var.sum(1)
+    gain = power(first.channel.pairs).mean(-1).sum((1, 2)) + error_var
     # Not a division, whose gradient overflows for a channel estimated as zero.
     factor = tuning.noise_factor(jnp.exp(jnp.log(noise_var) - jnp.log(gain + 1e-30)))
-    noise_var = (noise_var + first.error_var) * factor
+    noise_var = (noise_var + error_var) * factor
 
     if tracker is None:
         channel = first.channel
         estimate, decoding = estimate_symbols(
-            y,
-            channel,
-            noise_var,
+            *equal_noise(y, channel, noise_var),
             prior,
             pilot=pilot,
             qam=qam,
@@ -171,10 +185,11 @@ def receive_frame(
     estimate = Belief(
         jnp.where(silent, 0, estimate.mean), jnp.where(silent, _NO_SIGNAL, estimate.var)
     )
-    channel = Channel(scale(jnp.where(silent, 0, level), channel.taps), channel.delays)
-    found = replace(
-        conclude(estimate, pilot, qam, prior, code, decoding), channel=channel
-    )
+    send_axes = pilot.shape[:-2]
+    taps = scale(jnp.where(silent, 0, level), channel.pairs)
+    channel = MimoChannel(taps, channel.delays)
+    found = conclude(estimate, pilot, qam, prior, code, decoding, send_axes)
+    found = replace(found, channel=channel if send_axes else channel.pair(0, 0))
     if found.decoded:  # Its CRC is the better verdict.
         return found
     if isinstance(pilot, EmbeddedPilot):  # It shares no cell with the data.

@@ -12,8 +12,10 @@ from otfs_jax.waveform.pilots import Pilot
 _PRIOR_LOG_ODDS = -7.0  # That the pilot is not the stated one: about one in a thousand.
 
 
-def checked_ber(found: Detection, pilot: Pilot, qam: Constellation) -> Float[Array, ""]:
-    """One frame's predicted BER, raised towards ½ if its pilot was not there.
+def checked_ber(
+    found: Detection, pilot: Pilot, qam: Constellation
+) -> Float[Array, "..."]:
+    """Each sender's predicted BER in one frame, raised towards ½ if its pilot was not there.
 
     The rounds can lock on to data with no pilot at all, at any quarter turn and shift,
     and the LLRs are then confident and wrong. But the superimposed pilot p was taken
@@ -25,7 +27,9 @@ def checked_ber(found: Detection, pilot: Pilot, qam: Constellation) -> Float[Arr
     assert found.predicted_ber is not None
 
     def distance(symbols: Array) -> Array:
-        return power(symbols - qam.nearest(symbols)).sum(where=pilot.data_mask)
+        return power(symbols - qam.nearest(symbols)).sum(
+            (-2, -1), where=pilot.data_mask
+        )
 
     amplitude = jnp.asarray(pilot.data_amplitude, found.noise_var.dtype)
     restored = found.symbols + scale(1 / amplitude, pilot.grid(found.symbols.dtype))

@@ -74,16 +74,27 @@ def _seconds(function: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
+def _to_time(y: np.ndarray) -> np.ndarray:
+    """`[N, R·M]`: each block's samples, one antenna's after another's."""
+    return np.fft.ifft(y).reshape(-1, y.shape[-1]).T
+
+
+def _to_grids(blocks: np.ndarray, like: np.ndarray) -> np.ndarray:
+    return np.fft.fft(blocks.T).reshape(like.shape)
+
+
 def _per_block(
     blocks: np.ndarray, y: np.ndarray, noise_var: float | None
 ) -> np.ndarray:
     """What existing OTFS code does. Building the blocks is not charged to it."""
-    rhs = np.fft.ifft(y).T[..., None]
+    rhs = _to_time(y)[..., None]
     if noise_var is not None:
-        adjoint, eye = blocks.conj().mT, np.eye(len(y), dtype=blocks.dtype)
-        blocks, rhs = adjoint @ blocks + noise_var * eye, adjoint @ rhs
+        adjoint = blocks.conj().mT
+        eye = np.eye(blocks.shape[-1], dtype=blocks.dtype)
+        blocks = adjoint @ blocks + noise_var * eye
+        rhs = adjoint @ rhs
     with np.errstate(all="ignore"):  # LU can overflow on these blocks.
-        return np.fft.fft(np.linalg.solve(blocks, rhs)[..., 0].T)
+        return _to_grids(np.linalg.solve(blocks, rhs)[..., 0], y)
 
 
 def _whole(matrix: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -93,12 +104,12 @@ def _whole(matrix: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def _exact(blocks: np.ndarray, y: np.ndarray, noise_var: float | None) -> np.ndarray:
-    ridge = np.sqrt(noise_var or 0) * np.eye(len(y))
+    ridge = np.sqrt(noise_var or 0) * np.eye(blocks.shape[-1])
     columns = []
-    for block, rhs in zip(blocks, np.fft.ifft(y.astype(complex)).T, strict=True):
+    for block, rhs in zip(blocks, _to_time(y.astype(complex)), strict=True):
         q, r = np.linalg.qr(np.concatenate([block, ridge]))
-        columns.append(scipy.linalg.solve_triangular(r, q[: len(y)].conj().T @ rhs))
-    return np.fft.fft(np.stack(columns, axis=-1))
+        columns.append(scipy.linalg.solve_triangular(r, q[: len(rhs)].conj().T @ rhs))
+    return _to_grids(np.stack(columns), y)
 
 
 def _turn(
@@ -167,7 +178,7 @@ def _job(
 
 
 def benchmark(repeats: int = 7) -> Iterator[BenchRow]:
-    """Time ZF and MMSE at 64×32 and 512×16 against dense solves, row by row.
+    """Time ZF and MMSE at 64×32 and 512×16, and MMSE at 2×2, against dense solves.
 
     The set-up is complex64 at 15 dB, with a new channel for every frame, under
     `jax.jit`: on the default device, and with `spread` on all. For all of a CPU's
@@ -182,6 +193,8 @@ def benchmark(repeats: int = 7) -> Iterator[BenchRow]:
     yield from _job("MMSE 512×16 EVA", large, 128 * scale, repeats, whole=False)
     yield from _job("ZF 64×32 VehB", Link(), 256 * scale, repeats, whole=False)
     yield from _job("ZF 512×16 EVA", large, 48 * scale, repeats, whole=False)
+    mimo = Link(channel=ChannelModel(receive_antennas=2, send_antennas=2))
+    yield from _job("MMSE 64×32 VehB 2×2", mimo, 256 * scale, repeats, whole=False)
 
 
 def format_bench_table(rows: Sequence[BenchRow]) -> str:

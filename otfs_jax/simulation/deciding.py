@@ -3,12 +3,13 @@
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from otfs_jax.channel.taps import Channel, time_blocks
+from otfs_jax.channel.taps import AnyChannel, time_blocks
 from otfs_jax.equalization import baselines
 from otfs_jax.equalization.detector import Detection
 from otfs_jax.equalization.linear import mmse
@@ -24,8 +25,8 @@ _FITTING_STEPS = 8
 
 
 def decisions(
-    found: Any, scheme: Scheme, link: Link, channel: Channel, noise_var: Array
-) -> Int[Array, "M N k"]:
+    found: Any, scheme: Scheme, link: Link, channel: AnyChannel, noise_var: Array
+) -> Int[Array, "... M N k"]:
     """One frame's bits. An MMSE equalizer's shrinkage, which matters beyond 4-QAM, is undone."""
     if (llrs := _own_llrs(found, link)) is not None:
         return (llrs > 0).astype(jnp.int32)
@@ -35,8 +36,8 @@ def decisions(
 
 
 def soft_decisions(
-    found: Any, scheme: Scheme, link: Link, channel: Channel, noise_var: Array
-) -> Float[Array, "M N k"]:
+    found: Any, scheme: Scheme, link: Link, channel: AnyChannel, noise_var: Array
+) -> Float[Array, "... M N k"]:
     """One frame's LLRs: the receiver's own, or MMSE's, or those that its symbols bear out."""
     if (llrs := _own_llrs(found, link)) is not None:
         return llrs
@@ -46,28 +47,31 @@ def soft_decisions(
         symbols = scale(1 / recovered, symbols)
         if scheme.receiver is mmse or scheme.receiver is baselines.direct_mmse:
             return link.qam.llrs(symbols, lost / recovered)
-    return _fitted_llrs(symbols, link.qam, scheme.layout(link).data_mask)
+    fit = partial(_fitted_llrs, qam=link.qam, mask=scheme.layout(link).sender_mask)
+    return jax.vmap(fit)(symbols) if channel.send_axes else fit(symbols)
 
 
 def _own_llrs(found: Any, link: Link) -> Array | None:
     if isinstance(found, Detection):
         return found.llrs
-    shape = (*link.frame.shape, link.qam.bits_per_symbol)
+    shape = (*link.layout().shape, link.qam.bits_per_symbol)
     if jnp.shape(found) == shape and not jnp.iscomplexobj(found):
         return found
-    link.frame.check_grid("The receiver's output", jnp.shape(found))
+    link.layout().check_grids("The receiver's output", jnp.shape(found))
     return None
 
 
 def _shares(
-    scheme: Scheme, link: Link, channel: Channel, noise_var: Array
+    scheme: Scheme, link: Link, channel: AnyChannel, noise_var: Array
 ) -> tuple[Array, Array] | None:
     """What one of the package's MMSE equalizers recovers and loses, or None for others."""
     shift = _mmse_noise_var(scheme.receiver, noise_var)
     if shift is None:
         return None
     shares = local_shares(time_blocks(channel, link.frame), link.frame.sent_rows)
-    return shares(jnp.asarray(shift, noise_var.dtype))
+    recovered, lost = shares(jnp.full(channel.antennas[1], shift, noise_var.dtype))
+    cells = (*channel.send_axes, 1, 1)
+    return recovered.reshape(cells), lost.reshape(cells)
 
 
 def _mmse_noise_var(receiver: Any, noise_var: ArrayLike) -> ArrayLike | None:

@@ -9,13 +9,15 @@ import numpy as np
 from otfs_jax.waveform.constellation import Constellation
 
 # Arguments that are left out while unset, so that runs stored without them still match.
-_OPTIONAL = ("delay_guard", "code")
+_OPTIONAL = ("delay_guard", "code", "send_antennas", "receive_antennas", "correlation")
 
 
 def describe(value: Any) -> Any:
     """JSON for `value`. An object that is not this package's own is only named."""
     if value is None or isinstance(value, bool | int | float | str):
         return value
+    if isinstance(value, complex):
+        return [value.real, value.imag]
     if isinstance(value, tuple | list):
         return [describe(item) for item in value]
     if isinstance(value, jax.Array | np.ndarray):

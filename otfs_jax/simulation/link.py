@@ -12,12 +12,13 @@ from jaxtyping import Array, ArrayLike, Complex, Int
 
 from otfs_jax.channel.fading import ChannelModel
 from otfs_jax.channel.noise import complex_normal
-from otfs_jax.channel.taps import Channel, apply_channel
+from otfs_jax.channel.taps import AnyChannel, apply_channel
 from otfs_jax.checks import as_noise_var, one_of
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.linalg.planar import scale
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
+from otfs_jax.waveform.antennas import antenna_axes
 from otfs_jax.waveform.coded import check_code, frame_bits
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
@@ -29,6 +30,8 @@ from otfs_jax.waveform.qam import QAM
 class Draw(eqx.Module):
     """All that is random in a frame. It does not depend on the SNR or the pilot.
 
+    With antennas, bits and symbols have an axis of S before M, and the noise one of R.
+
     Attributes:
         bits: `[..., M, N, k]`, for every cell, whether or not it carries data.
         symbols: Their symbols, `[..., M, N]`.
@@ -39,7 +42,7 @@ class Draw(eqx.Module):
 
     bits: Int[Array, "... M N k"]
     symbols: Complex[Array, "... M N"]
-    channel: Channel
+    channel: AnyChannel
     noise: Complex[Array, "... M N"]
     message: Int[Array, "... A"] | None = None
 
@@ -68,11 +71,25 @@ class Link:
     def __post_init__(self) -> None:
         one_of("precision", self.precision, ("complex64", "complex128"))
 
-    def draw(self, key: Array, batch: int | tuple[int, ...] = ()) -> Draw:
+    def layout(self, pilot: Pilot | None = None) -> Pilot:
+        """`pilot` as it is sent on this link, or by default data in every cell."""
+        senders = self.channel.send_antennas
+        pilot = NoPilot(self.frame, send_antennas=senders) if pilot is None else pilot
+        pilot.check_frame(self.frame)
+        return pilot.for_senders(senders)
+
+    def draw(
+        self,
+        key: Array,
+        batch: int | tuple[int, ...] = (),
+        *,
+        consecutive: bool = False,
+    ) -> Draw:
         """Draw independent frames. A key gives the same ones in either precision.
 
         An array of keys draws for each, and its axes come first. If it is sharded, so
-        is the result, and each device draws its own frames.
+        is the result, and each device draws its own frames. `consecutive` is as in
+        `ChannelModel.draw`.
         """
         if jax.dtypes.canonicalize_dtype(self.precision) != self.precision:
             raise ValueError(
@@ -82,17 +99,16 @@ class Link:
         shape = tuple(np.ravel(batch).astype(int).tolist())
         typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
         keys = key if typed else jax.random.wrap_key_data(key)
-        return (_draw_each if keys.ndim else _draw)(self, keys, shape)
+        return (_draw_each if keys.ndim else _draw)(self, keys, shape, consecutive)
 
     def encode(self, draw: Draw, code: LDPC, pilot: Pilot | None = None) -> Draw:
         """The same channel and noise, with the first of the drawn bits as a coded message.
 
         The result's bits and symbols are those of `encode_frame` for this `pilot`.
         """
-        flat = lax.collapse(draw.bits, draw.bits.ndim - 3)
+        pilot = self.layout(pilot)
+        flat = lax.collapse(draw.bits, draw.bits.ndim - len(pilot.shape) - 1)
         message = flat[..., : code.num_bits]
-        pilot = NoPilot(self.frame) if pilot is None else pilot
-        pilot.check_frame(self.frame)
         check_code(code, self.qam, pilot)
         bits = frame_bits(message, code, pilot)
         symbols = self.qam.map(bits, draw.symbols.dtype)
@@ -108,10 +124,10 @@ class Link:
         self, draw: Draw, noise_var: ArrayLike | list, pilot: Pilot | None = None
     ) -> Complex[Array, "... M N"]:
         """The received grid of the drawn symbols, with `pilot` if one is given."""
-        clean = self.transmit(
-            draw, draw.symbols if pilot is None else pilot.embed(draw.symbols)
-        )
-        deviation = jnp.sqrt(as_noise_var(noise_var, clean.dtype))[..., None, None]
+        sent = draw.symbols if pilot is None else self.layout(pilot).embed(draw.symbols)
+        clean = self.transmit(draw, sent)
+        deviation = jnp.sqrt(as_noise_var(noise_var, clean.dtype))
+        deviation = deviation.reshape(deviation.shape + (1,) * len(self.layout().shape))
         return clean + scale(lax.broadcast_to_rank(deviation, clean.ndim), draw.noise)
 
 
@@ -120,17 +136,23 @@ def numbered_draw(link: Link, seed: Array, index: Array) -> Draw:
     return link.draw(jax.random.fold_in(jax.random.key(seed), index))
 
 
-@jax.jit(static_argnums=2)
-def _draw_each(link: Link, keys: Array, batch: tuple[int, ...]) -> Draw:
-    return map_batch(Bound(_draw, link, batch=batch), (keys, 0))
+@jax.jit(static_argnums=(2, 3))
+def _draw_each(
+    link: Link, keys: Array, batch: tuple[int, ...], consecutive: bool
+) -> Draw:
+    return map_batch(
+        Bound(_draw, link, batch=batch, consecutive=consecutive), (keys, 0)
+    )
 
 
-@jax.jit(static_argnums=2)
-def _draw(link: Link, key: Array, batch: tuple[int, ...]) -> Draw:
-    frame, qam = link.frame, link.qam
+@jax.jit(static_argnums=(2, 3))
+def _draw(link: Link, key: Array, batch: tuple[int, ...], consecutive: bool) -> Draw:
+    frame = link.frame
+    qam = link.qam
+    grids = (*batch, *antenna_axes(link.channel.receive_antennas))
     dtype: Any = jnp.dtype(link.precision)
     bits_key, channel_key, noise_key = jax.random.split(key, 3)
-    shape = (*batch, *frame.shape, qam.bits_per_symbol)
+    shape = (*batch, *link.layout().shape, qam.bits_per_symbol)
     # Random words are the costly part, so use all 32 bits of each.
     count = int(np.prod(shape))
     words = jax.random.bits(bits_key, (1, -(-count // 32)), jnp.uint32)
@@ -138,13 +160,13 @@ def _draw(link: Link, key: Array, batch: tuple[int, ...]) -> Draw:
     bits = bits.astype(jnp.int32).reshape(shape)
     if frame.guard == "rzp":
         noise = demodulate(
-            complex_normal(noise_key, (*batch, frame.num_samples), dtype), frame
+            complex_normal(noise_key, (*grids, frame.num_samples), dtype), frame
         )
     else:  # The demodulator is unitary, so white noise may be drawn after it.
-        noise = complex_normal(noise_key, shape[:-1], dtype)
+        noise = complex_normal(noise_key, (*grids, *frame.shape), dtype)
     return Draw(
         bits,
         qam.map(bits, dtype),
-        link.channel.draw(channel_key, frame, batch, dtype),
+        link.channel.draw(channel_key, frame, batch, dtype, consecutive=consecutive),
         noise,
     )

@@ -40,10 +40,12 @@ def _frames_a_device(link: Link, names: list[str]) -> int:
     device = jax.local_devices()[0]
     if any(name.startswith("direct-") for name in names):
         return 1
+    pairs = (link.channel.receive_antennas or 1) * (link.channel.send_antennas or 1)
+    samples = pairs * frame.num_samples
     if platforms.is_narrow(device.platform):
-        return min(_NARROW_SAMPLES // frame.num_samples + 1, 128)
+        return min(_NARROW_SAMPLES // samples + 1, 128)
     memory = (device.memory_stats() or {}).get("bytes_limit", 0) // 2
-    taps = (frame.guard_length + 1) * frame.num_samples
+    taps = (frame.guard_length + 1) * samples
     each = _WORKING_COPIES * taps * np.dtype(link.precision).itemsize
     return max((memory or platforms.ACCELERATOR_BYTES) // each, 1)
 

@@ -4,9 +4,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from otfs_jax.channel.noise import snr_to_noise_var
-from otfs_jax.channel.taps import Channel, time_blocks
+from otfs_jax.channel.taps import AnyChannel, time_blocks
 from otfs_jax.checks import real_number, seed_number, whole_number
-from otfs_jax.equalization.linear import checked_inputs
+from otfs_jax.equalization.linear import checked_inputs, grid_rank
 from otfs_jax.linalg.trace import log_determinant
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
@@ -18,27 +18,34 @@ _SEARCHED = -40.0, 60.0  # dB.
 
 
 def capacity(
-    channel: Channel, frame: Frame, noise_var: ArrayLike | list
+    channel: AnyChannel, frame: Frame, noise_var: ArrayLike | list
 ) -> Float[Array, "..."]:
     """The most bits that a sent cell can carry through each channel.
 
         log₂ det(I + HᴴH / σ²) / cells
 
     That is for Gaussian symbols of equal power, and a receiver that knows H. Guards are
-    not charged, and any unitary waveform on this frame has the same value.
+    not charged, and any unitary waveform on this frame has the same value. The cells of
+    all senders count, so a `MimoChannel` as a whole carries S times as much.
 
     >>> import jax.numpy as jnp
+    >>> from otfs_jax import Channel
     >>> flat = Channel(jnp.ones((1, 32)), [0])
     >>> round(float(capacity(flat, Frame(8, 4, 0), 1 / 3)), 3)
     2.0
     """
-    grid = np.zeros(frame.shape, np.complex64)
+    grid = np.zeros((*getattr(channel, "receive_axes", ()), *frame.shape), np.complex64)
     grid, channel, variance = checked_inputs(grid, channel, frame, noise_var)
-    return map_batch(Bound(_capacity, frame), (grid, 2), (channel, 2), (variance, 0))
+    return map_batch(
+        Bound(_capacity, frame),
+        (grid, grid_rank(channel)),
+        (channel, channel.rank),
+        (variance, 0),
+    )
 
 
 def _capacity(
-    frame: Frame, _: Array | None, channel: Channel, noise_var: Array
+    frame: Frame, _: Array | None, channel: AnyChannel, noise_var: Array
 ) -> Array:
     blocks = time_blocks(channel, frame)
     return log_determinant(blocks, frame.sent_rows, noise_var) / float(np.log(2))

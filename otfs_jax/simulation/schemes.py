@@ -11,7 +11,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
-from otfs_jax.channel.taps import Channel
+from otfs_jax.channel.taps import AnyChannel
 from otfs_jax.checks import one_of
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.equalization import baselines, ofdm
@@ -31,7 +31,7 @@ from otfs_jax.waveform.coded import Coding, frame_code, settled_code
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.modem import isfft, require_ofdm_frame, sfft
-from otfs_jax.waveform.pilots import EmbeddedPilot, NoPilot, Pilot, SuperimposedPilot
+from otfs_jax.waveform.pilots import EmbeddedPilot, Pilot, SuperimposedPilot
 
 _OFFERED = ("channel", "frame", "noise_var", "qam", "pilot", "sent", "code")
 
@@ -71,10 +71,7 @@ class Scheme(eqx.Module):
 
     def layout(self, link: Link) -> Pilot:
         """The pilot that is sent on `link`."""
-        pilot = (
-            self.pilot or getattr(self.receiver, "pilot", None) or NoPilot(link.frame)
-        )
-        pilot.check_frame(link.frame)
+        pilot = link.layout(self.pilot or getattr(self.receiver, "pilot", None))
         for name in "frame", "qam":
             wanted = getattr(link, name)
             own = getattr(self.receiver, name, wanted)
@@ -82,6 +79,12 @@ class Scheme(eqx.Module):
                 raise ValueError(
                     f"The receiver is for {own}, but the link has {wanted}. Use one for both."
                 )
+        wanted = link.channel.receive_antennas
+        if (own := getattr(self.receiver, "receive_antennas", wanted)) != wanted:
+            raise ValueError(
+                f"The receiver has receive_antennas={own}, but the link has "
+                f"receive_antennas={wanted}. Give both the same."
+            )
         return pilot
 
     def coded(self, code: Coding | None, link: Link) -> "Scheme":
@@ -138,19 +141,19 @@ class Scheme(eqx.Module):
         frame = link.frame
         energy = pilot.num_data * pilot.data_amplitude**2 + power(pilot.grid()).sum()
         prefixes = (
-            frame.num_samples / pilot.data_mask.size
+            frame.num_samples / pilot.sender_mask.size
             if frame.guard in ("cp", "rcp")
             else 1
         )
         return float(energy) * prefixes / self.frame_bits(link)
 
 
-def _ofdm_mmse(y: Array, channel: Channel, frame: Frame, noise_var: Array) -> Array:
+def _ofdm_mmse(y: Array, channel: AnyChannel, frame: Frame, noise_var: Array) -> Array:
     return ofdm.ofdm_mmse(y, channel, frame, noise_var, unbiased=True)
 
 
 def _one_tap_llrs(
-    y: Array, channel: Channel, frame: Frame, noise_var: Array, qam: Constellation
+    y: Array, channel: AnyChannel, frame: Frame, noise_var: Array, qam: Constellation
 ) -> Array:
     return ofdm.ofdm_llrs(y, channel, frame, noise_var, qam, one_tap=True)
 
@@ -164,7 +167,7 @@ _OFDM_LLRS = (
 
 def _turbo_detect(
     y: Array,
-    channel: Channel,
+    channel: AnyChannel,
     noise_var: Array,
     qam: Constellation,
     pilot: Pilot,
@@ -174,14 +177,14 @@ def _turbo_detect(
 
 
 def within_capacity(
-    y: Array, channel: Channel, noise_var: Array, pilot: Pilot, code: LDPC
+    y: Array, channel: AnyChannel, noise_var: Array, pilot: Pilot, code: LDPC
 ) -> Array:
     """The outage limit's stand-in for a receiver: whether the message can get through."""
     return pilot.num_data * capacity(channel, pilot.frame, noise_var) >= code.num_bits
 
 
 def _pilot_mmse(
-    y: Array, channel: Channel, noise_var: Array, qam: Constellation, pilot: Pilot
+    y: Array, channel: AnyChannel, noise_var: Array, qam: Constellation, pilot: Pilot
 ) -> Any:
     return detect(
         y, channel, pilot.frame, noise_var, qam, 1, pilot=pilot, exact_variance=False
@@ -211,6 +214,12 @@ ESTIMATORS = (
     *("learned", "fitted"),
 )
 _DATA_AIDED = ("embedded", "superimposed", "learned-embedded", "learned-superimposed")
+_WITH_ANTENNAS = (
+    *("zf", "mmse", "direct-zf", "direct-mmse", "detect", "matched-filter-bound"),
+    *("true-channel", "learned", "fitted", "learned-embedded", "learned-superimposed"),
+    *("turbo-detect", "turbo-learned-embedded", "turbo-learned-superimposed"),
+    "outage-limit",
+)
 
 
 def receiver_names(coded: bool = False) -> tuple[str, ...]:
@@ -255,6 +264,12 @@ def named_scheme(
         raise ValueError(
             f"The receiver {name} needs a code. Give a code rate or an MCS."
         )
+    senders = link.channel.send_antennas
+    if senders and name not in _WITH_ANTENNAS:
+        raise ValueError(
+            f"The receiver {name} is for one antenna at each end. Choose among: "
+            f"{', '.join(_WITH_ANTENNAS)}."
+        )
     if name in _KNOWN_CHANNEL | _NEED_A_CODE:
         return (_KNOWN_CHANNEL | _NEED_A_CODE)[name]
     frame = link.frame
@@ -263,16 +278,18 @@ def named_scheme(
     if pilot is not None:
         sent = pilot(kind)
     elif kind == "superimposed":
-        sent = SuperimposedPilot(frame)
+        sent = SuperimposedPilot(frame, send_antennas=senders)
     else:
-        sent = EmbeddedPilot(frame, delay)
+        sent = EmbeddedPilot(frame, delay, send_antennas=senders)
     if name == "true-channel":
         return Scheme(_pilot_mmse, sent)
 
-    receiver = partial(Receiver, frame, link.qam, sent)
+    receiver = partial(
+        Receiver, frame, link.qam, sent, receive_antennas=link.channel.receive_antennas
+    )
     if code is not None and name.startswith("turbo-"):
         name = name.removeprefix("turbo-")
-        receiver = partial(receiver, code=frame_code(code, link.qam, sent))
+        receiver = partial(receiver, code=frame_code(code, link.qam, link.layout(sent)))
     if name == f"learned-{kind}":
         return Scheme(receiver(max_delay))
     if name in ("learned", "fitted"):

@@ -29,7 +29,7 @@ class Score(NamedTuple):
 
     Attributes:
         bit_errors: Among the message's bits, if there is a code.
-        channel_error: That of the receiver's estimate, or zero.
+        channel_error: That of the receiver's estimate, for a pair of antennas, or zero.
         block_error: 1 if the message is wrong or its CRC fails. Zero with no code.
     """
 
@@ -56,7 +56,7 @@ def _score(
     if isinstance(found, Detection):
         decoded = found.decoded
         if found.channel is not None:
-            error = channel_error(found.channel, draw.channel)
+            error = channel_error(found.channel, draw.channel).mean()
             score = score._replace(channel_error=error.astype(jnp.float32))
 
     pilot = scheme.layout(link)
@@ -82,7 +82,9 @@ def _run_scheme(
     if scheme.linear:
         both = jnp.stack([signal, noise])
         signal, noise = lax.cond(
-            active.any(), lambda: scheme(both, link, draw, noise_vars[0]), lambda: both
+            active.any(),
+            lambda: scheme(both, link, draw, noise_vars[0]),
+            lambda: jnp.zeros((2, *draw.symbols.shape), both.dtype),
         )
 
     def point(noise_var: Array) -> Score:

@@ -106,9 +106,9 @@ def _check_size(code: LDPC, k: int, pilot: Pilot) -> None:
         )
 
 
-def _on_cells(values: Shaped[Array, " E"], pilot: Pilot) -> Shaped[Array, "M N k"]:
+def _on_cells(values: Shaped[Array, " E"], pilot: Pilot) -> Shaped[Array, "... M N k"]:
     """Values in the order sent, on their cells. The other cells get zeros."""
-    symbols = np.full(pilot.frame.shape, pilot.num_data)
+    symbols = np.full(pilot.shape, pilot.num_data)
     symbols[pilot.data_cells()] = np.arange(pilot.num_data)
     return jnp.pad(values.reshape(pilot.num_data, -1), ((0, 1), (0, 0)))[symbols]
 
@@ -117,17 +117,17 @@ def _flipped(llrs: Float[Array, " E"]) -> Float[Array, " E"]:
     return jnp.where(_scrambler(len(llrs)), -llrs, llrs)
 
 
-def llrs_to_code(llrs: Float[Array, "M N k"], pilot: Pilot) -> Float[Array, " E"]:
+def llrs_to_code(llrs: Float[Array, "... M N k"], pilot: Pilot) -> Float[Array, " E"]:
     """One frame's LLRs as those of the coded bits."""
     return _flipped(llrs[pilot.data_cells()].ravel())
 
 
-def llrs_to_grid(llrs: Float[Array, " E"], pilot: Pilot) -> Float[Array, "M N k"]:
+def llrs_to_grid(llrs: Float[Array, " E"], pilot: Pilot) -> Float[Array, "... M N k"]:
     """The inverse of `llrs_to_code`."""
     return _on_cells(_flipped(llrs), pilot)
 
 
-def _sent_bits(pilot: Pilot, coded: Int[Array, " E"]) -> Int[Array, "M N k"]:
+def _sent_bits(pilot: Pilot, coded: Int[Array, " E"]) -> Int[Array, "... M N k"]:
     return _on_cells(coded ^ _scrambler(len(coded)), pilot)
 
 
@@ -145,6 +145,7 @@ def encode_frame(
 
     The coded bits are scrambled by `scrambling_sequence`, so that any message looks
     random, and fill the data cells as in `Pilot.place`. With no pilot, give a `NoPilot`.
+    If the pilot has `send_antennas`, one message fills all the senders' grids.
     """
     check_code(code, qam, pilot)
     symbols = qam.map(frame_bits(bits, code, pilot))
@@ -160,11 +161,12 @@ def decode_frame(
     inside, which gains a decibel or more.
     """
     values = as_llrs(llrs)
-    if values.shape[-3:-1] != pilot.frame.shape:
-        m, n = pilot.frame.shape
+    rank = len(pilot.shape) + 1
+    if values.shape[-rank:-1] != pilot.shape:
+        cells = ", ".join(map(str, pilot.shape))
         raise ValueError(
-            f"llrs has shape {values.shape}. Give [..., {m}, {n}, k], as a Detection has."
+            f"llrs has shape {values.shape}. Give [..., {cells}, k], as a Detection has."
         )
     _check_size(code, values.shape[-1], pilot)
-    coded = map_batch(Bound(llrs_to_code, pilot=pilot), (values, 3))
+    coded = map_batch(Bound(llrs_to_code, pilot=pilot), (values, rank))
     return code.decode(coded, iterations)

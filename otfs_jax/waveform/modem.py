@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Complex
 from otfs_jax.checks import as_complex
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.parallel.sharding import on_shards
+from otfs_jax.waveform.antennas import check_antennas
 from otfs_jax.waveform.frame import Frame
 
 Samples = TypeVar("Samples", Array, np.ndarray)
@@ -62,9 +63,12 @@ def receive_blocks(samples: Array, frame: Frame) -> Array:
     return blocks
 
 
-def as_grid(name: str, grid: ArrayLike, frame: Frame) -> Complex[Array, "... M N"]:
+def as_grid(
+    name: str, grid: ArrayLike, frame: Frame, receive_axes: tuple[int, ...] = ()
+) -> Complex[Array, "... M N"]:
     """Convert a user's argument to complex grids of `frame`, or say why it is not."""
     array = as_complex(grid)
+    check_antennas(name, array.shape, receive_axes, frame.shape, "receive")
     frame.check_grid(name, array.shape)
     return array
 

@@ -1,8 +1,9 @@
 """Pilots: known symbols that share a frame with the data."""
 
+import copy
 import hashlib
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -12,8 +13,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from otfs_jax.checks import as_complex, is_traced, one_of, whole_number
+from otfs_jax.waveform.antennas import antenna_axes, antenna_count, check_antennas
 from otfs_jax.waveform.frame import Frame
-from otfs_jax.waveform.modem import as_grid
 
 DATA_ORDERS = ("columns", "rows")
 
@@ -36,23 +37,41 @@ def make_preamble(length: int = 256) -> np.ndarray:
 
 
 class Pilot(eqx.Module):
-    """What every pilot offers. It sends `data_amplitude · x + grid`."""
+    """What every pilot offers. It sends `data_amplitude · x + grid`.
+
+    With `send_antennas`, a frame is S grids `[S, M, N]`. Each sender has its own pilot,
+    and all have their data in the same cells.
+    """
 
     frame: Frame = eqx.field(static=True)
+    send_antennas: int | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        antenna_count("send_antennas", self.send_antennas)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of one frame as it is sent: (M, N), or (S, M, N) with `send_antennas`."""
+        return *antenna_axes(self.send_antennas), *self.frame.shape
 
     @property
     def data_mask(self) -> np.ndarray:
-        """[M, N] booleans: the cells that carry data."""
-        return np.repeat(self.frame.sent_rows[:, None], self.frame.num_symbols, axis=1)
+        """Booleans of `shape`: the cells that carry data."""
+        return np.broadcast_to(self.frame.sent_rows[:, None], self.shape).copy()
+
+    @property
+    def sender_mask(self) -> np.ndarray:
+        """[M, N] booleans: `data_mask` for any one sender."""
+        return self.data_mask.reshape(-1, *self.frame.shape)[0]
 
     @property
     def data_amplitude(self) -> Any:
         """The factor on the data."""
         return 1.0
 
-    def grid(self, dtype: Any = jnp.complex64) -> Complex[Array, "M N"]:
+    def grid(self, dtype: Any = jnp.complex64) -> Complex[Array, "... M N"]:
         """The known part of what is sent."""
-        return jnp.zeros(self.frame.shape, dtype)
+        return jnp.zeros(self.shape, dtype)
 
     @property
     def covered_delay(self) -> int:
@@ -62,7 +81,7 @@ class Pilot(eqx.Module):
 
     @property
     def num_data(self) -> int:
-        """The number of cells that carry data."""
+        """The number of cells that carry data, over all senders."""
         return int(self.data_mask.sum())
 
     @property
@@ -77,9 +96,31 @@ class Pilot(eqx.Module):
                 f"The pilot is for {self.frame}, not {frame}. Use one frame for both."
             )
 
+    def for_senders(self, count: int | None) -> Self:
+        """This pilot on a link with `count` sending antennas, or an error.
+
+        One without `send_antennas` serves one antenna, and is given an axis for it.
+        """
+        if count == self.send_antennas:
+            return self
+        if count == 1 and self.send_antennas is None:
+            pilot = copy.copy(self)
+            object.__setattr__(pilot, "send_antennas", 1)
+            return pilot
+        raise ValueError(
+            f"The pilot has send_antennas={self.send_antennas}, but the link has "
+            f"send_antennas={count}. Give both the same."
+        )
+
+    def check_grids(self, name: str, shape: tuple[int, ...]) -> None:
+        """Refuse an array of `shape` that is not a batch of frames as they are sent."""
+        check_antennas(name, shape, self.shape[:-2], self.frame.shape, "send")
+        self.frame.check_grid(name, shape)
+
     def embed(self, x: ArrayLike) -> Complex[Array, "... M N"]:
         """The grid to send for data grids `[..., M, N]`, read on `data_mask` only."""
-        data = as_grid("x", x, self.frame)
+        data = as_complex(x)
+        self.check_grids("x", data.shape)
         mask, known = (
             lax.broadcast_to_rank(v, data.ndim)
             for v in (self.data_mask, self.grid(data.dtype))
@@ -89,17 +130,21 @@ class Pilot(eqx.Module):
             + known
         )
 
-    def data_cells(self, data_order: str = "columns") -> tuple[np.ndarray, np.ndarray]:
+    def data_cells(self, data_order: str = "columns") -> tuple[np.ndarray, ...]:
         """The row and the column of each data symbol, in the order sent.
 
-        MATLAB's `grid(mask) = symbols` fills "columns", and NumPy's fills "rows".
+        MATLAB's `grid(mask) = symbols` fills "columns", and NumPy's fills "rows". With
+        `send_antennas` the sender comes first, and the senders take turns in each cell.
         """
         one_of("data order", data_order, DATA_ORDERS)
         if data_order == "rows":
-            rows, columns = np.nonzero(self.data_mask)
+            rows, columns = np.nonzero(self.sender_mask)
         else:
-            columns, rows = np.nonzero(self.data_mask.T)
-        return rows, columns
+            columns, rows = np.nonzero(self.sender_mask.T)
+        if (count := self.send_antennas) is None:
+            return rows, columns
+        senders = np.tile(np.arange(count), len(rows))
+        return senders, rows.repeat(count), columns.repeat(count)
 
     def place(
         self, data: ArrayLike, data_order: str = "columns"
@@ -111,15 +156,13 @@ class Pilot(eqx.Module):
                 f"data has shape {symbols.shape}, but a frame carries {self.num_data} "
                 "symbols. Give that many along the last axis."
             )
-        rows, columns = self.data_cells(data_order)
-        grid = jnp.zeros((*symbols.shape[:-1], *self.frame.shape), symbols.dtype)
-        return grid.at[..., rows, columns].set(symbols)
+        grid = jnp.zeros((*symbols.shape[:-1], *self.shape), symbols.dtype)
+        return grid.at[..., *self.data_cells(data_order)].set(symbols)
 
     def extract(self, grid: Any, data_order: str = "columns") -> Any:
         """The inverse of `place`: the data cells of `[..., M, N]`."""
-        self.frame.check_grid("grid", grid.shape)
-        rows, columns = self.data_cells(data_order)
-        return grid[..., rows, columns]
+        self.check_grids("grid", grid.shape)
+        return grid[..., *self.data_cells(data_order)]
 
 
 class NoPilot(Pilot):
@@ -155,6 +198,8 @@ class EmbeddedPilot(Pilot):
         phase: The pilot's phase, in radians.
         delay_guard: Guard rows on each side of the pilot, or (before, after). The
             default is `max_delay`, which is also the least.
+        send_antennas: Each sender has its own pilot cell, `max_delay` + 1 rows after
+            the last one's, inside one guard. `position` is the first sender's.
 
     >>> EmbeddedPilot(Frame(), max_delay=20).overhead == 41 / 64
     True
@@ -177,12 +222,21 @@ class EmbeddedPilot(Pilot):
         doppler_guard: int | None = None,
         phase: float = 0.0,
         delay_guard: int | Sequence[float] | None = None,
+        send_antennas: int | None = None,
     ) -> None:
         m, n = frame.shape
         rows = int(frame.sent_rows.sum())
         self.frame = frame
         self.max_delay = whole_number("max_delay", max_delay, 0)
         frame.check_delay(self.max_delay)
+        self.send_antennas = antenna_count("send_antennas", send_antennas)
+        spread = self._spread
+        if spread >= rows:
+            raise ValueError(
+                f"{send_antennas} pilots that are max_delay + 1 = {self.max_delay + 1} rows "
+                f"apart do not fit in {rows}. Lower max_delay, use more subcarriers, or use "
+                "a SuperimposedPilot."
+            )
         for name, value in ("boost_db", boost_db), ("phase", phase):
             if not is_traced(value) and (np.ndim(value) or not np.isfinite(value)):
                 raise ValueError(f"{name} is {value!r}. Give one finite number.")
@@ -191,7 +245,7 @@ class EmbeddedPilot(Pilot):
         )
         self.phase = float(phase)
         if position is None:
-            position = (rows - 1 if rows < m else m // 2, n // 2)
+            position = (rows - 1 - spread if rows < m else (m - spread) // 2, n // 2)
         cell = tuple(
             whole_number("The pilot's position", index, 0) for index in position
         )
@@ -200,6 +254,11 @@ class EmbeddedPilot(Pilot):
                 f"position is {cell}, outside the {rows}×{n} cells that are sent. Give "
                 "(delay, Doppler), counted from zero."
             )
+        if cell[0] + spread >= rows:
+            raise ValueError(
+                f"position is {cell}, which puts the last sender's pilot beyond the {rows} "
+                f"rows that are sent. Give a row of at most {rows - 1 - spread}."
+            )
         self.position = (cell[0], cell[1])
         self.doppler_guard = (
             None
@@ -207,7 +266,7 @@ class EmbeddedPilot(Pilot):
             else whole_number("doppler_guard", doppler_guard, 0)
         )
         self.delay_guard = _checked_guard(delay_guard, self.max_delay)
-        height = sum(self._guard_rows) + 1
+        height = sum(self._guard_rows) + spread + 1
         if height > m or not self.num_data:
             name = "max_delay" if delay_guard is None else "delay_guard"
             raise ValueError(
@@ -215,6 +274,17 @@ class EmbeddedPilot(Pilot):
                 f"leaves no data in {m}. Lower it, use more subcarriers, or use a "
                 "SuperimposedPilot."
             )
+
+    @property
+    def _spread(self) -> int:
+        """The rows from the first sender's pilot to the last one's."""
+        return ((self.send_antennas or 1) - 1) * (self.max_delay + 1)
+
+    @property
+    def pilot_rows(self) -> range:
+        """The row of each sender's pilot."""
+        first = self.position[0]
+        return range(first, first + self._spread + 1, self.max_delay + 1)
 
     @property
     def _guard_rows(self) -> tuple[int, int]:
@@ -226,9 +296,9 @@ class EmbeddedPilot(Pilot):
         row, column = self.position
         before, after = self._guard_rows
         beside = n if self.doppler_guard is None else self.doppler_guard
-        rows = (np.arange(m) - row + before) % m <= before + after
+        rows = (np.arange(m) - row + before) % m <= before + self._spread + after
         columns = (np.arange(n) - column + beside) % n <= 2 * beside
-        return self.frame.sent_rows[:, None] & ~np.outer(rows, columns)
+        return super().data_mask & ~np.outer(rows, columns)
 
     @property
     def covered_delay(self) -> int:
@@ -239,10 +309,11 @@ class EmbeddedPilot(Pilot):
         amplitude = 10 ** (jnp.asarray(self.boost_db, jnp.finfo(dtype).dtype) / 20)
         return amplitude * complex(np.exp(1j * self.phase))
 
-    def grid(self, dtype: Any = jnp.complex64) -> Complex[Array, "M N"]:
-        return (
-            jnp.zeros(self.frame.shape, dtype).at[self.position].set(self.value(dtype))
-        )
+    def grid(self, dtype: Any = jnp.complex64) -> Complex[Array, "... M N"]:
+        rows = np.array(self.pilot_rows)
+        grids = jnp.zeros((len(rows), *self.frame.shape), dtype)
+        cells = np.arange(len(rows)), rows, self.position[1]
+        return grids.at[cells].set(self.value(dtype)).reshape(self.shape)
 
 
 class SuperimposedPilot(Pilot):
@@ -255,14 +326,18 @@ class SuperimposedPilot(Pilot):
         frame: The frame.
         power: The pilot's share of the power, between 0 and 1. It is held as a logit,
             so training cannot leave that range.
+        send_antennas: The digest goes on, and each sender takes the next M·N symbols.
     """
 
     logit: Float[Array, ""]
 
-    def __init__(self, frame: Frame, power: ArrayLike = 0.1) -> None:
+    def __init__(
+        self, frame: Frame, power: ArrayLike = 0.1, *, send_antennas: int | None = None
+    ) -> None:
         if not is_traced(power) and (np.ndim(power) or not 0 < np.asarray(power) < 1):
             raise ValueError(f"power is {power!r}. Give a share above 0 and below 1.")
         self.frame = frame
+        self.send_antennas = antenna_count("send_antennas", send_antennas)
         self.logit = jnp.log(power) - jnp.log1p(-jnp.asarray(power))
 
     @property
@@ -274,9 +349,10 @@ class SuperimposedPilot(Pilot):
     def data_amplitude(self) -> Any:
         return jnp.sqrt(1 - self.power)
 
-    def grid(self, dtype: Any = jnp.complex64) -> Complex[Array, "M N"]:
-        m, n = self.frame.shape
-        symbols = _known_symbols("otfs-jax", m * n).reshape(n, m).T * self.data_mask
+    def grid(self, dtype: Any = jnp.complex64) -> Complex[Array, "... M N"]:
+        *senders, m, n = self.shape
+        symbols = _known_symbols("otfs-jax", self.data_mask.size)
+        symbols = symbols.reshape(*senders, n, m).mT * self.data_mask
         return (jnp.sqrt(self.power) * jnp.asarray(symbols, dtype)).astype(dtype)
 
 

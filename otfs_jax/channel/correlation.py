@@ -1,0 +1,85 @@
+"""How alike the antennas fade: the Kronecker model, with 3GPP's levels.
+
+E[h[r, s] · conj(h[r′, s′])] = receive[r, r′] · send[s, s′]
+"""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Complex
+
+from otfs_jax.checks import one_of
+
+# TS 38.101-4, annex B.2.3: the correlation of the two outermost antennas at the terminal
+# and at the base station. It describes the downlink, so the terminal receives.
+LEVELS = {
+    "low": (0.0, 0.0),
+    "medium": (0.9, 0.3),
+    "medium-a": (0.3874, 0.3),
+    "high": (0.9, 0.9),
+}
+_ROUNDED = 1e-3  # Matrices are copied from tables with four digits.
+
+Matrix = tuple[tuple[complex, ...], ...]
+Correlation = str | tuple[Matrix, Matrix]
+"""A level's name, or the receiver's and the sender's matrices in a form that hashes."""
+
+
+def checked_correlation(correlation: Any, antennas: tuple[int, int]) -> Correlation:
+    """A level or a pair of matrices for (R, S) antennas, or an error."""
+    if isinstance(correlation, str):
+        level = correlation.lower().replace("_", "-").replace(" ", "-")
+        one_of("correlation", level, LEVELS)
+        return level
+    is_pair = isinstance(correlation, tuple | list) or np.ndim(correlation) == 3
+    if not is_pair or len(correlation) != 2:
+        raise ValueError(
+            f"correlation is {correlation!r}. Give one of {', '.join(LEVELS)}, or two "
+            "matrices: (receive, send)."
+        )
+    receive, send = map(_checked_matrix, ("receive", "send"), correlation, antennas)
+    return receive, send
+
+
+def _checked_matrix(side: str, values: Any, size: int) -> Matrix:
+    matrix = np.asarray(values, complex)
+    name = f"The {side} correlation"
+    if matrix.shape != (size, size):
+        raise ValueError(
+            f"{name} has shape {matrix.shape}, but there are {size} {side} antennas. Give "
+            "two square matrices: (receive, send)."
+        )
+    if not np.allclose(matrix.diagonal(), 1, atol=_ROUNDED):
+        raise ValueError(
+            f"{name} has the diagonal {matrix.diagonal().real}. Give ones, since each pair "
+            "has unit power, and scale the drawn taps for unequal antennas."
+        )
+    if not np.allclose(matrix, matrix.conj().T, atol=_ROUNDED):
+        raise ValueError(
+            f"{name} is not Hermitian: {matrix.tolist()}. Give conjugates across the diagonal."
+        )
+    if (least := np.linalg.eigvalsh(matrix)[0]) < -_ROUNDED:
+        raise ValueError(
+            f"{name} has the eigenvalue {least:.3g}, so no antennas can have it. Give a "
+            "positive semidefinite matrix."
+        )
+    return tuple(map(tuple, matrix.tolist()))
+
+
+def correlation_matrices(
+    correlation: Correlation, antennas: tuple[int, int]
+) -> list[Complex[np.ndarray, "_ _"]]:
+    """The receiver's and the sender's. For a level a, entry [i, j] is a^((i − j)/(n − 1))²."""
+    if not isinstance(correlation, str):
+        return [np.array(matrix) for matrix in correlation]
+    places = [np.linspace(0, 1, size) for size in antennas]
+    return [
+        (outermost ** np.subtract.outer(place, place) ** 2).astype(complex)
+        for outermost, place in zip(LEVELS[correlation], places, strict=True)
+    ]
+
+
+def square_root(matrix: Complex[np.ndarray, "A A"]) -> Complex[np.ndarray, "A A"]:
+    """The Hermitian root, which gives independent gains this correlation. It may be singular."""
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.conj().T

@@ -1,0 +1,66 @@
+"""A small Hermitian matrix at each frequency, with one row for each antenna.
+
+The matrices lie along two leading axes, `[..., A, A, N, M]`, so that every operation
+vectorises over the frequencies and none needs LAPACK. For one antenna they are real.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float, Inexact
+
+from otfs_jax.linalg.planar import add_all, power, scale
+
+# In eps times the diagonal. With this much added, rounding leaves a matrix positive.
+_MARGIN = 4
+
+
+def gram(rows: Complex[Array, "... A B N M"]) -> Inexact[Array, "... A A N M"]:
+    """X Xᴴ."""
+    columns = jnp.split(rows, rows.shape[-3], axis=-3)
+    if rows.shape[-4] == 1:
+        return add_all([power(column) for column in columns])
+    return add_all([column * column.swapaxes(-4, -3).conj() for column in columns])
+
+
+def diagonal(matrix: Inexact[Array, "... A A N M"]) -> Float[Array, "... A N M"]:
+    """The diagonal, which is real."""
+    entries = [matrix[..., k, k, :, :].real for k in range(matrix.shape[-3])]
+    return jnp.stack(entries, axis=-3)
+
+
+def shifted_inverse(
+    matrix: Inexact[Array, "... A A N M"], shift: Float[Array, "..."]
+) -> Inexact[Array, "... A A N M"]:
+    """(matrix + diag(shift))⁻¹ by Gauss-Jordan, for a shift that broadcasts to `[..., A, N, M]`."""
+    size = matrix.shape[-3]
+    if size == 1:
+        return 1 / (matrix + shift[..., None, :, :])
+    shift += _MARGIN * size * jnp.finfo(shift.dtype).eps * diagonal(matrix)
+    rows = lax.broadcast_to_rank(np.arange(size).reshape(-1, 1, 1, 1), matrix.ndim)
+    columns = rows.swapaxes(-4, -3)
+
+    def eliminate(matrix: Array, k: Array) -> tuple[Array, None]:
+        def take(array: Array, axis: int) -> Array:
+            return lax.dynamic_index_in_dim(array, k, array.ndim + axis)
+
+        column = take(matrix, -3)
+        # No pivot is below its shift, except by rounding.
+        pivot = jnp.maximum(take(column, -4).real, take(shift, -3)[..., None, :, :])
+        row = scale(1 / pivot, jnp.where(columns == k, 1, take(matrix, -4)))
+        rest = jnp.where(columns == k, 0, matrix) - column * row
+        return jnp.where(rows == k, row, rest), None
+
+    start = matrix + jnp.where(rows == columns, shift[..., None, :, :], 0)
+    return lax.scan(eliminate, start, jnp.arange(size), unroll=size == 2)[0]
+
+
+def times(
+    matrix: Inexact[Array, "... A A N M"], x: Complex[Array, "... A N M"]
+) -> Complex[Array, "... A N M"]:
+    """The product of each matrix and its vector."""
+    if matrix.shape[-3] == 1:
+        return scale(matrix[..., 0, :, :], x)
+    entries = jnp.split(x, x.shape[-3], axis=-3)
+    pairs = zip(jnp.unstack(matrix, axis=-3), entries, strict=True)
+    return add_all([column * entry for column, entry in pairs])
