@@ -51,7 +51,7 @@ def _checked_matrix(side: str, values: Any, size: int) -> Matrix:
         )
     if not np.allclose(matrix.diagonal(), 1, atol=_ROUNDED):
         raise ValueError(
-            f"{name} has the diagonal {matrix.diagonal().real}. Give ones, since each pair "
+            f"{name} has the diagonal {np.real(np.diag(matrix))}. Give ones, since each pair "
             "has unit power, and scale the drawn taps for unequal antennas."
         )
     if not np.allclose(matrix, matrix.conj().T, atol=_ROUNDED):

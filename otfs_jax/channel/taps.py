@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -67,9 +67,9 @@ class _Taps(eqx.Module):
         """The taps with both antenna axes, whichever kind of channel this is."""
         return self.taps if self.send_axes else self.taps[..., None, None, :, :]
 
-    def with_taps(self, taps: Array | np.ndarray) -> Self:
+    def with_taps(self, taps: Array | np.ndarray) -> "AnyChannel":
         """The same kind of channel at the same delays."""
-        return type(self)(taps, self.delays)
+        return (MimoChannel if self.send_axes else Channel)(taps, self.delays)
 
 
 class Channel(_Taps):

@@ -18,6 +18,8 @@ Told the largest delay and Doppler shift: embedded, superimposed. Also those of 
 With a code the decoder follows any of them. It is inside turbo-detect, and inside turbo-NAME
 for those last four. outage-limit is the curve that no code beats."""
 _CODED_RECEIVERS = ["mmse", "ofdm-one-tap", "turbo-detect", "outage-limit"]
+_MIMO_RECEIVERS = ["mmse", "detect", "matched-filter-bound"]
+_CODED_MIMO_RECEIVERS = ["mmse", "turbo-detect", "outage-limit"]
 
 
 @click.command(cls=Command)
@@ -80,7 +82,11 @@ _CODED_RECEIVERS = ["mmse", "ofdm-one-tap", "turbo-detect", "outage-limit"]
 @options.frame
 @options.code
 @options.channel
-@options.pilot("none", "Add the data-aided receiver for this pilot, told the bounds.")
+@options.antennas
+@options.pilot(
+    "none",
+    "Add the data-aided receiver for this pilot: told the bounds, or with antennas nothing.",
+)
 @click.option(
     "--batch-size", type=int, help="Frames a call. It changes the speed only."
 )
@@ -91,7 +97,8 @@ def ber(**given: Any) -> None:
     Writes ber.csv, ber.png and config.toml, and with a code bler.png. If it is interrupted,
     the same command resumes. With --pilot, --estimator or --model, the default for
     --receivers is mmse alone. Otherwise, with a code, it is mmse, ofdm-one-tap,
-    turbo-detect and outage-limit.
+    turbo-detect and outage-limit. With antennas it is mmse, detect and matched-filter-bound,
+    or with a code mmse, turbo-detect and outage-limit.
     """
     setup.start_jax(given)
     code = setup.coding(given)
@@ -166,11 +173,17 @@ def _named_schemes(
     for name in added:
         one_of("estimator", name, ESTIMATORS)
     kind = given["pilot"]
+    has_antennas = link.channel.send_antennas is not None
     if kind == "superimposed" or (kind == "embedded" and not added):
-        added = [*added, kind if code is None else f"turbo-{kind}"]
+        name = f"learned-{kind}" if has_antennas else kind
+        added = [*added, name if code is None else f"turbo-{name}"]
     if not setup.given("receivers"):
         if added or given["model"]:
             given["receivers"] = ["mmse"]
+        elif has_antennas:
+            given["receivers"] = (
+                _MIMO_RECEIVERS if code is None else _CODED_MIMO_RECEIVERS
+            )
         elif code is not None:
             given["receivers"] = _CODED_RECEIVERS
     pilot = partial(setup.pilot, given, link=link)
@@ -194,10 +207,17 @@ def _report(
         parts.append(f"rate {code.rate if isinstance(code, oj.MCS) else code:.3g}")
         plots = {"bler.png": oj.plot_bler} | plots
     parts.append("own profile" if given["path_delays"] else given["profile"])
-    parts.append(f"Doppler up to {link.channel.max_doppler:.0f} Hz")
+    model = link.channel
+    parts.append(f"Doppler up to {model.max_doppler:.0f} Hz")
+    title = ", ".join(parts)
+    if model.send_antennas:
+        title += (
+            f"\n{model.receive_antennas} receive × {model.send_antennas} send antennas, "
+            f"{model.correlation or 'low'} correlation"
+        )
     oj.write_ber_csv(out / "ber.csv", points)
     for name, plot in plots.items():
-        figure = plot(points, title=", ".join(parts), ebn0=given["ebn0"])
+        figure = plot(points, title=title, ebn0=given["ebn0"])
         oj.save_figure(figure, out / name, dpi=300)
     click.echo(oj.format_ber_table(points))
     click.echo(f"\nWrote ber.csv, {', '.join(plots)} and config.toml to {out}")

@@ -16,6 +16,7 @@ _PASSED = (
     *("receiver", "noise_var", "max_delay", "max_doppler", "frames_per_preamble"),
     *("sample_rate", "offset", "carrier_offset", "max_carrier_offset", "bits", "paths"),
     *("delay_mode", "sample_type", "byte_order", "overwrite", "payload"),
+    "receive_antennas",
 )
 
 
@@ -35,6 +36,7 @@ def _plot(
 
 @click.command(cls=Command)
 @click.argument("input", type=options.FILE)
+@click.argument("others", nargs=-1, type=options.FILE, metavar="[INPUT]...")
 @click.option(
     "--out", required=True, type=options.FILE, help="The result, a .npz or .mat file."
 )
@@ -69,6 +71,13 @@ def _plot(
 @options.config
 @options.frame
 @options.code
+@click.option(
+    "--receive-antennas",
+    type=int,
+    metavar="R",
+    help="The antennas in an array, where their axis could also count frames.",
+)
+@options.send_antennas
 @options.pilot(
     "none",
     "Estimate the channel from this pilot. With none, the file must give it.",
@@ -149,6 +158,8 @@ def _plot(
 def equalize(**given: Any) -> None:
     """Equalize the frames in INPUT: .npy, .npz, .mat, SigMF, .wav, .csv or raw IQ.
 
+    Several antennas are combined: SigMF's channels, an axis of an array, or one INPUT each.
+
     Writes symbols, bits, llrs and each frame's predicted BER, and prints the EVM, and the BER
     if the true bits are known. With a code it adds each frame's message and CRC.
     It fails if no frame was decoded, or a payload is not whole. Any NAME may be FILE:NAME.
@@ -179,13 +190,14 @@ def equalize(**given: Any) -> None:
     setup.warn_of_other_pilots(given["pilot"])
     if given["preamble"]:
         setup.warn_unused("--preamble takes its place", "preamble_length")
+    is_described = given["pilot"] != "none" or setup.senders(given) is not None
     report = oj.equalize_file(
-        given["input"],
+        [given["input"], *given["others"]],
         given["out"],
         frame,
         qam,
         data_order=given["data_order"] or "columns",
-        pilot=None if given["pilot"] == "none" else setup.pilot(given, given["pilot"]),
+        pilot=setup.pilot(given, given["pilot"]) if is_described else None,
         preamble=given["preamble"] or (oj.make_preamble(length) if length else None),
         names=setup.variable_names(given, *_VARIABLES),
         progress=True,

@@ -27,7 +27,7 @@ def _load_config(ctx: click.Context, _: Any, path: Path | None) -> None:
         return
     group: Any = ctx.find_root().command
     known = {
-        name: {p.name for p in command.params} - {"config"}
+        name: {p.name for p in command.params} - {"config", "others"}
         for name, command in group.commands.items()
     }
     settings = read_settings(path, str(ctx.command.name), known)
@@ -190,6 +190,26 @@ channel = _group(
         default="complex64",
         type=values.Choice(["complex64", "complex128"]),
         help="Of all arithmetic.",
+    ),
+)
+
+
+send_antennas = click.option(
+    "--send-antennas",
+    type=int,
+    metavar="S",
+    help="The senders, each with its own data and pilot.  [default: 1]",
+)
+
+antennas = _group(
+    click.option(
+        "--receive-antennas", type=int, metavar="R", help="Up to 8.  [default: 1]"
+    ),
+    send_antennas,
+    click.option(
+        "--correlation",
+        type=values.Choice(["low", "medium", "medium-a", "high"]),
+        help="How alike the antennas fade, as 3GPP's downlink has it.  [default: low]",
     ),
 )
 

@@ -155,6 +155,20 @@ def coding(options: Options) -> "oj.MCS | float | None":
     return mcs
 
 
+def senders(options: Options) -> int | None:
+    """S, if there are several. One antenna needs no axis."""
+    return None if options["send_antennas"] == 1 else options["send_antennas"]
+
+
+def _antennas(options: Options) -> Options:
+    """The arguments of `ChannelModel` for the antennas, if either end has several."""
+    names = "receive_antennas", "send_antennas"
+    if all(options[name] in (None, 1) for name in names):
+        warn_unused("there is one antenna at each end", "correlation")
+        return {}
+    return {name: options[name] for name in (*names, "correlation")}
+
+
 def link(options: Options) -> "oj.Link":
     delays = options["path_delays"]
     powers = options["path_powers"]
@@ -171,7 +185,7 @@ def link(options: Options) -> "oj.Link":
             )
         doppler = oj.doppler_from_speed(options["speed"] / 3.6, options["carrier"])
     channel = oj.ChannelModel(
-        profile, doppler, options["fading"], options["delay_mode"]
+        profile, doppler, options["fading"], options["delay_mode"], **_antennas(options)
     )
     return oj.Link(frame(options), qam(options), channel, options["precision"])
 
@@ -187,10 +201,13 @@ def max_delay(options: Options, link: "oj.Link | None" = None) -> int:
 
 
 def pilot(options: Options, kind: str, link: "oj.Link | None" = None) -> "oj.Pilot":
+    count = senders(options)
     if kind == "none":
-        return oj.NoPilot(frame(options))
+        return oj.NoPilot(frame(options), send_antennas=count)
     if kind == "superimposed":
-        return oj.SuperimposedPilot(frame(options), options["pilot_power"])
+        return oj.SuperimposedPilot(
+            frame(options), options["pilot_power"], send_antennas=count
+        )
     return oj.EmbeddedPilot(
         frame(options),
         max_delay(options, link),
@@ -199,4 +216,5 @@ def pilot(options: Options, kind: str, link: "oj.Link | None" = None) -> "oj.Pil
         doppler_guard=options["doppler_guard"],
         phase=math.radians(options["pilot_phase"]),
         delay_guard=options["delay_guard"],
+        send_antennas=count,
     )

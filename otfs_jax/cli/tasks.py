@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import otfs_jax as oj
@@ -51,7 +52,7 @@ def with_defaults(given: Options, code: "oj.MCS | float | None") -> Options:
 
 def _where_blocks_fail(link: "oj.Link", code: "oj.MCS | float") -> list[float]:
     """A range of SNRs in which many blocks fail narrowly. The others teach nothing."""
-    rate = oj.frame_code(code, link.qam, oj.NoPilot(link.frame)).rate or 0
+    rate = oj.frame_code(code, link.qam, link.layout()).rate or 0
     limit = oj.outage_limit(link, rate * link.qam.bits_per_symbol, 0.5, frames=200)
     return [round(limit + gap, 1) for gap in _GAPS]
 
@@ -96,17 +97,20 @@ def _adapt(given: Options, code: "oj.MCS | float | None") -> Task:
         if given[name] is not None:
             settings[name] = given[name]
     arguments: Any = pilot.frame, setup.qam(given), pilot, given["max_delay"]
-    model = oj.Receiver(*arguments, **settings)
+    receiver = partial(oj.Receiver, *arguments, **settings)
     if not given["data"]:
-        return _simulated(given, model, "bits")
+        antennas = setup.link(given).channel.receive_antennas
+        return _simulated(given, receiver(receive_antennas=antennas), "bits")
     y, bits = oj.read_frames(
         given["data"],
         pilot,
-        model.qam,
+        setup.qam(given),
         bits=given["bits"] or "bits",
         names=setup.variable_names(given, "samples", "grid"),
         data_order=given["data_order"] or "columns",
+        receive_antennas=given["receive_antennas"],
     )
+    model = receiver(receive_antennas=y.shape[1] if y.ndim == 4 else None)
     held_out = {} if given["held_out"] is None else {"held_out": given["held_out"]}
     loss = oj.DataLoss(y.astype(given["precision"]), bits, "bits", **held_out)
     return Task(model, loss, _MEASURES["bits"])
@@ -124,6 +128,11 @@ def _told_bounds(given: Options) -> Task:
         start = given["start_factor"] * oj.snr_to_noise_var(middle)
         return _simulated(given, oj.TunedMMSE(link.frame, start), "symbols")
 
+    if link.channel.send_antennas:
+        raise ValueError(
+            f"The task `{given['task']}` trains a receiver that is told the bounds, which is "
+            "for one antenna at each end. Use the task `adapt`."
+        )
     delay = _longest_delay(given)
     bounds = delay, link.channel.max_doppler
     parts = link.frame, link.qam, _pilot(given, delay), *bounds

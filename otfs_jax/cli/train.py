@@ -17,13 +17,14 @@ _GUESSING = 0.65  # Nats a bit. A coin toss scores ln 2 = 0.69.
 _FILE_OPTIONS = ("data", "bits", "samples_name", "grid_name", "held_out", "data_order")
 _SIMULATION_OPTIONS = (
     *("snr", "also_profiles", "profile", "delay_spread", "path_delays", "path_powers"),
-    *("max_doppler", "speed", "carrier", "fading", "delay_mode"),
+    *("max_doppler", "speed", "carrier", "fading", "delay_mode", "correlation"),
 )
 _CODE_OPTIONS = ("code_rate", "mcs", "mcs_table")
 _LINK_OPTIONS = (
     *setup.FRAME_KEYS,
     *setup.PILOT_KEYS["embedded"],
     *("qam", "labels", "pilot", "max_delay", "pilot_power", "rounds", "iterations"),
+    *("receive_antennas", "send_antennas"),
 )
 
 
@@ -154,6 +155,7 @@ def _summary(result: "oj.Training") -> str:
 @options.frame
 @options.code
 @options.channel
+@options.antennas
 @options.pilot(
     "none",
     "With none, `receiver` takes a superimposed pilot and the others an embedded one.",

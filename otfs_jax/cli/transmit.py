@@ -68,6 +68,7 @@ _PAYLOAD_RATE = 0.5
 @options.config
 @options.frame
 @options.code
+@options.send_antennas
 @options.pilot("embedded", "The pilot to send.")
 @options.raw
 def transmit(**given: Any) -> None:
@@ -112,7 +113,9 @@ def transmit(**given: Any) -> None:
     settings = setup.settings(given, *own, *([] if length else ["frames_per_preamble"]))
     if names_a_file(str(given["qam"])):
         settings["qam"] = os.path.relpath(given["qam"], description.parent)
-    settings["equalize"] = {"bits": files[:2][-1].name}
+    settings["equalize"] = {
+        "bits": next((f for f in files if f.name.endswith(".bits.npy")), out).name
+    }
     if rate is not None:
         settings["transmit"] = {"sample_rate": rate}
         if format_of(out) in ("raw", "npy", "csv"):  # The others state their own.

@@ -10,7 +10,6 @@ from jaxtyping import Array, ArrayLike, Complex
 
 from otfs_jax.channel.taps import (
     AnyChannel,
-    Channel,
     MimoChannel,
     require_plain_channel,
     time_blocks,
@@ -94,7 +93,9 @@ def one_tap_mmse(y: Array, gains: Array, noise_var: Array) -> Array:
 
 
 @jax.jit
-def _ideal(y: Array, channel: Channel, noise_var: Array | None, frame: Frame) -> Array:
+def _ideal(
+    y: Array, channel: AnyChannel, noise_var: Array | None, frame: Frame
+) -> Array:
     impulse = jnp.zeros(frame.shape, y.dtype).at[0, 0].set(1)
     impulse = to_blocks(lax.broadcast_to_rank(impulse, y.ndim + 1), frame)
     echoes = time_blocks(channel, frame)(impulse)[..., 0, :, :]
@@ -128,7 +129,7 @@ def ideal_mmse(
     return _ideal(*checked_inputs(y, channel, frame, noise_var), frame)
 
 
-def symbol_responses(channel: Channel, frame: Frame) -> Complex[Array, "... M N"]:
+def symbol_responses(channel: AnyChannel, frame: Frame) -> Complex[Array, "... M N"]:
     """Each symbol's frequency response, averaged over the symbol."""
     blocks = time_blocks(channel, frame)
     m = frame.num_subcarriers
@@ -154,7 +155,7 @@ def _cancel(y: Array, channel: AnyChannel, frame: Frame, guess: Array) -> Array:
 
 @jax.jit
 def _first_stage(
-    y: Array, channel: Channel, noise_var: Array, frame: Frame, qam: Constellation
+    y: Array, channel: AnyChannel, noise_var: Array, frame: Frame, qam: Constellation
 ) -> Array:
     gains = symbol_responses(channel, frame)
     bias = one_tap_mmse(gains, gains, noise_var).real.mean((-2, -1), keepdims=True)

@@ -22,7 +22,7 @@ _GRIDS_A_FACTOR = 32  # With one channel for all grids, this many share a factor
 
 def checked_inputs(
     y: ArrayLike, channel: AnyChannel, frame: Frame, noise_var: ArrayLike | list = 0.0
-) -> tuple[Array, Any, Array]:
+) -> tuple[Array, AnyChannel, Array]:
     """Check an equalizer's arguments, and bring them to one precision and rank."""
     if not isinstance(channel, AnyChannel):
         raise TypeError(

@@ -6,7 +6,6 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from otfs_jax.channel.taps import (
     AnyChannel,
-    Channel,
     require_plain_channel,
     time_blocks,
 )
@@ -89,7 +88,7 @@ def ofdm_llrs(
 
 def _llrs(
     y: Complex[Array, "M N"],
-    channel: Channel,
+    channel: AnyChannel,
     noise_var: Array,
     *,
     frame: Frame,
@@ -111,7 +110,7 @@ def _llrs(
     return qam.llrs(scale(1 / recovered, estimate), lost / recovered)
 
 
-def _received_powers(channel: Channel, frame: Frame) -> Float[Array, "M N"]:
+def _received_powers(channel: AnyChannel, frame: Frame) -> Float[Array, "M N"]:
     """The power that reaches each cell from all subcarriers, its own included.
 
     For the taps h that sample u of a symbol is sent through, that is

@@ -24,12 +24,12 @@ def _rows(
 def _stack(variable: Variable, pilot: Pilot, k: int) -> Variable:
     """View bits as `[frames, data bits]`, or as grids `[frames, M, N, k]` if they are."""
     count = pilot.num_data * k
-    tails = [(*pilot.frame.shape, k), (count,), (pilot.num_data, k)]
+    tails = [(*pilot.shape, k), (count,), (pilot.num_data, k)]
     if stack := _rows(variable, count, tails):
         return stack
     raise ValueError(
         f"{variable} has shape {variable.shape}, but a frame carries {count} bits. Give "
-        f"that many a frame, or grids of {(*pilot.frame.shape, k)}. If they are right, "
+        f"that many a frame, or grids of {(*pilot.shape, k)}. If they are right, "
         "check --qam and the pilot's guard."
     )
 
@@ -59,12 +59,12 @@ def read_bits(
 ) -> TrueBits:
     """The bits of whole frames, checked, and read in the order sent as they are needed."""
     stack = _stack(variable, pilot, qam.bits_per_symbol)
-    rows, columns = pilot.data_cells(data_order)
+    cells = pilot.data_cells(data_order)
     size = pilot.num_data * qam.bits_per_symbol
 
     def read(first: int, count: int) -> np.ndarray:
         bits = _checked(stack, first, count)
-        bits = bits[:, rows, columns] if bits.ndim == 4 else bits
+        bits = bits[:, *cells] if bits.ndim > 3 else bits
         return bits.reshape(-1, size)
 
     step = max(BITS_AT_ONCE // size, 1)

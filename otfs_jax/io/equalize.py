@@ -1,7 +1,8 @@
 """From a user's file to symbols, bits and LLRs."""
 
+import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,7 @@ from otfs_jax.learning.saved import load_model
 from otfs_jax.receiver.receiver import Receiver
 from otfs_jax.recording.methods import EQUALIZERS
 from otfs_jax.recording.report import EqualizeReport
+from otfs_jax.waveform.antennas import antenna_count
 from otfs_jax.waveform.coded import Coding, check_order, settled_code
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
@@ -31,7 +33,7 @@ from otfs_jax.waveform.qam import QAM
 
 
 def equalize_file(
-    path: PathLike,
+    path: PathLike | Sequence[PathLike],
     out: PathLike,
     frame: Frame | None = None,
     qam: Constellation | None = None,
@@ -58,6 +60,7 @@ def equalize_file(
     progress: bool = False,
     code: Coding | None = None,
     payload: PathLike | None = None,
+    receive_antennas: int | None = None,
 ) -> EqualizeReport:
     """Equalize every frame in a file, and write the result to `out`.
 
@@ -67,6 +70,7 @@ def equalize_file(
 
     Args:
         path: A .npy, .npz, .mat, SigMF, .wav, .csv or raw IQ file, with samples or grids.
+            Or a list of them, one for each antenna.
         out: A .npz or .mat file. It is written whole or not at all.
         frame: The frame. The default is the model's, the pilot's or the paper's.
         qam: The constellation. The default is the model's, or 4-QAM.
@@ -98,19 +102,23 @@ def equalize_file(
             has the decoder inside, and so needs the least SNR.
         payload: Where to write the file that `transmit_file` was given. If it did not
             arrive whole, it is NAME.damaged.EXT, and the report has `failed`.
+        receive_antennas: How many antennas an array holds. It is needed only where their
+            axis could also count frames. The senders are the pilot's `send_antennas`.
     """
-    file, name = split_reference(path)
-    names = ({"samples": name} if name else {}) | dict(names or {})
-    for role in names:
+    inputs = _inputs(path)
+    file, name = inputs[0]
+    files = [file for file, _ in inputs]
+    chosen = dict(names or {})
+    for role in chosen:
         one_of("kind of variable", role, ("samples", "grid", *CHANNEL_NAMES))
-    _check_output(Path(out), file, overwrite)
+    _check_output(Path(out), files, overwrite)
     model = _name_or_model(receiver, frame)
     sent, qam = _link(model, frame, qam, pilot)
     code = settled_code(code, getattr(model, "code", None), qam, sent)
     check_order(code, data_order)
     target = None if payload is None else Path(payload)
     if target:
-        _check_payload(target, code, [file, Path(out)], overwrite)
+        _check_payload(target, code, [*files, Path(out)], overwrite)
     request = Request(
         model,
         sent,
@@ -127,23 +135,36 @@ def equalize_file(
         max_carrier_offset=max_carrier_offset,
         paths=paths,
         delay_mode=delay_mode,
-        names=names,
+        names=_names(name, chosen),
         code=code,
+        receive_antennas=antenna_count("receive_antennas", receive_antennas)
+        or getattr(model, "receive_antennas", None),
     )
-    recording = Recording(file, sample_type, byte_order)
+    recordings = [Recording(file, sample_type, byte_order) for file in files]
+    recording = recordings[0]
     if recording.format != "raw" and (sample_type or byte_order != "little"):
         recording.warnings.append(
             f"--sample-type and --byte-order have no effect: {file} is not raw IQ."
         )
-    variable, role = signal_variable(recording, names, request.pilot.frame)
-    variable.open()  # A damaged file is the first thing to report.
+    signals = [
+        signal_variable(each, _names(name, chosen), sent.frame)
+        for each, (_, name) in zip(recordings, inputs, strict=True)
+    ]
+    variables = [variable for variable, _ in signals]
+    for each in variables:
+        each.open()  # A damaged file is the first thing to report.
+    variable, role = signals[0]
+    if len(inputs) > 1 and sample_rate is None:
+        extras.check_one_rate(recordings, variables, sent.frame)
     true = extras.true_bits(
         recording, variable, bits, request.pilot, request.qam, data_order
     )
-    reading = best_reading(*request.readings(recording, variable, role))
+    reading = best_reading(*request.readings(recording, variables, role))
     check_room(Path(out), reading)
     report = write_result(Path(out), reading, true, data_order, target, progress)
-    report.notes[:0] = recording.notes + reading.notes
+    report.notes[:0] = [
+        note for each in recordings for note in each.notes
+    ] + reading.notes
     report.warnings[:0] = (
         request.ignored(reading, report) + recording.warnings + reading.warnings
     )
@@ -152,10 +173,27 @@ def equalize_file(
     return report
 
 
-def _check_output(out: Path, path: Path, overwrite: bool) -> None:
+def _inputs(path: PathLike | Sequence[PathLike]) -> list[tuple[Path, str | None]]:
+    """Each antenna's file, and its variable if one is named."""
+    paths = [path] if isinstance(path, str | os.PathLike) else list(path)
+    inputs = [split_reference(each) for each in paths]
+    if not inputs or len({(file.resolve(), name) for file, name in inputs}) < len(
+        inputs
+    ):
+        raise ValueError(
+            f"The inputs are {[str(each) for each in paths]}. Give each antenna's file once."
+        )
+    return inputs
+
+
+def _names(samples: str | None, chosen: dict[str, str]) -> dict[str, str]:
+    return ({"samples": samples} if samples else {}) | chosen
+
+
+def _check_output(out: Path, paths: list[Path], overwrite: bool) -> None:
     if out.suffix.lower() not in (".npz", ".mat"):
         raise ValueError(f"The output is {out}. Give a name that ends in .npz or .mat.")
-    if out.exists() and path.exists() and out.samefile(path):
+    if out.exists() and any(path.exists() and out.samefile(path) for path in paths):
         raise ValueError(f"The output {out} is the input. Give it another name.")
     if not overwrite:
         refuse_existing(out)
@@ -207,9 +245,9 @@ def _link(
             raise ValueError(
                 f"The model is for {model.qam}, not {qam}. Use the model's."
             )
-        return model.pilot, model.qam
+        return model.pilot.squeezed(), model.qam
     owner = pilot if isinstance(model, str) else model
     frame = frame or (Frame() if owner is None else owner.frame)
     pilot = pilot or NoPilot(frame)
     pilot.check_frame(frame)
-    return pilot, qam or QAM()
+    return pilot.squeezed(), qam or QAM()

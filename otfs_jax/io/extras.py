@@ -17,6 +17,8 @@ from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.pilots import Pilot
 
+_BY_DEFAULT = "the frame"
+
 
 def _real_values(variable: Variable) -> np.ndarray | None:
     """Its values as a vector, if they are finite, real and not negative."""
@@ -47,11 +49,25 @@ def sample_rates(
                     f"{variable} is {values[0]:g}, too low to be the sample rate in hertz."
                 )
     if given is None:
-        stated.append((frame.sample_rate, "the frame"))
+        stated.append((frame.sample_rate, _BY_DEFAULT))
     rates: dict[float, str] = {}
     for rate, who in stated:
         rates.setdefault(rate_ratio(rate, frame) * frame.sample_rate, who)
     return rates
+
+
+def check_one_rate(
+    recordings: list[Recording], signals: list[Variable], frame: Frame
+) -> None:
+    """Refuse antennas whose files state different sample rates."""
+    pairs = zip(recordings, signals, strict=True)
+    likeliest = (next(iter(sample_rates(*pair, frame, None).items())) for pair in pairs)
+    rates = {rate: who for rate, who in likeliest if who != _BY_DEFAULT}
+    if len(rates) > 1:
+        listed = " and ".join(f"{who} is {rate:.0f} Hz" for rate, who in rates.items())
+        raise ValueError(
+            f"The antennas' rates differ: {listed}. Record them on one clock."
+        )
 
 
 def noise_vars(

@@ -6,12 +6,14 @@ import numpy as np
 
 from otfs_jax.atomic import PathLike
 from otfs_jax.checks import one_of
+from otfs_jax.io.antennas import open_antennas
 from otfs_jax.io.bit_files import read_bits
 from otfs_jax.io.extras import sample_rates
 from otfs_jax.io.recording import Recording
-from otfs_jax.io.source import Source, signal_variable
+from otfs_jax.io.source import signal_variable
 from otfs_jax.recording.conditioning import condition_recording
 from otfs_jax.recording.places import Place, correct_frames
+from otfs_jax.waveform.antennas import antenna_count
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.pilots import Pilot
 
@@ -24,6 +26,7 @@ def read_frames(
     bits: PathLike = "bits",
     names: Mapping[str, str] | None = None,
     data_order: str = "columns",
+    receive_antennas: int | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The grids `[frames, M, N]` and bits `[frames, data bits]` of a file, for `DataLoss`.
 
@@ -35,6 +38,8 @@ def read_frames(
         bits: The variable with the true bits, as NAME, FILE or FILE:NAME.
         names: Another name for the variable "samples" or "grid".
         data_order: How the file's bits fill the data cells. They are returned by columns.
+        receive_antennas: As for `equalize_file`. If either end has several antennas, the
+            grids are `[frames, R, M, N]`.
     """
     frame = pilot.frame
     for role in names or {}:
@@ -43,7 +48,11 @@ def read_frames(
     variable, role = signal_variable(recording, names or {}, frame)
     rate = next(iter(sample_rates(recording, variable, frame, None)))
     ratio = rate / frame.sample_rate
-    source = Source.open(variable, role, frame, ratio)
+    stated = antenna_count("receive_antennas", receive_antennas)
+    antennas = open_antennas(
+        [variable], role, frame, ratio, stated, pilot.send_antennas
+    )
+    source = antennas.sources[0]
     count = source.count(frame, ratio, 0)
     length = frame.num_samples * ratio
     if source.is_stream and abs(len(source) - count * length) >= ratio:
@@ -52,19 +61,21 @@ def read_frames(
             f"{length:g}. Cut out the frames, with no preambles or gaps."
         )
     labels = recording.lookup("--bits", bits, "bits")
-    true = read_bits(labels, pilot, qam, data_order)
+    true = read_bits(labels, pilot.squeezed(), qam, data_order)
     if true.frames != count:
         raise ValueError(
             f"{labels} has the bits of {true.frames} frames, but {variable} has {count}. "
             "Give each frame its bits."
         )
     if source.is_grid:
-        grids = np.stack(list(source.grids()))
+        grids = np.stack(list(antennas.grids()))
     else:
-        signal = condition_recording(source, frame, sample_rate=rate)
+        signal = condition_recording(antennas.samples, frame, sample_rate=rate)
         places = [Place(index * signal.length / count) for index in range(count)]
         grids = np.asarray(correct_frames(signal, places))
-    cells = np.zeros((count, *frame.shape, qam.bits_per_symbol), np.uint8)
+    if pilot.send_antennas:
+        grids = grids.reshape(count, -1, *frame.shape)
+    cells = np.zeros((count, *pilot.shape, qam.bits_per_symbol), np.uint8)
     cells[:, *pilot.data_cells(data_order)] = true.read(0, count).reshape(
         count, pilot.num_data, -1
     )

@@ -58,6 +58,7 @@ class RawSamples:
         stretches: Where the samples lie. The last may end inside a sample.
         name: The file, for messages.
         notes: Takes a note if the last sample is cut.
+        channels: How many take turns. With several, the samples are `[count, channels]`.
     """
 
     dtype = np.dtype(complex)
@@ -69,10 +70,11 @@ class RawSamples:
         stretches: Sequence[Stretch],
         name: Path,
         notes: list[str],
+        channels: int = 1,
     ) -> None:
         self._opened = opened
         self._part = part
-        self._width = 2 * part.itemsize
+        self._width = 2 * part.itemsize * channels
         self._stretches = stretches
         if any(stretch.size < 0 for stretch in stretches):
             raise FileError(
@@ -80,7 +82,7 @@ class RawSamples:
             )
         counts = [stretch.size // self._width for stretch in stretches]
         self._firsts = [0, *itertools.accumulate(counts)]
-        self.shape = (self._firsts[-1],)
+        self.shape = (self._firsts[-1], *[channels] * (channels > 1))
         if not self._firsts[-1]:
             raise FileError(f"{name} holds no samples. Check the recording.")
         if cut := stretches[-1].size % self._width:
@@ -100,4 +102,8 @@ class RawSamples:
         # A wrong type gives NaN, which is reported.
         with np.errstate(invalid="ignore"):
             parts = np.frombuffer(data, self._part).astype(float)
-            return (parts - zero_level(self._part)).view(complex)
+            return (
+                (parts - zero_level(self._part))
+                .view(complex)
+                .reshape(-1, *self.shape[1:])
+            )

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from otfs_jax.io.channel_files import GivenChannel
+from otfs_jax.io.antennas import Antennas
+from otfs_jax.io.channel_files import GivenChannel, read_pairs
 from otfs_jax.io.path_files import read_paths
 from otfs_jax.io.source import Source
 from otfs_jax.io.tap_files import read_taps
@@ -30,7 +32,7 @@ class Reading:
     """A file's signal at one sample rate, with one meaning of its channel.
 
     Attributes:
-        source: The samples or grids.
+        antennas: The samples or grids.
         signal: The conditioned samples, or None for grids.
         frames: How many frames there are, if no preamble has to be found.
         search: The arguments of `find_frames` after the pilot.
@@ -39,7 +41,7 @@ class Reading:
         warnings: What the user should look into.
     """
 
-    source: Source
+    antennas: Antennas
     signal: Signal | None
     frames: int | None
     method: Method
@@ -50,6 +52,11 @@ class Reading:
     channel: GivenChannel | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def source(self) -> Source:
+        """The first antenna's signal, which has the shape of them all."""
+        return self.antennas.sources[0]
 
     def places(self) -> Iterator[Place]:
         """Where the frames lie in the signal."""
@@ -71,7 +78,7 @@ class Reading:
         channels = self.channel.channels if self.channel else None
         demodulator = Demodulator(self.method, channels, self.noise_vars)
         if self.signal is None:
-            return receive_grids(demodulator, self.source.grids())
+            return receive_grids(demodulator, self.antennas.grids())
         refiner = Refiner(self.signal, demodulator, self.finds_carrier)
         return follow(refiner, self.places())
 
@@ -108,25 +115,28 @@ class Reading:
             return [self]
         frame = self.method.pilot.frame
         is_stream = self.source.is_stream
+        receivers = self.method.receive_antennas
+        antennas = (
+            (receivers, self.method.pilot.send_antennas or 1) if receivers else None
+        )
+        read = partial(read_pairs, variables, antennas)
         if "taps" in variables:
             span = None
             if is_stream and self.signal is not None:
                 span = round(self.signal.length) - frame.num_samples + 1
-            channels = read_taps(variables, frame, self.frames, span)
+            channels = read(read_taps, frame, self.frames, span)
         else:
             origins: dict[str, float | None] = {
                 "their phases start anew in each frame": None
             }
             if is_stream and self.signal is not None:
                 origins["their phases run on from the recording's start"] = 0.0
-            channels = read_paths(variables, frame, self.frames, delay_mode, origins)
+            channels = read(read_paths, frame, self.frames, delay_mode, origins)
             # Paths that depend on their origin already have a reading for each.
             is_open = is_stream and len(channels) > 1
             if is_open and (start := self._first_start(channels[0])):
                 origins["their phases run on from the first frame"] = start
-                channels = read_paths(
-                    variables, frame, self.frames, delay_mode, origins
-                )
+                channels = read(read_paths, frame, self.frames, delay_mode, origins)
         return [replace(self, channel=channel) for channel in channels]
 
     def _first_start(self, channel: GivenChannel) -> float:

@@ -1,6 +1,6 @@
 """What the user asked of `equalize_file`, applied to one file."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import equinox as eqx
@@ -10,10 +10,10 @@ from otfs_jax.atomic import PathLike
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.equalization.tuned import TunedMMSE
 from otfs_jax.io import extras
+from otfs_jax.io.antennas import open_antennas
 from otfs_jax.io.channel_files import CHANNEL_NAMES, channel_variables
 from otfs_jax.io.readings import Reading
 from otfs_jax.io.recording import Recording
-from otfs_jax.io.source import Source
 from otfs_jax.io.variables import Variable
 from otfs_jax.receiver.receiver import Receiver
 from otfs_jax.recording.conditioning import condition_recording, rate_ratio
@@ -45,6 +45,7 @@ class Request:
     delay_mode: str | None
     names: Mapping[str, str]
     code: LDPC | None
+    receive_antennas: int | None
 
     @property
     def _estimates(self) -> bool:
@@ -55,9 +56,13 @@ class Request:
         return not is_named and not isinstance(self.pilot, NoPilot)
 
     def readings(
-        self, recording: Recording, variable: Variable, role: str | None
+        self, recording: Recording, variables: Sequence[Variable], role: str | None
     ) -> tuple[Iterator[list[Reading]], bool]:
-        """The readings at each likely sample rate, and whether there is more than one rate."""
+        """The readings at each likely sample rate, and whether there is more than one rate.
+
+        `variables` holds one signal for each input, and `recording` is the first input.
+        """
+        variable = variables[0]
         frame = self.pilot.frame
         rates = extras.sample_rates(recording, variable, frame, self.sample_rate)
         likeliest = next(iter(rates))
@@ -65,13 +70,17 @@ class Request:
         if not self._estimates:
             channel = channel_variables(recording, variable, self.paths, self.names)
         preamble = self._preamble(recording)
-        noise_vars = extras.noise_vars(recording, variable, self.noise_var)
+        noise_vars = None
+        if (
+            len(variables) == 1 or self.noise_var is not None
+        ):  # A file's is for its own antenna.
+            noise_vars = extras.noise_vars(recording, variable, self.noise_var)
 
         def groups() -> Iterator[list[Reading]]:
             refusal = None
             for rate, source in rates.items():
                 try:
-                    reading = self._reading(variable, role, rate, preamble, noise_vars)
+                    reading = self._reading(variables, role, rate, preamble, noise_vars)
                     if rate != likeliest:
                         reading.warnings.append(
                             f"Nothing decodes at the {likeliest:.0f} Hz of {rates[likeliest]}, "
@@ -96,7 +105,7 @@ class Request:
 
     def _reading(
         self,
-        variable: Variable,
+        variables: Sequence[Variable],
         role: str | None,
         rate: float,
         preamble: np.ndarray | None,
@@ -104,7 +113,12 @@ class Request:
     ) -> Reading:
         frame = self.pilot.frame
         ratio = rate_ratio(rate, frame)
-        source = Source.open(variable, role, frame, ratio)
+        senders = self.pilot.send_antennas
+        antennas = open_antennas(
+            variables, role, frame, ratio, self.receive_antennas, senders
+        )
+        source = antennas.sources[0]
+        variable = source.variable
         frames = source.count(frame, ratio, self.offset)
         if preamble is not None and not source.is_stream:
             raise ValueError(
@@ -116,10 +130,16 @@ class Request:
                 f"carrier_offset is {known}. Give a finite one, for samples and not grids."
             )
         signal = None
-        notes = []
+        notes = [antennas.note] if antennas.note else []
+        warnings = [antennas.warning] if antennas.warning else []
+        if (receivers := len(antennas.sources)) < (senders or 1):
+            warnings.append(
+                f"There are {senders} senders, but the receive antennas in {variable} "
+                f"number {receivers}, too few to tell them apart. Check --receive-antennas."
+            )
         if not source.is_grid:
             signal = condition_recording(
-                source,
+                antennas.samples,
                 frame,
                 sample_rate=rate,
                 offset=self.offset,
@@ -150,6 +170,7 @@ class Request:
             self.max_doppler,
             finds_carrier,
             self.code,
+            antennas.count,
         )
         search = {
             "preamble": preamble,
@@ -158,7 +179,7 @@ class Request:
             "max_carrier_offset": self.max_carrier_offset,
         }
         return Reading(
-            source,
+            antennas,
             signal,
             frames if preamble is None else None,
             method,
@@ -167,6 +188,7 @@ class Request:
             finds_carrier,
             noise_vars,
             notes=notes,
+            warnings=warnings,
         )
 
     def ignored(self, reading: Reading, report: EqualizeReport) -> list[str]:
@@ -194,7 +216,9 @@ class Request:
         if isinstance(self.receiver, TunedMMSE) and reading.channel:
             unused["the model has its own"] = [("--noise-var", self.noise_var)]
         if model:
-            is_same = eqx.tree_equal(self.stated_pilot, model.pilot, rtol=1e-5)
+            is_same = eqx.tree_equal(
+                self.stated_pilot, model.pilot.squeezed(), rtol=1e-5
+            )
             differs = self.max_delay != model.max_delay
             unused["the model has its own"] = [
                 ("--pilot", None if is_same else self.stated_pilot),

@@ -14,6 +14,7 @@ from otfs_jax.recording.reception import Reception
 from otfs_jax.recording.report import EqualizeReport
 from otfs_jax.recording.scoring import Score
 from otfs_jax.recording.true_bits import TrueBits
+from otfs_jax.waveform.antennas import antenna_axes
 
 _VERSION = 1
 # So few samples need no bar in a log, where an error should stand alone.
@@ -66,7 +67,9 @@ def _row(reading: Reading, frame: Reception) -> dict[str, np.ndarray]:
         "exact_starts": np.array(start, float),
         "carrier_offset": np.array(carrier_offset, float),
         "clock_error": np.array(place.clock_error, float),
-        "dc_offset": np.array(place.dc_offset, complex),
+        "dc_offset": np.full(
+            antenna_axes(reading.antennas.count), place.dc_offset, complex
+        ),
     }
 
 
@@ -77,8 +80,9 @@ def _corrections(means: dict[str, np.ndarray], finds_carrier: bool) -> list[str]
         notes.append(f"Carrier offset removed: {offset:+d} Hz on average.")
     if abs(ppm := 1e6 * means["clock_error"]) >= 1:
         notes.append(f"Clock error removed: {ppm:+.0f} ppm on average.")
-    if means["dc_offset"]:
-        notes.append(f"DC offset removed: {means['dc_offset']:.3g} on average.")
+    if means["dc_offset"].any():
+        offsets = ", ".join(f"{value:.3g}" for value in means["dc_offset"].ravel())
+        notes.append(f"DC offset removed: {offsets} on average.")
     return notes
 
 

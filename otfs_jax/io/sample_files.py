@@ -14,8 +14,8 @@ PEAK = 30_000 / 2**15
 
 
 def _in_type(samples: np.ndarray, part: np.dtype) -> np.ndarray:
-    """I and Q in turn, with ±1 at an integer type's full scale."""
-    parts = samples.astype(complex).view(float)
+    """I and Q in turn, and any antennas in turn, with ±1 at an integer type's full scale."""
+    parts = np.ravel(samples.T).astype(complex).view(float)
     if part.kind != "f":
         parts = np.round(parts * 2 ** (8 * part.itemsize - 1) + zero_level(part))
     return parts.astype(part)
@@ -26,19 +26,26 @@ def write_samples(
     kind: str,
     part: np.dtype,
     blocks: Iterable[np.ndarray],
-    length: int,
+    shape: tuple[int, ...],
     sample_rate: float,
 ) -> None:
-    """Write `length` samples atomically as "wav", "csv" or "npy", or else as raw IQ."""
+    """Write samples atomically as "wav", "csv" or "npy", or else as raw IQ.
+
+    Their whole `shape` is `(length,)`, or `(S, length)` in the last two formats.
+    """
     with replacing(path) as temporary:
         if kind == "wav":
-            with wav_writer(temporary, sample_rate, length) as sound:
+            with wav_writer(temporary, sample_rate, shape[-1]) as sound:
                 for block in blocks:
                     sound.write(_in_type(block, part).reshape(-1, 2))
             return
         with temporary.open("wb") as file:
             if kind == "npy":
-                header = {"descr": "<c8", "fortran_order": False, "shape": (length,)}
+                header = {
+                    "descr": "<c8",
+                    "fortran_order": len(shape) > 1,
+                    "shape": shape,
+                }
                 np.lib.format.write_array_header_1_0(file, header)
             if kind == "csv":
                 file.write(b"I,Q\n")

@@ -143,10 +143,6 @@ def _part_type(meta: SigMFFile, path: Path) -> np.dtype:
             f"{path} has the datatype {datatype}. {fix}: save complex IQ, such as "
             "cf32_le or ci16_le."
         )
-    if (channels := meta.get_global_field("core:num_channels", 1)) != 1:
-        raise FileError(
-            f"{path} has {channels} channels. Save one antenna's samples on their own."
-        )
     order = ">" if found[2] == "b" else "<"
     return np.dtype(f"{order}{found[1][0]}{int(found[1][1:]) // 8}")
 
@@ -175,14 +171,16 @@ def _samples(
 ) -> RawSamples:
     part = _part_type(meta, path)
     opened, extent = dataset()
-    stretches = _stretches(meta, extent, 2 * part.itemsize)
-    return RawSamples(opened, part, stretches, path, notes)
+    channels = meta.get_global_field("core:num_channels", 1)
+    if not isinstance(channels, int) or channels < 1:
+        raise FileError(f"{path} has num_channels {channels!r}. Give a whole number.")
+    stretches = _stretches(meta, extent, 2 * part.itemsize * channels)
+    return RawSamples(opened, part, stretches, path, notes, channels)
 
 
-def write_sigmf_metadata(path: Path, sample_rate: float) -> None:
+def write_sigmf_metadata(path: Path, sample_rate: float, channels: int) -> None:
     """Describe little-endian complex64 samples."""
-    recording = SigMFFile(
-        global_info={"core:datatype": "cf32_le", "core:sample_rate": sample_rate}
-    )
+    info = {"core:datatype": "cf32_le", "core:sample_rate": sample_rate}
+    recording = SigMFFile(global_info=info | {"core:num_channels": channels})
     recording.add_capture(0)
     write_text(path, recording.dumps() + "\n")

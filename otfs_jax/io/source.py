@@ -55,8 +55,8 @@ class Source:
             variable.read_complex(slice(1))
             raise ValueError(
                 f"{variable} has shape {shape}, which is not a vector, frames of "
-                f"{length} samples or grids of {frame.shape}. Reshape it, or correct the "
-                "frame's size and guard."
+                f"{length} samples or grids of {frame.shape}. Reshape it, correct the "
+                "frame's size and guard, or give --receive-antennas."
             )
         return Source(view, view.shape)
 

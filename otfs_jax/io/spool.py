@@ -54,11 +54,18 @@ class Spool:
         return self._headers[name]["shape"][0]
 
     def read(self, name: str, first: int, count: int) -> np.ndarray:
-        """Part of a finished vector, with zeros beyond its ends."""
-        values = np.zeros(count, self._headers[name]["descr"])
-        self._files[name].seek(max(first, 0) * values.itemsize)
-        self._files[name].readinto(values[max(-first, 0) :])  # pyright: ignore
+        """Some rows of a finished array, with zeros beyond its ends."""
+        header = self._headers[name]
+        values = np.zeros((count, *header["shape"][1:]), header["descr"])
+        self._files[name].seek(max(first, 0) * values[:1].nbytes)
+        self._files[name].readinto(values[max(-first, 0) :].reshape(-1))  # pyright: ignore
         return values
+
+    def transpose_for_numpy(self, name: str) -> None:
+        """Reverse a finished array's axes, unless it goes to MATLAB. No value moves."""
+        header = self._headers[name]
+        if len(header["shape"]) > 1 and not self._is_mat:
+            header.update(shape=header["shape"][::-1], fortran_order=True)
 
     def copy(self, name: str, target: Any) -> None:
         """Write one array as .npy."""

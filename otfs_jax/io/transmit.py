@@ -1,9 +1,8 @@
 """Write frames to a file, to send through a radio or another simulator."""
 
+import math
 import warnings
-from collections.abc import Callable, Iterator
 from fractions import Fraction
-from functools import partial
 from pathlib import Path
 
 import jax
@@ -61,6 +60,10 @@ def transmit_file(
     and .mat files the symbols have unit energy. The others are for radios, and are
     scaled to a peak of 0.92 of full scale, which for floats is 1.
 
+    If the pilot has several `send_antennas`, each sends the preamble and its own frames.
+    The samples are then `[S, length]`, in a .mat file `[length, S]`, and in SigMF S
+    channels. The other formats get a file for each sender, `NAME.0.EXT` and so on.
+
     Args:
         path: A .npz, .mat, .npy, .sigmf-meta, .wav or .csv file, or raw IQ.
         frame: The frame. The default is the paper's.
@@ -85,7 +88,7 @@ def transmit_file(
     path = Path(path)
     frame = frame or (pilot.frame if pilot else Frame())
     qam = qam or QAM()
-    pilot = pilot or NoPilot(frame)
+    pilot = (pilot or NoPilot(frame)).squeezed()
     pilot.check_frame(frame)
     kind = format_of(path)
     part = np.dtype("<f4")
@@ -94,7 +97,9 @@ def transmit_file(
     elif sample_type or byte_order != "little":
         text = f"--sample-type and --byte-order have no effect: {path} is not raw IQ."
         warnings.warn(text, stacklevel=2)
-    files = _files(path, kind)
+    senders = pilot.shape[:-2]
+    streams, others = _files(path, kind, pilot.send_antennas)
+    files = streams + others
     if not overwrite:
         refuse_existing(*files)
     ratio = _ratio(sample_rate, frame)
@@ -118,6 +123,7 @@ def transmit_file(
         )
     if kind == "mat":
         each = frame.num_samples + (len(lead) + len(silence)) / burst
+        each *= math.prod(senders)
         check_size(path, "The signal", round(8 * source.frames * each * ratio))
 
     with Spool(path) as plain, Spool(path) as spool:
@@ -129,42 +135,71 @@ def transmit_file(
                 words = cells[pilot.data_cells()].reshape(1, -1)
             data = pilot.place(qam.map(words.reshape(pilot.num_data, -1)), data_order)
             is_last = index % burst == burst - 1 or index == source.frames - 1
-            parts = [
-                lead if index % burst == 0 else [],
-                modulate(pilot.embed(data), frame),
-                silence if is_last else [],
-            ]
-            plain.add(samples=np.concatenate(parts).astype("<c8"))
+            before = np.tile(lead if index % burst == 0 else [], (*senders, 1))
+            after = np.tile(silence if is_last else [], (*senders, 1))
+            parts = before, modulate(pilot.embed(data), frame), after
+            plain.add(samples=np.concatenate(parts, axis=-1).T.astype("<c8"))
             spool.add(bits=words)
         signal = Upsampler(
-            partial(plain.read, "samples"), plain.length("samples"), ratio
+            lambda *stretch: plain.read("samples", *stretch).T,
+            plain.length("samples"),
+            ratio,
         )
-        if len(files) == 1:
+        if not others:
             for block in signal.blocks():
-                spool.add(samples=block.astype("<c8"))
+                spool.add(samples=block.T.astype("<c8"))
+            spool.transpose_for_numpy("samples")
             extra = {"preamble": lead} if lead.size else {}
             spool.save(sample_rate=rate, format_version=_VERSION, **extra)
             return files
-        blocks = (
-            signal.blocks() if kind in _ARRAYS else _within_full_scale(signal.blocks)
-        )
-        write_samples(files[0], kind, part, blocks, signal.length, rate)
-        with replacing(files[1]) as temporary, temporary.open("wb") as target:
+        _write_streams(streams, kind, part, signal, senders, rate)
+        with replacing(others[0]) as temporary, temporary.open("wb") as target:
             spool.copy("bits", target)
     if kind == "sigmf":
-        write_sigmf_metadata(files[2], rate)
+        write_sigmf_metadata(others[1], rate, math.prod(senders))
     return files
 
 
-def _files(path: Path, kind: str) -> list[Path]:
-    """The samples' file, and those of the bits and the metadata if they have their own."""
+def _files(path: Path, kind: str, senders: int | None) -> tuple[list[Path], list[Path]]:
+    """The samples' files, and those of the bits and the metadata if they have their own."""
     if kind in ("npz", "mat"):
-        return [path]
-    if kind != "sigmf":
-        return [path, path.with_suffix(".bits.npy")]
-    if not path.suffix.lower().startswith(".sigmf"):
-        raise ValueError(f"{path} would be an archive. End its name in .sigmf-meta.")
-    return [path.with_suffix(s) for s in (".sigmf-data", ".bits.npy", ".sigmf-meta")]
+        return [path], []
+    bits = path.with_suffix(".bits.npy")
+    if kind == "sigmf":
+        if not path.suffix.lower().startswith(".sigmf"):
+            raise ValueError(
+                f"{path} would be an archive. End its name in .sigmf-meta."
+            )
+        return [path.with_suffix(".sigmf-data")], [
+            bits,
+            path.with_suffix(".sigmf-meta"),
+        ]
+    if kind == "npy" or senders is None:
+        return [path], [bits]
+    return [path.with_suffix(f".{index}{path.suffix}") for index in range(senders)], [
+        bits
+    ]
+
+
+def _write_streams(
+    paths: list[Path],
+    kind: str,
+    part: np.dtype,
+    signal: Upsampler,
+    senders: tuple[int, ...],
+    rate: float,
+) -> None:
+    """Write all senders to one file, or each to its own, on one scale."""
+    gain = 1.0
+    if kind not in _ARRAYS:
+        gain = PEAK / max(np.abs(block).max() for block in signal.blocks())
+    is_shared = len(paths) == 1
+    shape = (*senders, signal.length) if is_shared else (signal.length,)
+    for index, path in enumerate(paths):
+        blocks = (
+            gain * block[... if is_shared else index] for block in signal.blocks()
+        )
+        write_samples(path, kind, part, blocks, shape, rate)
 
 
 def _ratio(sample_rate: float | None, frame: Frame) -> Fraction:
@@ -206,10 +241,3 @@ def _random_bits(frames: int, shape: tuple[int, ...], seed: int) -> TrueBits:
         )
 
     return TrueBits(frames, read)
-
-
-def _within_full_scale(
-    blocks: Callable[[], Iterator[np.ndarray]],
-) -> Iterator[np.ndarray]:
-    gain = PEAK / max(np.abs(block).max() for block in blocks())
-    return (gain * block for block in blocks())

@@ -92,6 +92,8 @@ class Variable:
 def frames_first(variable: Variable, tail: tuple[int, ...]) -> Variable | None:
     """View `variable` as `[frames, *tail]`, if it is that or `[*tail, frames]`."""
     shape = variable.shape
+    if not isinstance(variable.open(), np.ndarray) and len(shape) > 1:
+        return None  # Interleaved channels are never frames.
     leading = shape[-len(tail) :] == tail
     trailing = shape[:-1] == tail
     if trailing and (variable.is_matlab or not leading):

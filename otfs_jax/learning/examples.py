@@ -75,9 +75,9 @@ class DataLoss(Examples):
     grid. The pilot is never trained, since the frames were already sent.
 
     Args:
-        y: Received grids, `[frames, M, N]`, on any scale.
-        bits: The bits that were sent: `[frames, M, N, k]`, or `[frames, data bits]` with
-            the data cells column by column.
+        y: Received grids, `[frames, M, N]` or `[frames, R, M, N]`, on any scale.
+        bits: The bits that were sent: `[frames, M, N, k]`, `[frames, S, M, N, k]`, or
+            `[frames, data bits]` in the order of `Pilot.data_cells`.
         over: "bits" for `bit_loss`, or "symbols" for `symbol_loss`.
         held_out: The share of the frames that only validates. They are the last ones,
             since neighbours in a recording are alike.
@@ -89,10 +89,15 @@ class DataLoss(Examples):
         one_of("loss", over, ("bits", "symbols"))
         grids = np.asarray(y)
         labels = np.asarray(bits)
-        if grids.ndim != 3 or labels.ndim not in (2, 4) or len(grids) != len(labels):
+        if (
+            grids.ndim not in (3, 4)
+            or labels.ndim not in (2, grids.ndim + 1)
+            or len(grids) != len(labels)
+        ):
             raise ValueError(
                 f"y has shape {grids.shape} and bits has {labels.shape}. Give grids "
-                "[frames, M, N], and bits [frames, M, N, k] or [frames, data bits]."
+                "[frames, M, N], and bits [frames, M, N, k] or [frames, data bits]. "
+                "Antennas go before M."
             )
         if grids.dtype.kind != "c" or not np.isfinite(grids).all():
             raise ValueError("y is not all finite and complex. Give received IQ grids.")
@@ -135,7 +140,7 @@ class DataLoss(Examples):
         pilot = model.pilot
         width = model.qam.bits_per_symbol
         bits = example.bits.astype(jnp.int32)
-        shapes = (*pilot.frame.shape, width), (pilot.num_data * width,)
+        shapes = (*pilot.shape, width), (pilot.num_data * width,)
         if bits.shape not in shapes:
             raise ValueError(
                 f"A frame's bits have shape {bits.shape}, but the model's have {shapes[0]} "

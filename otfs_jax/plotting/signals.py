@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 
-from otfs_jax.channel.taps import Channel
+from otfs_jax.channel.taps import AnyChannel
 from otfs_jax.linalg.circulant import BlockCirculant
 from otfs_jax.plotting.style import COLOURS, axes, rule
 from otfs_jax.waveform.constellation import Constellation
@@ -60,22 +60,27 @@ def plot_matrix(
 
 
 def plot_channel(
-    channel: Channel, frame: Frame, ax: Axes | None = None, *, title: str | None = None
+    channel: AnyChannel,
+    frame: Frame,
+    ax: Axes | None = None,
+    *,
+    title: str | None = None,
 ) -> Axes:
-    """Draw one frame's channel over delay and Doppler."""
-    taps = np.asarray(channel.taps)
-    if taps.ndim != 2:
+    """Draw one frame's channel over delay and Doppler. With antennas, the pairs' powers add."""
+    if channel.batch_shape:
         raise ValueError(
-            f"channel.taps has shape {taps.shape}. Give one frame's, [P, T]."
+            f"channel.taps has shape {channel.taps.shape}. Give one frame's, [P, T]."
         )
-    rows = np.zeros((max(channel.delays) + 1, taps.shape[-1]), complex)
+    taps = np.moveaxis(np.asarray(channel.pairs), 2, 0)
+    rows = np.zeros((max(channel.delays) + 1, *taps.shape[1:]), complex)
     np.add.at(rows, list(channel.delays), taps)
     length = 8 * taps.shape[-1]
     spectra = np.fft.fftshift(
         np.fft.fft(rows * np.hanning(taps.shape[-1]), length), axes=-1
     )
+    spectra = np.linalg.norm(spectra, axis=(1, 2))
     shifts = np.fft.fftshift(np.fft.fftfreq(length, 1e3 / frame.sample_rate))
-    peaks = np.abs(spectra).max(0)
+    peaks = spectra.max(0)
     shown = np.abs(shifts) <= 1.3 * np.abs(shifts[peaks >= 0.02 * peaks.max()]).max()
     extent = shifts[shown][0], shifts[shown][-1], -0.5, len(rows) - 0.5
     ax = _heat_map(

@@ -31,9 +31,11 @@ def _rows_text(rows: np.ndarray) -> str:
     return f"row {listed}" if len(rows) == 1 else f"rows {listed}"
 
 
-def likely_causes(pilot: Pilot, is_estimated: bool) -> str:
+def likely_causes(pilot: Pilot, is_estimated: bool, has_antennas: bool) -> str:
     """What to check when frames were not decoded."""
     checks = ["the frame's size and guard", "--qam", "--sample-rate"]
+    if has_antennas:
+        checks += ["--send-antennas", "that the antennas were recorded together"]
     if not is_estimated:
         checks.append("that the channel and --delay-mode belong to these frames")
     if isinstance(pilot, EmbeddedPilot):
@@ -70,7 +72,8 @@ def layout_faults(
     yield from faults
     if not frames[0].decoded:
         return
-    if (empty := _empty_rows(symbols, points, pilot.data_mask)).size:
+    grids = symbols.reshape(-1, *pilot.frame.shape)
+    if (empty := _empty_rows(grids, points, pilot.sender_mask)).size:
         yield f"Data was expected in {_rows_text(empty)}, but none was sent. {advice}"
     elif (busy := _busy_rows(frames)).size and not faults:
         yield f"Nothing that was decoded explains the signal in {_rows_text(busy)}. {advice}"
@@ -114,15 +117,18 @@ def _row_error(frames: Sequence[Reception], origin: float) -> int:
     for frame in frames:
         place = frame.place
         echoes = place.echoes
-        taps = np.zeros((max(frame.delays) + 1, 1), complex)
-        np.add.at(taps, list(frame.delays), frame.taps[:, :1])
+        first = frame.taps[..., 0].reshape(-1, len(frame.delays)).T
+        taps = np.zeros((max(frame.delays) + 1, first.shape[1]), complex)
+        np.add.at(taps, list(frame.delays), first)
         if echoes is not None:
-            size = max(len(taps), len(echoes.gains))
-            early = np.pad(echoes.gains, (0, size - len(echoes.gains)))[:, None]
+            gains = echoes.gains.T
+            size = max(len(taps), len(gains))
+            early = np.pad(gains, [(0, size - len(gains)), (0, 0)])
             late = np.pad(taps, [(0, size - len(taps)), (0, 0)])
             errors.append(profile_shift(early, late, size) + place.start - echoes.end)
         elif not frame.number:
-            errors.append(min(place.start + np.abs(taps).argmax() - origin + 0.25, 0))
+            strongest = np.linalg.norm(taps, axis=1).argmax()
+            errors.append(min(place.start + strongest - origin + 0.25, 0))
     error, count = Counter(map(round, errors or [0])).most_common(1)[0]
     return error if count > 0.7 * len(errors) else 0
 
@@ -188,7 +194,7 @@ def _column_error(
     """
     frame = pilot.frame
     n = frame.num_symbols
-    rows = np.tile(pilot.data_cells()[0], len(symbols))
+    rows = np.tile(pilot.data_cells()[-2], len(symbols))
     data = pilot.extract(symbols).ravel()
     step = max(len(data) * len(points) * n // (8 * _DISTANCES), 1)
     rows = rows[::step] - rows.mean()

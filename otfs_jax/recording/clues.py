@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from otfs_jax.channel.taps import Channel, apply_channel
+from otfs_jax.channel.taps import MimoChannel, apply_channel
 from otfs_jax.linalg.planar import power, ratio, scale
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.modem import modulate, receive_blocks, to_blocks, to_grid
@@ -26,7 +26,7 @@ class Clues(NamedTuple):
         lateness: How late the middle of the frame was read, in samples.
         stretch: How much later each sample was read than the one before.
         slip: Whole samples by which a later start would take in more of the echoes.
-        dc_offset: What is left of it.
+        dc_offset: `[R]`, what is left of it at each antenna.
         carrier_offset: The channel's mean Doppler shift in hertz, however small.
         pilot_gain: The pilot as received, over the pilot as stated. It is 1 if that is right.
         unexplained: `[M]`, each row's residual power over the grid's mean power.
@@ -47,23 +47,24 @@ def _sinc_slopes(lags: np.ndarray) -> np.ndarray:
 
 
 def _echo_slope(
-    sent: Complex[Array, " T"], channel: Channel, is_estimated: bool
-) -> Complex[Array, " T"]:
+    sent: Complex[Array, "S T"], channel: MimoChannel, is_estimated: bool
+) -> Complex[Array, "R T"]:
     """How the received samples change with their timing, beyond what the taps take up."""
-    size = 2 ** (len(sent) + 64).bit_length()
+    length = sent.shape[-1]
+    size = 2 ** (length + 64).bit_length()
     response = (2j * np.pi * np.fft.fftfreq(size)).astype(sent.dtype)
-    slope = jnp.fft.ifft(jnp.fft.fft(sent, size) * response)[: len(sent)]
+    slope = jnp.fft.ifft(jnp.fft.fft(sent, size) * response[None])[:, :length]
     whole = apply_channel(channel, slope)
     if not is_estimated:
         return whole
     delays = np.array(channel.delays)
     kernel = _sinc_slopes(delays[:, None] - delays).astype(sent.dtype)
     taps = jnp.matmul(kernel, channel.taps, precision="highest")
-    return whole - apply_channel(Channel(taps, delays), sent)
+    return whole - apply_channel(channel.with_taps(taps), sent)
 
 
 def _slip(
-    residual: Complex[Array, "B Q"], sent: Array, channel: Channel, frame: Frame
+    residual: Complex[Array, "R B Q"], sent: Array, channel: MimoChannel, frame: Frame
 ) -> Array:
     """The move of the estimated delays that covers the most power, if it gains enough.
 
@@ -74,15 +75,16 @@ def _slip(
     last = max(channel.delays)
     reach = max(min(last, (m - last) // 2), 1)
     lags = np.r_[-reach:0, last + 1 : last + 1 + reach]
-    padded = jnp.pad(sent, (last + reach, reach))
-    copies = padded[last + reach - lags[:, None] + jnp.arange(len(sent))[None]]
-    copies = receive_blocks(copies, frame).reshape(-1, n, m)
-    sums = (copies.conj() * residual.reshape(1, n, m)).sum(-1)
+    senders, length = sent.shape
+    padded = jnp.pad(sent, [(0, 0), (last + reach, reach)])
+    copies = padded[:, last + reach - lags[:, None] + jnp.arange(length)[None]]
+    copies = receive_blocks(copies, frame).reshape(1, senders, -1, n, m)
+    sums = (copies.conj() * residual.reshape(-1, 1, 1, n, m)).sum(-1)
     noise = power(residual).mean()
     energy = power(sent).mean()
-    outside = (power(sums).mean(-1) / (m * energy) - noise) / m
+    outside = (power(sums).mean((0, 1, 3)) / (m * energy) - noise) / m
     inside = jnp.zeros(last + 1, noise.dtype).at[np.array(channel.delays)]
-    inside = inside.add(energy * power(channel.taps).mean(-1))
+    inside = inside.add(energy * power(channel.taps).mean((0, 1, 3)))
     powers = jnp.concatenate([outside[:reach], inside, outside[reach:]])
     least = noise * max(_WORTHWHILE, _SIGNIFICANT / (2 * m * n**0.5))
     least += _ROUNDING * inside.sum()
@@ -96,9 +98,9 @@ def _slip(
 
 
 def read_clues(
-    y: Complex[Array, "M N"],
-    sent: Complex[Array, " T"],
-    channel: Channel,
+    y: Complex[Array, "R M N"],
+    sent: Complex[Array, "S T"],
+    channel: MimoChannel,
     dc_shape: Complex[Array, " T"],
     pilot: Pilot,
     is_estimated: bool,
@@ -112,45 +114,48 @@ def read_clues(
     frame = pilot.frame
     level = jnp.abs(y).max()
     unit = ratio(1.0, level)
-    channel = Channel(scale(unit, channel.taps), channel.delays)
+    channel = MimoChannel(scale(unit, channel.taps), channel.delays)
     received = to_blocks(scale(unit, y), frame)
     residual = received - receive_blocks(apply_channel(channel, sent), frame)
     energy = power(residual).sum() + _ROUNDING * power(received).sum()
     least = max(_WORTHWHILE, _SIGNIFICANT / residual.size) * energy
 
-    def amount(shape: Array, is_real: bool) -> Array:
+    def amount(shape: Array, is_real: bool, axes: Any = None) -> Array:
         blocks = receive_blocks(shape, frame)
-        norm = power(blocks).sum()
-        fit = scale(ratio(1.0, norm), jnp.sum(blocks.conj() * residual))
+        norm = power(blocks).sum(axes)
+        fit = scale(ratio(1.0, norm), jnp.sum(blocks.conj() * residual, axes))
         fit = fit.real if is_real else fit
         return jnp.where(jnp.abs(fit) ** 2 * norm > least, fit, 0)
 
     slope = _echo_slope(sent, channel, is_estimated)
-    time = (np.arange(len(sent)) - len(sent) / 2).astype(level.dtype)
-    turn = jnp.sum(channel.taps[:, 1:] * channel.taps[:, :-1].conj())
+    length = frame.num_samples
+    time = (np.arange(length)[None] - length / 2).astype(level.dtype)
+    turn = jnp.sum(channel.taps[..., 1:] * channel.taps[..., :-1].conj())
+    known = modulate(pilot.grid(y.dtype), frame).reshape(sent.shape)
     return Clues(
         amount(slope, True),
         amount(scale(jnp.asarray(time), slope), True),
         _slip(residual, sent, channel, frame)
         if is_estimated
         else jnp.zeros_like(level),
-        scale(level, amount(dc_shape, False)),
+        scale(level, amount(dc_shape[None], False, (1, 2))),
         jnp.angle(turn) * frame.sample_rate / (2 * np.pi),
-        1 + amount(apply_channel(channel, modulate(pilot.grid(y.dtype), frame)), False),
-        ratio(power(to_grid(residual, frame)).mean(-1), power(received).mean()),
+        1 + amount(apply_channel(channel, known), False),
+        ratio(power(to_grid(residual, frame)).mean((0, 2)), power(received).mean()),
     )
 
 
 def profile_shift(early: np.ndarray, late: np.ndarray, most: float) -> float:
-    """How much later, up to ±`most` samples, one set of taps `[P, T]` has its echoes.
+    """How much later, up to ±`most` samples, one set of taps `[..., P, T]` has its echoes.
 
     It is the peak of the correlation of the two power profiles, each interpolated.
     """
     fineness = 16
-    size = 2 ** (2 * len(early) + 4).bit_length()
+    size = 2 ** (2 * early.shape[-2] + 4).bit_length()
 
     def profile(taps: np.ndarray) -> np.ndarray:
-        some = taps[:, :: max(taps.shape[1] // 16, 1)].astype(complex)
+        some = taps[..., :: max(taps.shape[-1] // 16, 1)].astype(complex)
+        some = np.moveaxis(some, -2, 0).reshape(taps.shape[-2], -1)
         spectrum = np.fft.fftshift(np.fft.fft(some, size, axis=0), axes=0)
         return np.sum(np.abs(np.fft.ifft(spectrum, fineness * size, axis=0)) ** 2, 1)
 

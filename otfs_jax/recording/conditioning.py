@@ -1,6 +1,7 @@
 """The first stage: a recording at any rate, as a signal on the frame's clock."""
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, Protocol, runtime_checkable
 
@@ -10,6 +11,7 @@ from scipy.fft import next_fast_len
 
 from otfs_jax.checks import real_number, whole_number
 from otfs_jax.recording.resampling import interpolate, lowpass, polyphase, turning
+from otfs_jax.waveform.antennas import MOST_ANTENNAS, antenna_axes
 from otfs_jax.waveform.frame import Frame
 
 LEAST_RATIO = 0.75
@@ -57,11 +59,12 @@ class Signal:
         length: The time at which the recording ends.
         carrier_offset: The known offset that is removed from it, in hertz.
         noise_gain: The share of the recording's white noise that passes the filter.
+        receive_antennas: R if there are several. What is read then has them on a first axis.
     """
 
     def __init__(
         self,
-        samples: Samples,
+        antennas: Sequence[Samples],
         frame: Frame,
         ratio: float,
         offset: int,
@@ -70,9 +73,10 @@ class Signal:
         self.frame = frame
         self.ratio = ratio
         self.first = offset / ratio
-        self.length = len(samples) / ratio
+        self.length = len(antennas[0]) / ratio
         self.carrier_offset = carrier_offset
-        self._samples = samples
+        self.receive_antennas = len(antennas) if len(antennas) > 1 else None
+        self._antennas = antennas
         self._offset = offset
         self._down = max(math.floor(ratio / _ROOM), 1)
         self._filter = None
@@ -89,7 +93,7 @@ class Signal:
         carrier_offset: float = 0.0,
         clock_error: float = 0.0,
         tolerance: float = TOLERANCE,
-    ) -> Complex[np.ndarray, " count"]:
+    ) -> Complex[np.ndarray, "... count"]:
         """`count` samples from the time `start` on, with zeros beyond the recording.
 
         Args:
@@ -106,7 +110,7 @@ class Signal:
         if abs(step - round(step)) * count < _ON_A_SAMPLE:
             step = round(step)
             if abs(position - round(position)) < _ON_A_SAMPLE:
-                values = self._decimated(round(position), step * count)[::step]
+                values = self._decimated(round(position), step * count)[..., ::step]
                 return values * turning(cycles * step, count) if cycles else values
 
         # The offset goes first, since it moves the edges of the band.
@@ -135,7 +139,7 @@ class Signal:
 
     def read_with_steady_dc(
         self, start: float, count: int
-    ) -> Complex[np.ndarray, " count"]:
+    ) -> Complex[np.ndarray, "... count"]:
         """`read`, turned so that a DC offset is a constant: their mean, and no variance."""
         return self.read(start, count) * self.dc_shape(start, count).conj()
 
@@ -144,8 +148,8 @@ class Signal:
         parts = []
         for index in range(first // size, (first + count - 1) // size + 1):
             begin = first - index * size
-            parts.append(self._block(index)[max(begin, 0) : begin + count])
-        return np.concatenate(parts)
+            parts.append(self._block(index)[..., max(begin, 0) : begin + count])
+        return np.concatenate(parts, axis=-1)
 
     def _make_block(self, index: int) -> np.ndarray:
         first = index * self._block_size
@@ -157,21 +161,46 @@ class Signal:
 
     def _centred(self, first: int, count: int) -> np.ndarray:
         """The recording's own samples, without the known carrier offset."""
-        values = np.zeros(count, complex)
+        values = np.zeros((len(self._antennas), count), complex)
         begin = max(first, self._offset)
-        end = min(first + count, len(self._samples))
+        end = min(first + count, len(self._antennas[0]))
         if begin < end:
-            values[begin - first : end - first] = self._samples[begin:end]
+            values[:, begin - first : end - first] = [
+                each[begin:end] for each in self._antennas
+            ]
         if not np.isfinite(values).all():
             raise ValueError("samples holds NaN or infinity. Remove those values.")
         if self.carrier_offset:
             cycles = self.carrier_offset / self.frame.sample_rate / self.ratio
             values *= turning(-cycles, count, first)
-        return values
+        return values.reshape(*antenna_axes(self.receive_antennas), count)
+
+
+def _each_antenna(samples: Any) -> list[Samples]:
+    """One vector for each antenna, or an error."""
+    is_listed = isinstance(samples, list | tuple) and all(
+        isinstance(each, Samples) for each in samples
+    )
+    is_stacked = getattr(samples, "ndim", 1) == 2
+    is_several = (is_listed or is_stacked) and 0 < len(samples) <= MOST_ANTENNAS
+    antennas: list[Any] = list(samples) if is_several else [samples]
+    for each in antennas:
+        head = np.asarray(each[:1])
+        if head.ndim != 1 or head.dtype.kind != "c":
+            raise ValueError(
+                f"samples has {head.ndim} axes and the type {head.dtype}. Give one vector of "
+                f"I + 1j*Q, or [R, samples] for up to {MOST_ANTENNAS} antennas."
+            )
+    if len(lengths := {len(each) for each in antennas}) > 1:
+        raise ValueError(
+            f"The antennas have from {min(lengths)} to {max(lengths)} samples. Cut them to "
+            "the stretch that they share."
+        )
+    return antennas
 
 
 def condition_recording(
-    samples: Samples,
+    samples: Samples | Sequence[Samples],
     frame: Frame,
     *,
     sample_rate: float | None = None,
@@ -184,7 +213,8 @@ def condition_recording(
     stage asks for it, so `samples` may be a memory map of any length.
 
     Args:
-        samples: A complex vector.
+        samples: A complex vector, or one for each antenna, as a list or as `[R, samples]`.
+            The antennas share their clock and their oscillator.
         frame: The frame.
         sample_rate: The recording's, in hertz. The default is the frame's.
         offset: How many of the recording's samples to skip.
@@ -194,12 +224,7 @@ def condition_recording(
     >>> signal.length, signal.read(700.25, 2).real.round(2).tolist()
     (1600.0, [1.0, 1.0])
     """
-    head = np.asarray(samples[:1])
-    if head.ndim != 1 or head.dtype.kind != "c":
-        raise ValueError(
-            f"samples has {head.ndim} axes and the type {head.dtype}. Give one vector of "
-            "I + 1j*Q."
-        )
+    antennas = _each_antenna(samples)
     ratio = 1.0 if sample_rate is None else rate_ratio(sample_rate, frame)
     rate = ratio * frame.sample_rate
     if ratio < LEAST_RATIO:
@@ -214,4 +239,4 @@ def condition_recording(
             f"rate, ±{rate / 2:.0f} Hz."
         )
     offset = whole_number("offset", offset, 0)
-    return Signal(samples, frame, ratio, offset, float(carrier_offset))
+    return Signal(antennas, frame, ratio, offset, float(carrier_offset))

@@ -53,10 +53,10 @@ class Coverage:
             return
         # A frame that was not decoded passes for noise, so that is not trusted far.
         start = round(self._last.place.start)
-        own = signal.read_with_steady_dc(start, signal.frame.num_samples).var()
+        own = signal.read_with_steady_dc(start, signal.frame.num_samples).var(-1).mean()
         threshold = np.clip(2 * self._last.noise_var, 0.02 * own, 0.7 * own)
         for piece in range(0, pieces, _PIECES_AT_ONCE):
             count = min(_PIECES_AT_ONCE, pieces - piece)
             samples = signal.read_with_steady_dc(first + piece * _PIECE, count * _PIECE)
-            powers = samples.reshape(count, _PIECE).var(1)
+            powers = samples.reshape(-1, count, _PIECE).var(-1).mean(0)
             self._unused += _PIECE * int((powers > threshold).sum())

@@ -64,9 +64,11 @@ class Diagnosis:
         if self.undecoded:
             numbers = [str(frame.number) for frame in self._failed[:_LISTED]]
             listed = ", ".join(numbers + ["…"] * (self.undecoded > _LISTED))
+            has_antennas = bool(self._failed[0].channel.send_axes)
+            causes = likely_causes(self._pilot, self._is_estimated, has_antennas)
             texts.append(
                 f"{self.undecoded} of {self._frames} frames were not decoded, counting from "
-                f"zero: {listed}. {likely_causes(self._pilot, self._is_estimated)}"
+                f"zero: {listed}. {causes}"
             )
         if self.mismatched:
             texts.append(

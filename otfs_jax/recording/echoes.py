@@ -22,8 +22,8 @@ class Echoes:
 
     Attributes:
         preamble: The samples that were sent.
-        end: The time at which it ends on the path of `gains[0]`.
-        gains: The gain at each later lag, or zero where there is only noise.
+        end: The time at which it ends on the path of the first lag.
+        gains: Each antenna's gain at each later lag, or zero where there is only noise.
         cycles: The carrier offset that it came with, in cycles a sample.
         noise_var: The power that the echoes leave unexplained.
         samples: What was received of it, without the carrier and DC offsets.
@@ -31,10 +31,10 @@ class Echoes:
 
     preamble: Complex[np.ndarray, " L"]
     end: float
-    gains: Complex[np.ndarray, " lags"]
+    gains: Complex[np.ndarray, "R lags"]
     cycles: float
     noise_var: float
-    samples: Complex[np.ndarray, " rows"]
+    samples: Complex[np.ndarray, "R rows"]
 
     def middle_start(self, max_delay: int) -> float:
         """Where to start the frame, so that the echoes have delays up to `max_delay`.
@@ -42,36 +42,39 @@ class Echoes:
         The strongest echo need not be the first. Of the starts that cover the most
         power, the middle one leaves room on both sides for echoes too weak to see.
         """
-        covered = np.convolve(np.abs(self.gains) ** 2, np.ones(max_delay + 1), "valid")
+        powers = np.sum(np.abs(self.gains) ** 2, axis=0)
+        covered = np.convolve(powers, np.ones(max_delay + 1), "valid")
         best = np.flatnonzero(covered >= covered.max() * (1 - 1e-9))
         return self.end + int(best[len(best) // 2])
 
     def matching_start(self, amplitudes: Float[np.ndarray, " delays"]) -> float:
         """Where to start the frame, so that the echoes have a known channel's amplitudes."""
         shifts = np.array([round(self.end) - self.end, 0.0])
-        gains = np.pad(self.gains, (len(amplitudes) - 1, len(amplitudes)))
-        rows = np.abs(advanced(gains, shifts))
+        gains = np.pad(self.gains, [(0, 0), (len(amplitudes) - 1, len(amplitudes))])
+        rows = np.linalg.norm(advanced(gains, shifts), axis=0)
         fits = np.array([np.correlate(row, amplitudes, "valid") for row in rows])
         shift, lag = np.unravel_index(fits.argmax(), fits.shape)
         return float(self.end + shifts[shift] + lag - (len(amplitudes) - 1))
 
-    def spill(self, start: float, count: int) -> Complex[np.ndarray, " count"]:
+    def spill(self, start: float, count: int) -> Complex[np.ndarray, "R count"]:
         """What the preamble adds to `count` samples from `start` on."""
-        # The gains are those of its middle. Fit them again to its last samples.
-        lags = np.flatnonzero(self.gains)
-        copies = _copies(self.preamble, len(self.gains))[:, lags]
-        ahead = len(self.preamble) + lags.min(initial=len(self.gains))
+        echo = np.stack(list(map(self._last_echo, self.gains, self.samples)))
+        shift = len(self.preamble) + start - self.end
+        echo = np.pad(echo, [(0, 0), (0, max(round(shift), 0) + count)])
+        echo = advanced(echo, np.array([shift]))[:, 0, :count]
+        return echo * turning(self.cycles, count, shift)
+
+    def _last_echo(self, gains: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        """One antenna's gains are those of the preamble's middle. Fit them to its end."""
+        lags = np.flatnonzero(gains)
+        copies = _copies(self.preamble, len(gains))[:, lags]
+        ahead = len(self.preamble) + lags.min(initial=len(gains))
         ahead -= np.arange(len(copies))  # Of the data's first echo.
         weighted = copies.conj().T * np.exp(-np.abs(ahead) / _RECENT) * (ahead > 1)
         normal = weighted @ copies
         normal += 0.05 * np.diag(normal.diagonal()) + 1e-9 * np.eye(len(lags))
-        rest = self.samples - copies @ self.gains[lags]
-        echo = copies @ (self.gains[lags] + np.linalg.solve(normal, weighted @ rest))
-
-        shift = len(self.preamble) + start - self.end
-        echo = np.pad(echo, (0, max(round(shift), 0) + count))
-        echo = advanced(echo, np.array([shift]))[0, :count]
-        return echo * turning(self.cycles, count, shift)
+        rest = samples - copies @ gains[lags]
+        return copies @ (gains[lags] + np.linalg.solve(normal, weighted @ rest))
 
 
 def _copies(preamble: np.ndarray, lags: int) -> Complex[np.ndarray, "rows lags"]:
@@ -81,11 +84,15 @@ def _copies(preamble: np.ndarray, lags: int) -> Complex[np.ndarray, "rows lags"]
 
 
 class _Fit(NamedTuple):
-    gains: Complex[np.ndarray, " lags"]
-    errors: Float[np.ndarray, " lags"]  # Each gain's variance.
-    dc_offset: complex
-    noise_var: float
-    samples: Complex[np.ndarray, " rows"]
+    gains: Complex[np.ndarray, "R lags"]
+    errors: Float[np.ndarray, "R lags"]  # Each gain's variance.
+    dc_offsets: Complex[np.ndarray, " R"]
+    noise_vars: Float[np.ndarray, " R"]
+    samples: Complex[np.ndarray, "R rows"]
+
+    def over_noise(self, powers: np.ndarray) -> np.ndarray:
+        """Powers `[R, ...]` in units of each antenna's mean error."""
+        return (powers.T / self.errors.mean(-1)).T
 
 
 class EchoFitter:
@@ -93,7 +100,8 @@ class EchoFitter:
 
         r[q] = Σ_l gains[l] · preamble[q − l] + dc · shape[q]
 
-    The fit is joint, since a strong path's sidelobes would hide a weak one.
+    The fit is joint, since a strong path's sidelobes would hide a weak one. Senders that
+    send the same preamble show as one, whose echoes have the delays of them all.
     """
 
     def __init__(self, signal: Signal, preamble: np.ndarray, max_delay: int) -> None:
@@ -114,8 +122,8 @@ class EchoFitter:
         self._noise_gains = np.sum(np.abs(self._solver) ** 2, axis=1)
         self._freedom = max(self._weights.sum() - lags - 1, 1.0)
 
-    def fit(self, time: float, carrier_offset: float) -> tuple[Echoes, complex]:
-        """The echoes of a preamble with one path at `time`, and the DC offset, or 0."""
+    def fit(self, time: float, carrier_offset: float) -> tuple[Echoes, np.ndarray]:
+        """The echoes of a preamble with one path at `time`, and each antenna's DC offset, or 0."""
         first = float(round(time) - self._reach)
         fit = self._fit_from(first, carrier_offset)
         for _ in range(2):  # The first fraction is read from echoes that it smears.
@@ -125,34 +133,37 @@ class EchoFitter:
             first += fraction
             fit = self._fit_from(first, carrier_offset)
         powers = np.abs(fit.gains) ** 2
-        is_real = powers >= np.minimum(_REAL * fit.errors, powers.max() / 2)
+        clearness = fit.over_noise(powers)
+        is_real = (powers >= _REAL * fit.errors) | (clearness >= clearness.max() / 2)
         echoes = Echoes(
             self._preamble,
             first + len(self._preamble),
             np.where(is_real, fit.gains, 0),
             carrier_offset / self._signal.frame.sample_rate,
-            fit.noise_var,
+            float(fit.noise_vars.mean()),
             fit.samples,
         )
-        return echoes, fit.dc_offset
+        return echoes, fit.dc_offsets
 
     def _fit_from(self, first: float, carrier_offset: float) -> _Fit:
         weights = self._weights
-        samples = self._signal.read(first, len(weights), carrier_offset)
+        samples = np.atleast_2d(self._signal.read(first, len(weights), carrier_offset))
         shape = self._signal.dc_shape(first, len(weights), carrier_offset)
         # Both without what echoes can explain of them.
-        rest = samples - self._copies @ (self._solver @ samples)
+        rest = samples - samples @ self._solver.T @ self._copies.T
         own = shape - self._copies @ (self._solver @ shape)
         energy = weights @ np.abs(own) ** 2 + 1e-9
-        dc_offset = complex(weights @ (own.conj() * rest) / energy)
-        noise_var = float(weights @ np.abs(rest - dc_offset * own) ** 2 / self._freedom)
-        if abs(dc_offset) ** 2 * energy <= _REAL * noise_var:
-            dc_offset = 0j
-        samples = samples - dc_offset * shape
-        gains = self._solver @ samples
-        least = 1e-6 * np.max(np.abs(gains) ** 2) + np.finfo(float).tiny
-        errors = np.maximum(noise_var * self._noise_gains, least)
-        return _Fit(gains, errors, dc_offset, noise_var, samples)
+        dc_offsets = own.conj() * rest @ weights / energy
+        misses = np.abs(rest - np.outer(dc_offsets, own)) ** 2
+        noise_vars = misses @ weights / self._freedom
+        dc_offsets *= np.abs(dc_offsets) ** 2 * energy > _REAL * noise_vars
+        samples = samples - np.outer(dc_offsets, shape)
+        gains = samples @ self._solver.T
+        least = (
+            1e-6 * np.max(np.abs(gains) ** 2, 1, keepdims=True) + np.finfo(float).tiny
+        )
+        errors = np.maximum(np.outer(noise_vars, self._noise_gains), least)
+        return _Fit(gains, errors, dc_offsets, noise_vars, samples)
 
 
 def _sharpest_fraction(fit: _Fit) -> float:
@@ -162,6 +173,6 @@ def _sharpest_fraction(fit: _Fit) -> float:
     noise, and little more for standing far above it.
     """
     powers = np.abs(advanced(fit.gains, _FRACTIONS)) ** 2
-    costs = np.log1p(powers / (4 * fit.errors.mean())).sum(1)
+    costs = np.log1p(fit.over_noise(powers) / 4).sum((0, 2))
     gain = costs[_FRACTIONS == 0][0] - costs.min()
     return float(_FRACTIONS[costs.argmin()]) if gain > _NO_EVIDENCE else 0.0

@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike
 
 from otfs_jax.checks import real_number, whole_number
 from otfs_jax.recording.conditioning import Signal
-from otfs_jax.recording.places import MOST_CLOCK_ERROR, Place
+from otfs_jax.recording.places import MOST_CLOCK_ERROR, DcOffset, Place, as_dc_offset
 from otfs_jax.recording.preambles import PreambleSearch
 from otfs_jax.waveform.pilots import EmbeddedPilot, Pilot
 
@@ -69,9 +69,11 @@ def unaided_place(signal: Signal, start: float) -> Place:
     """
     count = min(math.floor(signal.length - start), _DC_SAMPLES)
     samples = signal.read_with_steady_dc(start, count)
-    dc_offsets = [0j]
-    if count * abs(samples.mean()) ** 2 > 4 * samples.var():
-        dc_offsets.append(complex(samples.mean()))
+    means = samples.mean(-1)
+    stands_out = count * np.abs(means) ** 2 > 4 * samples.var(-1)
+    dc_offsets: list[DcOffset] = [0j]
+    if stands_out.any():
+        dc_offsets.append(as_dc_offset(means * stands_out))
     best, *rivals = (
         Place(start + shift, dc_offset=dc_offset)
         for dc_offset in dc_offsets
@@ -129,7 +131,7 @@ def _count_occupied(signal: Signal, first: Place, most: int) -> int:
 
     def power(index: int) -> float:
         start = round(first.start) + index * length
-        return float(signal.read_with_steady_dc(start, length).var())
+        return float(signal.read_with_steady_dc(start, length).var(-1).mean())
 
     if most <= 1:
         return 1

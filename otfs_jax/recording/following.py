@@ -103,7 +103,7 @@ class Follower:
         if place.echoes is not None:
             if channels is not None:
                 known = channels(np.array([number]), np.array([start]))
-                powers = np.abs(np.asarray(known.taps)[0, :, 0]) ** 2
+                powers = np.sum(np.abs(np.asarray(known.pairs)[0, ..., 0]) ** 2, (0, 1))
                 amplitudes = np.sqrt(np.bincount(known.delays, powers))
                 start = place.echoes.matching_start(amplitudes)
             start += self._clock_error * len(place.echoes.preamble) / 2
@@ -191,8 +191,8 @@ class Follower:
         reference = self._burst.reference
         last = max(results.values(), key=lambda each: (each.decoded, each.number))
         span = (last.place.index - reference.place.index + 0.5) * length
-        early = reference.taps[:, : length // 2 + 1]
-        late = last.taps[:, length // 2 :]
+        early = reference.taps[..., : length // 2 + 1]
+        late = last.taps[..., length // 2 :]
         shift = profile_shift(early, late, MOST_CLOCK_ERROR * span)
         if abs(shift) < _NOTICEABLE:
             return {}

@@ -1,6 +1,7 @@
 """A frame's predicted BER, when the receiver may have been told something wrong."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import Array, Complex, Float
 
 from otfs_jax.equalization.detector import Detection, expected_errors
 from otfs_jax.linalg.planar import power
+from otfs_jax.parallel.pieces import side_by_side
 from otfs_jax.receiver.verdict import checked_ber
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.pilots import Pilot, SuperimposedPilot
@@ -45,10 +47,42 @@ def _measured_variance(distances: Float[Array, "order cells"]) -> Float[Array, "
     return variance
 
 
-def _some_symbols(found: Detection, pilot: Pilot) -> Complex[Array, " cells"]:
-    chosen = np.random.default_rng(0).permutation(pilot.num_data)[:_CELLS]
-    rows, columns = pilot.data_cells()
-    return found.symbols[rows[chosen], columns[chosen]]
+def _some_symbols(found: Detection, pilot: Pilot) -> Complex[Array, "S cells"]:
+    symbols = pilot.extract(found.symbols).reshape(-1, pilot.send_antennas or 1).T
+    return symbols[:, np.random.default_rng(0).permutation(symbols.shape[1])[:_CELLS]]
+
+
+class _Spread(NamedTuple):
+    """How one sender's symbols lie round the points.
+
+    Attributes:
+        variance: The claimed one, or the measured one where that is far likelier.
+        doubt: The chance that they lie at random angles.
+        misfit: The lower, the better they fit.
+    """
+
+    variance: Array
+    doubt: Array
+    misfit: Array
+
+
+def _spread(
+    qam: Constellation, symbols: Complex[Array, " cells"], noise_var: Array
+) -> _Spread:
+    points = qam.points.astype(symbols.dtype)
+    turned = jnp.asarray(_TURNS, symbols.dtype)[:, None] * symbols[None]
+    distances = power(turned[None] - points[:, None, None])
+    straight = distances[:, 0]
+
+    claimed = noise_var + _EXACT
+    measured = _measured_variance(straight)
+    odds = _log_densities(straight, measured) - _log_densities(straight, claimed)
+    variance = jnp.where(odds.sum() > _TRUST, measured, claimed)
+    densities = _log_densities(distances, variance)
+    at_random = jax.nn.logsumexp(densities, axis=0) - float(np.log(len(_TURNS)))
+    doubt = jax.nn.sigmoid((at_random - densities[0]).sum() - _TRUST)
+    # The measured variance is the steadier, but levels off where decisions fail.
+    return _Spread(variance, doubt, jnp.sqrt(jnp.maximum(claimed, measured) * measured))
 
 
 def judge(
@@ -65,20 +99,13 @@ def judge(
 
     An estimated channel can also follow the data to any angle at which it fits. Then the
     `pilot_gain` that is left shows that it has let go of the pilot.
-    """
-    symbols = _some_symbols(found, pilot)
-    points = qam.points.astype(symbols.dtype)
-    turned = jnp.asarray(_TURNS, symbols.dtype)[:, None] * symbols[None]
-    distances = power(turned[None] - points[:, None, None])
-    straight = distances[:, 0]
 
-    claimed = found.noise_var + _EXACT
-    measured = _measured_variance(straight)
-    odds = _log_densities(straight, measured) - _log_densities(straight, claimed)
-    variance = jnp.where(odds.sum() > _TRUST, measured, claimed)
-    densities = _log_densities(distances, variance)
-    at_random = jax.nn.logsumexp(densities, axis=0) - float(np.log(len(_TURNS)))
-    doubt = jax.nn.sigmoid((at_random - densities[0]).sum() - _TRUST)
+    Each sender is judged by itself, and the verdict is their mean.
+    """
+    each = side_by_side(
+        partial(_spread, qam), _some_symbols(found, pilot), found.noise_var.ravel()
+    )
+    variance, doubt, misfit = (part.reshape(found.noise_var.shape) for part in each)
 
     predicted = expected_errors(qam.llrs(found.symbols, variance), pilot.data_mask)
     if pilot_gain is not None and isinstance(pilot, SuperimposedPilot):
@@ -93,7 +120,6 @@ def judge(
         doubt = jnp.where(found.decoded.ok, 0, doubt)
         predicted = jnp.where(found.decoded.ok, 0, predicted)
         distrust = jnp.where(found.decoded.ok, 0, doubt + _FAILED_CRC)
-    ber = (1 - doubt) * predicted + doubt / 2
-    # The measured variance is the steadier, but levels off where decisions fail.
-    misfit = jnp.sqrt(jnp.maximum(claimed, measured) * measured) * (1 + 10 * distrust)
+    ber = jnp.mean((1 - doubt) * predicted + doubt / 2)
+    misfit = jnp.mean(misfit * (1 + 10 * distrust))
     return Verdict(jnp.nan_to_num(ber, nan=0.5), jnp.nan_to_num(misfit, nan=jnp.inf))

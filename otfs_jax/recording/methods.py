@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,25 +10,28 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from otfs_jax.channel.noise import complex_normal
-from otfs_jax.channel.taps import Channel, apply_channel
+from otfs_jax.channel.noise import complex_normal, floored
+from otfs_jax.channel.taps import AnyChannel, MimoChannel, apply_channel
 from otfs_jax.checks import one_of, real_number
 from otfs_jax.coding.decoder import CERTAIN
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.equalization.detector import Detection, detect, expected_errors
 from otfs_jax.equalization.linear import zf
+from otfs_jax.equalization.propagation import equal_noise
 from otfs_jax.equalization.tuned import TunedMMSE
 from otfs_jax.estimation.residual import residual_noise_var
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.receiver.receiver import Receiver
 from otfs_jax.recording.clues import Clues, read_clues
 from otfs_jax.recording.judging import Verdict, judge
+from otfs_jax.waveform.antennas import antenna_axes
 from otfs_jax.waveform.coded import (
     decode_frame,
     frame_bits,
     llrs_to_grid,
 )
 from otfs_jax.waveform.constellation import Constellation
+from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.modem import demodulate, modulate
 from otfs_jax.waveform.pilots import Pilot
 
@@ -36,6 +40,8 @@ class Method(eqx.Module):
     """An estimate of the channel unless it is given, and then an equalizer.
 
     Attributes:
+        pilot: It has `send_antennas` only for several, and the results have its shape.
+        receive_antennas: R, if either end has several antennas.
         equalizer: One of `EQUALIZERS`. None keeps the estimator's own detection.
         noise_var: A σ² that the equalizer uses for every frame.
         code: Its decoder follows the equalizer, unless that has it inside.
@@ -43,34 +49,46 @@ class Method(eqx.Module):
 
     pilot: Pilot
     qam: Constellation
+    receive_antennas: int | None = eqx.field(static=True)
     estimator: Receiver | None
     equalizer: Callable[..., Detection] | None = eqx.field(static=True)
     code: LDPC | None = eqx.field(static=True)
     noise_var: Float[Array, ""] | None = None
 
+    @property
+    def layout(self) -> Pilot:
+        """The pilot, with an axis of senders wherever the channel has one."""
+        if self.receive_antennas is None:
+            return self.pilot
+        return self.pilot.for_senders(self.pilot.send_antennas or 1)
+
 
 def _zero_force(
-    method: Method, y: Array, channel: Channel, noise_var: Array
+    method: Method, y: Array, channel: AnyChannel, noise_var: Array
 ) -> Detection:
-    pilot = method.pilot
+    pilot = method.layout
     mask = pilot.data_mask
     # The noise gain is measured on one fixed draw of white noise.
     white = complex_normal(jax.random.key(0), y.shape, y.dtype)
     x, noise = zf(jnp.stack([y, white]), channel, pilot.frame)
     x = jnp.where(mask, (x - pilot.grid(y.dtype)) / pilot.data_amplitude, 0)
-    variance = noise_var * power(noise).mean(where=mask) / pilot.data_amplitude**2
+    variance = (
+        noise_var * power(noise).mean((-2, -1), where=mask) / pilot.data_amplitude**2
+    )
     llrs = jnp.where(mask[..., None], method.qam.llrs(x, variance), 0)
     return Detection(x, variance, llrs, predicted_ber=expected_errors(llrs, mask))
 
 
-def _mmse(method: Method, y: Array, channel: Channel, noise_var: Array) -> Detection:
+def _mmse(method: Method, y: Array, channel: AnyChannel, noise_var: Array) -> Detection:
     given = y, channel, method.pilot.frame, noise_var, method.qam
-    return detect(*given, 1, pilot=method.pilot, exact_variance=False)
+    return detect(*given, 1, pilot=method.layout, exact_variance=False)
 
 
-def _detect(method: Method, y: Array, channel: Channel, noise_var: Array) -> Detection:
+def _detect(
+    method: Method, y: Array, channel: AnyChannel, noise_var: Array
+) -> Detection:
     given = y, channel, method.pilot.frame, noise_var, method.qam
-    return detect(*given, pilot=method.pilot, code=method.code)
+    return detect(*given, pilot=method.layout, code=method.code)
 
 
 EQUALIZERS = {"zf": _zero_force, "mmse": _mmse, "detect": _detect}
@@ -81,7 +99,7 @@ class Outcome(NamedTuple):
 
     symbols: Array
     detection: Detection
-    channel: Channel
+    channel: AnyChannel
     noise_var: Array
     verdict: Verdict
     clues: Clues
@@ -96,25 +114,43 @@ def choose_method(
     max_doppler: float | None,
     finds_carrier: bool,
     code: LDPC | None,
+    receive_antennas: int | None,
 ) -> Method:
     """The method for a name or a model, with an estimator if it `estimates` the channel."""
     if isinstance(receiver, Receiver):
-        return Method(receiver.pilot, receiver.qam, receiver, None, code)
+        own = receiver.receive_antennas
+        if (own or 1) != (receive_antennas or 1):
+            raise ValueError(
+                f"The model has {own or 1} receive antennas, but the recording has "
+                f"{receive_antennas or 1}. Use a model for that many, or none."
+            )
+        return Method(
+            receiver.pilot.squeezed(), receiver.qam, own, receiver, None, code
+        )
+    pilot = pilot.squeezed()
+    antennas = receive_antennas or (pilot.send_antennas and 1)
+    method = partial(Method, pilot, qam, antennas)
     estimator = None
     if estimates:
-        if max_doppler is not None and finds_carrier:
+        if max_doppler is not None and finds_carrier and not antennas:
             # An estimated carrier offset takes up to the largest Doppler shift with it.
             max_doppler = 2 * real_number("max_doppler", max_doppler)
         inside = code if isinstance(receiver, str) and receiver == "detect" else None
         estimator = Receiver(
-            pilot.frame, qam, pilot, max_delay, max_doppler, code=inside
+            pilot.frame,
+            qam,
+            pilot,
+            max_delay,
+            max_doppler,
+            code=inside,
+            receive_antennas=antennas,
         )
     if isinstance(receiver, TunedMMSE):
-        return Method(pilot, qam, estimator, _mmse, code, receiver.noise_var)
+        return method(estimator, _mmse, code, receiver.noise_var)
     one_of("receiver", receiver, EQUALIZERS)
     if receiver == "detect" and estimates:
-        return Method(pilot, qam, estimator, None, code)
-    return Method(pilot, qam, estimator, EQUALIZERS[receiver], code)
+        return method(estimator, None, code)
+    return method(estimator, EQUALIZERS[receiver], code)
 
 
 def _with_message(method: Method, found: Detection) -> Detection:
@@ -122,59 +158,93 @@ def _with_message(method: Method, found: Detection) -> Detection:
     code = method.code
     if code is None:
         return found
-    decoded = found.decoded or decode_frame(found.llrs, code, method.pilot)
-    signs = 2 * frame_bits(decoded.bits, code, method.pilot) - 1
-    signs = jnp.where(method.pilot.data_mask[..., None], signs, 0)
+    decoded = found.decoded or decode_frame(found.llrs, code, method.layout)
+    signs = 2 * frame_bits(decoded.bits, code, method.layout) - 1
+    signs = jnp.where(method.layout.data_mask[..., None], signs, 0)
     certain = CERTAIN * signs.astype(found.llrs.dtype)
-    llrs = jnp.where(decoded.ok, certain, llrs_to_grid(decoded.llrs, method.pilot))
+    llrs = jnp.where(decoded.ok, certain, llrs_to_grid(decoded.llrs, method.layout))
     return replace(found, llrs=llrs, decoded=decoded)
 
 
-def _sent(method: Method, found: Detection) -> Complex[Array, " T"]:
+def _sent(method: Method, found: Detection) -> Complex[Array, "... T"]:
     """The samples that were sent, as far as `found` knows them."""
     data, _ = method.qam.posterior(found.symbols, found.noise_var)
     if found.decoded:
         data = jnp.where(found.decoded.ok, method.qam.map(found.bits, data.dtype), data)
-    return modulate(method.pilot.embed(data), method.pilot.frame)
+    return modulate(method.layout.embed(data), method.layout.frame)
+
+
+def _own_noise(method: Method, noise_var: Array | None, like: Array) -> Array:
+    """The method's own σ² if it has one, and otherwise `noise_var`."""
+    chosen = noise_var if method.noise_var is None else method.noise_var
+    return jnp.asarray(chosen, like.real.dtype)
+
+
+def _equalized(
+    method: Method, y: Array, channel: AnyChannel, noise_var: Array | None
+) -> Detection:
+    assert method.equalizer is not None
+    found = method.equalizer(method, y, channel, _own_noise(method, noise_var, y))
+    return _with_message(method, found)
+
+
+def _leftover_noise(
+    y: Array, sent: Array, channel: AnyChannel, frame: Frame
+) -> Float[Array, " R"]:
+    """The power that the decoded frame leaves unexplained at each antenna."""
+    rest = y - demodulate(apply_channel(channel, sent), frame)
+    powers = power(rest).mean((-2, -1)).ravel()
+    # An antenna of pure zeros must not outweigh the others without end.
+    return floored(powers, powers.max())
 
 
 def apply_method(
     method: Method,
-    y: Complex[Array, "M N"],
+    y: Complex[Array, "... M N"],
     dc_shape: Complex[Array, " T"],
-    channel: Channel | None,
+    channel: AnyChannel | None,
     noise_var: Array | None,
 ) -> Outcome:
-    """Equalize one grid, judge the result, and read what it says of the frame's place."""
-    pilot = method.pilot
+    """Equalize one frame, judge the result, and read what it says of the frame's place."""
+    pilot = method.layout
     frame = pilot.frame
-    found = None
-    sent = None
+    grids = y.reshape(-1, *frame.shape)
+    y = y.reshape(*antenna_axes(method.receive_antennas), *frame.shape)
+    is_estimated = method.estimator is not None
     if method.estimator is not None:
         found = _with_message(method, method.estimator(y, noise_var))
         channel = found.channel
         assert channel is not None
         sent = _sent(method, found)
-        noise_var = power(y - demodulate(apply_channel(channel, sent), frame)).mean()
-    assert channel is not None
-    if method.noise_var is not None:
-        noise_var = method.noise_var.astype(y.real.dtype)
-    if noise_var is None:
-        noise_var = residual_noise_var(y, channel, frame, method.qam, pilot=pilot)
-    if method.equalizer is not None:
-        found = _with_message(method, method.equalizer(method, y, channel, noise_var))
-    assert found is not None
+        leftover = _leftover_noise(y, sent, channel, frame)
+        noise_var = leftover.mean()
+        if method.equalizer is not None:
+            balanced, taps, least = equal_noise(grids, channel, leftover)
+            found = _equalized(method, balanced.reshape(y.shape), taps, least)
+    else:
+        assert channel is not None
+        if noise_var is None and method.noise_var is None:
+            noise_var = residual_noise_var(y, channel, frame, method.qam, pilot=pilot)
+        found = _equalized(method, y, channel, noise_var)
+        sent = _sent(method, found)
+    noise_var = _own_noise(method, noise_var, y)
 
     # `mmse` shrinks its estimate, and the stored symbols are to equal its result.
     symbols = found.symbols
     if method.equalizer is _mmse:
-        symbols = scale(1 / (1 + found.noise_var), symbols)
-    is_estimated = method.estimator is not None
-    sent = _sent(method, found) if sent is None else sent
-    clues = read_clues(y, sent, channel, dc_shape, pilot, is_estimated)
+        symbols = scale(1 / (1 + found.noise_var[..., None, None]), symbols)
+    pairs = MimoChannel(channel.pairs, channel.delays)
+    streams = sent.reshape(-1, frame.num_samples)
+    clues = read_clues(grids, streams, pairs, dc_shape, pilot, is_estimated)
+    shape = method.pilot.shape
     return Outcome(
-        symbols,
-        Detection(found.symbols, found.noise_var, found.llrs, decoded=found.decoded),
+        symbols.reshape(shape),
+        Detection(
+            found.symbols.reshape(shape),
+            found.noise_var,
+            found.llrs.reshape(*shape, -1),
+            decoded=found.decoded,
+        ),
         channel,
         noise_var,
         judge(found, pilot, method.qam, clues.pilot_gain if is_estimated else None),

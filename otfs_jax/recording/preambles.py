@@ -10,7 +10,7 @@ from jaxtyping import Complex, Float
 from otfs_jax.estimation.sync import preamble_scores
 from otfs_jax.recording.conditioning import Signal
 from otfs_jax.recording.echoes import EchoFitter
-from otfs_jax.recording.places import Place, on_pilots_carrier
+from otfs_jax.recording.places import Place, as_dc_offset, on_pilots_carrier
 from otfs_jax.recording.resampling import advanced
 from otfs_jax.waveform.pilots import EmbeddedPilot
 
@@ -89,7 +89,9 @@ class PreambleSearch:
         first = hit - 2
         offsets = self._offsets(min(self._width / 6, self._alias / 4))
         samples = self._read(first, 2 * self.length + self._max_delay + 4)
-        layers = [self._scores(samples, each, offsets) for each in self._templates]
+        layers = [
+            self._scores(samples, each, offsets).mean(0) for each in self._templates
+        ]
         scores = np.stack(layers, axis=-1).reshape(len(offsets), -1)
         times = first + np.arange(scores.shape[1]) / len(_FRACTIONS)
 
@@ -103,14 +105,16 @@ class PreambleSearch:
         return replace(best, rivals=tuple(rivals))
 
     def _read(self, first: int, count: int) -> np.ndarray:
-        """Samples without their DC offset, which would hide a preamble."""
-        samples = self._signal.read(first, count)
+        """Samples `[R, count]` without their DC offsets, which would hide a preamble."""
+        samples = np.atleast_2d(self._signal.read(first, count))
         inside = slice(
             max(math.ceil(self._signal.first) - first, 0),
             math.floor(self._signal.length) - first,
         )
         shape = self._signal.dc_shape(first, count)[inside]
-        samples[inside] -= shape * np.mean(samples[inside] * shape.conj())
+        samples[:, inside] -= np.outer(
+            np.mean(samples[:, inside] * shape.conj(), 1), shape
+        )
         return samples
 
     def _offsets(self, step: float) -> Float[np.ndarray, " offsets"]:
@@ -119,9 +123,11 @@ class PreambleSearch:
 
     def _scores(
         self, samples: np.ndarray, template: np.ndarray, offsets: np.ndarray
-    ) -> Float[np.ndarray, "offsets starts"]:
+    ) -> Float[np.ndarray, "R offsets starts"]:
         rate = self._signal.frame.sample_rate
-        return np.asarray(preamble_scores(samples, template, offsets, rate))
+        return np.stack(
+            [preamble_scores(each, template, offsets, rate) for each in samples]
+        )
 
     def _search_from(self, first: int) -> None:
         size = 2 ** (4 * self.length).bit_length()
@@ -131,7 +137,9 @@ class PreambleSearch:
         best = np.zeros(size - self.length + 1)
         for template in self._templates[::2]:
             for group in np.array_split(offsets, math.ceil(len(offsets) / _GROUP)):
-                best = np.maximum(best, self._scores(samples, template, group).max(0))
+                best = np.maximum(
+                    best, self._scores(samples, template, group).max((0, 1))
+                )
         # For noise, P(score > s) = (1 − s)^(L − 1).
         threshold = 1 - _FALSE_ALARMS ** (1 / (self.length - 1))
         self._searched = range(first, first + len(best))
@@ -182,9 +190,14 @@ class PreambleSearch:
         return kept
 
     def _place_of(self, peak: _Peak) -> Place:
-        echoes, dc_offset = self._fitter.fit(peak.time, peak.carrier_offset)
+        echoes, dc_offsets = self._fitter.fit(peak.time, peak.carrier_offset)
         start = echoes.middle_start(self._max_delay)
-        return Place(start, peak.carrier_offset, dc_offset=dc_offset, echoes=echoes)
+        return Place(
+            start,
+            peak.carrier_offset,
+            dc_offset=as_dc_offset(dc_offsets),
+            echoes=echoes,
+        )
 
 
 def _summit(points: np.ndarray, values: np.ndarray, index: int) -> float:

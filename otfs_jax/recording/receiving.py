@@ -8,17 +8,18 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from otfs_jax.channel.taps import Channel
+from otfs_jax.channel.taps import AnyChannel
 from otfs_jax.checks import as_noise_var
 from otfs_jax.equalization.tuned import TunedMMSE
 from otfs_jax.receiver.receiver import Receiver
 from otfs_jax.recording.bursts import follow
 from otfs_jax.recording.conditioning import Signal
 from otfs_jax.recording.following import BATCH_SAMPLES
-from otfs_jax.recording.methods import choose_method
+from otfs_jax.recording.methods import Method, choose_method
 from otfs_jax.recording.places import Place
 from otfs_jax.recording.reception import Demodulator, Reception
 from otfs_jax.recording.refining import Refiner
+from otfs_jax.waveform.antennas import antenna_axes
 from otfs_jax.waveform.coded import Coding, settled_code
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.pilots import Pilot
@@ -31,7 +32,7 @@ def receive_frames(
     qam: Constellation,
     *,
     receiver: str | Receiver | TunedMMSE = "detect",
-    channel: Channel | None = None,
+    channel: AnyChannel | None = None,
     noise_var: ArrayLike | list | None = None,
     max_doppler: float | None = None,
     find_carrier: bool = True,
@@ -49,8 +50,8 @@ def receive_frames(
         pilot: The pilot that was sent, or a `NoPilot`.
         qam: The constellation.
         receiver: "zf", "mmse", "detect" or a model.
-        channel: The true channel, for all frames or for each. By default it is
-            estimated from the pilot.
+        channel: The true channel, for all frames or for each: a `MimoChannel` if either
+            end has several antennas. By default it is estimated from the pilot.
         noise_var: σ² in the recording's own samples, for all frames or for each. By
             default it is estimated.
         max_doppler: A bound for the estimate, as for `Receiver`.
@@ -71,14 +72,25 @@ def receive_frames(
         code = settled_code(code, None, qam, pilot)
     finds_carrier = find_carrier and channel is None
     method = choose_method(
-        receiver, pilot, qam, channel is None, None, max_doppler, finds_carrier, code
+        receiver,
+        pilot,
+        qam,
+        channel is None,
+        None,
+        max_doppler,
+        finds_carrier,
+        code,
+        signal.receive_antennas,
     )
     counts = {}
     channels = None
     if channel is not None:
-        taps = np.asarray(channel.taps).reshape(-1, *channel.taps.shape[-2:])
+        _check_antennas(channel, method)
+        taps = np.asarray(channel.taps).reshape(
+            -1, *channel.taps.shape[-channel.rank :]
+        )
         counts["channel"] = len(taps)
-        channels = partial(_chosen, taps, channel.delays)
+        channels = partial(_chosen, taps, channel)
     noise_vars = None
     if noise_var is not None:
         as_noise_var(noise_var, np.complex64)
@@ -88,10 +100,20 @@ def receive_frames(
     return paired(follow(refiner, places), counts)
 
 
+def _check_antennas(channel: AnyChannel, method: Method) -> None:
+    wanted = (*antenna_axes(method.receive_antennas), *method.layout.shape[:-2])
+    if channel.receive_axes + channel.send_axes != wanted:
+        kind = f"a MimoChannel with (R, S) = {wanted}" if wanted else "a Channel"
+        raise ValueError(
+            f"channel.taps has shape {channel.taps.shape}, but the signal's antennas and the "
+            f"pilot's send_antennas call for {kind}. Give that, or correct the pilot."
+        )
+
+
 def _chosen(
-    taps: np.ndarray, delays: tuple[int, ...], numbers: np.ndarray, _: np.ndarray
-) -> Channel:
-    return Channel(taps.take(numbers, axis=0, mode="clip"), delays)
+    taps: np.ndarray, like: AnyChannel, numbers: np.ndarray, _: np.ndarray
+) -> AnyChannel:
+    return like.with_taps(taps.take(numbers, axis=0, mode="clip"))
 
 
 def receive_grids(

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from otfs_jax.channel.taps import Channel
+from otfs_jax.channel.taps import AnyChannel, Channel, MimoChannel
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.recording.clues import Clues
@@ -17,13 +17,15 @@ from otfs_jax.recording.places import Place
 UNDECODED = 0.15
 """The predicted BER above which a frame counts as not decoded."""
 
-Channels = Callable[[np.ndarray, np.ndarray], Channel]
-"""Gives the channels `[frames, P, T]` of the frames with these numbers and starts."""
+Channels = Callable[[np.ndarray, np.ndarray], AnyChannel]
+"""Gives the channels `[frames, ...]` of the frames with these numbers and starts."""
 
 
 @dataclass(frozen=True, eq=False)
 class Reception:
     """One frame as `receive_frames` decoded it. Its arrays are NumPy's.
+
+    With several senders, its symbols and LLRs have an axis of them before M.
 
     Attributes:
         number: Its number among the frames, from zero.
@@ -39,12 +41,12 @@ class Reception:
 
     number: int
     place: Place
-    symbols: Complex[np.ndarray, "M N"] = field(repr=False)
-    equalized: Complex[np.ndarray, "M N"] = field(repr=False)
-    llrs: Float[np.ndarray, "M N k"] = field(repr=False)
+    symbols: Complex[np.ndarray, "... M N"] = field(repr=False)
+    equalized: Complex[np.ndarray, "... M N"] = field(repr=False)
+    llrs: Float[np.ndarray, "... M N k"] = field(repr=False)
     noise_var: float
     predicted_ber: float
-    taps: Complex[np.ndarray, "P T"] = field(repr=False)
+    taps: Complex[np.ndarray, "... P T"] = field(repr=False)
     delays: tuple[int, ...] = field(repr=False)
     misfit: float = field(repr=False)
     clues: Clues = field(repr=False)
@@ -57,9 +59,9 @@ class Reception:
         return (self.llrs > 0).astype(np.uint8)
 
     @property
-    def channel(self) -> Channel:
+    def channel(self) -> AnyChannel:
         """The channel, as given or estimated."""
-        return Channel(self.taps, self.delays)
+        return (MimoChannel if self.taps.ndim == 4 else Channel)(self.taps, self.delays)
 
     @property
     def decoded(self) -> bool:
@@ -81,7 +83,7 @@ class Demodulator:
 
     def __call__(
         self,
-        y: Complex[Array, "frames M N"],
+        y: Complex[Array, "frames ... M N"],
         dc_shapes: Complex[np.ndarray, "frames T"],
         numbers: Sequence[int],
         places: Sequence[Place],
@@ -96,9 +98,9 @@ class Demodulator:
             noise_var = jax.device_put(values.astype(np.finfo(y.dtype).dtype))
         outcomes = map_batch(
             Bound(apply_method, self.method),
-            (y, 2),
+            (y, y.ndim - 1),
             (jax.device_put(dc_shapes.astype(y.dtype)), 1),
-            (channel, 2),
+            (channel, 0 if channel is None else channel.rank),
             (noise_var, 0),
         )
         out = jax.device_get(outcomes)

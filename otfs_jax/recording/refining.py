@@ -13,6 +13,7 @@ from otfs_jax.recording.conditioning import TOLERANCE, Signal
 from otfs_jax.recording.places import (
     MOST_CLOCK_ERROR,
     Place,
+    as_dc_offset,
     correct_frames,
     on_pilots_carrier,
 )
@@ -122,7 +123,9 @@ class Refiner:
             start=place.start - lateness - stretched / 2 + float(clues.slip),
             carrier_offset=place.carrier_offset + rest * is_off,
             clock_error=clock_error,
-            dc_offset=place.dc_offset + complex(clues.dc_offset),
+            dc_offset=as_dc_offset(
+                np.add(place.dc_offset, clues.dc_offset, dtype=complex)
+            ),
             tolerance=tolerance if is_rough and is_between else place.tolerance,
         )
         return None if suggested == place else suggested

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from otfs_jax.channel.taps import Channel
+from otfs_jax.channel.taps import AnyChannel
 
 _LISTED = 10
 
@@ -44,7 +44,7 @@ class EqualizeReport:
     bits: int = 0
     bit_errors: int = 0
     symbols: np.ndarray = field(default_factory=lambda: np.empty(0))
-    channel: Channel | None = None
+    channel: AnyChannel | None = None
     notes: list[str] = field(default_factory=list)
     error_power: float = field(default=0.0, repr=False)
     undecoded: int = 0

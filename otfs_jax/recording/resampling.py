@@ -12,7 +12,10 @@ from jaxtyping import Complex, Float
 # scipy.signal takes half a second to load, so it is imported only where it is needed.
 
 Reader = Callable[[int, int], np.ndarray]
-"""Gives `count` samples from `first` on, with zeros beyond the signal's ends."""
+"""Gives `count` samples from `first` on, with zeros beyond the signal's ends.
+
+Here time is the last axis, and any antennas come before it.
+"""
 
 _STOPBAND_DB = 70
 _BLOCK = 2**17
@@ -29,7 +32,7 @@ def lowpass(passband: float, stopband: float) -> Float[np.ndarray, " taps"]:
 
 def polyphase(
     read: Reader, up: int, down: int, taps: np.ndarray, first: int, count: int
-) -> Complex[np.ndarray, " count"]:
+) -> Complex[np.ndarray, "... count"]:
     """A stretch of what `resample_poly` would give for the whole signal."""
     from scipy.signal import oaconvolve, resample_poly
 
@@ -40,8 +43,10 @@ def polyphase(
     values = read(begin * down, (end - begin) * down)
     skipped = first - begin * up
     if up == down:  # `resample_poly` would not filter.
-        return oaconvolve(values, taps, "same")[skipped : skipped + count]
-    return resample_poly(values, up, down, window=taps)[skipped : skipped + count]  # pyright: ignore
+        whole = oaconvolve(values, np.array(taps, ndmin=values.ndim), "same", axes=-1)
+    else:
+        whole = resample_poly(values, up, down, axis=-1, window=taps)  # pyright: ignore
+    return whole[..., skipped : skipped + count]
 
 
 class Upsampler:
@@ -82,25 +87,26 @@ def _spaced_sums(size: int, step: float, count: int) -> Callable[..., np.ndarray
 
 
 def interpolate(
-    values: Complex[np.ndarray, " size"], start: float, step: float, count: int
-) -> Complex[np.ndarray, " count"]:
+    values: Complex[np.ndarray, "... size"], start: float, step: float, count: int
+) -> Complex[np.ndarray, "... count"]:
     """The band-limited, periodic signal through `values`, at the times start + step · q.
 
     x(t) = Σ_k X[k] · exp(j2πkt/size) / size,   −size/2 ≤ k < size/2
     """
-    size = len(values)
+    size = values.shape[-1]
     advance = np.exp(2j * np.pi * start * np.fft.fftfreq(size))
     spectrum = np.asarray(scipy.fft.fft(values)) * advance
     if step == round(step):
-        return np.asarray(scipy.fft.ifft(spectrum))[:: round(step)][:count]
-    sums = _spaced_sums(size, step, count)(np.fft.fftshift(spectrum))
+        return np.asarray(scipy.fft.ifft(spectrum))[..., :: round(step)][..., :count]
+    sums = _spaced_sums(size, step, count)(np.fft.fftshift(spectrum, axes=-1))
     return sums * turning(-(size // 2) * step / size, count) / size
 
 
 def advanced(
-    values: Complex[np.ndarray, " size"], shifts: Float[np.ndarray, " shifts"]
-) -> Complex[np.ndarray, "shifts size"]:
+    values: Complex[np.ndarray, "... size"], shifts: Float[np.ndarray, " shifts"]
+) -> Complex[np.ndarray, "... shifts size"]:
     """A short signal with zeros round it, at the times q + shift for each shift."""
-    size = 2 ** (2 * len(values)).bit_length()
+    length = values.shape[-1]
+    size = 2 ** (2 * length).bit_length()
     advance = np.exp(2j * np.pi * np.outer(shifts, np.fft.fftfreq(size)))
-    return np.fft.ifft(np.fft.fft(values, size) * advance)[:, : len(values)]
+    return np.fft.ifft(np.fft.fft(values, size)[..., None, :] * advance)[..., :length]

@@ -73,6 +73,7 @@ class Score:
         signal: Signal | None,
         is_estimated: bool,
     ) -> None:
+        pilot = pilot.squeezed()
         self._report = EqualizeReport()
         self._cells = pilot.data_cells(data_order)
         self._points = qam.point_table()

@@ -3,7 +3,7 @@
 import copy
 import hashlib
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -96,21 +96,25 @@ class Pilot(eqx.Module):
                 f"The pilot is for {self.frame}, not {frame}. Use one frame for both."
             )
 
-    def for_senders(self, count: int | None) -> Self:
+    def for_senders(self, count: int | None) -> "Pilot":
         """This pilot on a link with `count` sending antennas, or an error.
 
-        One without `send_antennas` serves one antenna, and is given an axis for it.
+        For one antenna, 1 gives it an antenna axis and None takes that away.
         """
         if count == self.send_antennas:
             return self
-        if count == 1 and self.send_antennas is None:
+        if {count, self.send_antennas} == {1, None}:
             pilot = copy.copy(self)
-            object.__setattr__(pilot, "send_antennas", 1)
+            object.__setattr__(pilot, "send_antennas", count)
             return pilot
         raise ValueError(
             f"The pilot has send_antennas={self.send_antennas}, but the link has "
             f"send_antennas={count}. Give both the same."
         )
+
+    def squeezed(self) -> "Pilot":
+        """This pilot with no antenna axis, unless it has several senders."""
+        return self.for_senders(None) if self.send_antennas == 1 else self
 
     def check_grids(self, name: str, shape: tuple[int, ...]) -> None:
         """Refuse an array of `shape` that is not a batch of frames as they are sent."""

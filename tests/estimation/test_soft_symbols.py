@@ -47,7 +47,7 @@ def test_correlations_and_energies_are_those_of_the_echoes_really_received(frame
 
 @pytest.mark.parametrize("frame", FRAMES)
 def test_the_tones_blocks_are_those_of_their_channel(frame):
-    weights = noise(0, 4, 12)
+    weights = noise(0, 2, 3, 4, 12)
     expected = time_blocks(tone_channel(weights, frame), frame)
     np.testing.assert_allclose(
         tone_blocks(weights, frame).to_dense(), expected.to_dense(), atol=1e-5

@@ -78,13 +78,13 @@ def test_known_symbols_show_each_tap_at_the_time_that_the_look_states(guard, emb
         channel = oj.channel_from_paths([1j], [2 / frame.sample_rate], [2e3], frame)
         sent = oj.modulate(pilot.embed(x), frame)
         y = oj.demodulate(oj.apply_channel(channel, sent), frame)
-        nothing = blank_spectrum((3, 12), y.dtype)
+        nothing = blank_spectrum((1, 1, 3, 12), y.dtype)
         silence = time_blocks(tone_channel(nothing.weights, frame), frame)
-        belief = Belief(jnp.asarray(x), jnp.float32(1e-6))
-        seen = Observation(to_blocks(y, frame), silence, belief, jnp.float32(0.1))
+        belief = Belief(jnp.asarray(x[None]), jnp.float32([1e-6]))
+        seen = Observation(to_blocks(y[None], frame), silence, belief, jnp.float32([0.1]))
         return symbol_looks(seen, nothing, pilot)
 
-    values, start, noise = map(np.asarray, looks())
+    values, start, noise = (np.asarray(part[0, 0]) for part in looks())
     time = (start[2] + np.arange(4)) * frame.symbol_length - 2
     ratio = values[2] / (1j * np.exp(2j * np.pi * 2e3 * time / frame.sample_rate))
     assert abs(ratio.mean() - 1) < 0.08
