@@ -10,6 +10,7 @@ variances differ only by a factor for each pair, and are inferred from all pairs
 """
 
 from abc import abstractmethod
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -23,6 +24,7 @@ from otfs_jax.channel.taps import MimoChannel, time_blocks
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import phasor, power, scale, stored, total
 from otfs_jax.linalg.toeplitz import solve_tones
+from otfs_jax.parallel.pieces import map_pieces, side_by_side
 from otfs_jax.parallel.varying import varying_like
 from otfs_jax.waveform.frame import Frame
 
@@ -32,6 +34,8 @@ OVERSAMPLING = 3
 # Noise is taken to be at least this share of the looks' energy, which keeps the
 # filter's condition number within reach of single precision.
 _LEAST_NOISE = 5e-6
+# The degrees of freedom that the prior counts for, beside those that all pairs have fitted.
+_PRIOR_WEIGHT = 0.7
 _NODES = 6  # A symbol. They give even the fastest tone to 1e-3.
 
 
@@ -61,8 +65,6 @@ class Spectrum(NamedTuple):
 
 class Evidence(NamedTuple):
     """What a prior is shown. Powers are in units of the noise in one Doppler bin.
-
-    With several antennas, each is the mean over the pairs.
 
     Attributes:
         plain: The periodogram of the looks.
@@ -174,6 +176,25 @@ def _strengths(values: Complex[Array, "R S P N"]) -> Float[Array, "R S 1 1"]:
     return excess / excess.mean()
 
 
+def _shared(
+    logarithms: Float[Array, "R S P G"],
+    fitted: Float[Array, "R S P G"],
+    learned: Float[Array, "R S P G"],
+    strengths: Float[Array, "R S 1 1"],
+) -> Float[Array, "R S P G"]:
+    """The log of one variance for each tone, times each pair's strength.
+
+    A prior knows one pair's evidence, so it is asked for each. The mean of its answers is
+    then drawn towards what the pairs' last fits ask for together (MacKay's update):
+
+        variance = (Σ fitted + κ · mean answer) / (Σ strength · learned + κ)
+    """
+    answer = jnp.exp(jnp.clip(logarithms, -20, 40)).mean((0, 1))
+    power_sum = fitted.sum((0, 1)) + _PRIOR_WEIGHT * answer
+    freedom = (strengths * learned).sum((0, 1)) + _PRIOR_WEIGHT
+    return (jnp.log(power_sum) - jnp.log(freedom))[None, None] + jnp.log(strengths)
+
+
 def filter_pass(
     prior: Prior, looks: Looks, last: Spectrum, bias: Float[Array, "P G"] | float = 0.0
 ) -> Spectrum:
@@ -183,6 +204,10 @@ def filter_pass(
 
     `bias` is added to the log of Λ.
     """
+
+    def ask(*own: Array) -> Array:
+        return prior(Evidence(*own)) + bias
+
     count = looks.values.shape[-1]
     tones = OVERSAMPLING * count
     noise = looks.noise + _LEAST_NOISE * power(looks.values).sum((2, 3)) + 1e-30
@@ -196,11 +221,13 @@ def filter_pass(
     series = jnp.stack([values, taper(values), rest])
     plain, tapered, unexplained = power(jnp.fft.fft(series, tones)) / count
     before = count * unit * (unit * last.variances)
-    parts = plain, tapered, unexplained, count * power(fit), before, last.learned
-    evidence = Evidence(*(part.mean((0, 1)) for part in parts))
-    logarithms = (prior(evidence) + bias)[None, None]
+    fitted = count * power(fit)
+    parts = plain, tapered, unexplained, fitted, before, last.learned
+    pairs = [lax.collapse(part, 0, 2) for part in parts]
+    logarithms = map_pieces(partial(side_by_side, ask), 1, *pairs)
+    logarithms = logarithms.reshape(fit.shape)
     if noise.size > 1:
-        logarithms += jnp.log(_strengths(values))
+        logarithms = _shared(logarithms, fitted, last.learned, _strengths(values))
     # No tone can be much stronger than all that its tap shows.
     ceiling = jnp.log(2 * (count + power(values).sum(-1, keepdims=True)))
     variances = jnp.exp(jnp.clip(logarithms, -20, ceiling)) / count

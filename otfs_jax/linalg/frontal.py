@@ -15,7 +15,6 @@ stored once and not recomputed for every element of the front.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -25,7 +24,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
 from otfs_jax.linalg.banded import Banded
-from otfs_jax.linalg.planar import Planes, add_all, ratio, scale
+from otfs_jax.linalg.planar import Planes, add_all, ratio, scale, stored
 from otfs_jax.parallel.varying import varying_like
 
 
@@ -151,7 +150,7 @@ def _eliminate(
     band = rows.band
     hold: Callable[[Array], Any] = Planes.of if fast else jnp.asarray
 
-    def sweep(front: Any, stored: tuple, columns: range, first: int) -> tuple:
+    def sweep(front: Any, done: tuple, columns: range, first: int) -> tuple:
         """Eliminate `columns`, with a front of the slots from `first` on."""
 
         def advance(front: Any, column: Array) -> _Step:
@@ -162,31 +161,31 @@ def _eliminate(
             return eliminate(front, entering, _take(rows.slots, column)[0], column)
 
         def finish(state: tuple, column: Any) -> tuple:
-            front, step, stored = state
-            factor = _put(stored[0], step.row, column, first)
-            return settle(front, step), (factor, _put(stored[1], step.pivot, column))
+            front, step, done = state
+            factor = _put(done[0], step.row, column, first)
+            return settle(front, step), (factor, _put(done[1], step.pivot, column))
 
         def body(column: Array, state: tuple) -> tuple:
-            front, stored = finish(state, jnp.maximum(column - 1, columns.start))
-            return varying_like((front, advance(front, column), stored), rows.values)
+            front, done = finish(state, jnp.maximum(column - 1, columns.start))
+            return varying_like((front, advance(front, column), done), rows.values)
 
         like = jax.eval_shape(advance, front, np.int32(0))
         nothing = jax.tree.map(jnp.zeros_like, like)
         bounds = np.int32(columns.start), np.int32(columns.stop)
-        state = varying_like((front, nothing, stored), rows.values)
+        state = varying_like((front, nothing, done), rows.values)
         return finish(lax.fori_loop(*bounds, body, state), columns[-1])
 
     early = jax.vmap(rows.read)(jnp.arange(band, dtype=jnp.int32))
     front = hold(start(lax.collapse(early, 0, 2)))
-    stored = hold(rows.zeros(rows.length, rows.size)), rows.zeros(rows.length, 1).real
+    done = hold(rows.zeros(rows.length, rows.size)), rows.zeros(rows.length, 1).real
     shrink = fast and band > 0
     wide = range(rows.interior if shrink else rows.length)
-    front, stored = sweep(front, stored, wide, 0)
+    front, done = sweep(front, done, wide, 0)
     if shrink:
         corner = rows.size - band
         last = range(rows.interior, rows.length)
-        _, stored = sweep(front[:, corner:], stored, last, corner)
-    return Factor(stored[0], stored[1], jnp.asarray(rows.slots))
+        _, done = sweep(front[:, corner:], done, last, corner)
+    return Factor(done[0], done[1], jnp.asarray(rows.slots))
 
 
 def qr(matrix: Banded) -> Factor:
@@ -221,20 +220,31 @@ def qr(matrix: Banded) -> Factor:
 def _merge(rows: _Rows) -> Factor:
     """`qr` for more rows than columns, which would overfill a front.
 
-    Each group is reflected into all the rows of the triangle that it meets.
+    Each group E is reflected into all the rows of the triangle that it meets. For a row
+    u with the diagonal entry h, and E's column e there, with n = √(h² + eᴴe),
+
+        u′ = (h·u + eᴴE) / n,    E′ = E − e·(u + u′) / (h + n).
     """
     window = rows.size - rows.band
 
-    def reflect(group: Planes, met: tuple[Planes, Array]) -> tuple[Planes, Planes]:
-        row, slot = met
+    def prepare(group: Planes, row: Planes, slot: Array) -> tuple[Planes, tuple]:
         head, column = _take((row.real, group), slot, axis=1)
         squared = head**2 + column.conj().dot(column).real
         # The squares of a smaller column lose digits, and it is far below rounding.
         counts = squared > jnp.finfo(squared.dtype).tiny ** 0.6
         norm = jnp.sqrt(jnp.where(counts, squared, 1))
-        merged = (row * head + column.conj().dot(group)) * (1 / norm)
-        merged = jax.tree.map(partial(jnp.where, counts), merged, row)
-        return group - column * ((row + merged) * (counts / (head + norm))), merged
+        weights = (
+            jnp.where(counts, head / norm, 1),
+            counts / norm,
+            counts / (head + norm),
+        )
+        return column, weights
+
+    def reflect(group: Planes, met: tuple[Planes, Array]) -> tuple[Planes, Planes]:
+        row, slot = met
+        column, (kept, taken, given) = stored(prepare, group, row, slot)
+        merged = row * kept + column.conj().dot(group) * taken
+        return group - column * ((row + merged) * given), merged
 
     def take_in(group: Array, triangle: Planes) -> Planes:
         first = jnp.clip(group - rows.band, 0, rows.interior - window)

@@ -15,7 +15,7 @@ from otfs_jax.parallel.varying import varying_like
 _MOST_SLICES = 48  # In one sum. More take longer to compile than they save.
 
 
-def stored(function: Callable[..., Array], *arguments: Any) -> Array:
+def stored(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, computed once into memory.
 
     XLA would fuse it into each operation that reads it, where it runs again, and not
@@ -24,8 +24,9 @@ def stored(function: Callable[..., Array], *arguments: Any) -> Array:
     """
     like = jax.eval_shape(function, *arguments)
 
-    def never(*arguments: Any) -> Array:
-        return varying_like(jnp.zeros(like.shape, like.dtype), arguments)
+    def never(*arguments: Any) -> Any:
+        zeros = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), like)
+        return varying_like(zeros, arguments)
 
     return lax.cond(lax.optimization_barrier(True), function, never, *arguments)
 

@@ -11,8 +11,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from otfs_jax.linalg.planar import add_all, power, scale
 
-# In eps times the diagonal. With this much added, rounding leaves a matrix positive.
-_MARGIN = 4
+_MARGIN = 16  # In eps times the matrix's size.
 
 
 def gram(rows: Complex[Array, "... A B N M"]) -> Inexact[Array, "... A A N M"]:
@@ -29,6 +28,13 @@ def diagonal(matrix: Inexact[Array, "... A A N M"]) -> Float[Array, "... A N M"]
     return jnp.stack(entries, axis=-3)
 
 
+def least_shift(matrix: Inexact[Array, "... A A N M"]) -> Float[Array, "... A 1 1"]:
+    """The shift that keeps singular matrices positive through `shifted_inverse`'s rounding."""
+    size = matrix.shape[-3]
+    margin = _MARGIN * size * jnp.finfo(matrix.dtype).eps
+    return margin * diagonal(lax.stop_gradient(matrix)).mean((-2, -1), keepdims=True)
+
+
 def shifted_inverse(
     matrix: Inexact[Array, "... A A N M"], shift: Float[Array, "..."]
 ) -> Inexact[Array, "... A A N M"]:
@@ -36,7 +42,6 @@ def shifted_inverse(
     size = matrix.shape[-3]
     if size == 1:
         return 1 / (matrix + shift[..., None, :, :])
-    shift += _MARGIN * size * jnp.finfo(shift.dtype).eps * diagonal(matrix)
     rows = lax.broadcast_to_rank(np.arange(size).reshape(-1, 1, 1, 1), matrix.ndim)
     columns = rows.swapaxes(-4, -3)
 

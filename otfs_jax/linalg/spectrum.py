@@ -49,4 +49,7 @@ def circulant_inverse(
     What the diagonals do beyond their means is taken as white, and lifts the nulls.
     """
     gains = response(segment_means(matrix, keep), matrix.offsets, len(keep))
-    return small.shifted_inverse(small.gram(gains), variation(matrix, keep) + shift)
+    gram = small.gram(gains)
+    if matrix.antennas[0] > 1:
+        shift += small.least_shift(gram)
+    return small.shifted_inverse(gram, variation(matrix, keep) + shift)

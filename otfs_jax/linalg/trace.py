@@ -11,6 +11,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from otfs_jax.linalg import frontal, small
@@ -29,6 +30,16 @@ def _momentary_adjoint(matrix: Banded, length: int) -> Complex[Array, "S R N len
     segments = matrix.diagonals.reshape(*matrix.diagonals.shape[:3], -1, length)
     gains = response(segments[..., length // 2], matrix.offsets, length)
     return gains.swapaxes(0, 1).conj()
+
+
+def _resolvable(shift: Float[Array, " S"], least: Array) -> Float[Array, " S"]:
+    """Raise several vectors' shifts alike, until rounding hides none.
+
+    Vectors that A cannot tell apart lose a share that depends only on their ratios.
+    """
+    if len(shift) == 1:
+        return shift
+    return shift * lax.stop_gradient(jnp.maximum(least.ravel() / shift, 1).max())
 
 
 def _edge_term(
@@ -55,6 +66,7 @@ def local_shares(matrix: Banded, keep: np.ndarray) -> Shares:
     gram = small.gram(_momentary_adjoint(matrix, len(keep)))
 
     def shares(shift: Float[Array, " S"]) -> tuple[Array, Array]:
+        shift = _resolvable(shift, small.least_shift(gram))
         inverse = small.shifted_inverse(gram, shift[:, None, None])
         own = small.diagonal(inverse)
         recovered = (inverse * gram.conj()).real.sum(1).mean((1, 2))
@@ -76,7 +88,9 @@ def row_leverage(
     It is the mean diagonal of A (AᴴA + D)⁻¹ Aᴴ, on segments of `length`.
     """
     adjoint = _momentary_adjoint(matrix, length)
-    inverse = small.shifted_inverse(small.gram(adjoint), shift[:, None, None])
+    gram = small.gram(adjoint)
+    shift = _resolvable(shift, small.least_shift(gram))
+    inverse = small.shifted_inverse(gram, shift[:, None, None])
     columns = adjoint.swapaxes(0, 1)
     products = columns.conj() * small.times(inverse[None], columns)
     return products.real.sum(1).mean((1, 2))
@@ -116,10 +130,12 @@ def exact_shares(matrix: Banded, keep: np.ndarray) -> Shares:
     mean_log_pivot = partial(_mean_log_pivot, adjoint, live)
 
     def shares(shift: Float[Array, " S"]) -> tuple[Array, Array]:
+        shift = _resolvable(shift, least)
+
         def slope(step: Array) -> Array:
             return jax.jvp(mean_log_pivot, (jnp.maximum(shift, least),), (step,))[1]
 
-        lost = len(shift) * jax.lax.map(slope, jnp.diag(shift))
+        lost = len(shift) * lax.map(slope, jnp.diag(shift))
         # Near one, the difference would be all rounding, and the first order is enough.
         recovered = jnp.where(lost > 0.999, energy / (energy + shift), 1 - lost)
         return jnp.maximum(recovered, _LEAST), lost

@@ -43,7 +43,7 @@ class Fixed(Prior):
 @pytest.mark.parametrize("frame", [oj.Frame(12, 5, 3), oj.Frame(6, 4, 15, "rcp")])
 def test_the_polynomials_give_the_tones_at_every_sample(frame):
     weights = np.eye(3 * frame.num_symbols, dtype=np.complex64)
-    taps = jax.jit(tone_channel)(weights, frame).taps
+    taps = jax.jit(tone_channel)(weights[None, None], frame).taps[0, 0]
     assert abs(taps - tones(frame)).max() < 1e-3
 
 
@@ -81,7 +81,9 @@ def test_known_symbols_show_each_tap_at_the_time_that_the_look_states(guard, emb
         nothing = blank_spectrum((1, 1, 3, 12), y.dtype)
         silence = time_blocks(tone_channel(nothing.weights, frame), frame)
         belief = Belief(jnp.asarray(x[None]), jnp.float32([1e-6]))
-        seen = Observation(to_blocks(y[None], frame), silence, belief, jnp.float32([0.1]))
+        seen = Observation(
+            to_blocks(y[None], frame), silence, belief, jnp.float32([0.1])
+        )
         return symbol_looks(seen, nothing, pilot)
 
     values, start, noise = (np.asarray(part[0, 0]) for part in looks())

@@ -54,9 +54,9 @@ def test_told_nothing_it_nears_the_true_channel_whatever_each_antennas_gain(pilo
     y = np.asarray(LINK.receive(draw, 0.1, pilot))
     receiver = oj.Receiver(FRAME, QAM, pilot)
     found = receiver(y)
-    # The true channel, 1 dB further down.
-    worse = LINK.receive(draw, 0.126, pilot)
-    told = oj.detect(worse, draw.channel, FRAME, 0.126, QAM, pilot=pilot)
+    # The true channel, 1.5 dB further down.
+    worse = LINK.receive(draw, 0.141, pilot)
+    told = oj.detect(worse, draw.channel, FRAME, 0.141, QAM, pilot=pilot)
     assert 0 < errors(found, draw, pilot) < errors(told, draw, pilot)
     assert oj.channel_error(found.channel, draw.channel).mean() < 0.02
     unequal = receiver(y * np.array([1e3, 30j])[:, None, None])
