@@ -37,9 +37,15 @@ def prose(docstring: str) -> str:
     return "\n\n".join([head, *items])
 
 
-def describe_class(node: ast.ClassDef) -> Iterator[str]:
+def describe_class(node: ast.ClassDef, module: list[ast.stmt]) -> Iterator[str]:
+    hidden = [name for name in map(ast.unparse, node.bases) if name.startswith("_")]
+    bases = [b for b in module if isinstance(b, ast.ClassDef) and b.name in hidden]
     methods = {
-        item.name: item for item in node.body if isinstance(item, ast.FunctionDef)
+        item.name: item
+        for owner in (*bases, node)
+        for item in owner.body
+        if isinstance(item, ast.FunctionDef)
+        and (ast.get_docstring(item) or item.name == "__init__")
     }
     fields = [
         ast.unparse(item.target)
@@ -77,7 +83,7 @@ def describe(module: str, name: str) -> Iterator[str]:
             yield f"`{signature(name, node)}`"
             yield prose(ast.get_docstring(node) or "")
         elif isinstance(node, ast.ClassDef) and node.name == name:
-            yield from describe_class(node)
+            yield from describe_class(node, body)
         elif isinstance(node, ast.Assign) and ast.unparse(node.targets[0]) == name:
             yield f"`{ast.unparse(node)}`"
             yield inspect.cleandoc(ast.literal_eval(ast.unparse(body[index + 1])))

@@ -1,6 +1,7 @@
 """Cost against M and N: direct inversion, the paper's W matrices and the fast path."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -45,13 +46,18 @@ def measure(link: oj.Link, names: list[str]) -> dict[str, tuple[float, int]]:
     return results
 
 
+def six_taps(m: int) -> oj.ChannelModel:
+    """The paper's six taps, whatever the sample rate."""
+    paper = oj.Profile.named("VehB")
+    delays = [delay * 64 / m for delay in paper.delays]
+    return oj.ChannelModel(oj.Profile(delays, paper.powers_db))
+
+
 def at_size(m: int, n: int) -> dict[str, tuple[float, int]]:
-    """Measure with the paper's six taps, whatever the sample rate."""
-    frame, paper = oj.Frame(m, n), oj.Profile.named("VehB")
-    profile = oj.Profile([delay * 64 / m for delay in paper.delays], paper.powers_db)
+    """Measure the methods that are feasible at this size."""
     limits = {"Direct": m * n <= 1024, "W": m * m * n <= 2**22, "Fast": True}
     names = [name for name in METHODS if limits[name.split()[0]]]
-    return measure(oj.Link(frame, channel=oj.ChannelModel(profile)), names)
+    return measure(oj.Link(oj.Frame(m, n), channel=six_taps(m)), names)
 
 
 sizes = {
@@ -101,6 +107,12 @@ for method in "ZF", "MMSE":
         print(
             f"{method}, {small} to {large}: {t1 / t0:.1f}× the time, {m1 / m0:.1f}× the memory"
         )
+
+# Two antennas at each end, with ten times the M and ten times the N.
+for m, n in (64, 32), (640, 32), (64, 320):
+    model = replace(six_taps(m), receive_antennas=2, send_antennas=2)
+    print("2×2:", end=" ")
+    measure(oj.Link(oj.Frame(m, n), channel=model), ["Fast ZF", "Fast MMSE"])
 
 eva = oj.ChannelModel("EVA")
 measure(oj.Link(oj.Frame(4096, 128, 160), channel=eva), ["Fast MMSE"])

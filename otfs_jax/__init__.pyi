@@ -1,4 +1,4 @@
-from .channel.fading import ChannelModel as ChannelModel
+from .channel.model import ChannelModel as ChannelModel
 from .channel.noise import add_noise as add_noise
 from .channel.noise import snr_to_noise_var as snr_to_noise_var
 from .channel.paths import BULK_DELAY as BULK_DELAY
@@ -105,6 +105,8 @@ from .waveform.coded import encode_frame as encode_frame
 from .waveform.coded import frame_code as frame_code
 from .waveform.constellation import Constellation as Constellation
 from .waveform.frame import Frame as Frame
+from .waveform.layout import NoPilot as NoPilot
+from .waveform.layout import Pilot as Pilot
 from .waveform.modem import demodulate as demodulate
 from .waveform.modem import isfft as isfft
 from .waveform.modem import modulate as modulate
@@ -112,8 +114,6 @@ from .waveform.modem import ofdm_demodulate as ofdm_demodulate
 from .waveform.modem import ofdm_modulate as ofdm_modulate
 from .waveform.modem import sfft as sfft
 from .waveform.pilots import EmbeddedPilot as EmbeddedPilot
-from .waveform.pilots import NoPilot as NoPilot
-from .waveform.pilots import Pilot as Pilot
 from .waveform.pilots import SuperimposedPilot as SuperimposedPilot
 from .waveform.pilots import make_preamble as make_preamble
 from .waveform.qam import QAM as QAM

@@ -69,7 +69,8 @@ def _links(given: Options) -> "list[oj.Link]":
 def _pilot(given: Options, max_delay: int) -> "oj.Pilot":
     kind = given["pilot"]
     if kind == "none":
-        kind = "superimposed" if given["task"] == "receiver" else "embedded"
+        needs_no_guard = given["task"] == "receiver" or setup.senders(given)
+        kind = "superimposed" if needs_no_guard else "embedded"
     return setup.pilot(given | {"max_delay": max_delay}, kind)
 
 

@@ -158,7 +158,7 @@ def _summary(result: "oj.Training") -> str:
 @options.antennas
 @options.pilot(
     "none",
-    "With none, `receiver` takes a superimposed pilot and the others an embedded one.",
+    "With none: superimposed for `receiver` and for several senders, and otherwise embedded.",
 )
 @options.devices
 def train(**given: Any) -> None:

@@ -69,7 +69,9 @@ _PAYLOAD_RATE = 0.5
 @options.frame
 @options.code
 @options.send_antennas
-@options.pilot("embedded", "The pilot to send.")
+@options.pilot(
+    "embedded", "The pilot to send. For several senders the default is superimposed."
+)
 @options.raw
 def transmit(**given: Any) -> None:
     """Write frames to send through your own radio or simulator.
@@ -95,6 +97,9 @@ def transmit(**given: Any) -> None:
                 "Both --oversample and --sample-rate are set. Give one of them."
             )
         rate = given["oversample"] * frame.sample_rate
+    # Embedded pilots for several senders can take a whole frame for their guard.
+    if setup.senders(given) and not setup.given("pilot", *setup.PILOT_KEYS["embedded"]):
+        given["pilot"] = "superimposed"
     _warn_of_unused_options(given)
     files = oj.transmit_file(
         out,
@@ -113,9 +118,8 @@ def transmit(**given: Any) -> None:
     settings = setup.settings(given, *own, *([] if length else ["frames_per_preamble"]))
     if names_a_file(str(given["qam"])):
         settings["qam"] = os.path.relpath(given["qam"], description.parent)
-    settings["equalize"] = {
-        "bits": next((f for f in files if f.name.endswith(".bits.npy")), out).name
-    }
+    bits = next((file for file in files if file.name.endswith(".bits.npy")), out)
+    settings["equalize"] = {"bits": bits.name}
     if rate is not None:
         settings["transmit"] = {"sample_rate": rate}
         if format_of(out) in ("raw", "npy", "csv"):  # The others state their own.

@@ -29,12 +29,7 @@ from otfs_jax.parallel.bound import Bound
 from otfs_jax.waveform.antennas import check_antennas
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
-from otfs_jax.waveform.modem import (
-    isfft,
-    sfft,
-    to_blocks,
-    to_grid,
-)
+from otfs_jax.waveform.modem import isfft, sfft, to_blocks, to_grid
 
 _DENSE_COPIES = 10  # Of the matrix, in a dense solve's working memory.
 

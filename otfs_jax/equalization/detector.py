@@ -23,8 +23,8 @@ from otfs_jax.parallel.bound import Bound
 from otfs_jax.waveform.coded import check_code
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
+from otfs_jax.waveform.layout import NoPilot, Pilot
 from otfs_jax.waveform.modem import to_blocks
-from otfs_jax.waveform.pilots import NoPilot, Pilot
 
 _ITERATIONS = 8
 _SMALL_FRAME = 1024  # Cells. Up to here the exact variance is cheap, and matters most.

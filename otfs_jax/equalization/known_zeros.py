@@ -20,8 +20,8 @@ from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.linalg.solve import least_squares
 from otfs_jax.linalg.trace import Shares
+from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import to_blocks, to_grid
-from otfs_jax.waveform.pilots import Pilot
 
 _STEPS = 10
 

@@ -27,8 +27,8 @@ from otfs_jax.linalg.trace import Shares, exact_shares, local_shares
 from otfs_jax.parallel.stopping import unless_done
 from otfs_jax.parallel.varying import varying_like
 from otfs_jax.waveform.constellation import Constellation
+from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import to_blocks
-from otfs_jax.waveform.pilots import Pilot
 
 DAMPING = 0.8
 """The share of each new belief that is accepted, unless it is tuned."""

@@ -4,11 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from otfs_jax.channel.taps import (
-    AnyChannel,
-    require_plain_channel,
-    time_blocks,
-)
+from otfs_jax.channel.taps import AnyChannel, require_plain_channel, time_blocks
 from otfs_jax.checks import fits_in_memory
 from otfs_jax.equalization.baselines import one_tap_mmse, symbol_responses
 from otfs_jax.equalization.linear import checked_inputs, mmse

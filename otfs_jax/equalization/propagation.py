@@ -22,8 +22,8 @@ from otfs_jax.linalg.planar import power, scale
 from otfs_jax.linalg.solve import least_squares
 from otfs_jax.linalg.trace import Shares, row_leverage
 from otfs_jax.waveform.constellation import Constellation
+from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import to_blocks, to_grid
-from otfs_jax.waveform.pilots import Pilot
 
 _TINY = 1e-12
 # No belief is surer than this, so the share that a solve recovers stays measurable.

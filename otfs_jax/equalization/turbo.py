@@ -18,7 +18,7 @@ from otfs_jax.equalization.propagation import Belief
 from otfs_jax.parallel.pieces import side_by_side
 from otfs_jax.waveform.coded import llrs_to_code, llrs_to_grid
 from otfs_jax.waveform.constellation import Constellation
-from otfs_jax.waveform.pilots import Pilot
+from otfs_jax.waveform.layout import Pilot
 
 SWEEPS = 4
 """The decoder's iterations in each of the loop's. Half as many lose 0.02 dB."""

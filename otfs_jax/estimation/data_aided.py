@@ -19,8 +19,8 @@ from otfs_jax.estimation.soft_symbols import (
 )
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import mix, power, ratio, scale
+from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import to_blocks
-from otfs_jax.waveform.pilots import Pilot
 
 _CG_STEPS = 2  # The regressors are nearly orthogonal, so more gain nothing.
 

@@ -11,8 +11,8 @@ from otfs_jax.estimation.window import Modes
 from otfs_jax.linalg.planar import power
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
+from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import as_grid
-from otfs_jax.waveform.pilots import Pilot
 
 # A cell of pure noise has an exponential power. In units of its mean, these are its
 # lower quartile, and the mean of the cells below a cut.

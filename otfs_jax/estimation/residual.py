@@ -11,7 +11,7 @@ from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
-from otfs_jax.waveform.pilots import NoPilot, Pilot
+from otfs_jax.waveform.layout import NoPilot, Pilot
 
 _ITERATIONS = 12
 

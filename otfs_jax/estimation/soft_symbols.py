@@ -6,7 +6,7 @@ from jaxtyping import Array, Complex, Float
 
 from otfs_jax.equalization.propagation import Belief, unknown_rows
 from otfs_jax.linalg.planar import power
-from otfs_jax.waveform.pilots import Pilot
+from otfs_jax.waveform.layout import Pilot
 
 
 def _at_each_delay(rows: int, taps: int) -> np.ndarray:

@@ -24,8 +24,9 @@ from otfs_jax.estimation.tones import (
     tone_channel,
 )
 from otfs_jax.linalg.banded import Banded
+from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import to_blocks
-from otfs_jax.waveform.pilots import Pilot, SuperimposedPilot, require_pilot
+from otfs_jax.waveform.pilots import SuperimposedPilot, require_pilot
 from otfs_jax.waveform.qam import QAM
 
 

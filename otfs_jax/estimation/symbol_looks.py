@@ -30,8 +30,9 @@ from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.linalg.spectrum import response, segment_means, variation
 from otfs_jax.parallel.pieces import side_by_side
+from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import drop_guards, to_blocks
-from otfs_jax.waveform.pilots import EmbeddedPilot, Pilot
+from otfs_jax.waveform.pilots import EmbeddedPilot
 
 # A fade is where a rough channel is most wrong, so its weight is capped: this share of
 # the data's mean power is added to every frequency's.

@@ -11,8 +11,8 @@ from otfs_jax.estimation.window import Window
 from otfs_jax.linalg.planar import power
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
+from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import as_grid
-from otfs_jax.waveform.pilots import Pilot
 
 
 def remove_carrier_offset(

@@ -23,7 +23,7 @@ from otfs_jax.estimation.tones import (
 )
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.trace import Shares, local_shares
-from otfs_jax.waveform.pilots import Pilot
+from otfs_jax.waveform.layout import Pilot
 
 # A tiny frame can have as many unknowns as symbols, and the correction would blow up.
 _MOST_LEVERAGE = 0.5

@@ -13,7 +13,8 @@ from otfs_jax.estimation.basis import doppler_basis, expand
 from otfs_jax.estimation.estimate import Estimate
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.waveform.frame import Frame
-from otfs_jax.waveform.pilots import EmbeddedPilot, Pilot
+from otfs_jax.waveform.layout import Pilot
+from otfs_jax.waveform.pilots import EmbeddedPilot
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """A recording's antennas: an axis of one variable, or a variable for each."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,13 +14,15 @@ from otfs_jax.recording.conditioning import Samples
 from otfs_jax.waveform.antennas import MOST_ANTENNAS, antenna_count
 from otfs_jax.waveform.frame import Frame
 
+_SEVERAL = range(2, MOST_ANTENNAS + 1)
+
 
 @dataclass(frozen=True)
 class Antennas:
     """Each antenna's signal, all of one shape.
 
     Attributes:
-        note: How they were found, if there are several.
+        note: What to tell the user of how they were found.
         warning: What the user should look into.
     """
 
@@ -70,24 +72,22 @@ def _along(variable: Variable, axis: int, opened: Callable[..., Source]) -> Ante
     return Antennas([opened(view) for view in views], note)
 
 
-def _stated_axis(
-    variable: Variable, count: int, frame: Frame, opened: Callable[..., Source]
-) -> Antennas:
-    """Of several axes of that length, the one next to a frame's own axes is the antennas'."""
+def _on_some_axis(
+    variable: Variable,
+    counts: Container[int],
+    frame: Frame,
+    opened: Callable[..., Source],
+) -> Antennas | None:
+    """The antennas on an axis of one of these lengths: the one nearest a frame's own axes."""
     shape = variable.shape
-    axes = [axis for axis, size in enumerate(shape) if size == count]
-    is_frame_first = (
-        shape[:2] == frame.shape or shape[0] >= frame.num_samples > shape[-1]
-    )
-    for axis in axes if is_frame_first else reversed(axes):
+    axes = [axis for axis, size in enumerate(shape) if size in counts]
+    if not axes:
+        return None
+    ends_in_a_frame = shape[-2:] == frame.shape or shape[-1] >= frame.num_samples
+    for axis in reversed(axes) if ends_in_a_frame else axes:
         with suppress(ValueError):
             return _along(variable, axis, opened)
-    m, n = frame.shape
-    raise ValueError(
-        f"{variable} has shape {shape}, which does not hold {count} antennas. Give "
-        f"[{count}, samples], [frames, {count}, {frame.num_samples}] or [frames, {count}, "
-        f"{m}, {n}], or one file for each antenna."
-    )
+    return None
 
 
 def _side_by_side(sources: list[Source]) -> Antennas:
@@ -110,6 +110,38 @@ def _side_by_side(sources: list[Source]) -> Antennas:
     return Antennas([replace(s, shape=shortest.shape) for s in sources], note, warning)
 
 
+def _check_count(count: int, stated: int | None) -> None:
+    antenna_count("The recording's number of antennas", count)
+    if stated not in (None, count):
+        raise ValueError(
+            f"The recording has {count} antennas, but --receive-antennas or the model has "
+            f"{stated}. Use one for {count}."
+        )
+
+
+def _unless_it_is_one(
+    variable: Variable, frame: Frame, opened: Callable[..., Source]
+) -> Antennas:
+    """One antenna's signal, or else a few long rows or columns as several."""
+    shape = variable.shape
+    try:
+        source = opened(variable)
+    except ValueError:
+        is_few = len(shape) == 2 and min(shape) in _SEVERAL
+        if not is_few or max(shape) < frame.num_samples:
+            raise
+        variable.read_complex(np.s_[:1, :1])  # Columns of I and Q are not antennas.
+        return _along(variable, int(np.argmin(shape)), opened)
+    *batch, count = (1, *shape[: len(shape) + 1 - len(source.shape)])
+    if np.prod(batch) == 1 or count not in _SEVERAL:
+        return Antennas([source])
+    return Antennas(
+        [source],
+        f"All leading axes of {variable} were read as frames. If the last of them counts "
+        f"antennas, give --receive-antennas {count}.",
+    )
+
+
 def open_antennas(
     variables: Sequence[Variable],
     role: str | None,
@@ -121,33 +153,30 @@ def open_antennas(
     """Find the antennas and the frames, as `Source.open` does for one antenna.
 
     Unless their number is `stated`, an axis counts antennas only where it cannot count
-    frames, or where a frame has as many `senders`.
+    frames, or where there are several `senders`, who need them.
     """
     opened = partial(Source.open, role=role, frame=frame, ratio=ratio)
     variable = variables[0]
-    shape = variable.shape
-    is_interleaved = len(shape) == 2 and not isinstance(variable.open(), np.ndarray)
-    if len(variables) > 1 or is_interleaved:
-        count = len(variables) if len(variables) > 1 else shape[1]
-        antenna_count("The recording's number of antennas", count)
-        if stated not in (None, count):
-            raise ValueError(
-                f"The recording has {count} antennas, but --receive-antennas or the model "
-                f"has {stated}. Use one for {count}."
-            )
-        if len(variables) == 1:
-            return _along(variable, 1, opened)
+    if len(variables) > 1:
+        _check_count(len(variables), stated)
         return _side_by_side([opened(each) for each in variables])
-    if stated is not None and stated > 1:
-        return _stated_axis(variable, stated, frame, opened)
-    if stated is None and senders and senders > 1:
-        with suppress(ValueError):
-            return _stated_axis(variable, senders, frame, opened)
-    try:
+    if variable.is_interleaved:
+        _check_count(variable.shape[1], stated)
+        return _along(variable, 1, opened)
+    if stated == 1:
         return Antennas([opened(variable)])
-    except ValueError:
-        is_long = max(shape, default=0) >= frame.num_samples * ratio
-        if stated or len(shape) != 2 or min(shape) > MOST_ANTENNAS or not is_long:
-            raise
-        variable.read_complex(slice(1) if shape[0] > shape[1] else np.s_[:, :1])
-        return _along(variable, int(np.argmin(shape)), opened)
+    if stated is None:
+        found = (
+            _on_some_axis(variable, _SEVERAL, frame, opened)
+            if (senders or 1) > 1
+            else None
+        )
+        return found or _unless_it_is_one(variable, frame, opened)
+    if found := _on_some_axis(variable, [stated], frame, opened):
+        return found
+    m, n = frame.shape
+    raise ValueError(
+        f"{variable} has shape {variable.shape}, which does not hold {stated} antennas. Give "
+        f"[{stated}, samples], [frames, {stated}, {frame.num_samples}] or [frames, {stated}, "
+        f"{m}, {n}], or one file for each antenna."
+    )

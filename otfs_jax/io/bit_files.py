@@ -7,7 +7,7 @@ import numpy as np
 from otfs_jax.io.variables import Variable, as_vector, frames_first
 from otfs_jax.recording.true_bits import BITS_AT_ONCE, TrueBits
 from otfs_jax.waveform.constellation import Constellation
-from otfs_jax.waveform.pilots import Pilot
+from otfs_jax.waveform.layout import Pilot
 
 
 def _rows(

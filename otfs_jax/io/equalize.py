@@ -28,7 +28,7 @@ from otfs_jax.waveform.antennas import antenna_count
 from otfs_jax.waveform.coded import Coding, check_order, settled_code
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
-from otfs_jax.waveform.pilots import NoPilot, Pilot
+from otfs_jax.waveform.layout import NoPilot, Pilot
 from otfs_jax.waveform.qam import QAM
 
 

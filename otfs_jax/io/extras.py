@@ -15,7 +15,7 @@ from otfs_jax.recording.conditioning import LEAST_RATIO, rate_ratio
 from otfs_jax.recording.true_bits import TrueBits
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
-from otfs_jax.waveform.pilots import Pilot
+from otfs_jax.waveform.layout import Pilot
 
 _BY_DEFAULT = "the frame"
 

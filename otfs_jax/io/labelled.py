@@ -15,7 +15,7 @@ from otfs_jax.recording.conditioning import condition_recording
 from otfs_jax.recording.places import Place, correct_frames
 from otfs_jax.waveform.antennas import antenna_count
 from otfs_jax.waveform.constellation import Constellation
-from otfs_jax.waveform.pilots import Pilot
+from otfs_jax.waveform.layout import Pilot
 
 
 def read_frames(

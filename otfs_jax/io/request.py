@@ -21,7 +21,8 @@ from otfs_jax.recording.methods import choose_method
 from otfs_jax.recording.preambles import checked_preamble
 from otfs_jax.recording.report import EqualizeReport
 from otfs_jax.waveform.constellation import Constellation
-from otfs_jax.waveform.pilots import EmbeddedPilot, NoPilot, Pilot
+from otfs_jax.waveform.layout import NoPilot, Pilot
+from otfs_jax.waveform.pilots import EmbeddedPilot
 
 
 @dataclass(frozen=True)
@@ -71,9 +72,8 @@ class Request:
             channel = channel_variables(recording, variable, self.paths, self.names)
         preamble = self._preamble(recording)
         noise_vars = None
-        if (
-            len(variables) == 1 or self.noise_var is not None
-        ):  # A file's is for its own antenna.
+        # The first file's own would be for one antenna only.
+        if len(variables) == 1 or self.noise_var is not None:
             noise_vars = extras.noise_vars(recording, variable, self.noise_var)
 
         def groups() -> Iterator[list[Reading]]:

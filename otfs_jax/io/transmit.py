@@ -24,8 +24,8 @@ from otfs_jax.recording.true_bits import TrueBits
 from otfs_jax.waveform.coded import Coding, check_order, frame_bits, settled_code
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
+from otfs_jax.waveform.layout import NoPilot, Pilot
 from otfs_jax.waveform.modem import modulate
-from otfs_jax.waveform.pilots import NoPilot, Pilot
 from otfs_jax.waveform.qam import QAM
 
 _VERSION = 1

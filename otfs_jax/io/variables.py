@@ -41,6 +41,11 @@ class Variable:
         return tuple(self.open().shape)
 
     @property
+    def is_interleaved(self) -> bool:
+        """Whether it is a stream of several channels, `[samples, channels]`, and no array."""
+        return len(self.shape) == 2 and not isinstance(self.open(), np.ndarray)
+
+    @property
     def size(self) -> int:
         """How many numbers it holds, or 0 if it is anything else or cannot be read."""
         try:
@@ -92,8 +97,8 @@ class Variable:
 def frames_first(variable: Variable, tail: tuple[int, ...]) -> Variable | None:
     """View `variable` as `[frames, *tail]`, if it is that or `[*tail, frames]`."""
     shape = variable.shape
-    if not isinstance(variable.open(), np.ndarray) and len(shape) > 1:
-        return None  # Interleaved channels are never frames.
+    if variable.is_interleaved:
+        return None
     leading = shape[-len(tail) :] == tail
     trailing = shape[:-1] == tail
     if trailing and (variable.is_matlab or not leading):

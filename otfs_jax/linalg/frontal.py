@@ -1,191 +1,19 @@
-"""Triangular factors of A Aᴴ for a cyclic-banded A, in time and memory linear in M.
-
-With bandwidth D, a column of Aᴴ is complete once the D + 1 rows that touch it have been
-read. So the rows stream through a small dense *front*, and one column is eliminated
-at each step. The front has D + 1 slots that the passing columns take in turn, and D
-more for the last columns, which the cyclic corner couples to all the others. With R
-antennas on the rows of A, they take turns in the columns of Aᴴ, and D is R times as large.
+"""Triangular factors of A Aᴴ for a cyclic-banded A, by way of a front.
 
 There is no LU here, because it is unstable on these matrices with or without partial
 pivoting. Nor is there LAPACK, whose batched calls can deadlock in jaxlib 0.10.
-
-Two habits are for XLA's sake. The B blocks lie along the last axis, where they
-vectorise. And each step's results are used only by the next step, so that they are
-stored once and not recomputed for every element of the front.
 """
-
-from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Float
 
 from otfs_jax.linalg.banded import Banded
+from otfs_jax.linalg.front import Factor, Rows, Step, put, stream, take
 from otfs_jax.linalg.planar import Planes, add_all, ratio, scale, stored
 from otfs_jax.parallel.varying import varying_like
-
-
-class Factor(NamedTuple):
-    """A Aᴴ = Uᴴ diag(pivots)⁻¹ U, with U upper triangular and `pivots` its diagonal.
-
-    The rows of U, [Q, slots, B] with Q = M·R, are held by slot. `slots` gives each
-    column's slot.
-    """
-
-    rows: Planes | Array
-    pivots: Float[Array, "Q 1 B"]
-    slots: Int[Array, " Q"]
-
-
-class _Step(NamedTuple):
-    """One row of U, its pivot, and what else is needed to update the front."""
-
-    row: Any
-    pivot: Array
-    update: tuple[Any, ...]
-
-
-def _bandwidth(offsets: tuple[int, ...], length: int, antennas: int) -> int:
-    spread = (max(offsets) - min(offsets) + 2) * antennas - 2
-    return min(spread, length * antennas - 1)
-
-
-def front_size(offsets: tuple[int, ...], length: int, antennas: int) -> int:
-    """The number of slots in the front of a block with `length` rows for each antenna."""
-    return min(2 * _bandwidth(offsets, length, antennas) + 1, length * antennas)
-
-
-def _take(arrays: Any, index: Array, axis: int = 0) -> Any:
-    """Index an axis and keep it, without the checks that indexing adds."""
-
-    def take(array: Array | np.ndarray) -> Array:
-        return lax.dynamic_slice_in_dim(
-            array, index, 1, axis, allow_negative_indices=False
-        )
-
-    return jax.tree.map(take, arrays)
-
-
-def _put(arrays: Any, values: Any, index: Array | int, column: Array | int = 0) -> Any:
-    """Write `values` into three-axis `arrays` from [index, column] on, likewise."""
-    corner = [jnp.int32(start) for start in (index, column, 0)]
-
-    def put(array: Array, value: Array) -> Array:
-        return lax.dynamic_update_slice(
-            array, value, corner, allow_negative_indices=False
-        )
-
-    return jax.tree.map(put, arrays, values)
-
-
-class _Rows:
-    """The rows of Aᴴ, in Q = M·R groups of ⌈S/R⌉, as a front takes them in.
-
-    Group i touches only the columns from i − `band` to i, cyclically.
-
-    Attributes:
-        interior: The number of columns that are not in the corner.
-        size: The front's slots.
-        slots: Each column's slot.
-    """
-
-    def __init__(self, matrix: Banded) -> None:
-        antennas, senders, _, blocks, times = matrix.diagonals.shape
-        self.length = times * antennas
-        self.band = _bandwidth(matrix.offsets, times, antennas)
-        self.size = front_size(matrix.offsets, times, antennas)
-        self.interior = self.length - self.band
-        index = np.arange(self.length, dtype=np.int32)
-        self.slots = np.where(
-            index < self.interior,
-            index % (self.band + 1),
-            index - self.length + self.size,
-        )
-
-        # The order of the rows of Aᴴ does not change A Aᴴ, so start where the offsets do.
-        time, sender = np.divmod(index - (antennas - 1), antennas)
-        touched = (time[:, None] + matrix.offsets - max(matrix.offsets)) % times
-        columns = touched[..., None].astype(int) * antennas + np.arange(antennas)
-        self._targets = self.slots[columns].reshape(self.length, -1)
-
-        padded = jnp.pad(
-            matrix.diagonals, [(0, 0), (0, -senders % antennas), *[(0, 0)] * 3]
-        )
-        groups = padded.reshape(antennas, -1, antennas, *padded.shape[2:])
-        values = groups.transpose(2, 3, 5, 1, 0, 4)[
-            sender[:, None], np.arange(touched.shape[1])[None], touched
-        ]
-        values = values.swapaxes(1, 2).reshape(self.length, groups.shape[1], -1, blocks)
-        # One group of zeros follows them, and is what reading past the end gives.
-        self.values = jnp.pad(values.conj(), [(0, 1), *[(0, 0)] * 3])
-
-    def zeros(self, rows: int, columns: int) -> Complex[Array, "rows columns B"]:
-        return jnp.zeros((rows, columns, self.values.shape[-1]), self.values.dtype)
-
-    def read(self, group: Array) -> Complex[Array, "rows slots B"]:
-        """One group, by slot."""
-        empty = self.zeros(self.values.shape[1], self.size)
-        return empty.at[:, _take(self._targets, group)[0]].set(
-            _take(self.values, group)[0],
-            mode="promise_in_bounds",
-            wrap_negative_indices=False,
-        )
-
-
-def _eliminate(
-    rows: _Rows,
-    start: Callable[[Array], Array],
-    eliminate: Callable[[Any, Any, Array, Array], _Step],
-    settle: Callable[[Any, _Step], Any],
-    fast: bool,
-) -> Factor:
-    """Stream `rows` through a front that `start` makes.
-
-    `fast` holds complex arrays as `Planes` and gives the last D columns a narrower
-    front, which runs faster and compiles more slowly.
-    """
-    band = rows.band
-    hold: Callable[[Array], Any] = Planes.of if fast else jnp.asarray
-
-    def sweep(front: Any, done: tuple, columns: range, first: int) -> tuple:
-        """Eliminate `columns`, with a front of the slots from `first` on."""
-
-        def advance(front: Any, column: Array) -> _Step:
-            if first:  # All rows have been read.
-                nothing = hold(rows.zeros(1, band))
-                return eliminate(front, nothing, column - rows.interior, column)
-            entering = hold(rows.read(column + band))
-            return eliminate(front, entering, _take(rows.slots, column)[0], column)
-
-        def finish(state: tuple, column: Any) -> tuple:
-            front, step, done = state
-            factor = _put(done[0], step.row, column, first)
-            return settle(front, step), (factor, _put(done[1], step.pivot, column))
-
-        def body(column: Array, state: tuple) -> tuple:
-            front, done = finish(state, jnp.maximum(column - 1, columns.start))
-            return varying_like((front, advance(front, column), done), rows.values)
-
-        like = jax.eval_shape(advance, front, np.int32(0))
-        nothing = jax.tree.map(jnp.zeros_like, like)
-        bounds = np.int32(columns.start), np.int32(columns.stop)
-        state = varying_like((front, nothing, done), rows.values)
-        return finish(lax.fori_loop(*bounds, body, state), columns[-1])
-
-    early = jax.vmap(rows.read)(jnp.arange(band, dtype=jnp.int32))
-    front = hold(start(lax.collapse(early, 0, 2)))
-    done = hold(rows.zeros(rows.length, rows.size)), rows.zeros(rows.length, 1).real
-    shrink = fast and band > 0
-    wide = range(rows.interior if shrink else rows.length)
-    front, done = sweep(front, done, wide, 0)
-    if shrink:
-        corner = rows.size - band
-        last = range(rows.interior, rows.length)
-        _, done = sweep(front[:, corner:], done, last, corner)
-    return Factor(done[0], done[1], jnp.asarray(rows.slots))
 
 
 def qr(matrix: Banded) -> Factor:
@@ -194,30 +22,30 @@ def qr(matrix: Banded) -> Factor:
     A Aᴴ is never formed, so the condition number is not squared. A column that
     depends on the earlier ones gets a zero pivot.
     """
-    rows = _Rows(matrix)
+    rows = Rows(matrix)
     if matrix.antennas[0] < matrix.antennas[1]:
         return _merge(rows)
 
-    def reflect(front: Planes, row: Planes, slot: Array, _: Array) -> _Step:
-        head, column = _take((row, front), slot, axis=1)
+    def reflect(front: Planes, row: Planes, slot: Array, _: Array) -> Step:
+        head, column = take((row, front), slot, axis=1)
         result = head.conj() * row + column.conj().dot(front)
-        pivot = _take(result.real, slot, axis=1)
+        pivot = take(result.real, slot, axis=1)
         norm = jnp.sqrt(pivot)
         size = jnp.hypot(head.real, head.imag)
         # Reflect onto the entering row, turned so that nothing cancels.
         turn = Planes(ratio(head.real, size) + (size == 0), -ratio(head.imag, size))
         weight = ratio(1.0, norm + size)
         right = turn * weight * row + result * ratio(weight, norm)
-        return _Step(result, pivot, (column, right))
+        return Step(result, pivot, (column, right))
 
-    def settle(front: Planes, step: _Step) -> Planes:
+    def settle(front: Planes, step: Step) -> Planes:
         column, right = step.update
         return front - column * right
 
-    return _eliminate(rows, lambda early: early, reflect, settle, fast=True)
+    return stream(rows, lambda early: early, reflect, settle, fast=True)
 
 
-def _merge(rows: _Rows) -> Factor:
+def _merge(rows: Rows) -> Factor:
     """`qr` for more rows than columns, which would overfill a front.
 
     Each group E is reflected into all the rows of the triangle that it meets. For a row
@@ -228,7 +56,7 @@ def _merge(rows: _Rows) -> Factor:
     window = rows.size - rows.band
 
     def prepare(group: Planes, row: Planes, slot: Array) -> tuple[Planes, tuple]:
-        head, column = _take((row.real, group), slot, axis=1)
+        head, column = take((row.real, group), slot, axis=1)
         squared = head**2 + column.conj().dot(column).real
         # The squares of a smaller column lose digits, and it is far below rounding.
         counts = squared > jnp.finfo(squared.dtype).tiny ** 0.6
@@ -255,8 +83,8 @@ def _merge(rows: _Rows) -> Factor:
 
         before = jax.tree.map(met, (triangle[:, None], jnp.asarray(rows.slots)))
         _, after = lax.scan(reflect, Planes.of(rows.read(group)), before)
-        triangle = _put(triangle, after[:window, 0], first)
-        return _put(triangle, after[window:, 0], rows.interior)
+        triangle = put(triangle, after[:window, 0], first)
+        return put(triangle, after[window:, 0], rows.interior)
 
     empty = varying_like(Planes.of(rows.zeros(rows.length, rows.size)), rows.values)
     triangle = lax.fori_loop(np.int32(0), np.int32(rows.length), take_in, empty)
@@ -276,67 +104,26 @@ def cholesky(matrix: Banded, shifts: Float[Array, "R B"]) -> Factor:
     def start(rows: Array) -> Array:
         return jnp.einsum("rib,rjb->ijb", rows.conj(), rows, precision="highest")
 
-    def eliminate(front: Array, group: Array, slot: Array, column: Array) -> _Step:
-        shift = _take(shifts, column % len(shifts))[None]
-        terms = [_take(row, slot, axis=1).conj() * row for row in _each_row(group)]
-        gram = _take(front, slot) + add_all(terms)
+    def eliminate(front: Array, group: Array, slot: Array, column: Array) -> Step:
+        shift = take(shifts, column % len(shifts))[None]
+        terms = [take(row, slot, axis=1).conj() * row for row in _each_row(group)]
+        gram = take(front, slot) + add_all(terms)
         # No pivot is below the shift, except by rounding.
-        pivot = jnp.maximum(_take(gram, slot, axis=1).real + shift, shift / 2)
-        gram = _put(gram, pivot.astype(gram.dtype), 0, slot)
-        return _Step(gram, pivot, (scale(1 / pivot, gram), group, slot, shift))
+        pivot = jnp.maximum(take(gram, slot, axis=1).real + shift, shift / 2)
+        gram = put(gram, pivot.astype(gram.dtype), 0, slot)
+        return Step(gram, pivot, (scale(1 / pivot, gram), group, slot, shift))
 
-    def settle(front: Array, step: _Step) -> Array:
+    def settle(front: Array, step: Step) -> Array:
         scaled, group, slot, shift = step.update
         # The update would leave −shift on the slot's diagonal, for its next column.
-        corner = _take(_take(front, slot), slot, axis=1) + shift
-        front = _put(front, corner, slot, slot)
+        corner = take(take(front, slot), slot, axis=1) + shift
+        front = put(front, corner, slot, slot)
         front += add_all([row.conj().swapaxes(0, 1) * row for row in _each_row(group)])
         return front - step.row.conj().swapaxes(0, 1) * scaled
 
     # Usually compiled as a fallback that never runs, so it is written to compile quickly.
-    return _eliminate(_Rows(matrix), start, eliminate, settle, fast=False)
+    return stream(Rows(matrix), start, eliminate, settle, fast=False)
 
 
 def _each_row(group: Array) -> list[Array]:
     return jnp.split(group, len(group))
-
-
-def substitute(factor: Factor, rhs: Complex[Array, "Q K B"]) -> Complex[Array, "Q K B"]:
-    """Solve with the factored matrix, for K right-hand sides a block."""
-    last = jnp.int32(len(rhs) - 1)
-    inverses = ratio(1.0, factor.pivots)
-    hold: Callable[[Array], Any] = (
-        Planes.of if isinstance(factor.rows, Planes) else jnp.asarray
-    )
-    nothing = hold(jnp.zeros_like(rhs[:1]))
-    given = hold(rhs)
-
-    def row(index: Array) -> Any:
-        return _take(factor.rows, index)[0, :, None]
-
-    def slot(index: Array) -> Array:
-        return _take(factor.slots, index)[0]
-
-    def forward(index: Array, state: tuple) -> tuple:
-        pending, value, result = state
-        before = jnp.maximum(index - 1, 0)
-        pending = _put(pending + row(before).conj() * value, nothing, slot(before))
-        rest = _take(given, index) - _take(pending, slot(index))
-        return pending, rest * _take(inverses, index), _put(result, value, before)
-
-    def backward(step: Array, state: tuple) -> tuple:
-        known, value, result = state
-        index = last - step
-        after = jnp.minimum(index + 1, last)
-        known = _put(_put(known, value, slot(after)), nothing, slot(index))
-        rest = jax.tree.map(lambda a: a.sum(0, keepdims=True), row(index) * known)
-        rest *= _take(inverses, index)
-        return known, _take(half, index) - rest, _put(result, value, after)
-
-    front = hold(jnp.zeros((factor.rows.real.shape[1], *rhs.shape[1:]), rhs.dtype))
-    start = front, nothing, given
-    _, value, half = lax.fori_loop(0 * last, last + 1, forward, start)
-    half = _put(half, value, last)
-    _, value, result = lax.fori_loop(0 * last, last + 1, backward, start)
-    result = _put(result, value, 0)
-    return lax.complex(result.real, result.imag)

@@ -19,6 +19,7 @@ from jaxtyping import Array
 from otfs_jax.linalg import frontal, small
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.cg import conjugate_gradients
+from otfs_jax.linalg.front import Factor, front_size, substitute
 from otfs_jax.linalg.planar import scale, stored, total
 from otfs_jax.linalg.singular import is_regular, probe
 from otfs_jax.linalg.spectrum import circulant_inverse
@@ -64,7 +65,7 @@ class Plan:
         return np.tile(self.keep, length // len(self.keep))
 
     def front(self, length: int) -> int:
-        return frontal.front_size(self.offsets, length, self.antennas[0])
+        return front_size(self.offsets, length, self.antennas[0])
 
     def lanes(self, length: int, count: int) -> int:
         """How many of `count` blocks to factor side by side."""
@@ -111,7 +112,7 @@ def _normalised(
 
 
 def _factor(
-    method: Callable[..., frontal.Factor], plan: Plan, matrix: Banded, *shifts: Array
+    method: Callable[..., Factor], plan: Plan, matrix: Banded, *shifts: Array
 ) -> Callable[[Array], Array]:
     """Factor A Aᴴ for one-block problems, [G, 1, R, S, P, 1, M], and return their solve."""
     blocks = Banded(
@@ -124,7 +125,7 @@ def _factor(
 
     def solve(rhs: Array) -> Array:
         in_turn = rhs[..., 0, :].T
-        u = frontal.substitute(factor, lax.collapse(in_turn, 0, 2))
+        u = substitute(factor, lax.collapse(in_turn, 0, 2))
         return u.reshape(in_turn.shape).T[..., None, :]
 
     return solve

@@ -25,8 +25,9 @@ from otfs_jax.waveform.antennas import antenna_axes, antenna_count, check_shared
 from otfs_jax.waveform.coded import check_code
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
+from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import as_grid
-from otfs_jax.waveform.pilots import EmbeddedPilot, Pilot, require_pilot
+from otfs_jax.waveform.pilots import EmbeddedPilot, require_pilot
 
 # The rougher the first estimate, the more rounds it needs. A superimposed pilot's is
 # rough, and from there the denser constellations are slower to take hold.

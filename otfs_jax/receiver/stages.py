@@ -35,7 +35,8 @@ from otfs_jax.parallel.pieces import side_by_side
 from otfs_jax.receiver.tuning import Tuning, prior_bias, tuned_schedule
 from otfs_jax.receiver.verdict import checked_ber
 from otfs_jax.waveform.constellation import Constellation
-from otfs_jax.waveform.pilots import EmbeddedPilot, Pilot
+from otfs_jax.waveform.layout import Pilot
+from otfs_jax.waveform.pilots import EmbeddedPilot
 
 # Of the received power, with no guard to measure it in. Only a start: the rounds do.
 _GUESSED_NOISE = 0.05

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from otfs_jax.equalization.detector import Detection
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.waveform.constellation import Constellation
-from otfs_jax.waveform.pilots import Pilot
+from otfs_jax.waveform.layout import Pilot
 
 _PRIOR_LOG_ODDS = -7.0  # That the pilot is not the stated one: about one in a thousand.
 

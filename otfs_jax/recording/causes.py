@@ -12,7 +12,8 @@ from otfs_jax.recording.clues import profile_shift
 from otfs_jax.recording.reception import Reception
 from otfs_jax.recording.true_bits import TrueBits, best_match, is_no_chance
 from otfs_jax.waveform.constellation import Constellation, binary_words
-from otfs_jax.waveform.pilots import DATA_ORDERS, EmbeddedPilot, NoPilot, Pilot
+from otfs_jax.waveform.layout import DATA_ORDERS, NoPilot, Pilot
+from otfs_jax.waveform.pilots import EmbeddedPilot
 from otfs_jax.waveform.usual import LABELS
 
 _EVIDENCE = 25.0  # Nats.

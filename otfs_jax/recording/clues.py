@@ -9,8 +9,8 @@ from jaxtyping import Array, Complex
 from otfs_jax.channel.taps import MimoChannel, apply_channel
 from otfs_jax.linalg.planar import power, ratio, scale
 from otfs_jax.waveform.frame import Frame
+from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import modulate, receive_blocks, to_blocks, to_grid
-from otfs_jax.waveform.pilots import Pilot
 
 # An error is reported if it explains this share of the residual, and if noise would do
 # so much less than once in 100,000 frames.

@@ -4,7 +4,7 @@ from otfs_jax.recording.causes import fitting_options, layout_faults, likely_cau
 from otfs_jax.recording.reception import Reception
 from otfs_jax.recording.true_bits import TrueBits
 from otfs_jax.waveform.constellation import Constellation
-from otfs_jax.waveform.pilots import Pilot
+from otfs_jax.waveform.layout import Pilot
 
 _EXAMINED = 16  # Frames.
 _LISTED = 5

@@ -11,7 +11,8 @@ from otfs_jax.checks import real_number, whole_number
 from otfs_jax.recording.conditioning import Signal
 from otfs_jax.recording.places import MOST_CLOCK_ERROR, DcOffset, Place, as_dc_offset
 from otfs_jax.recording.preambles import PreambleSearch
-from otfs_jax.waveform.pilots import EmbeddedPilot, Pilot
+from otfs_jax.waveform.layout import Pilot
+from otfs_jax.waveform.pilots import EmbeddedPilot
 
 _MOST_FADED = 8  # Frames in a row, after which a burst is taken to be over.
 _DC_SAMPLES = 2**14

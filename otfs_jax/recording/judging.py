@@ -14,7 +14,8 @@ from otfs_jax.linalg.planar import power
 from otfs_jax.parallel.pieces import side_by_side
 from otfs_jax.receiver.verdict import checked_ber
 from otfs_jax.waveform.constellation import Constellation
-from otfs_jax.waveform.pilots import Pilot, SuperimposedPilot
+from otfs_jax.waveform.layout import Pilot
+from otfs_jax.waveform.pilots import SuperimposedPilot
 
 _CELLS = 512  # Enough to judge a frame by.
 _TURNS = np.exp(2j * np.pi * 0.618034 * np.arange(12))  # Even, modulo any symmetry.

@@ -25,15 +25,11 @@ from otfs_jax.receiver.receiver import Receiver
 from otfs_jax.recording.clues import Clues, read_clues
 from otfs_jax.recording.judging import Verdict, judge
 from otfs_jax.waveform.antennas import antenna_axes
-from otfs_jax.waveform.coded import (
-    decode_frame,
-    frame_bits,
-    llrs_to_grid,
-)
+from otfs_jax.waveform.coded import decode_frame, frame_bits, llrs_to_grid
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
+from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import demodulate, modulate
-from otfs_jax.waveform.pilots import Pilot
 
 
 class Method(eqx.Module):

@@ -22,7 +22,7 @@ from otfs_jax.recording.refining import Refiner
 from otfs_jax.waveform.antennas import antenna_axes
 from otfs_jax.waveform.coded import Coding, settled_code
 from otfs_jax.waveform.constellation import Constellation
-from otfs_jax.waveform.pilots import Pilot
+from otfs_jax.waveform.layout import Pilot
 
 
 def receive_frames(

@@ -14,7 +14,7 @@ from otfs_jax.recording.reception import Reception
 from otfs_jax.recording.report import EqualizeReport, listed
 from otfs_jax.recording.true_bits import Pairing, TrueBits
 from otfs_jax.waveform.constellation import Constellation
-from otfs_jax.waveform.pilots import NoPilot, Pilot
+from otfs_jax.waveform.layout import NoPilot, Pilot
 
 _PLOTTED = 20_000  # Symbols.
 _LARGE_SHARE = 0.1

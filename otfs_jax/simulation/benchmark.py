@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import scipy.linalg
 
-from otfs_jax.channel.fading import ChannelModel
+from otfs_jax.channel.model import ChannelModel
 from otfs_jax.channel.noise import snr_to_noise_var
 from otfs_jax.channel.taps import time_blocks
 from otfs_jax.checks import whole_number

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Int
 
-from otfs_jax.channel.fading import ChannelModel
+from otfs_jax.channel.model import ChannelModel
 from otfs_jax.channel.noise import complex_normal
 from otfs_jax.channel.taps import AnyChannel, apply_channel
 from otfs_jax.checks import as_noise_var, one_of
@@ -22,8 +22,8 @@ from otfs_jax.waveform.antennas import antenna_axes
 from otfs_jax.waveform.coded import check_code, frame_bits
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
+from otfs_jax.waveform.layout import NoPilot, Pilot
 from otfs_jax.waveform.modem import demodulate, modulate
-from otfs_jax.waveform.pilots import NoPilot, Pilot
 from otfs_jax.waveform.qam import QAM
 
 

@@ -30,8 +30,9 @@ from otfs_jax.simulation.outage import capacity
 from otfs_jax.waveform.coded import Coding, frame_code, settled_code
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
+from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import isfft, require_ofdm_frame, sfft
-from otfs_jax.waveform.pilots import EmbeddedPilot, Pilot, SuperimposedPilot
+from otfs_jax.waveform.pilots import EmbeddedPilot, SuperimposedPilot
 
 _OFFERED = ("channel", "frame", "noise_var", "qam", "pilot", "sent", "code")
 

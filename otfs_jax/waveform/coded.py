@@ -15,7 +15,7 @@ from otfs_jax.coding.scrambling import scrambling_sequence
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.waveform.constellation import Constellation
-from otfs_jax.waveform.pilots import Pilot
+from otfs_jax.waveform.layout import Pilot
 
 Coding = LDPC | MCS | float
 """A code, or what `frame_code` makes one from."""

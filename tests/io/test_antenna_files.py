@@ -10,6 +10,8 @@ from radio import send, through_air, zadoff_chu
 from reference import mimo_effective, mimo_ridge, mimo_taps, normal, relative_error
 
 import otfs_jax as oj
+from otfs_jax.io.antennas import open_antennas
+from otfs_jax.io.variables import Variable
 
 FRAME = oj.Frame(32, 8, 4)
 FLAGS = "--num-subcarriers 32 --num-symbols 8 --guard-length 4"
@@ -33,6 +35,7 @@ def heard(streams, paths, rng, frame=FRAME, snr=25, dc=(0, 0, 0), **radio):
     return np.stack(antennas)
 
 
+@pytest.mark.slow
 def test_antennas_are_combined_in_every_form_of_file():
     """Each antenna alone has a null in the band, and too much noise."""
     rng = np.random.default_rng(0)
@@ -70,9 +73,17 @@ def test_antennas_are_combined_in_every_form_of_file():
 @pytest.mark.parametrize(
     ("options", "out", "radio"),
     [
-        ("--pilot superimposed", "tx.npz", {"ppm": 60, "late": 0.3}),
-        ("--guard zp --oversample 2", "tx.sigmf-meta", {"offset": -900}),
-        ("--guard rcp --payload note.txt", "tx.cf32", {"offset": 2500}),
+        ("", "tx.npz", {"ppm": 60, "late": 0.3}),
+        (
+            "--pilot embedded --guard zp --oversample 2",
+            "tx.sigmf-meta",
+            {"offset": -900},
+        ),
+        (
+            "--pilot embedded --guard rcp --payload note.txt",
+            "tx.cf32",
+            {"offset": 2500},
+        ),
     ],
 )
 def test_two_senders_cross_the_air(options, out, radio):
@@ -145,6 +156,33 @@ def test_a_model_is_trained_on_a_file_and_then_simulated():
     run(f"train --data x.npz --steps 2 --batch-size 2 {common}")
     run(f"ber --model trained/model.npz --profile ETU --snr 8 --frames 8 {common}")
     assert all(point.ber < 0.01 for point in oj.read_ber_csv("results/ber.csv"))
+
+
+@pytest.mark.parametrize(
+    ("shape", "stated", "senders", "axis"),
+    [
+        ((3, 1000), None, None, 0),
+        ((1000, 3), None, None, 1),
+        ((2, 288), None, None, None),
+        ((2, 288), 2, None, 0),
+        ((2, 2, 288), 2, None, 1),
+        ((288, 2, 2), 2, None, 1),
+        ((2, 4, 32, 8), None, 2, 1),
+        ((32, 8, 4, 2), None, 2, 2),
+        ((8, 32, 8), 8, None, 0),
+        ((5, 2, 32, 8), None, None, None),
+    ],
+)
+def test_the_antennas_axis_is_the_one_next_to_a_frames_own(
+    shape, stated, senders, axis
+):
+    values = normal(np.random.default_rng(0), *shape)
+    variable = Variable("x", Path("x.npy"), lambda: values)
+    found = open_antennas([variable], None, FRAME, 1.0, stated, senders)
+    expected = [values] if axis is None else np.moveaxis(values, axis, 0)
+    for source, own in zip(found.sources, expected, strict=True):
+        assert set(source.variable.read().ravel()) == set(own.ravel())
+    assert ("give --receive-antennas 2" in str(found.note)) == (shape[0] == 5)
 
 
 def test_antennas_that_do_not_belong_together_are_refused(capsys):

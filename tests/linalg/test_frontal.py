@@ -6,6 +6,7 @@ from reference import normal, relative_error
 
 from otfs_jax.linalg import frontal
 from otfs_jax.linalg.banded import Banded
+from otfs_jax.linalg.front import substitute
 from otfs_jax.linalg.planar import total
 from otfs_jax.linalg.trace import exact_shares, local_shares
 
@@ -42,7 +43,7 @@ def test_the_factors_solve_without_any_refinement(length, offsets, antennas, x64
     @jax.jit
     def solve(matrix):
         factors = frontal.qr(matrix), frontal.cholesky(matrix, jnp.asarray(shifts))
-        return [frontal.substitute(factor, jnp.asarray(rhs)) for factor in factors]
+        return [substitute(factor, jnp.asarray(rhs)) for factor in factors]
 
     results = solve(Banded(jnp.asarray(diagonals), offsets))
     for weight, found in zip((0, 1), results, strict=True):

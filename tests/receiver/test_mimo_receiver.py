@@ -39,6 +39,18 @@ def test_superimposed_pilots_are_nearly_orthogonal_and_the_first_is_the_plain_on
     np.testing.assert_allclose(flat @ flat.conj().T / 204.8, np.eye(4), atol=0.07)
 
 
+def test_a_users_own_pilot_need_not_know_of_antennas():
+    class WithFields(oj.Pilot):
+        gain: float
+
+    class WithInit(oj.Pilot):
+        def __init__(self, frame):
+            self.frame = frame
+
+    for pilot in WithFields(FRAME, 2.0), WithInit(FRAME):
+        assert jax.jit(lambda p: p.embed(np.ones(FRAME.shape)))(pilot).shape == (32, 16)
+
+
 def test_senders_take_turns_in_the_order_sent():
     pilot = oj.NoPilot(oj.Frame(2, 2, 0), send_antennas=2)
     grids = pilot.place(np.arange(8))

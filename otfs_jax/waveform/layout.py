@@ -1,0 +1,156 @@
+"""How a frame is laid out: the cells that carry data, their order, and what else is sent."""
+
+import copy
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Complex
+
+from otfs_jax.checks import as_complex, one_of
+from otfs_jax.waveform.antennas import antenna_axes, antenna_count, check_antennas
+from otfs_jax.waveform.frame import Frame
+
+DATA_ORDERS = ("columns", "rows")
+
+
+class Pilot(eqx.Module):
+    """What every pilot offers. It sends `data_amplitude · x + grid`.
+
+    With `send_antennas`, a frame is S grids `[S, M, N]`. Each sender has its own pilot,
+    and all have their data in the same cells.
+    """
+
+    frame: Frame = eqx.field(static=True)
+    send_antennas: int | None = eqx.field(
+        static=True,
+        default=None,
+        kw_only=True,
+        converter=partial(antenna_count, "send_antennas"),
+    )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of one frame as it is sent: (M, N), or (S, M, N) with `send_antennas`."""
+        return *antenna_axes(self.send_antennas), *self.frame.shape
+
+    @property
+    def data_mask(self) -> np.ndarray:
+        """Booleans of `shape`: the cells that carry data."""
+        return np.broadcast_to(self.frame.sent_rows[:, None], self.shape).copy()
+
+    @property
+    def sender_mask(self) -> np.ndarray:
+        """[M, N] booleans: `data_mask` for any one sender."""
+        return self.data_mask.reshape(-1, *self.frame.shape)[0]
+
+    @property
+    def data_amplitude(self) -> Any:
+        """The factor on the data."""
+        return 1.0
+
+    def grid(self, dtype: Any = jnp.complex64) -> Complex[Array, "... M N"]:
+        """The known part of what is sent."""
+        return jnp.zeros(self.shape, dtype)
+
+    @property
+    def covered_delay(self) -> int:
+        """The largest delay that the guards allow for, in samples."""
+        # A delay of a whole block looks like none.
+        return min(self.frame.guard_length, self.frame.block_shape[1] - 1)
+
+    @property
+    def num_data(self) -> int:
+        """The number of cells that carry data, over all senders."""
+        return int(self.data_mask.sum())
+
+    @property
+    def overhead(self) -> float:
+        """The share of the grid's cells that carry no data."""
+        return 1 - self.num_data / self.data_mask.size
+
+    def check_frame(self, frame: Frame) -> None:
+        """Refuse a frame that this pilot was not built for."""
+        if frame != self.frame:
+            raise ValueError(
+                f"The pilot is for {self.frame}, not {frame}. Use one frame for both."
+            )
+
+    def for_senders(self, count: int | None) -> "Pilot":
+        """This pilot on a link with `count` sending antennas, or an error.
+
+        For one antenna, 1 gives it an antenna axis and None takes that away.
+        """
+        if count == self.send_antennas:
+            return self
+        if {count, self.send_antennas} == {1, None}:
+            pilot = copy.copy(self)
+            object.__setattr__(pilot, "send_antennas", count)
+            return pilot
+        raise ValueError(
+            f"The pilot has send_antennas={self.send_antennas}, but the link has "
+            f"send_antennas={count}. Give both the same."
+        )
+
+    def squeezed(self) -> "Pilot":
+        """This pilot with no antenna axis, unless it has several senders."""
+        return self.for_senders(None) if self.send_antennas == 1 else self
+
+    def check_grids(self, name: str, shape: tuple[int, ...]) -> None:
+        """Refuse an array of `shape` that is not a batch of frames as they are sent."""
+        check_antennas(name, shape, self.shape[:-2], self.frame.shape, "send")
+        self.frame.check_grid(name, shape)
+
+    def embed(self, x: ArrayLike) -> Complex[Array, "... M N"]:
+        """The grid to send for data grids `[..., M, N]`, read on `data_mask` only."""
+        data = as_complex(x)
+        self.check_grids("x", data.shape)
+        mask, known = (
+            lax.broadcast_to_rank(v, data.ndim)
+            for v in (self.data_mask, self.grid(data.dtype))
+        )
+        return (
+            jnp.where(mask, data * jnp.asarray(self.data_amplitude, data.real.dtype), 0)
+            + known
+        )
+
+    def data_cells(self, data_order: str = "columns") -> tuple[np.ndarray, ...]:
+        """The row and the column of each data symbol, in the order sent.
+
+        MATLAB's `grid(mask) = symbols` fills "columns", and NumPy's fills "rows". With
+        `send_antennas` the sender comes first, and the senders take turns in each cell.
+        """
+        one_of("data order", data_order, DATA_ORDERS)
+        if data_order == "rows":
+            rows, columns = np.nonzero(self.sender_mask)
+        else:
+            columns, rows = np.nonzero(self.sender_mask.T)
+        if (count := self.send_antennas) is None:
+            return rows, columns
+        senders = np.tile(np.arange(count), len(rows))
+        return senders, rows.repeat(count), columns.repeat(count)
+
+    def place(
+        self, data: ArrayLike, data_order: str = "columns"
+    ) -> Complex[Array, "... M N"]:
+        """Fill the data cells from symbols `[..., num_data]`."""
+        symbols = as_complex(data)
+        if symbols.shape[-1:] != (self.num_data,):
+            raise ValueError(
+                f"data has shape {symbols.shape}, but a frame carries {self.num_data} "
+                "symbols. Give that many along the last axis."
+            )
+        grid = jnp.zeros((*symbols.shape[:-1], *self.shape), symbols.dtype)
+        return grid.at[..., *self.data_cells(data_order)].set(symbols)
+
+    def extract(self, grid: Any, data_order: str = "columns") -> Any:
+        """The inverse of `place`: the data cells of `[..., M, N]`."""
+        self.check_grids("grid", grid.shape)
+        return grid[..., *self.data_cells(data_order)]
+
+
+class NoPilot(Pilot):
+    """Data in every cell that the frame sends."""
