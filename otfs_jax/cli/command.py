@@ -8,6 +8,7 @@ from click.core import ParameterSource
 
 from otfs_jax.cli.cache import compilation_cache
 from otfs_jax.cli.setup import typed
+from otfs_jax.cli.topics import OWN, TOPICS, topic_of
 
 # Two ways to say one thing. An option typed from either side silences a file's settings
 # for the other, which would win otherwise or be refused.
@@ -64,6 +65,19 @@ class Command(click.Command):
                 help="Do not keep compiled programs in the user's cache folder.",
             )
         )
+
+    def format_options(
+        self, ctx: click.Context, formatter: click.HelpFormatter
+    ) -> None:
+        rows: dict[str, list[tuple[str, str]]] = {topic: [] for topic in (OWN, *TOPICS)}
+        for option in self.get_params(ctx):
+            if isinstance(option, click.Option) and (
+                row := option.get_help_record(ctx)
+            ):
+                rows[topic_of(option.name)].append(row)
+        for topic in filter(rows.get, rows):
+            with formatter.section(topic):
+                formatter.write_dl(rows[topic])
 
     def invoke(self, ctx: click.Context) -> Any:
         overruled = _overruled(ctx.params)

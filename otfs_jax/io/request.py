@@ -134,8 +134,8 @@ class Request:
         warnings = [antennas.warning] if antennas.warning else []
         if (receivers := len(antennas.sources)) < (senders or 1):
             warnings.append(
-                f"There are {senders} senders, but the receive antennas in {variable} "
-                f"number {receivers}, too few to tell them apart. Check --receive-antennas."
+                f"{senders} senders need as many receive antennas, and {receivers} can "
+                "hardly tell them apart. Give every antenna's file, or --receive-antennas."
             )
         if not source.is_grid:
             signal = condition_recording(

@@ -114,7 +114,7 @@ class Rows:
         groups = padded.reshape(antennas, -1, antennas, *padded.shape[2:])
         groups = jnp.einsum("rkspbt->sptkrb", groups)
         values = groups[sender[:, None], np.arange(touched.shape[1])[None], touched]
-        values = values.swapaxes(1, 2).reshape(self.length, groups.shape[1], -1, blocks)
+        values = values.swapaxes(1, 2).reshape(self.length, groups.shape[3], -1, blocks)
         # One group of zeros follows them, and is what reading past the end gives.
         self.values = jnp.pad(values.conj(), [(0, 1), *[(0, 0)] * 3])
 

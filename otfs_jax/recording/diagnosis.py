@@ -1,5 +1,7 @@
 """Keep a few of a recording's frames, and word the warnings that they call for."""
 
+from collections import Counter
+
 from otfs_jax.recording.causes import fitting_options, layout_faults, likely_causes
 from otfs_jax.recording.reception import Reception
 from otfs_jax.recording.true_bits import TrueBits
@@ -42,10 +44,12 @@ class Diagnosis:
         self._unconfirmed: list[Reception] = []
         self._burst_sizes: set[int] = set()
         self._burst_size = 0
+        self._lost_senders: Counter[int] = Counter()
 
     def add(self, frame: Reception, ber: float | None) -> None:
         """Take a frame, with its BER if it has true bits."""
         self._frames += 1
+        self._lost_senders.update(frame.lost_senders if frame.decoded else ())
         if not frame.decoded:
             self.undecoded += 1
             self._failed = [*self._failed, frame][:_EXAMINED]
@@ -70,6 +74,11 @@ class Diagnosis:
                 f"{self.undecoded} of {self._frames} frames were not decoded, counting from "
                 f"zero: {listed}. {causes}"
             )
+        texts += [
+            f"Sender {sender}, counting from zero, was not decoded in {count} of "
+            f"{self._frames} frames. It may be too weak, or silent: check --send-antennas."
+            for sender, count in sorted(self._lost_senders.items())
+        ]
         if self.mismatched:
             texts.append(
                 f"{self.mismatched} of {self._frames} frames look clean, but far too many "

@@ -26,9 +26,9 @@ _EXACT = 1e-8  # A smaller variance is rounding.
 
 
 class Verdict(NamedTuple):
-    """A frame's predicted BER, and a misfit by which to compare two ways to receive it."""
+    """Each sender's predicted BER, and a misfit by which to compare two ways to receive it."""
 
-    predicted_ber: Any
+    predicted_bers: Any
     misfit: Any
 
 
@@ -100,8 +100,6 @@ def judge(
 
     An estimated channel can also follow the data to any angle at which it fits. Then the
     `pilot_gain` that is left shows that it has let go of the pilot.
-
-    Each sender is judged by itself, and the verdict is their mean.
     """
     each = side_by_side(
         partial(_spread, qam), _some_symbols(found, pilot), found.noise_var.ravel()
@@ -121,6 +119,6 @@ def judge(
         doubt = jnp.where(found.decoded.ok, 0, doubt)
         predicted = jnp.where(found.decoded.ok, 0, predicted)
         distrust = jnp.where(found.decoded.ok, 0, doubt + _FAILED_CRC)
-    ber = jnp.mean((1 - doubt) * predicted + doubt / 2)
+    ber = jnp.ravel((1 - doubt) * predicted + doubt / 2)
     misfit = jnp.mean(misfit * (1 + 10 * distrust))
     return Verdict(jnp.nan_to_num(ber, nan=0.5), jnp.nan_to_num(misfit, nan=jnp.inf))

@@ -37,6 +37,7 @@ class Reception:
         predicted_ber: The share of its bits that are expected to be wrong.
         message: With a code, the decoder's bits, `[num_bits]`. The LLRs are then its own.
         crc_ok: With a code, whether the message's CRC holds.
+        lost_senders: Those whose own predicted BER is above 0.15, counted from zero.
     """
 
     number: int
@@ -52,6 +53,7 @@ class Reception:
     clues: Clues = field(repr=False)
     message: np.ndarray | None = field(default=None, repr=False)
     crc_ok: bool | None = None
+    lost_senders: tuple[int, ...] = ()
 
     @property
     def bits(self) -> np.ndarray:
@@ -113,13 +115,16 @@ class Demodulator:
                 out.symbols[i],
                 out.detection.llrs[i],
                 float(out.noise_var[i]),
-                float(out.verdict.predicted_ber[i]),
+                float(out.verdict.predicted_bers[i].mean()),
                 out.channel.taps[i],
                 out.channel.delays,
                 float(out.verdict.misfit[i]),
                 Clues(*(clue[i] for clue in out.clues)),
                 decoded.bits[i].astype(np.uint8) if decoded else None,
                 bool(decoded.ok[i]) if decoded else None,
+                tuple(
+                    np.flatnonzero(out.verdict.predicted_bers[i] > UNDECODED).tolist()
+                ),
             )
             for i, (number, place) in enumerate(zip(numbers, places, strict=True))
         ]

@@ -1,15 +1,18 @@
 """Values as people type them, and what wins between the command line and a file."""
 
 import io
+import re
 import sys
 import tomllib
 from pathlib import Path
 
+import click
 import pytest
 from commands import SMALL, failure, run
 
 import otfs_jax as oj
 from otfs_jax.cli.main import cli
+from otfs_jax.cli.topics import TOPICS
 
 
 @pytest.fixture
@@ -86,3 +89,19 @@ def test_output_survives_a_console_that_is_not_utf8(encoding, monkeypatch):
     run(f"transmit {SMALL} --out σ名.npz")
     console.flush()
     assert b"--noise-var" in console.buffer.getvalue() and Path("σ名.npz").exists()
+
+
+def test_help_lists_every_option_once_under_its_topic():
+    for command in cli.commands.values():
+        text = command.get_help(click.Context(command))
+        for option in command.params:
+            if isinstance(option, click.Option):
+                listed = re.findall(rf"(?m)^  (?:--\S+, )?{option.opts[0]}[ ,\n]", text)
+                assert len(listed) == 1, option.opts
+    ber = cli.commands["ber"]
+    sections = re.split(r"(?m)^(\w+):$", ber.get_help(click.Context(ber)))
+    topics = dict(zip(sections[1::2], sections[2::2], strict=True))
+    assert "--correlation" in topics["Antennas"] and "--snr" in topics["Options"]
+    assert max(text.count("\n  --") for text in topics.values()) < 16
+    names = {option.name for each in cli.commands.values() for option in each.params}
+    assert set(" ".join(TOPICS.values()).split()) <= names

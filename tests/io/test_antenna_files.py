@@ -147,6 +147,19 @@ def test_paths_with_a_gain_for_each_antenna_are_read():
 
 
 @pytest.mark.slow
+def test_one_weak_sender_among_four_is_named():
+    rng = np.random.default_rng(4)
+    gains = np.diag([1, 1, 0.03, 1])
+    x = oj.QAM(4).map(rng.integers(2, size=(4, 32, 8, 2)))
+    y = np.einsum("rs,smn->rmn", gains, x) + 0.1 * normal(rng, 4, 32, 8)
+    np.savez("x.npz", grid=y, taps=gains, noise_var=0.01)
+    with pytest.warns(UserWarning) as caught:
+        oj.equalize_file("x.npz", "out.npz", pilot=oj.NoPilot(FRAME, send_antennas=4))
+    (text,) = (str(w.message) for w in caught if "Sender" in str(w.message))
+    assert text.startswith("Sender 2, counting from zero, was not decoded in 1 of 1")
+
+
+@pytest.mark.slow
 def test_a_model_is_trained_on_a_file_and_then_simulated():
     link = oj.Link(FRAME, channel=oj.ChannelModel("ETU", receive_antennas=3))
     pilot = oj.EmbeddedPilot(FRAME, 4)
