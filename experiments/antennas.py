@@ -32,13 +32,16 @@ for (receive, send, level), (bound, detector) in LINKS.items():
         "detect": detector + np.arange(-3, 4),
         "matched-filter-bound": bound + np.arange(-3, 4),
     }
+    is_drawn = (receive, send, level) in DRAWN
+    if not is_drawn:
+        del snrs["learned-superimposed"]
     points = []
     for name, snr_db in snrs.items():
         label = f"antennas_{receive}x{send}_{level}_{name}"
         link = oj.Link(channel=model)
         points += simulate(label, link, [name], snr_db, frames=FRAMES, seed=1)
     print_crossings(points, 1e-3)
-    if (receive, send, level) in DRAWN:
+    if is_drawn:
         ax = panels.flat[DRAWN.index((receive, send, level))]
         oj.plot_ber(points, ax, title=f"{receive} receive × {send} send")
         ax.set(xlim=(0, 20), ylim=(1e-5, 0.2))
