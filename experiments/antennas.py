@@ -17,6 +17,7 @@ LINKS = {
 }
 DRAWN = list(LINKS)[:4]
 FRAMES = 400
+LEAST_BER = 2e-5  # That is drawn. Below it, these frames have too few errors.
 
 oj.use_cpu_cores()
 figure, panels = plt.subplots(
@@ -43,8 +44,9 @@ for (receive, send, level), (bound, detector) in LINKS.items():
     print_crossings(points, 1e-3)
     if is_drawn:
         ax = panels.flat[DRAWN.index((receive, send, level))]
-        oj.plot_ber(points, ax, title=f"{receive} receive × {send} send")
-        ax.set(xlim=(0, 20), ylim=(1e-5, 0.2))
+        shown = [point for point in points if point.ber >= LEAST_BER]
+        oj.plot_ber(shown, ax, title=f"{receive} receive × {send} send")
+        ax.set(xlim=(0, 20), ylim=(LEAST_BER, 0.2))
 for ax in panels.flat[1:]:
     ax.get_legend().remove()
 figure.suptitle("64×32, 4-QAM, Vehicular B, 1 kHz Doppler, independent antennas")
