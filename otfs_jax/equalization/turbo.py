@@ -29,7 +29,7 @@ ROUNDS = 30
 
 def first_decoding(code: LDPC, pilot: Pilot, belief: Belief) -> Decoding:
     """The decoder's state before it has seen anything."""
-    blocks = len(belief.var) // (pilot.send_antennas or 1)
+    blocks = len(belief.var) // pilot.num_senders
     start = decoder_of(code).start(belief.var.dtype)
     return jax.tree.map(lambda array: lax.broadcast(array, [blocks]), start)
 

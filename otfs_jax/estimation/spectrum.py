@@ -84,7 +84,7 @@ def first_spectrum(
 ) -> Spectrum:
     """The tones of one frame, from the pilot alone. `bias` is as in `filter_pass`."""
     frame = pilot.frame
-    antennas = len(y), pilot.send_antennas or 1
+    antennas = len(y), pilot.num_senders
     nothing = blank_spectrum(antennas + bias.shape, y.dtype)
 
     if isinstance(pilot, SuperimposedPilot):

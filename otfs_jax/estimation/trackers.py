@@ -50,7 +50,7 @@ class FittedChannel(Tracker):
 
     @property
     def senders(self) -> int:
-        return self.pilot.send_antennas or 1
+        return self.pilot.num_senders
 
     def shares(self, blocks: Banded) -> Shares:
         return local_shares(blocks, unknown_rows(self.pilot))

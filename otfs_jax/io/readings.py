@@ -116,9 +116,7 @@ class Reading:
         frame = self.method.pilot.frame
         is_stream = self.source.is_stream
         receivers = self.method.receive_antennas
-        antennas = (
-            (receivers, self.method.pilot.send_antennas or 1) if receivers else None
-        )
+        antennas = (receivers, self.method.pilot.num_senders) if receivers else None
         read = partial(read_pairs, variables, antennas)
         if "taps" in variables:
             span = None

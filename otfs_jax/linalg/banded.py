@@ -11,7 +11,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Complex, Float
 
-from otfs_jax.linalg.planar import add_all, power, scale, stored
+from otfs_jax.linalg.planar import add_all, each_antenna, power, scale, stored
 
 
 def _wrap(x: Array, before: int, after: int) -> Array:
@@ -31,11 +31,6 @@ def _combine(
             for diagonal, d in zip(diagonals, offsets, strict=True)
         ]
     )
-
-
-def _each_antenna(x: Array) -> list[Array]:
-    """`[..., A, N, M]` as A arrays that keep the axis, so that they broadcast along it."""
-    return jnp.split(x, x.shape[-3], axis=-3)
 
 
 def delayed(wrapped: Array, offsets: Sequence[int], length: int) -> Array:
@@ -74,7 +69,7 @@ def filtered(
 
     `wrapped` starts with as many extra entries as the largest offset.
     """
-    pairs = zip(jnp.unstack(diagonals, axis=-4), _each_antenna(wrapped), strict=True)
+    pairs = zip(jnp.unstack(diagonals, axis=-4), each_antenna(wrapped), strict=True)
     return add_all([_filtered(own, offsets, x) for own, x in pairs])
 
 
@@ -144,7 +139,7 @@ class Banded(eqx.Module):
         offsets = [-d for d in self.offsets]
 
         def adjoint(y: Array) -> Array:
-            wrapped = _each_antenna(_wrap(y, *self.margins[::-1]))
+            wrapped = each_antenna(_wrap(y, *self.margins[::-1]))
             pairs = zip(columns(), wrapped, strict=True)
             return add_all([_combine(own, offsets, each) for own, each in pairs])
 

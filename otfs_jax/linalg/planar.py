@@ -56,6 +56,11 @@ def ratio(
     return jnp.where(empty, 0, top / jnp.where(empty, 1, bottom))
 
 
+def each_antenna(x: Array) -> list[Array]:
+    """`[..., A, N, M]` as A arrays that keep the axis, so that they broadcast along it."""
+    return jnp.split(x, x.shape[-3], axis=-3)
+
+
 def add_all(terms: list[Array]) -> Array:
     """The sum of a few arrays, which XLA fuses with the products that made them."""
     return sum(terms[1:], terms[0])

@@ -9,14 +9,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact
 
-from otfs_jax.linalg.planar import add_all, power, scale
+from otfs_jax.linalg.planar import add_all, each_antenna, power, scale
 
 _MARGIN = 16  # In eps times the matrix's size.
 
 
 def gram(rows: Complex[Array, "... A B N M"]) -> Inexact[Array, "... A A N M"]:
     """X Xᴴ."""
-    columns = jnp.split(rows, rows.shape[-3], axis=-3)
+    columns = each_antenna(rows)
     if rows.shape[-4] == 1:
         return add_all([power(column) for column in columns])
     return add_all([column * column.swapaxes(-4, -3).conj() for column in columns])
@@ -66,6 +66,5 @@ def times(
     """The product of each matrix and its vector."""
     if matrix.shape[-3] == 1:
         return scale(matrix[..., 0, :, :], x)
-    entries = jnp.split(x, x.shape[-3], axis=-3)
-    pairs = zip(jnp.unstack(matrix, axis=-3), entries, strict=True)
+    pairs = zip(jnp.unstack(matrix, axis=-3), each_antenna(x), strict=True)
     return add_all([column * entry for column, entry in pairs])

@@ -156,7 +156,7 @@ class Receiver(eqx.Module):
         self.receive_antennas = antennas or pilot.send_antennas
         if self.receive_antennas:
             _require_told_nothing(max_doppler, estimator)
-            pilot = pilot.for_senders(pilot.send_antennas or 1)
+            pilot = pilot.for_senders(pilot.num_senders)
         self.pilot = pilot
         if code is not None:
             check_code(code, qam, pilot)

@@ -49,7 +49,7 @@ def _measured_variance(distances: Float[Array, "order cells"]) -> Float[Array, "
 
 
 def _some_symbols(found: Detection, pilot: Pilot) -> Complex[Array, "S cells"]:
-    symbols = pilot.extract(found.symbols).reshape(-1, pilot.send_antennas or 1).T
+    symbols = pilot.extract(found.symbols).reshape(-1, pilot.num_senders).T
     return symbols[:, np.random.default_rng(0).permutation(symbols.shape[1])[:_CELLS]]
 
 

@@ -56,7 +56,7 @@ class Method(eqx.Module):
         """The pilot, with an axis of senders wherever the channel has one."""
         if self.receive_antennas is None:
             return self.pilot
-        return self.pilot.for_senders(self.pilot.send_antennas or 1)
+        return self.pilot.for_senders(self.pilot.num_senders)
 
 
 def _zero_force(

@@ -33,6 +33,11 @@ class Pilot(eqx.Module):
     )
 
     @property
+    def num_senders(self) -> int:
+        """S, which is 1 without `send_antennas`."""
+        return self.send_antennas or 1
+
+    @property
     def shape(self) -> tuple[int, ...]:
         """That of one frame as it is sent: (M, N), or (S, M, N) with `send_antennas`."""
         return *antenna_axes(self.send_antennas), *self.frame.shape

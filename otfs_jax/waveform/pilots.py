@@ -142,7 +142,7 @@ class EmbeddedPilot(Pilot):
     @property
     def _spread(self) -> int:
         """The rows from the first sender's pilot to the last one's."""
-        return ((self.send_antennas or 1) - 1) * (self.max_delay + 1)
+        return (self.num_senders - 1) * (self.max_delay + 1)
 
     @property
     def pilot_rows(self) -> range:
