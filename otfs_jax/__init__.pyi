@@ -28,9 +28,11 @@ from .equalization.matrices import dense_channel as dense_channel
 from .equalization.matrices import effective_channel as effective_channel
 from .equalization.matrices import mmse_matrix as mmse_matrix
 from .equalization.matrices import zf_matrix as zf_matrix
-from .equalization.ofdm import ofdm_llrs as ofdm_llrs
+from .equalization.message_passing import message_passing as message_passing
 from .equalization.ofdm import ofdm_mmse as ofdm_mmse
 from .equalization.ofdm import ofdm_one_tap as ofdm_one_tap
+from .equalization.ofdm import ofdm_one_tap_llrs as ofdm_one_tap_llrs
+from .equalization.rake import mrc as mrc
 from .equalization.tuned import TunedMMSE as TunedMMSE
 from .estimation.estimate import Estimate as Estimate
 from .estimation.estimate import Estimator as Estimator
@@ -96,10 +98,11 @@ from .simulation.counts import snr_at_bler as snr_at_bler
 from .simulation.link import Draw as Draw
 from .simulation.link import Link as Link
 from .simulation.monte_carlo import simulate_ber as simulate_ber
+from .simulation.named import receiver_names as receiver_names
 from .simulation.outage import capacity as capacity
 from .simulation.outage import outage_limit as outage_limit
 from .simulation.schemes import Scheme as Scheme
-from .simulation.schemes import receiver_names as receiver_names
+from .waveform.chirps import AFDM as AFDM
 from .waveform.coded import decode_frame as decode_frame
 from .waveform.coded import encode_frame as encode_frame
 from .waveform.coded import frame_code as frame_code

@@ -41,6 +41,12 @@ def real_number(name: str, value: Any, *, positive: bool = False) -> float:
     return float(number)
 
 
+def check_share(name: str, value: Any) -> None:
+    """Refuse a `value` outside (0, 1]. Under `jit` it cannot be seen, and passes."""
+    if not is_traced(value) and not 0 < np.asarray(value) <= 1:
+        raise ValueError(f"{name} is {value}. Give a share above 0 and up to 1.")
+
+
 def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
     """Refuse a `value` that is not among `choices`."""
     if value not in choices:

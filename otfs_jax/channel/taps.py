@@ -15,8 +15,7 @@ from otfs_jax.linalg.banded import Banded, filtered
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.parallel.sharding import on_shards
 from otfs_jax.waveform.antennas import MOST_ANTENNAS, check_antennas
-from otfs_jax.waveform.frame import Frame
-from otfs_jax.waveform.modem import drop_guards
+from otfs_jax.waveform.frame import Frame, blocks_of, waveform_of
 
 
 class _Taps(eqx.Module):
@@ -195,17 +194,22 @@ def time_blocks(channel: AnyChannel, frame: Frame) -> Banded:
     """
     frame.check_samples("channel.taps", channel.taps.shape)
     frame.check_delay(max(channel.delays))
-    diagonals = drop_guards(channel.pairs, frame)
-    length = frame.block_shape[1]
-    if frame.guard == "rzp":
-        # The first samples' echoes come from the tail that was added onto them.
-        start = (..., 0, slice(frame.guard_length))
-        echo = np.arange(frame.guard_length) < np.array(channel.delays)[:, None]
-        tail = channel.pairs[..., length:]
-        echo = np.broadcast_to(echo, tail.shape)
-        diagonals = diagonals.at[start].set(jnp.where(echo, tail, diagonals[start]))
+    gains = blocks_of(frame).fold_taps(channel.pairs, channel.delays)
+    return cyclic_blocks(gains, channel.delays, frame)
 
-    offsets = tuple(delay % length for delay in channel.delays)
+
+def cyclic_blocks(
+    gains: Complex[Array, "... R S P B Q"], delays: tuple[int, ...], frame: Frame
+) -> Banded:
+    """`time_blocks`, from each delay's gain in each sample of the blocks."""
+    length = frame.block_shape[1]
+    diagonals = gains
+    if (phases := waveform_of(frame).prefix_phases) is not None:
+        sent = np.arange(length) - np.array(delays)[:, None, None]
+        factors = np.where(sent < 0, phases[sent], 1).astype(gains.dtype)
+        diagonals = gains * lax.broadcast_to_rank(factors, gains.ndim)
+
+    offsets = tuple(delay % length for delay in delays)
     if len(set(offsets)) == len(offsets):
         return Banded(diagonals, offsets)
     merged: dict[int, Array] = {}

@@ -1,6 +1,5 @@
 """`otfs-jax ber`."""
 
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +9,16 @@ import otfs_jax as oj
 from otfs_jax.cli import options, setup, values
 from otfs_jax.cli.command import Command
 from otfs_jax.cli.folder import run_in_folder
+from otfs_jax.cli.schemes import chosen_schemes
 
 _RECEIVERS = """Receivers that know the channel: zf, mmse, ideal-zf, ideal-mmse,
-two-stage, direct-zf, direct-mmse, detect, matched-filter-bound, ofdm-one-tap, ofdm-mmse.
+two-stage, direct-zf, direct-mmse, detect, message-passing, mrc, matched-filter-bound,
+ofdm-one-tap, ofdm-mmse.
 Receivers that estimate it, told nothing: learned-embedded, learned-superimposed.
 Told the largest delay and Doppler shift: embedded, superimposed. Also those of --estimator.
 With a code the decoder follows any of them. It is inside turbo-detect, and inside turbo-NAME
-for those last four. outage-limit is the curve that no code beats."""
-_CODED_RECEIVERS = ["mmse", "ofdm-one-tap", "turbo-detect", "outage-limit"]
-_MIMO_RECEIVERS = ["mmse", "detect", "matched-filter-bound"]
-_CODED_MIMO_RECEIVERS = ["mmse", "turbo-detect", "outage-limit"]
+for those last four. outage-limit is the curve that no code beats. A waveform may come
+first, as in afdm:detect."""
 
 
 @click.command(cls=Command)
@@ -98,21 +97,21 @@ def ber(**given: Any) -> None:
     the same command resumes. With --pilot, --estimator or --model, the default for
     --receivers is mmse alone. Otherwise, with a code, it is mmse, ofdm-one-tap,
     turbo-detect and outage-limit. With antennas it is mmse, detect and matched-filter-bound,
-    or with a code mmse, turbo-detect and outage-limit.
+    or with a code mmse, turbo-detect and outage-limit. Other waveforms get the same, without
+    the matched-filter bound. With several waveforms, each receiver runs on each.
     """
     setup.start_jax(given)
     code = setup.coding(given)
-    link = setup.link(given)
-    models = _models(given["model"], link.frame)
+    # The link carries one of the waveforms: AFDM, since it may have rates of its own.
+    waveforms = setup.waveforms(given)
+    link = setup.link(
+        given | {"waveform": "afdm" if "afdm" in waveforms else waveforms[0]}
+    )
+    schemes = chosen_schemes(given, link, code)
     if code is None:
-        _refuse_codes(models)
         setup.warn_unused("there is no code", "block_errors")
     else:
         setup.warn_unused("with a code, --block-errors stops a point", "tolerance")
-    schemes = _named_schemes(given, link, code)
-    for path, model in models.items():
-        is_plain = path.stem not in schemes and len(models) == 1
-        schemes[path.stem if is_plain else str(path)] = model
     link.frame.check_delay(max(link.channel.delays(link.frame)))
 
     keys = (
@@ -142,57 +141,6 @@ def ber(**given: Any) -> None:
         _report(points, given, link, code)
 
 
-def _models(paths: tuple[Path, ...], frame: "oj.Frame") -> dict[Path, Any]:
-    models = {path: oj.load_model(path, frame=frame) for path in paths}
-    for path, model in models.items():
-        if not isinstance(model, oj.Receiver | oj.TunedMMSE):
-            raise ValueError(
-                f"{path} holds a {type(model).__name__}. Save the Receiver that uses it."
-            )
-    return models
-
-
-def _refuse_codes(models: dict[Path, Any]) -> None:
-    """Refuse a model with a code in a run with none, whose curves it could not share."""
-    for path, model in models.items():
-        if code := getattr(model, "code", None):
-            raise ValueError(
-                f"{path} has a code. Give the --mcs that it was trained with, or "
-                f"--code-rate {code.rate!r}."
-            )
-
-
-def _named_schemes(
-    given: setup.Options, link: "oj.Link", code: "oj.MCS | float | None"
-) -> dict[str, Any]:
-    """The receivers that the options name. This settles the option `receivers`."""
-    from otfs_jax.checks import one_of
-    from otfs_jax.simulation.schemes import ESTIMATORS, named_scheme
-
-    added = given["estimator"] or []
-    for name in added:
-        one_of("estimator", name, ESTIMATORS)
-    kind = given["pilot"]
-    has_antennas = link.channel.send_antennas is not None
-    if kind == "superimposed" or (kind == "embedded" and not added):
-        name = f"learned-{kind}" if has_antennas else kind
-        added = [*added, name if code is None else f"turbo-{name}"]
-    if not setup.given("receivers"):
-        if added or given["model"]:
-            given["receivers"] = ["mmse"]
-        elif has_antennas:
-            given["receivers"] = (
-                _MIMO_RECEIVERS if code is None else _CODED_MIMO_RECEIVERS
-            )
-        elif code is not None:
-            given["receivers"] = _CODED_RECEIVERS
-    pilot = partial(setup.pilot, given, link=link)
-    return {
-        name: named_scheme(name, link, pilot, given["max_delay"], code)
-        for name in given["receivers"] + added
-    }
-
-
 def _report(
     points: "list[oj.BerPoint]",
     given: setup.Options,
@@ -202,6 +150,8 @@ def _report(
     out = given["out"]
     m, n = link.frame.shape
     parts = [f"{m}×{n}", link.frame.guard.upper(), link.qam.name]
+    if given["waveform"] and len(setup.waveforms(given)) == 1:
+        parts.insert(0, given["waveform"].upper())
     plots = {"ber.png": oj.plot_ber}
     if code is not None:
         parts.append(f"rate {code.rate if isinstance(code, oj.MCS) else code:.3g}")

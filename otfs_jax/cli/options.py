@@ -54,6 +54,12 @@ def _load_config(ctx: click.Context, _: Any, path: Path | None) -> None:
     ctx.default_map = defaults
 
 
+def _join_waveforms(_: Any, __: Any, typed: tuple[str, ...]) -> str | None:
+    """The names as one text. OTFS alone counts as unset, as it is in older runs' files."""
+    names = ",".join(dict.fromkeys(",".join(typed).split(",")))
+    return None if names in ("", "otfs") else names
+
+
 def _group(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
     def decorate(command: Any) -> Any:
         for option in reversed(options):
@@ -93,6 +99,19 @@ frame = _group(
         type=values.HERTZ,
         metavar="HZ",
         help="The sample rate is M times this.",
+    ),
+    click.option(
+        "--waveform",
+        multiple=True,
+        type=values.Choices(["otfs", "ofdm", "otsm", "afdm", "ocdm"]),
+        callback=_join_waveforms,
+        help="`ber` takes several, as in otfs,afdm.  [default: otfs]",
+    ),
+    click.option(
+        "--chirp-rates",
+        type=values.Numbers(values.RATE),
+        metavar="C1,C2",
+        help="AFDM's own.  [default: for Doppler shifts up to half the spacing]",
     ),
     click.option(
         "--qam",

@@ -13,13 +13,14 @@ import otfs_jax as oj
 from otfs_jax.io.references import names_a_file
 
 Options = dict[str, Any]
-FRAME_KEYS = (
+_SIZE_KEYS = (
     "num_subcarriers",
     "num_symbols",
     "guard_length",
     "guard",
     "subcarrier_spacing",
 )
+FRAME_KEYS = (*_SIZE_KEYS, "waveform", "chirp_rates")
 PILOT_KEYS = {
     "embedded": (
         *("pilot_boost", "pilot_phase", "pilot_position"),
@@ -126,8 +127,30 @@ def writes() -> bool:
     return jax.process_index() == 0
 
 
+def waveforms(options: Options) -> list[str]:
+    return str(options["waveform"] or "otfs").split(",")
+
+
 def frame(options: Options) -> "oj.Frame":
-    return oj.Frame(*(options[name] for name in FRAME_KEYS))
+    name, *others = waveforms(options)
+    if others:
+        raise ValueError(
+            f"--waveform is {options['waveform']}, but only `ber` compares several. Give one."
+        )
+    rates = options["chirp_rates"]
+    if rates and name != "afdm" and typed("chirp_rates"):
+        raise ValueError(
+            f"--chirp-rates is for AFDM, but the waveform is {name}. Add --waveform afdm."
+        )
+    if rates and len(rates) != 2:
+        raise ValueError(f"--chirp-rates is {rates}. Give two numbers, as C1,C2.")
+    waveform = oj.AFDM(*rates) if rates and name == "afdm" else name
+    return oj.Frame(*(options[key] for key in _SIZE_KEYS), waveform=waveform)
+
+
+def suits_embedded_pilot(options: Options) -> bool:
+    """Whether it may be a default. It is OTFS's, and several senders' can fill a frame."""
+    return waveforms(options) == ["otfs"] and not senders(options)
 
 
 def qam(options: Options) -> "oj.Constellation":
@@ -202,14 +225,13 @@ def max_delay(options: Options, link: "oj.Link | None" = None) -> int:
 
 def pilot(options: Options, kind: str, link: "oj.Link | None" = None) -> "oj.Pilot":
     count = senders(options)
+    own = frame(options) if link is None else link.frame
     if kind == "none":
-        return oj.NoPilot(frame(options), send_antennas=count)
+        return oj.NoPilot(own, send_antennas=count)
     if kind == "superimposed":
-        return oj.SuperimposedPilot(
-            frame(options), options["pilot_power"], send_antennas=count
-        )
+        return oj.SuperimposedPilot(own, options["pilot_power"], send_antennas=count)
     return oj.EmbeddedPilot(
-        frame(options),
+        own,
         max_delay(options, link),
         options["pilot_boost"],
         position=options["pilot_position"],

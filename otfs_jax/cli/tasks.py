@@ -69,8 +69,8 @@ def _links(given: Options) -> "list[oj.Link]":
 def _pilot(given: Options, max_delay: int) -> "oj.Pilot":
     kind = given["pilot"]
     if kind == "none":
-        needs_no_guard = given["task"] == "receiver" or setup.senders(given)
-        kind = "superimposed" if needs_no_guard else "embedded"
+        is_embedded = given["task"] != "receiver" and setup.suits_embedded_pilot(given)
+        kind = "embedded" if is_embedded else "superimposed"
     return setup.pilot(given | {"max_delay": max_delay}, kind)
 
 

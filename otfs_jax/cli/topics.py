@@ -2,8 +2,8 @@
 
 TOPICS = {
     "Frame": (
-        "num_subcarriers num_symbols guard guard_length subcarrier_spacing qam labels "
-        "data_order"
+        "num_subcarriers num_symbols guard guard_length subcarrier_spacing waveform "
+        "chirp_rates qam labels data_order"
     ),
     "Code": "code_rate mcs mcs_table",
     "Channel": (

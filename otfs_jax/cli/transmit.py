@@ -97,8 +97,8 @@ def transmit(**given: Any) -> None:
                 "Both --oversample and --sample-rate are set. Give one of them."
             )
         rate = given["oversample"] * frame.sample_rate
-    # Embedded pilots for several senders can take a whole frame for their guard.
-    if setup.senders(given) and not setup.given("pilot", *setup.PILOT_KEYS["embedded"]):
+    is_chosen = setup.given("pilot", *setup.PILOT_KEYS["embedded"])
+    if not is_chosen and not setup.suits_embedded_pilot(given):
         given["pilot"] = "superimposed"
     _warn_of_unused_options(given)
     files = oj.transmit_file(

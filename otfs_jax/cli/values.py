@@ -43,6 +43,14 @@ class Names(click.ParamType):
         return [self.spelling(name) for name in value.split(",") if name.strip()]
 
 
+class Choices(Choice):
+    """Several of some names, separated by commas."""
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> str:
+        convert = super().convert
+        return ",".join(convert(name, param, ctx) for name in str(value).split(","))
+
+
 class Order(click.ParamType):
     """A constellation: a QAM's size as in 16, 16QAM or QPSK, a PSK's name, or a file."""
 
@@ -115,6 +123,7 @@ SPEED = Quantity(
     {"km/h": "1", "kmh": "1", "kph": "1", "m/s": "3.6", "mph": "1.609344"},
     "350, 350km/h or 97m/s",
 )
+RATE = Quantity({}, "0.0234375")
 COUNT = Quantity({}, "3")
 
 

@@ -28,10 +28,16 @@ from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.waveform.antennas import check_antennas
 from otfs_jax.waveform.constellation import Constellation
-from otfs_jax.waveform.frame import Frame
+from otfs_jax.waveform.frame import Frame, require_otfs, waveform_of
 from otfs_jax.waveform.modem import isfft, sfft, to_blocks, to_grid
 
 _DENSE_COPIES = 10  # Of the matrix, in a dense solve's working memory.
+
+
+def require_plain_otfs(channel: AnyChannel, frame: Frame, user: str) -> None:
+    """Refuse antennas and other waveforms, in the name of a baseline that has neither."""
+    require_plain_channel(channel, user)
+    require_otfs(frame, user, "zf, mmse or detect")
 
 
 def _sent(x: Array, frame: Frame) -> Array:
@@ -108,7 +114,7 @@ def ideal_zf(
     y: ArrayLike, channel: AnyChannel, frame: Frame
 ) -> Complex[Array, "... M N"]:
     """ZF as if the pulses were ideal. See `ideal_mmse`."""
-    require_plain_channel(channel, "ideal_zf")
+    require_plain_otfs(channel, frame, "ideal_zf")
     return _ideal(*checked_inputs(y, channel, frame)[:2], None, frame)
 
 
@@ -120,7 +126,7 @@ def ideal_mmse(
     It takes the first cell's response for every cell's. That makes the channel a 2-D
     convolution, which a 2-D FFT undoes, and leaves an error floor.
     """
-    require_plain_channel(channel, "ideal_mmse")
+    require_plain_otfs(channel, frame, "ideal_mmse")
     return _ideal(*checked_inputs(y, channel, frame, noise_var), frame)
 
 
@@ -140,18 +146,17 @@ def _cancel(y: Array, channel: AnyChannel, frame: Frame, guess: Array) -> Array:
         found = _cancel(y[..., None, :, :], pairs, frame, guess[..., None, :, :])
         return found[..., 0, :, :]
     blocks = time_blocks(channel, frame)
-    adjoint = blocks.adjoint()
     guess = _sent(guess, frame)
-    matched = adjoint(to_blocks(y, frame) - blocks(to_blocks(guess, frame)))
-    energy = adjoint.row_energy()
-    energy = energy.reshape(*energy.shape[:-2], *frame.shape[::-1]).mean(-2)[..., None]
+    matched = blocks.adjoint()(to_blocks(y, frame) - blocks(to_blocks(guess, frame)))
+    energy = waveform_of(frame).energies(blocks)
     return _sent(guess + scale(ratio(1.0, energy), to_grid(matched, frame)), frame)
 
 
 @jax.jit
-def _first_stage(
+def one_tap_decisions(
     y: Array, channel: AnyChannel, noise_var: Array, frame: Frame, qam: Constellation
 ) -> Array:
+    """The points nearest to a one-tap MMSE estimate in time and frequency."""
     gains = symbol_responses(channel, frame)
     bias = one_tap_mmse(gains, gains, noise_var).real.mean((-2, -1), keepdims=True)
     return qam.nearest(
@@ -171,10 +176,10 @@ def two_stage(
     A one-tap MMSE on each symbol's average frequency response gives hard decisions d.
     The result is Hᴴy − (HᴴH − diag(HᴴH)) d, divided by that diagonal.
     """
-    require_plain_channel(channel, "two_stage")
+    require_plain_otfs(channel, frame, "two_stage")
     grid, channel, variance = checked_inputs(y, channel, frame, noise_var)
     return _cancel(
-        grid, channel, frame, _first_stage(grid, channel, variance, frame, qam)
+        grid, channel, frame, one_tap_decisions(grid, channel, variance, frame, qam)
     )
 
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from otfs_jax.channel.taps import AnyChannel
-from otfs_jax.checks import batch_shape, check_llrs, is_traced, whole_number
+from otfs_jax.channel.taps import AnyChannel, time_blocks
+from otfs_jax.checks import batch_shape, check_llrs, check_share, whole_number
 from otfs_jax.coding.decoder import Decoded, Decoding
 from otfs_jax.coding.ldpc import ITERATIONS, LDPC
 from otfs_jax.equalization import propagation as ep
@@ -18,6 +18,7 @@ from otfs_jax.equalization import turbo
 from otfs_jax.equalization.known_zeros import constrained_mmse
 from otfs_jax.equalization.linear import checked_inputs, grid_rank
 from otfs_jax.equalization.loop import DAMPING, KnownChannel, Schedule, propagate
+from otfs_jax.equalization.solving import dense_bytes
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.waveform.coded import check_code
@@ -38,7 +39,8 @@ class Detection(eqx.Module):
 
     Attributes:
         symbols: Unbiased estimates of the data, `[..., M, N]`.
-        noise_var: Their error variance, one value a frame.
+        noise_var: Their error variance, one value a frame. Where a waveform's cells fade
+            apart, as OFDM's do and the blocks of AFDM, it is one a cell, `[..., M, N]`.
         llrs: ln P(1)/P(0), `[..., M, N, k]`, including the prior if there was one. With
             a code they are the decoder's, for the bits as they were sent.
         channel: The channel estimate, if the detection comes from a `Receiver`.
@@ -58,6 +60,21 @@ class Detection(eqx.Module):
     def bits(self) -> Int[Array, "... M N k"]:
         """Hard decisions."""
         return (self.llrs > 0).astype(jnp.int32)
+
+
+def cell_variances(found: Detection) -> Float[Array, "... #M #N"]:
+    """`found.noise_var`, with axes that broadcast with the symbols'."""
+    var = found.noise_var
+    return var if var.ndim == found.symbols.ndim else var[..., None, None]
+
+
+def public_variance(
+    var: Float[Array, "... #M #N"], frame: Frame
+) -> Float[Array, "..."]:
+    """A belief's variances as a `Detection` holds them."""
+    if var.shape[-2:] == (1, 1):
+        return var[..., 0, 0]
+    return jnp.broadcast_to(var, (*var.shape[:-2], *frame.shape))
 
 
 def expected_errors(
@@ -90,7 +107,8 @@ def conclude(
         decoded, llrs = turbo.decoder_result(decoding, code, pilot)
         decoded = _with_axes(() if pilot.send_antennas else send_axes, decoded)
     symbols = jnp.where(mask, estimate.mean, 0)
-    found = Detection(symbols, estimate.var, llrs, None, expected_errors(llrs, mask))
+    var = public_variance(estimate.var, pilot.frame)
+    found = Detection(symbols, var, llrs, None, expected_errors(llrs, mask))
     return replace(_with_axes(send_axes, found), decoded=decoded)
 
 
@@ -140,19 +158,17 @@ def estimate_symbols(
     exact_variance: bool = False,
 ) -> tuple[ep.Belief, Decoding | None]:
     """One frame's unbiased estimate and decoder, for a channel that stays as it is."""
-    known = KnownChannel.of(channel, pilot, exact_variance)
     linear = len(schedule.damping) == 1
     has_single_zeros = not pilot.sender_mask[ep.unknown_rows(pilot)].all()
     if linear and prior is None and has_single_zeros:
         received = to_blocks(y, pilot.frame)
-        mean, var = constrained_mmse(
-            received, known.known_blocks, known.known_shares, noise_var, pilot
-        )
+        blocks = time_blocks(channel, pilot.frame)
+        mean, var = constrained_mmse(received, blocks, noise_var, pilot, exact_variance)
         return ep.Belief(mean, var * schedule.var_scale[0]), None
     code = None if linear else code  # One solve has no use for the decoder's help.
     end = propagate(
         y,
-        known,
+        KnownChannel.of(channel, pilot, exact_variance),
         noise_var[None],
         prior,
         pilot,
@@ -213,7 +229,8 @@ def detect(
         damping: The share of each new belief that is accepted, above 0 and up to 1.
         exact_variance: Take the bias and variance from a factorisation, at many
             times the cost, and not from the momentary frequency response. The default
-            does so for one iteration on frames of up to 1,024 cells.
+            does so for one iteration on frames of up to 1,024 cells. OFDM's is always
+            exact, and costs O(M³) a symbol.
         code: The code of `encode_frame`. Its decoder then runs after each solve, until
             the CRC holds, and the result has `decoded`. One block spans all senders if
             the pilot has `send_antennas`, and otherwise each has its own.
@@ -222,8 +239,7 @@ def detect(
     if iterations is None:
         iterations = _ITERATIONS if code is None else turbo.ROUNDS
     iterations = whole_number("iterations", iterations, 1)
-    if not is_traced(damping) and not 0 < np.asarray(damping) <= 1:
-        raise ValueError(f"damping is {damping}. Give a share above 0 and up to 1.")
+    check_share("damping", damping)
     pilot = NoPilot(frame) if pilot is None else pilot
     pilot.check_frame(frame)
     if pilot.send_antennas is not None:
@@ -243,6 +259,6 @@ def detect(
         code=code,
         exact_variance=exact_variance,
     )
-    return map_batch(
-        one, (grid, rank), (channel, channel.rank), (variance, 0), (llrs, rank + 1)
-    )
+    frames = (grid, rank), (channel, channel.rank), (variance, 0), (llrs, rank + 1)
+    extra = dense_bytes(frame, max(channel.antennas), grid.dtype)
+    return map_batch(one, *frames, extra_bytes=extra)

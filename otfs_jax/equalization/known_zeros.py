@@ -13,13 +13,12 @@ from jaxtyping import Array, Complex
 from otfs_jax.equalization.propagation import (
     Belief,
     floored_shift,
-    on_antennas,
     unknown_rows,
 )
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.linalg.solve import least_squares
-from otfs_jax.linalg.trace import Shares
+from otfs_jax.linalg.trace import exact_shares, local_shares
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import to_blocks, to_grid
 
@@ -29,9 +28,9 @@ _STEPS = 10
 def constrained_mmse(
     received: Complex[Array, "R B Q"],
     blocks: Banded,
-    shares: Shares,
     noise_var: Array,
     pilot: Pilot,
+    exact_variance: bool,
 ) -> Belief:
     """The unbiased MMSE estimate of one frame's unit-energy data."""
     frame = pilot.frame
@@ -61,6 +60,7 @@ def constrained_mmse(
     (x, _, _), _ = lax.scan(step, (x, miss, power(miss).sum()), length=_STEPS)
 
     # The bias is that of as many zeros spread evenly, which a scalar recursion gives.
+    shares = (exact_shares if exact_variance else local_shares)(blocks, rows)
     share = float(pilot.sender_mask[rows].mean())
 
     def settle(spread: Array, _: None) -> tuple[Array, Array]:
@@ -68,5 +68,6 @@ def constrained_mmse(
         var = spread * lost / recovered
         return share * var / (1 + var - share), var
 
-    var = lax.scan(settle, jnp.ones_like(shift, shape=senders), length=_STEPS)[1][-1]
-    return Belief(on_antennas(1 + var, x), var)
+    start = jnp.ones_like(shift, shape=(senders, 1))
+    var = lax.scan(settle, start, length=_STEPS)[1][-1, ..., None]
+    return Belief(scale(1 + var, x), var)

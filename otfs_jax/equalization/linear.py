@@ -1,4 +1,4 @@
-"""ZF and MMSE by the fast path: an FFT along Doppler, banded solves, and an FFT back."""
+"""ZF and MMSE by the fast path: the grid to its blocks, banded solves, and back."""
 
 import math
 from typing import Any
@@ -14,7 +14,7 @@ from otfs_jax.linalg.solvers import problems_at_once
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.waveform.antennas import check_shared_noise
-from otfs_jax.waveform.frame import Frame
+from otfs_jax.waveform.frame import Frame, blocks_of, require_otfs
 from otfs_jax.waveform.modem import as_grid, to_blocks, to_grid
 
 _GRIDS_A_FACTOR = 32  # With one channel for all grids, this many share a factorisation.
@@ -97,7 +97,10 @@ def _equalize(
 
 def require_block_circulant(frame: Frame) -> None:
     """Refuse a frame whose effective channel lacks the paper's structure."""
-    if frame.guard not in ("cp", "zp"):
+    require_otfs(
+        frame, "A block-circulant matrix", "the taps with zf, mmse or dense_channel"
+    )
+    if not blocks_of(frame).per_symbol:
         raise ValueError(
             f"The effective channel of a {frame.guard!r} frame is not block-circulant, "
             "because its symbols run into each other. Use the guard 'cp' or 'zp', or "

@@ -21,9 +21,9 @@ from otfs_jax.coding.decoder import Decoding
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.equalization import propagation as ep
 from otfs_jax.equalization import turbo
+from otfs_jax.equalization.solving import Solver, solver_for
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import power
-from otfs_jax.linalg.trace import Shares, exact_shares, local_shares
 from otfs_jax.parallel.stopping import unless_done
 from otfs_jax.parallel.varying import varying_like
 from otfs_jax.waveform.constellation import Constellation
@@ -103,8 +103,8 @@ class Tracker(ABC):
         """`time_blocks` of the channel."""
 
     @abstractmethod
-    def shares(self, blocks: Banded) -> Shares:
-        """How much of the data a solve with those blocks recovers."""
+    def solver(self, blocks: Banded) -> Solver:
+        """The linear step's solve with those blocks."""
 
     @abstractmethod
     def error_var(self, fit: Any) -> Float[Array, " R"] | float:
@@ -121,10 +121,10 @@ class Tracker(ABC):
 
 @dataclass(frozen=True)
 class KnownChannel(Tracker):
-    """A channel that is taken as it is. Its antennas share one σ², so its shares stay."""
+    """A channel that is taken as it is. Its antennas share one σ², so its solver stays."""
 
     known_blocks: Banded
-    known_shares: Shares
+    known_solver: Solver
     start: None = None
 
     @staticmethod
@@ -132,8 +132,8 @@ class KnownChannel(Tracker):
         channel: AnyChannel, pilot: Pilot, exact_variance: bool = False
     ) -> "KnownChannel":
         blocks = time_blocks(channel, pilot.frame)
-        shares = exact_shares if exact_variance else local_shares
-        return KnownChannel(blocks, shares(blocks, ep.unknown_rows(pilot)))
+        solver = solver_for(blocks, pilot.frame, ep.unknown_rows(pilot), exact_variance)
+        return KnownChannel(blocks, solver)
 
     @property
     def senders(self) -> int:
@@ -142,8 +142,8 @@ class KnownChannel(Tracker):
     def blocks(self, fit: None) -> Banded:
         return self.known_blocks
 
-    def shares(self, blocks: Banded) -> Shares:
-        return self.known_shares
+    def solver(self, blocks: Banded) -> Solver:
+        return self.known_solver
 
     def error_var(self, fit: None) -> float:
         return 0.0
@@ -176,9 +176,10 @@ class State(NamedTuple):
 def _has_settled(
     before: ep.Belief, estimate: ep.Belief, belief: ep.Belief, pilot: Pilot
 ) -> Bool[Array, ""]:
-    moved = power(estimate.mean - before.mean)
+    moved = power(estimate.mean - before.mean) / estimate.var
     moved = moved.mean((1, 2), where=pilot.sender_mask[None])
-    return jnp.all((moved < _SETTLED * estimate.var) & (belief.var < _TAKEN_HOLD))
+    has_taken_hold = ep.unknown_mean(belief.var, pilot) < _TAKEN_HOLD
+    return jnp.all((moved < _SETTLED) & has_taken_hold)
 
 
 def propagate(
@@ -215,7 +216,7 @@ def propagate(
         estimate, misfit = ep.linear_step(
             received,
             blocks,
-            tracker.shares,
+            tracker.solver,
             state.noise_var,
             state.belief,
             pilot,

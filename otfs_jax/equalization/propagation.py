@@ -17,11 +17,12 @@ from jaxtyping import Array, Complex, Float
 
 from otfs_jax.channel.noise import floored
 from otfs_jax.channel.taps import AnyChannel
+from otfs_jax.equalization.solving import Solver, balance
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import power, scale
-from otfs_jax.linalg.solve import least_squares
-from otfs_jax.linalg.trace import Shares, row_leverage
+from otfs_jax.linalg.trace import row_leverage
 from otfs_jax.waveform.constellation import Constellation
+from otfs_jax.waveform.frame import waveform_of
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import to_blocks, to_grid
 
@@ -32,10 +33,10 @@ _LEAST_FREEDOM = 1e-5  # Of the samples. With more senders than receivers it nea
 
 
 class Belief(NamedTuple):
-    """A Gaussian belief about the data, with one variance for each sender's grid."""
+    """A Gaussian belief about the data. Cells that fade alike share a variance."""
 
     mean: Complex[Array, "S M N"]
-    var: Float[Array, " S"]
+    var: Float[Array, "S #M #N"]
 
 
 def on_antennas(
@@ -51,11 +52,28 @@ def unknown_rows(pilot: Pilot) -> np.ndarray:
 
 
 def _pool(mean: Array, var: Array, pilot: Pilot) -> Belief:
-    """Cells' own beliefs as one, given that the cells without data are known zeros."""
-    cells = int(unknown_rows(pilot).sum()) * pilot.frame.num_symbols
+    """Cells' own beliefs as a `Belief`, given that the cells without data are known zeros."""
     mask = pilot.sender_mask[None]
-    pooled = jnp.where(mask, var, 0).sum((1, 2)) / cells + _TINY
+    pooled = _shared_means(jnp.where(mask, var, 0), pilot) + _TINY
     return Belief(jnp.where(mask, mean, 0), pooled)
+
+
+def _shared_means(
+    values: Float[Array, "S M N"], pilot: Pilot
+) -> Float[Array, "S #M #N"]:
+    """The mean of `values` over the unknown cells that share a variance."""
+    rows, columns = waveform_of(pilot.frame).variance_shape
+    if rows > 1:
+        return values
+    sums = values.sum((1,) if columns > 1 else (1, 2), keepdims=True)
+    return sums / (int(unknown_rows(pilot).sum()) * values.shape[2] // columns)
+
+
+def unknown_mean(values: Float[Array, "S #M #N"], pilot: Pilot) -> Float[Array, " S"]:
+    """The mean of a belief's variances, or of such `values`, over the rows with data."""
+    if values.shape[1] > 1:
+        values = values[:, unknown_rows(pilot)]
+    return values.mean((1, 2))
 
 
 def first_belief(
@@ -81,45 +99,21 @@ def floored_shift(noise_var: Array, blocks: Banded) -> Array:
     return floored(noise_var, lax.stop_gradient(blocks).row_energy().mean())
 
 
-def _balance(variances: Float[Array, " A"]) -> Float[Array, " A"]:
-    """The factors on amplitudes that bring all `variances` to the least of them."""
-    # Not a division, whose gradient would square them and underflow.
-    return jnp.exp((jnp.log(variances.min()) - jnp.log(variances)) / 2)
-
-
 def equal_noise(
     y: Complex[Array, "R M N"], channel: AnyChannel, noise_var: Float[Array, " R"]
 ) -> tuple[Array, AnyChannel, Float[Array, ""]]:
     """Scale each antenna so that it has the least σ² of all."""
     if len(y) == 1:
         return y, channel, noise_var[0]
-    factors = _balance(noise_var)
+    factors = balance(noise_var)
     taps = scale(factors[:, None, None, None], channel.taps)
     return on_antennas(factors, y), channel.with_taps(taps), noise_var.min()
-
-
-def _solve_with_shifts(
-    blocks: Banded,
-    residual: Complex[Array, "R B Q"],
-    shifts: Float[Array, " S"],
-    rows: np.ndarray,
-    tolerance: float | None,
-) -> Complex[Array, "S B Q"]:
-    """(HᴴH + diag(shifts))⁻¹ Hᴴ residual. Scaling the senders leaves one shift for all."""
-    if len(shifts) == 1:
-        return least_squares(
-            blocks, residual[None], shifts[0], rows, "auto", tolerance
-        )[0]
-    factors = _balance(shifts)
-    scaled = blocks.scaled(factors[None])
-    x = least_squares(scaled, residual[None], shifts.min(), rows, "auto", tolerance)[0]
-    return on_antennas(factors, x)
 
 
 def linear_step(
     received: Complex[Array, "R B Q"],
     blocks: Banded,
-    shares_of: Callable[[Banded], Shares],
+    solver_for: Callable[[Banded], Solver],
     noise_var: Float[Array, " #R"],
     belief: Belief,
     pilot: Pilot,
@@ -128,7 +122,7 @@ def linear_step(
 ) -> tuple[Belief, Float[Array, " #R"]]:
     """The unbiased MMSE estimate given `belief`, and the noise variance that its fit implies.
 
-    For a belief (m, v) and each sender's shift d = σ²/v,
+    For a belief (m, v) and the shifts d = σ²/v,
 
         mean = m + (HᴴH + diag(d))⁻¹ Hᴴ (received − H m) / recovered
         var = v · lost / recovered
@@ -145,29 +139,30 @@ def linear_step(
     if leverage is not None:
         residual = on_antennas(1 / (1 - leverage), residual)
     has_own_noise = len(noise_var) > 1
-    balance = jnp.ones_like(noise_var)
+    gains = jnp.ones_like(noise_var)
     if has_own_noise:
-        balance = _balance(noise_var)
-        blocks = blocks.scaled(balance[:, None])
-        residual = on_antennas(balance, residual)
+        gains = balance(noise_var)
+        blocks = blocks.scaled(gains[:, None])
+        residual = on_antennas(gains, residual)
 
     amplitude = jnp.asarray(pilot.data_amplitude, belief.var.dtype)
     shifts = floored_shift(noise_var.min(), blocks) / (belief.var * amplitude**2)
-    step = _solve_with_shifts(blocks, residual, shifts, rows, tolerance)
-    recovered, lost = shares_of(blocks)(shifts)
-    mean = belief.mean + on_antennas(1 / (amplitude * recovered), to_grid(step, frame))
+    step, recovered, lost = solver_for(blocks)(residual, shifts, tolerance)
+    mean = belief.mean + scale(1 / (amplitude * recovered), to_grid(step, frame))
     estimate = Belief(mean, belief.var * lost / recovered)
 
     # The misfit is the power that is left, over the share of it that the solve is not free to take.
     left = power(residual - blocks(step)).mean((1, 2))
     share = float(rows.mean())
     load = share * len(shifts) / len(received)
-    freedom = jnp.maximum(1 - load + load * lost.mean(), _LEAST_FREEDOM * (load > 1))
+    freedom = 1 - load + load * unknown_mean(lost, pilot).mean()
+    freedom = jnp.maximum(freedom, _LEAST_FREEDOM * (load > 1))
     if not has_own_noise:
         return estimate, left.mean(keepdims=True) / freedom
-    spare = 1 - share * row_leverage(blocks, len(rows), shifts)
+    typical = 1 / unknown_mean(1 / shifts, pilot)[:, None]
+    spare = 1 - share * row_leverage(blocks, len(rows), typical)
     spare = jnp.maximum(spare, _LEAST_FREEDOM)
-    return estimate, left / (balance**2 * freedom * spare / spare.mean())
+    return estimate, left / (gains**2 * freedom * spare / spare.mean())
 
 
 def symbol_step(
@@ -182,7 +177,7 @@ def symbol_step(
     after = _pool(*qam.posterior(*estimate, prior=prior), pilot)
     # Where the constellation adds nothing, dividing the estimate out would blow up.
     kept = jnp.minimum(after.var / (estimate.var + _TINY), 0.95)
-    mean = on_antennas(1 / (1 - kept), after.mean - on_antennas(kept, estimate.mean))
+    mean = scale(1 / (1 - kept), after.mean - scale(kept, estimate.mean))
     var = jnp.maximum(after.var / (1 - kept), _LEAST_VAR)
     mean = jnp.where(unknown_rows(pilot)[None, :, None], mean, 0)
     damping = jnp.asarray(damping, var.dtype)

@@ -7,12 +7,11 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from otfs_jax.channel.fading import jakes_sinusoids
-from otfs_jax.channel.taps import AnyChannel, Channel, time_blocks
+from otfs_jax.channel.taps import AnyChannel, Channel, cyclic_blocks, time_blocks
 from otfs_jax.estimation.estimate import on_all_delays
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import mix
-from otfs_jax.waveform.frame import Frame
-from otfs_jax.waveform.modem import drop_guards
+from otfs_jax.waveform.frame import Frame, blocks_of
 
 _NEGLECTED = 1e-6  # The share of a Jakes tap's power that the basis leaves out.
 _ROUGH = 1e-3  # The share of the basis's power that its shapes in a symbol leave out.
@@ -41,13 +40,13 @@ def expand_blocks(
     weights: Complex[Array, "P K"], basis: np.ndarray, frame: Frame
 ) -> Banded:
     """`time_blocks` of `expand`, without computing the taps in the guards where it can."""
-    if frame.guard == "rzp" or len(weights) > frame.block_shape[1]:
+    blocks = blocks_of(frame)
+    if blocks.tail:
         return time_blocks(expand(weights, basis), frame)
-    rows = drop_guards(basis, frame).reshape(len(basis), -1)
-    diagonals = mix(weights, jnp.asarray(rows, weights.real.dtype))
-    return Banded(
-        diagonals.reshape(1, 1, -1, *frame.block_shape), tuple(range(len(weights)))
-    )
+    rows = blocks.cut(basis).reshape(len(basis), -1)
+    gains = mix(weights, jnp.asarray(rows, weights.real.dtype))
+    gains = gains.reshape(1, 1, -1, *frame.block_shape)
+    return cyclic_blocks(gains, tuple(range(len(weights))), frame)
 
 
 @lru_cache(maxsize=16)
@@ -57,7 +56,7 @@ def shapes_in_symbol(frame: Frame, max_doppler: float) -> tuple[np.ndarray, np.n
     basis[k] at sample m of symbol n ≈ Σ_j shares[j·N + n, k] · shapes[j, m]
     """
     basis, _ = doppler_basis(frame, max_doppler)
-    rows = drop_guards(basis, frame).reshape(-1, frame.num_subcarriers)
+    rows = blocks_of(frame).cut(basis).reshape(-1, frame.num_subcarriers)
     _, sizes, shapes = np.linalg.svd(rows, full_matrices=False)
     left = np.cumsum(sizes[::-1] ** 2)[::-1]
     shapes = shapes[left > _ROUGH * left[0]]

@@ -81,7 +81,7 @@ def refit(
     def correlate(samples: Array) -> Array:
         """Aᴴ samples, nearly. The residual is exact, so that costs no bias."""
         values = scale(shapes[:, None], samples.reshape(1, *frame.shape[::-1]))
-        sums = correlate_symbols(sent, values, taps)
+        sums = correlate_symbols(sent, values, taps, frame)
         return mix(sums.swapaxes(0, 1).reshape(taps, -1), shares)
 
     if blocks is None:

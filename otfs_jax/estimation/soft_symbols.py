@@ -4,8 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from otfs_jax.equalization.propagation import Belief, unknown_rows
+from otfs_jax.equalization.propagation import Belief, unknown_mean, unknown_rows
 from otfs_jax.linalg.planar import power
+from otfs_jax.waveform.frame import Frame, waveform_of
 from otfs_jax.waveform.layout import Pilot
 
 
@@ -23,21 +24,31 @@ def echo_energies(
 
 
 def correlate_symbols(
-    sent: Complex[Array, "B Q"], values: Complex[Array, "J N M"], taps: int
+    sent: Complex[Array, "B Q"],
+    values: Complex[Array, "J N M"],
+    taps: int,
+    frame: Frame,
 ) -> Complex[Array, "J P N"]:
     """Σ_m values[j, n, m] · conj(the echo of the blocks `sent` there), at each delay from 0."""
-    _, symbols, length = values.shape
-    # A symbol that is a block of its own echoes cyclically, and others from those before.
-    before = 0 if len(sent) == symbols else -(-(taps - 1) // length)
-    sent = sent.reshape(1, symbols, length)
-    window = jnp.concatenate([jnp.roll(sent, k, 1) for k in range(before, -1, -1)], -1)
-    padded = jnp.pad(values, ((0, 0), (0, 0), (before * length, 0)))
+    m, n = frame.shape
+    phases = waveform_of(frame).prefix_phases
+    # The echoes reach into what was sent before a symbol, unless they are cyclic in it.
+    is_cyclic = len(sent) == n and phases is None
+    before = 0 if is_cyclic else -(-(taps - 1) // m) * m
+    repeated = sent if phases is None else sent * phases.astype(sent.dtype)[None]
+    length = sent.shape[-1]
+    stream = jnp.concatenate([repeated[:, length - before :], sent], axis=-1)
+    parts = [
+        stream[:, k : k + length].reshape(1, n, m) for k in range(0, before + 1, m)
+    ]
+    window = jnp.concatenate(parts, axis=-1)
+    padded = jnp.pad(values, ((0, 0), (0, 0), (before, 0)))
     lags = jnp.fft.ifft(jnp.fft.fft(padded) * jnp.fft.fft(window).conj())
     return lags.mT[:, np.arange(taps) % window.shape[-1]]
 
 
-def unknown_power(belief: Belief, pilot: Pilot) -> Float[Array, " S"]:
-    """The power of what `belief` misses of a sample that carries data."""
+def unknown_power(belief: Belief, pilot: Pilot) -> Float[Array, "S #M #N"]:
+    """The power of what `belief` misses of a cell that carries data."""
     return belief.var * jnp.asarray(pilot.data_amplitude, belief.var.dtype) ** 2
 
 
@@ -54,6 +65,6 @@ def row_precision(
     rows = unknown_rows(pilot)
     reached = rows[_at_each_delay(len(rows), powers.shape[-1])]
     leaks = (powers[..., None] * reached.astype(powers.dtype)[None, None]).sum(-2)
-    unknown = unknown_power(belief, pilot)[None, :, None]
+    unknown = unknown_mean(unknown_power(belief, pilot), pilot)[None, :, None]
     levels = noise_var[:, None] + (unknown * leaks).sum(1)
     return levels.mean(-1, keepdims=True) / levels

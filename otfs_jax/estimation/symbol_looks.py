@@ -30,8 +30,9 @@ from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.linalg.spectrum import response, segment_means, variation
 from otfs_jax.parallel.pieces import side_by_side
+from otfs_jax.waveform.frame import blocks_of
 from otfs_jax.waveform.layout import Pilot
-from otfs_jax.waveform.modem import drop_guards, to_blocks
+from otfs_jax.waveform.modem import to_blocks
 from otfs_jax.waveform.pilots import EmbeddedPilot
 
 # A fade is where a rough channel is most wrong, so its weight is capped: this share of
@@ -91,6 +92,16 @@ def _noise_in_fades(
     return lax.fori_loop(0, 4, rescore, floored(_mean(rest), received_power) + 1e-15)
 
 
+def _unknown_spectrum(seen: Observation, pilot: Pilot) -> Float[Array, "S #N #M"]:
+    """The power of the unknown data in each symbol and frequency."""
+    rows = unknown_rows(pilot)
+    unknown = unknown_power(seen.belief, pilot).mT * float(rows.mean())
+    if unknown.shape[-1] == 1:
+        return unknown
+    # Cells with their own variances are subcarriers, which share the band evenly.
+    return unknown[..., np.arange(len(rows)) * rows.sum() // len(rows)]
+
+
 def _score_by_frequency(
     seen: Observation, residual: Array, sent: Array, taps: int, pilot: Pilot
 ) -> _Score:
@@ -108,8 +119,7 @@ def _score_by_frequency(
     length = residual.shape[-1]
     blocks = seen.blocks
     everywhere = np.ones(length, bool)
-    unknown = unknown_power(seen.belief, pilot) * float(unknown_rows(pilot).mean())
-    unknown = unknown[None, :, None, None]
+    unknown = _unknown_spectrum(seen, pilot)[None]
     gains = response(segment_means(blocks, everywhere), blocks.offsets, length)
     pairs = Banded(blocks.diagonals[:, :, None, None], blocks.offsets)
     passed = power(gains) + variation(pairs, everywhere)[:, :, 0]
@@ -155,14 +165,13 @@ def symbol_looks(seen: Observation, fit: Spectrum, pilot: Pilot) -> Looks:
         score = _score_by_frequency(seen, residual, sent.reshape(shape), taps, pilot)
 
     # A look is taken at the time where its samples have their weight.
-    samples = drop_guards(jnp.arange(frame.num_samples), frame).reshape(shape)[
-        None, :, :1
-    ]
+    samples = blocks_of(frame).cut(jnp.arange(frame.num_samples))
+    samples = samples.reshape(shape)[None, :, :1]
     weights = energies[None] * score.rows[:, None, None] + 1e-10
     start = (weights * samples).sum(-1) / (weights.sum(-1) * frame.symbol_length)
 
     gradient = side_by_side(
-        lambda own: correlate_symbols(own, score.weighted, taps), sent
+        lambda own: correlate_symbols(own, score.weighted, taps, frame), sent
     )
     # The echoes are not quite orthogonal, and less so the more of them are fitted.
     overlap = 1 + leverage(fit, pilot)[:, None, None]

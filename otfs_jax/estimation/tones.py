@@ -20,13 +20,13 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 from numpy.polynomial import chebyshev
 
-from otfs_jax.channel.taps import MimoChannel, time_blocks
+from otfs_jax.channel.taps import MimoChannel, cyclic_blocks, time_blocks
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import phasor, power, scale, stored, total
 from otfs_jax.linalg.toeplitz import solve_tones
 from otfs_jax.parallel.pieces import map_pieces, side_by_side
 from otfs_jax.parallel.varying import varying_like
-from otfs_jax.waveform.frame import Frame
+from otfs_jax.waveform.frame import Frame, blocks_of
 
 OVERSAMPLING = 3
 """Tones a Doppler bin."""
@@ -151,12 +151,11 @@ def tone_channel(weights: Complex[Array, "R S P G"], frame: Frame) -> MimoChanne
 
 def tone_blocks(weights: Complex[Array, "R S P G"], frame: Frame) -> Banded:
     """`time_blocks` of `tone_channel`, without the taps in the guards where it can."""
-    length = frame.block_shape[1]
-    taps = weights.shape[2]
-    if frame.guard not in ("cp", "zp") or taps > length:
+    blocks = blocks_of(frame)
+    if not blocks.per_symbol:
         return time_blocks(tone_channel(weights, frame), frame)
-    diagonals = _taps_in_symbols(weights, frame, frame.symbol_length - length)
-    return Banded(diagonals, tuple(range(taps)))
+    gains = _taps_in_symbols(weights, frame, blocks.prefix)
+    return cyclic_blocks(gains, tuple(range(weights.shape[2])), frame)
 
 
 def taper(values: Complex[Array, "... N"]) -> Complex[Array, "... N"]:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from otfs_jax.channel.taps import AnyChannel, Channel, MimoChannel
 from otfs_jax.equalization.loop import Observation, Tracker
 from otfs_jax.equalization.propagation import unknown_rows
+from otfs_jax.equalization.solving import Solver, solver_for
 from otfs_jax.estimation.basis import doppler_basis, expand, expand_blocks
 from otfs_jax.estimation.data_aided import Fit, refit
 from otfs_jax.estimation.powers import FLOOR
@@ -22,7 +23,6 @@ from otfs_jax.estimation.tones import (
     tone_channel,
 )
 from otfs_jax.linalg.banded import Banded
-from otfs_jax.linalg.trace import Shares, local_shares
 from otfs_jax.waveform.layout import Pilot
 
 # A tiny frame can have as many unknowns as symbols, and the correction would blow up.
@@ -52,8 +52,8 @@ class FittedChannel(Tracker):
     def senders(self) -> int:
         return self.pilot.num_senders
 
-    def shares(self, blocks: Banded) -> Shares:
-        return local_shares(blocks, unknown_rows(self.pilot))
+    def solver(self, blocks: Banded) -> Solver:
+        return solver_for(blocks, self.pilot.frame, unknown_rows(self.pilot))
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Float
 from otfs_jax.estimation.basis import doppler_basis, expand
 from otfs_jax.estimation.estimate import Estimate
 from otfs_jax.linalg.planar import power, scale
-from otfs_jax.waveform.frame import Frame
+from otfs_jax.waveform.frame import Frame, blocks_of
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.pilots import EmbeddedPilot
 
@@ -57,15 +57,8 @@ class Window:
     @property
     def times(self) -> np.ndarray:
         """[P, N]: the sample at which each of the pilot's N pulses is seen at each delay."""
-        frame = self.frame
-        m, n = self.frame.shape
-        rows = self.position[0] + np.arange(self.max_delay + 1)[:, None]
-        symbols = np.arange(n)
-        if frame.guard == "cp":
-            return symbols * (m + frame.guard_length) + frame.guard_length + rows % m
-        if frame.guard == "rcp":
-            return frame.guard_length + (symbols * m + rows) % (m * n)
-        return symbols * m + rows
+        rows = self.position[0] + np.arange(self.max_delay + 1)
+        return blocks_of(self.frame).arrivals(rows)
 
     def read(
         self, y: Complex[Array, "... M N"], pilot: Any
@@ -75,8 +68,8 @@ class Window:
         row, column = self.position
         rows = row + np.arange(self.max_delay + 1)[:, None]
         columns = (column + np.array(self.bins)) % n
-        # Without a prefix on each symbol, an echo past the last row lands a symbol late.
-        late = rows // m * (self.frame.guard != "cp")
+        # Without a guard on each symbol, an echo past the last row lands a symbol late.
+        late = rows // m * (not blocks_of(self.frame).per_symbol)
         turn = np.exp(2j * np.pi * late * columns / n).astype(y.dtype)
         cells = y[..., rows % m, columns[None]]
         return cells * np.broadcast_to(turn, cells.shape) / pilot.value(y.dtype)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from otfs_jax.channel.noise import snr_to_noise_var
 from otfs_jax.checks import one_of
-from otfs_jax.equalization.detector import Detection
+from otfs_jax.equalization.detector import Detection, cell_variances
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.simulation.link import Link
 from otfs_jax.simulation.schemes import Scheme
@@ -42,7 +42,7 @@ def symbol_loss(
     A `Detection`'s unbiased symbols are first shrunk to the MMSE estimate.
     """
     if isinstance(found, Detection):
-        found = scale(1 / (1 + found.noise_var[..., None, None]), found.symbols)
+        found = scale(1 / (1 + cell_variances(found)), found.symbols)
     return _mean(power(found - sent), mask)
 
 

@@ -16,6 +16,7 @@ from otfs_jax.estimation.threshold import ThresholdEstimator
 from otfs_jax.receiver.receiver import Receiver
 from otfs_jax.simulation.describe import describe
 from otfs_jax.stored import MODEL_FORMAT
+from otfs_jax.waveform.chirps import AFDM
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.pilots import EmbeddedPilot, SuperimposedPilot
@@ -27,7 +28,7 @@ _CLASSES = {
     kind.__name__: kind
     for kind in (Frame, QAM, EmbeddedPilot, SuperimposedPilot, Receiver, TunedMMSE)
     + (ThresholdEstimator, LMMSEEstimator, LearnedEstimator)
-    + (SpectrumEstimator, LearnedPrior, FittedPrior, Constellation, LDPC)
+    + (SpectrumEstimator, LearnedPrior, FittedPrior, Constellation, LDPC, AFDM)
 }
 
 

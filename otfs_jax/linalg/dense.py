@@ -1,11 +1,11 @@
-"""Regularised least squares with dense matrices, by QR."""
+"""Dense matrices: regularised least squares by QR, and Hermitian inverses."""
 
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Complex, Float
 
 from otfs_jax.linalg.planar import power, scale
@@ -40,7 +40,8 @@ def _each(
     return result.reshape(*batch, *shape)
 
 
-def _product(left: Array, right: Array) -> Array:
+def product(left: Array, right: Array) -> Array:
+    """A matrix product that no accelerator rounds to a lower precision."""
     return jnp.matmul(left, right, precision="highest")
 
 
@@ -74,7 +75,7 @@ def least_squares(
 
     def solve(b: Array) -> Array:
         return lax.custom_linear_solve(
-            lambda x: _product(adjoint, _product(matrix, x)) + scale(weight, x),
+            lambda x: product(adjoint, product(matrix, x)) + scale(weight, x),
             b,
             lambda _, b: substitute(b),
             lambda _, b: substitute(b.conj()).conj(),
@@ -83,7 +84,7 @@ def least_squares(
     # Corrected seminormal equations: two corrections reach the accuracy of a full QR.
     def correct(x: Array, _: None) -> tuple[Array, None]:
         return x + solve(
-            _product(adjoint, rhs - _product(matrix, x)) - scale(weight, x)
+            product(adjoint, rhs - product(matrix, x)) - scale(weight, x)
         ), None
 
     batch = jnp.broadcast_shapes(factor.shape[:-2], rhs.shape[:-2])
@@ -95,25 +96,26 @@ def least_squares(
     return jnp.where(is_regular(scale(energy, response).mT), x, jnp.nan)
 
 
-def _inverse_diagonal(gram: Array) -> Array:
-    factor = jnp.linalg.cholesky(gram)
-    eye = jnp.broadcast_to(jnp.eye(gram.shape[-1], dtype=gram.dtype), gram.shape)
-    return power(solve_triangular(factor, eye, lower=True)).sum(-2).astype(gram.dtype)
+def _invert(matrix: Array) -> Array:
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    eye = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
+    return cho_solve((factor, True), eye)
 
 
-def lost_shares(
-    matrix: Complex[Array, "B R C"], shift: Float[Array, ""]
-) -> Float[Array, "B C"]:
-    """The share of each unknown that a solve misses: the diagonal of s·(AᴴA + s·I)⁻¹.
+@jax.custom_jvp
+def _inverse(matrix: Array) -> Array:
+    return _each(_invert, matrix.shape[-2:], matrix)
 
-    It has no gradient.
-    """
-    matrix, shift = lax.stop_gradient((matrix, shift))
-    columns = matrix.shape[-1]
-    least = 16 * jnp.finfo(shift.dtype).eps * power(matrix).sum(-2).max()
-    shift = jnp.maximum(shift, least + 1e-30)
-    gram = (
-        _product(matrix.conj().mT, matrix)
-        + shift * jnp.eye(columns, dtype=shift.dtype)[None]
-    )
-    return shift * _each(_inverse_diagonal, (columns,), gram).real
+
+@_inverse.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    inverse = _inverse(*primals)
+    return inverse, -product(inverse, product(tangents[0], inverse))
+
+
+def shifted_inverse(
+    gram: Complex[Array, "B C C"], shifts: Float[Array, "B C"]
+) -> Complex[Array, "B C C"]:
+    """(gram + diag(shifts))⁻¹, for matrices that are then positive definite."""
+    eye = jnp.eye(shifts.shape[-1], dtype=shifts.dtype)
+    return _inverse(gram + shifts[:, None] * eye[None])

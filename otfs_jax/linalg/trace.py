@@ -3,6 +3,8 @@
 With a shift d_s for each of the S vectors and D = diag(d), the share of vector s that is
 *lost* is the mean over its entries of the diagonal of (AᴴA + D)⁻¹D. The rest is
 *recovered*. They add to one, but each can be too small to get from the other.
+
+The blocks of A are all one group, or each is a group with its own shifts and shares.
 """
 
 from collections.abc import Callable
@@ -18,33 +20,52 @@ from otfs_jax.linalg import frontal, small
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.spectrum import response
 
-# Callers divide by the recovered share, and its square must not underflow in a gradient.
-_LEAST = 1e-9
+LEAST_SHARE = 1e-9
+"""Callers divide by the recovered share, and its square must not underflow in a gradient."""
+
+# Of the response in a block that has its own shares. One suffices for a mean over many.
+_MOMENTS = 4
 
 Shares = Callable[[Array], tuple[Array, Array]]
-"""shift [S] -> (recovered [S], lost [S])"""
+"""shift [S, G] -> (recovered [S, G], lost [S, G])"""
 
 
-def _momentary_adjoint(matrix: Banded, length: int) -> Complex[Array, "S R N length"]:
-    """Aᴴ at each frequency, in the middle of each segment of `length`."""
+def _momentary_adjoint(
+    matrix: Banded, length: int, moments: int = 1
+) -> Complex[Array, "S R moments length"]:
+    """Aᴴ at each frequency, at evenly spaced `moments` in each segment of `length`."""
     segments = matrix.diagonals.reshape(*matrix.diagonals.shape[:3], -1, length)
-    gains = response(segments[..., length // 2], matrix.offsets, length)
-    return gains.swapaxes(0, 1).conj()
+    stride = max(length // moments, 1)
+    taps = lax.collapse(segments[..., stride // 2 :: stride], 3)
+    return response(taps, matrix.offsets, length).swapaxes(0, 1).conj()
 
 
-def _resolvable(shift: Float[Array, " S"], least: Array) -> Float[Array, " S"]:
+def _resolvable(shift: Float[Array, "S G"], least: Array) -> Float[Array, "S G"]:
     """Raise several vectors' shifts alike, until rounding hides none.
 
     Vectors that A cannot tell apart lose a share that depends only on their ratios.
     """
     if len(shift) == 1:
         return shift
-    return shift * lax.stop_gradient(jnp.maximum(least.ravel() / shift, 1).max())
+    factors = jnp.maximum(least.reshape(-1, 1) / shift, 1)
+    return shift * lax.stop_gradient(factors.max(0, keepdims=True))
+
+
+def _local_inverse(gram: Array, shift: Float[Array, "S G"]) -> tuple[Array, Array]:
+    """(gram + D)⁻¹ at each moment and frequency, and the shifts that were used."""
+    shift = _resolvable(shift, small.least_shift(gram))
+    groups = shift.shape[1]
+    each = shift if groups == 1 else shift.repeat(gram.shape[-2] // groups, axis=1)
+    return small.shifted_inverse(gram, each[..., None]), shift
+
+
+def _group_means(values: Float[Array, "S _ _"], groups: int) -> Float[Array, "S G"]:
+    return values.reshape(len(values), groups, -1).mean(-1)
 
 
 def _edge_term(
-    inverse: Float[Array, "S N length"], shift: Float[Array, " S"], unknowns: int
-) -> Float[Array, " S"]:
+    inverse: Float[Array, "S N length"], shift: Float[Array, "S G"], unknowns: int
+) -> Float[Array, "S G"]:
     """What is lost less, since unknowns next to known zeros are easier.
 
     It is the derivative of the edge term in the strong form of Szegő's theorem, with
@@ -54,24 +75,24 @@ def _edge_term(
     series = jnp.stack([-jnp.log(inverse), inverse])
     cepstrum, slope = jnp.fft.rfft(series, norm="forward")
     terms = lags.astype(inverse.dtype)[None, None] * (cepstrum.conj() * slope).real
-    return terms.sum(-1).mean(-1) * 2 * shift / unknowns
+    return _group_means(terms, shift.shape[1]) * len(lags) * 2 * shift / unknowns
 
 
-def local_shares(matrix: Banded, keep: np.ndarray) -> Shares:
+def local_shares(matrix: Banded, keep: np.ndarray, groups: int = 1) -> Shares:
     """Approximate the shares of one matrix by Szegő's theorem.
 
     The eigenvalues of a slowly varying filter are distributed like those of its momentary
     frequency response. `keep` is as in `least_squares`.
     """
-    gram = small.gram(_momentary_adjoint(matrix, len(keep)))
+    moments = 1 if groups == 1 else _MOMENTS
+    gram = small.gram(_momentary_adjoint(matrix, len(keep), moments))
 
-    def shares(shift: Float[Array, " S"]) -> tuple[Array, Array]:
-        shift = _resolvable(shift, small.least_shift(gram))
-        inverse = small.shifted_inverse(gram, shift[:, None, None])
+    def shares(shift: Float[Array, "S G"]) -> tuple[Array, Array]:
+        inverse, shift = _local_inverse(gram, shift)
         own = small.diagonal(inverse)
-        recovered = (inverse * gram.conj()).real.sum(1).mean((1, 2))
-        recovered = jnp.maximum(recovered, _LEAST)
-        lost = shift * own.mean((1, 2))
+        recovered = _group_means((inverse * gram.conj()).real.sum(1), groups)
+        recovered = jnp.maximum(recovered, LEAST_SHARE)
+        lost = shift * _group_means(own, groups)
         if keep.all():
             return recovered, lost
         edge = jnp.clip(_edge_term(own, shift, int(keep.sum())), -0.75 * lost, 0)
@@ -81,16 +102,14 @@ def local_shares(matrix: Banded, keep: np.ndarray) -> Shares:
 
 
 def row_leverage(
-    matrix: Banded, length: int, shift: Float[Array, " S"]
+    matrix: Banded, length: int, shift: Float[Array, "S G"]
 ) -> Float[Array, " R"]:
     """The share of each right-hand side that a solve explains, by the same theorem.
 
     It is the mean diagonal of A (AᴴA + D)⁻¹ Aᴴ, on segments of `length`.
     """
     adjoint = _momentary_adjoint(matrix, length)
-    gram = small.gram(adjoint)
-    shift = _resolvable(shift, small.least_shift(gram))
-    inverse = small.shifted_inverse(gram, shift[:, None, None])
+    inverse, _ = _local_inverse(small.gram(adjoint), shift)
     columns = adjoint.swapaxes(0, 1)
     products = columns.conj() * small.times(inverse[None], columns)
     return products.real.sum(1).mean((1, 2))
@@ -102,13 +121,14 @@ def _kept_adjoint(matrix: Banded, keep: np.ndarray) -> tuple[Banded, np.ndarray]
     return matrix.adjoint().keep_rows(live), live
 
 
-def _mean_log_pivot(
-    adjoint: Banded, live: np.ndarray, shift: Float[Array, " S"]
-) -> Float[Array, ""]:
+def _mean_log_pivots(
+    adjoint: Banded, live: np.ndarray, shift: Float[Array, "S G"]
+) -> Float[Array, " G"]:
     """ln det(AᴴA + D) over the number of unknowns, by a Cholesky factorisation."""
-    shifts = jnp.repeat(shift[:, None], adjoint.diagonals.shape[-2], axis=1)
+    senders, groups = shift.shape
+    shifts = jnp.broadcast_to(shift, (senders, adjoint.diagonals.shape[-2]))
     pivots = frontal.cholesky(adjoint, shifts).pivots
-    return jnp.log(pivots[np.repeat(live, len(shift))]).mean()
+    return jnp.log(pivots[np.repeat(live, senders)]).reshape(-1, groups).mean(0)
 
 
 def log_determinant(matrix: Banded, keep: np.ndarray, shift: Array) -> Array:
@@ -118,26 +138,27 @@ def log_determinant(matrix: Banded, keep: np.ndarray, shift: Array) -> Array:
     """
     adjoint, live = _kept_adjoint(matrix, keep)
     shift = jnp.maximum(shift, frontal.least_shift(adjoint).max() + 1e-30)
-    shifts = jnp.full(matrix.antennas[1], shift)
-    return _mean_log_pivot(adjoint, live, shifts) - jnp.log(shift)
+    shifts = jnp.full((matrix.antennas[1], 1), shift)
+    return _mean_log_pivots(adjoint, live, shifts)[0] - jnp.log(shift)
 
 
-def exact_shares(matrix: Banded, keep: np.ndarray) -> Shares:
+def exact_shares(matrix: Banded, keep: np.ndarray, groups: int = 1) -> Shares:
     """The shares from the derivatives of a log-determinant: 3S factorisations' work."""
     adjoint, live = _kept_adjoint(matrix, keep)
-    energy = adjoint.row_energy()[..., live].mean((1, 2))
-    least = frontal.least_shift(adjoint).max(-1)
-    mean_log_pivot = partial(_mean_log_pivot, adjoint, live)
+    energy = _group_means(adjoint.row_energy()[..., live], groups)
+    least = frontal.least_shift(adjoint).max(-1, keepdims=True)
+    mean_log_pivots = partial(_mean_log_pivots, adjoint, live)
 
-    def shares(shift: Float[Array, " S"]) -> tuple[Array, Array]:
+    def shares(shift: Float[Array, "S G"]) -> tuple[Array, Array]:
         shift = _resolvable(shift, least)
 
-        def slope(step: Array) -> Array:
-            return jax.jvp(mean_log_pivot, (jnp.maximum(shift, least),), (step,))[1]
+        def slope(is_own: Array) -> Array:
+            step = jnp.where(is_own[:, None], shift, 0)
+            return jax.jvp(mean_log_pivots, (jnp.maximum(shift, least),), (step,))[1]
 
-        lost = len(shift) * lax.map(slope, jnp.diag(shift))
+        lost = len(shift) * lax.map(slope, jnp.eye(len(shift), dtype=bool))
         # Near one, the difference would be all rounding, and the first order is enough.
         recovered = jnp.where(lost > 0.999, energy / (energy + shift), 1 - lost)
-        return jnp.maximum(recovered, _LEAST), lost
+        return jnp.maximum(recovered, LEAST_SHARE), lost
 
     return shares

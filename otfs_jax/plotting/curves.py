@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from otfs_jax.learning.training import Training
 from otfs_jax.plotting.style import COLOURS, MARKERS, axes, rule
 from otfs_jax.simulation.counts import BerPoint
+from otfs_jax.waveform.frame import WAVEFORMS
 
 _LABELS = {
     "zf": "ZF",
@@ -20,6 +21,8 @@ _LABELS = {
     "direct-mmse": "MMSE by direct inversion",
     "detect": "Iterative detector",
     "matched-filter-bound": "Matched-filter bound",
+    "message-passing": "Message passing",
+    "mrc": "MRC rake",
     "ofdm-one-tap": "OFDM, one tap",
     "ofdm-mmse": "OFDM, full MMSE",
     "true-channel": "True channel",
@@ -90,6 +93,13 @@ def plot_bler(
     return _plot_rates(rates, "Block error rate", ax, title, labels, ebn0)
 
 
+def _label(receiver: str) -> str:
+    waveform, _, name = receiver.partition(":")
+    if waveform in WAVEFORMS and name in _LABELS:
+        return f"{waveform.upper()}: {_LABELS[name]}"
+    return _LABELS.get(receiver, receiver)
+
+
 def _plot_curve(ax: Axes, curve: list[_Rate], number: int, label: str) -> None:
     seen = [rate for rate in curve if rate.value]
     clean = [rate for rate in curve if not rate.value]
@@ -119,10 +129,9 @@ def _plot_rates(
     ebn0: bool,
 ) -> Axes:
     ax = axes(ax)
-    names = {**_LABELS, **(labels or {})}
     for number, receiver in enumerate(dict.fromkeys(rate.receiver for rate in rates)):
         curve = sorted(rate for rate in rates if rate.receiver == receiver)
-        _plot_curve(ax, curve, number, names.get(receiver, receiver))
+        _plot_curve(ax, curve, number, (labels or {}).get(receiver, _label(receiver)))
     if not all(rate.value for rate in rates):
         label = "No errors: 95% upper bound"
         ax.plot([], [], "v", color="0.3", fillstyle="none", label=label)

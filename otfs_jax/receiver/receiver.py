@@ -11,6 +11,7 @@ from otfs_jax.checks import as_noise_var, batch_shape, real_number, whole_number
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.equalization import turbo
 from otfs_jax.equalization.detector import Detection, checked_prior
+from otfs_jax.equalization.solving import dense_bytes
 from otfs_jax.estimation.basis import doppler_basis
 from otfs_jax.estimation.estimate import Estimate
 from otfs_jax.estimation.lmmse import LMMSEEstimator
@@ -209,4 +210,7 @@ class Receiver(eqx.Module):
             batch_shape(y=batch, noise_var=variance.shape)
         llrs = checked_prior(prior, self.pilot.shape, self.qam, batch, grid)
         one = Bound(receive_frame, self)
-        return map_batch(one, (grid, rank), (variance, 0), (llrs, rank + 1))
+        antennas = max(self.receive_antennas or 1, self.pilot.num_senders)
+        extra = dense_bytes(self.frame, antennas, grid.dtype)
+        frames = (grid, rank), (variance, 0), (llrs, rank + 1)
+        return map_batch(one, *frames, extra_bytes=extra)

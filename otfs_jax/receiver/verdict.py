@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from otfs_jax.equalization.detector import Detection
+from otfs_jax.equalization.detector import Detection, cell_variances
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.layout import Pilot
@@ -20,19 +20,18 @@ def checked_ber(
     The rounds can lock on to data with no pilot at all, at any quarter turn and shift,
     and the LLRs are then confident and wrong. But the superimposed pilot p was taken
     out of symbols z that never held it, so they fit the constellation better with it
-    put back. For the squared distance d to the nearest points,
+    put back. For the squared distance d to the nearest points, over the variance,
 
-        ln odds(absent) = (d(z) − d(z + p)) / variance + prior.
+        ln odds(absent) = d(z) − d(z + p) + prior.
     """
     assert found.predicted_ber is not None
 
     def distance(symbols: Array) -> Array:
-        return power(symbols - qam.nearest(symbols)).sum(
-            (-2, -1), where=pilot.data_mask
-        )
+        distances = power(symbols - qam.nearest(symbols)) / cell_variances(found)
+        return distances.sum((-2, -1), where=pilot.data_mask)
 
     amplitude = jnp.asarray(pilot.data_amplitude, found.noise_var.dtype)
     restored = found.symbols + scale(1 / amplitude, pilot.grid(found.symbols.dtype))
-    evidence = (distance(found.symbols) - distance(restored)) / found.noise_var
+    evidence = distance(found.symbols) - distance(restored)
     absent = jax.nn.sigmoid(evidence + _PRIOR_LOG_ODDS)
     return (1 - absent) * found.predicted_ber + absent / 2

@@ -34,7 +34,7 @@ def _rows_text(rows: np.ndarray) -> str:
 
 def likely_causes(pilot: Pilot, is_estimated: bool, has_antennas: bool) -> str:
     """What to check when frames were not decoded."""
-    checks = ["the frame's size and guard", "--qam", "--sample-rate"]
+    checks = ["the frame's size and guard", "--waveform", "--qam", "--sample-rate"]
     if has_antennas:
         checks += ["--send-antennas", "that the antennas were recorded together"]
     if not is_estimated:

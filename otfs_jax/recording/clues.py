@@ -8,9 +8,9 @@ from jaxtyping import Array, Complex
 
 from otfs_jax.channel.taps import MimoChannel, apply_channel
 from otfs_jax.linalg.planar import power, ratio, scale
-from otfs_jax.waveform.frame import Frame
+from otfs_jax.waveform.frame import Frame, blocks_of
 from otfs_jax.waveform.layout import Pilot
-from otfs_jax.waveform.modem import modulate, receive_blocks, to_blocks, to_grid
+from otfs_jax.waveform.modem import modulate, to_blocks, to_grid
 
 # An error is reported if it explains this share of the residual, and if noise would do
 # so much less than once in 100,000 frames.
@@ -78,7 +78,7 @@ def _slip(
     senders, length = sent.shape
     padded = jnp.pad(sent, [(0, 0), (last + reach, reach)])
     copies = padded[:, last + reach - lags[:, None] + jnp.arange(length)[None]]
-    copies = receive_blocks(copies, frame).reshape(1, senders, -1, n, m)
+    copies = blocks_of(frame).fold(copies).reshape(1, senders, -1, n, m)
     sums = (copies.conj() * residual.reshape(-1, 1, 1, n, m)).sum(-1)
     noise = power(residual).mean()
     energy = power(sent).mean()
@@ -116,12 +116,12 @@ def read_clues(
     unit = ratio(1.0, level)
     channel = MimoChannel(scale(unit, channel.taps), channel.delays)
     received = to_blocks(scale(unit, y), frame)
-    residual = received - receive_blocks(apply_channel(channel, sent), frame)
+    residual = received - blocks_of(frame).fold(apply_channel(channel, sent))
     energy = power(residual).sum() + _ROUNDING * power(received).sum()
     least = max(_WORTHWHILE, _SIGNIFICANT / residual.size) * energy
 
     def amount(shape: Array, is_real: bool, axes: Any = None) -> Array:
-        blocks = receive_blocks(shape, frame)
+        blocks = blocks_of(frame).fold(shape)
         norm = power(blocks).sum(axes)
         fit = scale(ratio(1.0, norm), jnp.sum(blocks.conj() * residual, axes))
         fit = fit.real if is_real else fit

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
-from otfs_jax.equalization.detector import Detection, expected_errors
+from otfs_jax.equalization.detector import Detection, cell_variances, expected_errors
 from otfs_jax.linalg.planar import power
 from otfs_jax.parallel.pieces import side_by_side
 from otfs_jax.receiver.verdict import checked_ber
@@ -48,34 +48,40 @@ def _measured_variance(distances: Float[Array, "order cells"]) -> Float[Array, "
     return variance
 
 
-def _some_symbols(found: Detection, pilot: Pilot) -> Complex[Array, "S cells"]:
-    symbols = pilot.extract(found.symbols).reshape(-1, pilot.num_senders).T
-    return symbols[:, np.random.default_rng(0).permutation(symbols.shape[1])[:_CELLS]]
+def _some_cells(grid: Array, pilot: Pilot) -> Inexact[Array, "S cells"]:
+    data = pilot.extract(jnp.broadcast_to(grid, pilot.shape))
+    data = data.reshape(-1, pilot.num_senders).T
+    return data[:, np.random.default_rng(0).permutation(data.shape[1])[:_CELLS]]
 
 
 class _Spread(NamedTuple):
     """How one sender's symbols lie round the points.
 
     Attributes:
-        variance: The claimed one, or the measured one where that is far likelier.
+        factor: On the claimed variances. It is 1, unless the measured one is far likelier.
         doubt: The chance that they lie at random angles.
         misfit: The lower, the better they fit.
     """
 
-    variance: Array
+    factor: Array
     doubt: Array
     misfit: Array
 
 
 def _spread(
-    qam: Constellation, symbols: Complex[Array, " cells"], noise_var: Array
+    qam: Constellation,
+    symbols: Complex[Array, " cells"],
+    claims: Float[Array, " cells"],
 ) -> _Spread:
+    # Each cell's distances count as they would at the typical variance.
+    claims = claims + _EXACT
+    claimed = jnp.exp(jnp.log(claims).mean())
+    weights = (claimed / claims)[None, None]
     points = qam.points.astype(symbols.dtype)
     turned = jnp.asarray(_TURNS, symbols.dtype)[:, None] * symbols[None]
-    distances = power(turned[None] - points[:, None, None])
+    distances = power(turned[None] - points[:, None, None]) * weights
     straight = distances[:, 0]
 
-    claimed = noise_var + _EXACT
     measured = _measured_variance(straight)
     odds = _log_densities(straight, measured) - _log_densities(straight, claimed)
     variance = jnp.where(odds.sum() > _TRUST, measured, claimed)
@@ -83,7 +89,8 @@ def _spread(
     at_random = jax.nn.logsumexp(densities, axis=0) - float(np.log(len(_TURNS)))
     doubt = jax.nn.sigmoid((at_random - densities[0]).sum() - _TRUST)
     # The measured variance is the steadier, but levels off where decisions fail.
-    return _Spread(variance, doubt, jnp.sqrt(jnp.maximum(claimed, measured) * measured))
+    misfit = jnp.sqrt(jnp.maximum(claimed, measured) * measured)
+    return _Spread(variance / claimed, doubt, misfit)
 
 
 def judge(
@@ -101,10 +108,11 @@ def judge(
     An estimated channel can also follow the data to any angle at which it fits. Then the
     `pilot_gain` that is left shows that it has let go of the pilot.
     """
-    each = side_by_side(
-        partial(_spread, qam), _some_symbols(found, pilot), found.noise_var.ravel()
-    )
-    variance, doubt, misfit = (part.reshape(found.noise_var.shape) for part in each)
+    claims = cell_variances(found)
+    some = (_some_cells(grid, pilot) for grid in (found.symbols, claims))
+    each = side_by_side(partial(_spread, qam), *some)
+    factor, doubt, misfit = (part.reshape(pilot.shape[:-2]) for part in each)
+    variance = (claims + _EXACT) * factor[..., None, None]
 
     predicted = expected_errors(qam.llrs(found.symbols, variance), pilot.data_mask)
     if pilot_gain is not None and isinstance(pilot, SuperimposedPilot):

@@ -11,13 +11,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from otfs_jax.channel.noise import complex_normal, floored
-from otfs_jax.channel.taps import AnyChannel, MimoChannel, apply_channel
+from otfs_jax.channel.taps import AnyChannel, MimoChannel, apply_channel, time_blocks
 from otfs_jax.checks import one_of, real_number
 from otfs_jax.coding.decoder import CERTAIN
 from otfs_jax.coding.ldpc import LDPC
-from otfs_jax.equalization.detector import Detection, detect, expected_errors
+from otfs_jax.equalization.detector import (
+    Detection,
+    cell_variances,
+    detect,
+    expected_errors,
+    public_variance,
+)
 from otfs_jax.equalization.linear import zf
 from otfs_jax.equalization.propagation import equal_noise
+from otfs_jax.equalization.solving import zf_noise_gains
 from otfs_jax.equalization.tuned import TunedMMSE
 from otfs_jax.estimation.residual import residual_noise_var
 from otfs_jax.linalg.planar import power, scale
@@ -27,7 +34,7 @@ from otfs_jax.recording.judging import Verdict, judge
 from otfs_jax.waveform.antennas import antenna_axes
 from otfs_jax.waveform.coded import decode_frame, frame_bits, llrs_to_grid
 from otfs_jax.waveform.constellation import Constellation
-from otfs_jax.waveform.frame import Frame
+from otfs_jax.waveform.frame import Frame, waveform_of
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import demodulate, modulate
 
@@ -63,14 +70,20 @@ def _zero_force(
     method: Method, y: Array, channel: AnyChannel, noise_var: Array
 ) -> Detection:
     pilot = method.layout
+    frame = pilot.frame
     mask = pilot.data_mask
     # The noise gain is measured on one fixed draw of white noise.
     white = complex_normal(jax.random.key(0), y.shape, y.dtype)
-    x, noise = zf(jnp.stack([y, white]), channel, pilot.frame)
+    x, noise = zf(jnp.stack([y, white]), channel, frame)
     x = jnp.where(mask, (x - pilot.grid(y.dtype)) / pilot.data_amplitude, 0)
-    variance = (
-        noise_var * power(noise).mean((-2, -1), where=mask) / pilot.data_amplitude**2
-    )
+    gains = power(noise).mean((-2, -1), where=mask, keepdims=True)
+    if waveform_of(frame).variance_shape != (
+        1,
+        1,
+    ):  # Too few cells share a gain for that.
+        gains = zf_noise_gains(time_blocks(channel, frame), frame)
+        gains = gains if channel.send_axes else gains[0]
+    variance = public_variance(noise_var * gains / pilot.data_amplitude**2, frame)
     llrs = jnp.where(mask[..., None], method.qam.llrs(x, variance), 0)
     return Detection(x, variance, llrs, predicted_ber=expected_errors(llrs, mask))
 
@@ -228,7 +241,7 @@ def apply_method(
     # `mmse` shrinks its estimate, and the stored symbols are to equal its result.
     symbols = found.symbols
     if method.equalizer is _mmse:
-        symbols = scale(1 / (1 + found.noise_var[..., None, None]), symbols)
+        symbols = scale(1 / (1 + cell_variances(found)), symbols)
     pairs = MimoChannel(channel.pairs, channel.delays)
     streams = sent.reshape(-1, frame.num_samples)
     clues = read_clues(grids, streams, pairs, dc_shape, pilot, is_estimated)

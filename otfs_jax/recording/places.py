@@ -14,6 +14,7 @@ from otfs_jax.recording.conditioning import TOLERANCE, Signal
 from otfs_jax.recording.echoes import Echoes
 from otfs_jax.recording.resampling import turning
 from otfs_jax.waveform.antennas import antenna_axes
+from otfs_jax.waveform.frame import blocks_of
 from otfs_jax.waveform.modem import demodulate
 from otfs_jax.waveform.pilots import EmbeddedPilot
 
@@ -66,7 +67,7 @@ def _frame_samples(signal: Signal, place: Place) -> Complex[np.ndarray, "... T"]
     if place.dc_offset:
         shape = signal.dc_shape(place.start, count, place.carrier_offset)
         samples = samples - np.multiply.outer(place.dc_offset, shape)
-    if place.echoes is not None and frame.guard in ("zp", "rzp"):
+    if place.echoes is not None and not blocks_of(frame).prefix:
         # No prefix takes the preamble's last echoes.
         spill = place.echoes.spill(place.start, count).reshape(samples.shape)
         samples = samples - spill * turning(

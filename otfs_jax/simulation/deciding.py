@@ -12,13 +12,14 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int
 from otfs_jax.channel.taps import AnyChannel, time_blocks
 from otfs_jax.equalization import baselines
 from otfs_jax.equalization.detector import Detection
-from otfs_jax.equalization.linear import mmse
+from otfs_jax.equalization.linear import mmse, zf
+from otfs_jax.equalization.solving import mmse_shares, zf_noise_gains
 from otfs_jax.equalization.tuned import TunedMMSE
 from otfs_jax.linalg.planar import power, scale
-from otfs_jax.linalg.trace import local_shares
 from otfs_jax.simulation.link import Link
 from otfs_jax.simulation.schemes import Scheme
 from otfs_jax.waveform.constellation import Constellation
+from otfs_jax.waveform.frame import waveform_of
 from otfs_jax.waveform.qam import QAM
 
 _FITTING_STEPS = 8
@@ -47,7 +48,14 @@ def soft_decisions(
         symbols = scale(1 / recovered, symbols)
         if scheme.receiver is mmse or scheme.receiver is baselines.direct_mmse:
             return link.qam.llrs(symbols, lost / recovered)
-    fit = partial(_fitted_llrs, qam=link.qam, mask=scheme.layout(link).sender_mask)
+    pilot = scheme.layout(link)
+    fades_apart = waveform_of(pilot.frame).variance_shape != (1, 1)
+    if fades_apart and (
+        scheme.receiver is zf or scheme.receiver is baselines.direct_zf
+    ):
+        gains = zf_noise_gains(time_blocks(channel, pilot.frame), pilot.frame)
+        return link.qam.llrs(symbols, noise_var * _for_user(gains, channel))
+    fit = partial(_fitted_llrs, qam=link.qam, mask=pilot.sender_mask)
     return jax.vmap(fit)(symbols) if channel.send_axes else fit(symbols)
 
 
@@ -68,10 +76,14 @@ def _shares(
     shift = _mmse_noise_var(scheme.receiver, noise_var)
     if shift is None:
         return None
-    shares = local_shares(time_blocks(channel, link.frame), link.frame.sent_rows)
-    recovered, lost = shares(jnp.full(channel.antennas[1], shift, noise_var.dtype))
-    cells = (*channel.send_axes, 1, 1)
-    return recovered.reshape(cells), lost.reshape(cells)
+    frame = scheme.layout(link).frame
+    shift = jnp.asarray(shift, noise_var.dtype)
+    recovered, lost = mmse_shares(time_blocks(channel, frame), frame, shift)
+    return _for_user(recovered, channel), _for_user(lost, channel)
+
+
+def _for_user(cells: Float[Array, "S #M #N"], channel: AnyChannel) -> Array:
+    return cells if channel.send_axes else cells[0]
 
 
 def _mmse_noise_var(receiver: Any, noise_var: ArrayLike) -> ArrayLike | None:

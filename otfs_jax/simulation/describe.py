@@ -8,8 +8,11 @@ import numpy as np
 
 from otfs_jax.waveform.constellation import Constellation
 
-# Arguments that are left out while unset, so that runs stored without them still match.
-_OPTIONAL = ("delay_guard", "code", "send_antennas", "receive_antennas", "correlation")
+# Arguments that are left out at their default, so that runs stored without them still match.
+_OPTIONAL = (
+    *("delay_guard", "code", "send_antennas", "receive_antennas", "correlation"),
+    "waveform",
+)
 
 
 def describe(value: Any) -> Any:
@@ -31,9 +34,9 @@ def describe(value: Any) -> Any:
         return {"type": kind.__name__, **value.arguments()}
     names = [
         name
-        for name in inspect.signature(kind.__init__).parameters
+        for name, parameter in inspect.signature(kind.__init__).parameters.items()
         if name not in ("self", "key")
-        and not (name in _OPTIONAL and getattr(value, name) is None)
+        and not (name in _OPTIONAL and getattr(value, name) == parameter.default)
     ]
     return {
         "type": kind.__name__,

@@ -1,6 +1,6 @@
 """One frame's journey from bits to a received grid."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import equinox as eqx
@@ -21,14 +21,16 @@ from otfs_jax.parallel.bound import Bound
 from otfs_jax.waveform.antennas import antenna_axes
 from otfs_jax.waveform.coded import check_code, frame_bits
 from otfs_jax.waveform.constellation import Constellation
-from otfs_jax.waveform.frame import Frame
+from otfs_jax.waveform.frame import Frame, blocks_of
 from otfs_jax.waveform.layout import NoPilot, Pilot
-from otfs_jax.waveform.modem import demodulate, modulate
+from otfs_jax.waveform.modem import demodulate, modulate, regrid
 from otfs_jax.waveform.qam import QAM
 
 
 class Draw(eqx.Module):
     """All that is random in a frame. It does not depend on the SNR or the pilot.
+
+    A key gives every waveform the same bits, channel and noise on the samples.
 
     With antennas, bits and symbols have an axis of S before M, and the noise one of R.
 
@@ -158,15 +160,20 @@ def _draw(link: Link, key: Array, batch: tuple[int, ...], consecutive: bool) -> 
     words = jax.random.bits(bits_key, (1, -(-count // 32)), jnp.uint32)
     bits = (words >> np.arange(32, dtype=np.uint32)[:, None] & 1).ravel()[:count]
     bits = bits.astype(jnp.int32).reshape(shape)
-    if frame.guard == "rzp":
-        noise = demodulate(
-            complex_normal(noise_key, (*grids, frame.num_samples), dtype), frame
-        )
-    else:  # The demodulator is unitary, so white noise may be drawn after it.
-        noise = complex_normal(noise_key, (*grids, *frame.shape), dtype)
     return Draw(
         bits,
         qam.map(bits, dtype),
         link.channel.draw(channel_key, frame, batch, dtype, consecutive=consecutive),
-        noise,
+        _noise(noise_key, grids, frame, dtype),
     )
+
+
+def _noise(key: Array, batch: tuple[int, ...], frame: Frame, dtype: Any) -> Array:
+    """Grids of white noise. A key gives every waveform the same noise on its samples."""
+    if blocks_of(frame).tail:
+        return demodulate(
+            complex_normal(key, (*batch, frame.num_samples), dtype), frame
+        )
+    # The demodulator is unitary, so white noise may be drawn after it.
+    noise = complex_normal(key, (*batch, *frame.shape), dtype)
+    return regrid(noise, replace(frame, waveform="otfs"), frame)

@@ -21,8 +21,9 @@ from otfs_jax.simulation.checkpoint import load_counts, save_counts
 from otfs_jax.simulation.counts import BerPoint
 from otfs_jax.simulation.describe import describe
 from otfs_jax.simulation.link import Link
+from otfs_jax.simulation.named import named_scheme
 from otfs_jax.simulation.points import Point
-from otfs_jax.simulation.schemes import Scheme, named_scheme
+from otfs_jax.simulation.schemes import Scheme
 from otfs_jax.simulation.scoring import fingerprints, score_frame
 from otfs_jax.stored import Run, digest
 from otfs_jax.waveform.coded import Coding
@@ -38,7 +39,7 @@ def _frames_a_device(link: Link, names: list[str]) -> int:
     """The default batch: a few seconds' work for a CPU, or half an accelerator's memory."""
     frame = link.frame
     device = jax.local_devices()[0]
-    if any(name.startswith("direct-") for name in names):
+    if any("direct-" in name for name in names):
         return 1
     pairs = (link.channel.receive_antennas or 1) * (link.channel.send_antennas or 1)
     samples = pairs * frame.num_samples
@@ -93,7 +94,8 @@ def simulate_ber(
     Args:
         link: The frame, constellation and channel. The default is the paper's.
         receivers: Names from `receiver_names()`, or a mapping from labels to such
-            names, `Scheme`s, or callables as a `Scheme` takes them.
+            names, `Scheme`s, or callables as a `Scheme` takes them. Names such as
+            "ofdm:detect" and "afdm:detect" compare waveforms on the same frames.
         snr_db: The values of Es/N0, in dB.
         frames: Run exactly this many frames at every point.
         seed: The seed of all frames.

@@ -7,7 +7,8 @@ import numpy as np
 
 from otfs_jax.simulation.counts import BerPoint, Tally
 from otfs_jax.simulation.link import Link
-from otfs_jax.simulation.schemes import Scheme, within_capacity
+from otfs_jax.simulation.named import within_capacity
+from otfs_jax.simulation.schemes import Scheme
 
 # Frames. Fixed, so that where a point stops depends on no batch size.
 _CHECK_EVERY = 256

@@ -17,7 +17,8 @@ from otfs_jax.fingerprint import fingerprint
 from otfs_jax.linalg.planar import scale, total
 from otfs_jax.simulation.deciding import decisions, soft_decisions
 from otfs_jax.simulation.link import Draw, Link, numbered_draw
-from otfs_jax.simulation.schemes import Scheme, is_described, within_capacity
+from otfs_jax.simulation.named import is_described, within_capacity
+from otfs_jax.simulation.schemes import Scheme
 from otfs_jax.waveform.coded import decode_frame
 
 # A decoder after a receiver gets as many iterations as one inside it can take in all.

@@ -1,20 +1,30 @@
-"""The size and guard of an OTFS frame."""
+"""A frame's size, guard and waveform."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, get_args
 
 import jax
 import numpy as np
 
 from otfs_jax.checks import one_of, real_number, whole_number
+from otfs_jax.waveform import chirps
+from otfs_jax.waveform.chirps import AFDM
+from otfs_jax.waveform.guards import GUARDS, Blocks
+from otfs_jax.waveform.waveforms import OTFS, OTSM, Waveform
 
-Guard = Literal["cp", "rcp", "zp", "rzp"]
+WAVEFORMS: dict[str, Callable[[Blocks], Waveform]] = {
+    "otfs": OTFS,
+    "ofdm": chirps.ofdm,
+    "otsm": OTSM,
+    "afdm": chirps.usual_afdm,
+    "ocdm": chirps.ocdm,
+}
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Frame:
-    """An M×N delay-Doppler grid and its guard. The defaults are the paper's.
+    """An M×N grid, its guard and its waveform. The defaults are the paper's.
 
     A frame is hashable, and passes through `jax.jit` as an ordinary argument.
 
@@ -26,6 +36,8 @@ class Frame:
             "zp" sends the last L delay rows as zeros, and "rzp" sends L zeros after
             the frame.
         subcarrier_spacing: Δf, in hertz.
+        waveform: "otfs", "ofdm", "otsm", "afdm", "ocdm", or an `AFDM` with your own rates.
+            Only OTFS's cells are delays and Doppler shifts; see docs/waveforms.md.
 
     >>> Frame(64, 32, 21).num_samples
     2720
@@ -34,8 +46,9 @@ class Frame:
     num_subcarriers: int = 64
     num_symbols: int = 32
     guard_length: int = 21
-    guard: Guard | str = "cp"
+    guard: str = "cp"
     subcarrier_spacing: float = 15e3
+    waveform: str | AFDM = "otfs"
 
     def __post_init__(self) -> None:
         for name, least in (
@@ -50,14 +63,16 @@ class Frame:
             "subcarrier_spacing", self.subcarrier_spacing, positive=True
         )
         object.__setattr__(self, "subcarrier_spacing", spacing)
-        one_of("guard", self.guard, get_args(Guard))
-        longest = self.block_shape[1] - (self.guard == "zp")
+        one_of("guard", self.guard, GUARDS)
+        blocks = blocks_of(self)
+        longest = blocks.length - (blocks.silent > 0)
         if self.guard_length > longest:
             raise ValueError(
                 f"guard_length is {self.guard_length}, but a {self.guard!r} frame of "
                 f"{self.shape} allows at most {longest}. Shorten the guard, or use more "
                 "subcarriers."
             )
+        waveform_of(self)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -67,19 +82,20 @@ class Frame:
     @property
     def block_shape(self) -> tuple[int, int]:
         """How many blocks the guard separates, and their length: (N, M) or (1, MN)."""
-        m, n = self.shape
-        return (n, m) if self.guard in ("cp", "zp") else (1, m * n)
+        blocks = blocks_of(self)
+        return blocks.count, blocks.length
 
     @property
     def num_samples(self) -> int:
         """T, the samples sent for one frame, guards included."""
-        blocks, length = self.block_shape
-        return blocks * (length + (0 if self.guard == "zp" else self.guard_length))
+        blocks = blocks_of(self)
+        return blocks.count * blocks.period
 
     @property
     def symbol_length(self) -> int:
         """The samples from one symbol's start to the next one's."""
-        return self.num_subcarriers + self.guard_length * (self.guard == "cp")
+        blocks = blocks_of(self)
+        return blocks.period if blocks.per_symbol else self.num_subcarriers
 
     @property
     def sample_rate(self) -> float:
@@ -99,7 +115,7 @@ class Frame:
     @property
     def sent_rows(self) -> np.ndarray:
         """[M] booleans: the delay rows that are sent. Only "zp" leaves any out."""
-        silent = self.guard_length if self.guard == "zp" else 0
+        silent = blocks_of(self).silent
         return np.arange(self.num_subcarriers) < self.num_subcarriers - silent
 
     def check_grid(self, name: str, shape: tuple[int, ...]) -> None:
@@ -133,3 +149,31 @@ class Frame:
                 f"A delay of {delay} samples is beyond the guard of {self.guard_length}, "
                 f"so the blocks interfere. Use a guard_length of at least {delay}."
             )
+
+
+def blocks_of(frame: Frame) -> Blocks:
+    """Where the frame's guard puts its blocks."""
+    return Blocks.of(frame.guard, frame.guard_length, frame.shape)
+
+
+def waveform_of(frame: Frame) -> Waveform:
+    """The map between the frame's grid and its blocks."""
+    waveform = frame.waveform
+    if isinstance(waveform, AFDM):
+        return chirps.Chirps(blocks_of(frame), waveform.c1, waveform.c2)
+    one_of("waveform", waveform, WAVEFORMS)
+    return WAVEFORMS[waveform](blocks_of(frame))
+
+
+def waveform_name(waveform: str | AFDM) -> str:
+    """Its key in `WAVEFORMS`."""
+    return "afdm" if isinstance(waveform, AFDM) else waveform
+
+
+def require_otfs(frame: Frame, user: str, instead: str) -> None:
+    """Refuse another waveform in the name of its `user`, and say what to use `instead`."""
+    if frame.waveform != "otfs":
+        raise ValueError(
+            f"{user} is for OTFS, but the frame's waveform is {frame.waveform!r}. "
+            f"Use {instead}."
+        )

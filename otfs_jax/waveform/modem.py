@@ -1,18 +1,15 @@
-"""Grids to samples and back, for OTFS with rectangular pulses and for plain OFDM."""
+"""Grids to samples and back: the waveform's map, and then the guard."""
 
-from typing import TypeVar
+from dataclasses import replace
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Complex
 
 from otfs_jax.checks import as_complex
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.parallel.sharding import on_shards
 from otfs_jax.waveform.antennas import check_antennas
-from otfs_jax.waveform.frame import Frame
-
-Samples = TypeVar("Samples", Array, np.ndarray)
+from otfs_jax.waveform.frame import Frame, blocks_of, waveform_of
 
 
 def isfft(grid: ArrayLike) -> Complex[Array, "... M N"]:
@@ -33,34 +30,21 @@ def to_blocks(
     grid: Complex[Array, "... M N"], frame: Frame
 ) -> Complex[Array, "... B Q"]:
     """A grid's samples without their guards, in the blocks that the guards separate."""
-    samples = jnp.fft.ifft(grid, norm="ortho").swapaxes(-1, -2)
-    return samples.reshape(*grid.shape[:-2], *frame.block_shape)
+    return waveform_of(frame).to_blocks(grid)
 
 
 def to_grid(
     blocks: Complex[Array, "... B Q"], frame: Frame
 ) -> Complex[Array, "... M N"]:
     """The inverse of `to_blocks`."""
-    samples = blocks.reshape(*blocks.shape[:-2], *frame.shape[::-1])
-    return jnp.fft.fft(samples.swapaxes(-1, -2), norm="ortho")
+    return waveform_of(frame).to_grid(blocks)
 
 
-def drop_guards(samples: Samples, frame: Frame) -> Samples:
-    """Cut `[..., T]` into blocks, leaving out the prefixes or the zeros at the end."""
-    count, length = frame.block_shape
-    blocks = samples.reshape(*samples.shape[:-1], count, frame.num_samples // count)
-    return blocks[..., :length] if frame.guard == "rzp" else blocks[..., -length:]
-
-
-def receive_blocks(samples: Array, frame: Frame) -> Array:
-    """`drop_guards`, with the tail of an "rzp" frame added onto its start."""
-    blocks = drop_guards(samples, frame)
-    if frame.guard == "rzp":
-        tail = samples[..., None, blocks.shape[-1] :]
-        blocks += jnp.concatenate(
-            [tail, jnp.zeros_like(blocks[..., tail.shape[-1] :])], -1
-        )
-    return blocks
+def regrid(
+    grid: Complex[Array, "... M N"], frame: Frame, other: Frame
+) -> Complex[Array, "... M N"]:
+    """The same samples, on the grid of a frame with another waveform."""
+    return grid if frame == other else to_grid(to_blocks(grid, frame), other)
 
 
 def as_grid(
@@ -74,11 +58,11 @@ def as_grid(
 
 
 def modulate(x: ArrayLike, frame: Frame) -> Complex[Array, "... T"]:
-    """Turn delay-Doppler grids `[..., M, N]` into the samples to send, with guards.
+    """Turn grids `[..., M, N]` into the samples to send, with guards.
 
-    With rectangular pulses the ISFFT and the OFDM modulator collapse into one unitary
-    inverse DFT along Doppler. A "zp" frame sends its last L rows as zeros, whatever
-    they hold.
+    For OTFS with rectangular pulses, the ISFFT and the OFDM modulator collapse into one
+    unitary inverse DFT along Doppler. A "zp" frame sends its last L rows as zeros,
+    whatever they hold.
 
     >>> frame = Frame(4, 2, guard_length=1)
     >>> x = jnp.arange(8.0).reshape(4, 2)
@@ -89,15 +73,10 @@ def modulate(x: ArrayLike, frame: Frame) -> Complex[Array, "... T"]:
 
 
 def _modulate(frame: Frame, grid: Array) -> Array:
-    guard = frame.guard_length
-    if frame.guard == "zp":
-        grid = grid.at[..., frame.num_subcarriers - guard :, :].set(0)
-    blocks = to_blocks(grid, frame)
-    if frame.guard in ("cp", "rcp"):
-        blocks = jnp.concatenate([blocks[..., blocks.shape[-1] - guard :], blocks], -1)
-    elif frame.guard == "rzp":
-        blocks = jnp.concatenate([blocks, jnp.zeros_like(blocks[..., :guard])], -1)
-    return blocks.reshape(*grid.shape[:-2], frame.num_samples)
+    blocks = blocks_of(frame)
+    if blocks.silent:
+        grid = grid.at[..., -blocks.silent :, :].set(0)
+    return blocks.join(to_blocks(grid, frame), waveform_of(frame).prefix_phases)
 
 
 def demodulate(samples: ArrayLike, frame: Frame) -> Complex[Array, "... M N"]:
@@ -112,25 +91,24 @@ def demodulate(samples: ArrayLike, frame: Frame) -> Complex[Array, "... M N"]:
 
 
 def _demodulate(frame: Frame, samples: Array) -> Array:
-    return to_grid(receive_blocks(samples, frame), frame)
+    return to_grid(blocks_of(frame).fold(samples), frame)
 
 
-def require_ofdm_frame(frame: Frame) -> None:
-    """Refuse a frame without a prefix on each symbol."""
+def ofdm_frame(frame: Frame) -> Frame:
+    """`frame` as the `ofdm_` functions take it: OFDM with a cyclic prefix."""
     if frame.guard != "cp":
         raise ValueError(
             f"Plain OFDM needs a prefix on each symbol, but the guard is {frame.guard!r}. "
             "Use the guard 'cp'."
         )
+    return replace(frame, waveform="ofdm")
 
 
 def ofdm_modulate(x: ArrayLike, frame: Frame) -> Complex[Array, "... T"]:
-    """Send `[..., M, N]`, subcarrier by symbol, as plain OFDM with a cyclic prefix."""
-    require_ofdm_frame(frame)
-    return modulate(sfft(as_grid("x", x, frame)), frame)
+    """`modulate` with the waveform "ofdm", whose grids are subcarrier by symbol."""
+    return modulate(x, ofdm_frame(frame))
 
 
 def ofdm_demodulate(samples: ArrayLike, frame: Frame) -> Complex[Array, "... M N"]:
-    """The received OFDM grid, subcarrier by symbol."""
-    require_ofdm_frame(frame)
-    return isfft(demodulate(samples, frame))
+    """`demodulate` with the waveform "ofdm"."""
+    return demodulate(samples, ofdm_frame(frame))

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from otfs_jax.checks import is_traced, whole_number
 from otfs_jax.waveform.antennas import antenna_count
-from otfs_jax.waveform.frame import Frame
+from otfs_jax.waveform.frame import Frame, require_otfs
 from otfs_jax.waveform.layout import Pilot
 
 
@@ -88,6 +88,9 @@ class EmbeddedPilot(Pilot):
         delay_guard: int | Sequence[float] | None = None,
         send_antennas: int | None = None,
     ) -> None:
+        require_otfs(
+            frame, "An EmbeddedPilot", "a SuperimposedPilot (--pilot superimposed)"
+        )
         m, n = frame.shape
         rows = int(frame.sent_rows.sum())
         self.frame = frame

@@ -1,0 +1,91 @@
+"""The curves of a `ber` run: which receivers and models, on which waveforms."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import otfs_jax as oj
+from otfs_jax.cli import setup
+
+
+def chosen_schemes(
+    given: setup.Options, link: "oj.Link", code: "oj.MCS | float | None"
+) -> dict[str, Any]:
+    """Each curve's label and scheme. This settles the option `receivers`."""
+    from otfs_jax.simulation.named import ONE_FOR_ALL, named_scheme
+
+    added = _added_names(given, link, code)
+    if not setup.given("receivers"):
+        is_added = added or given["model"]
+        given["receivers"] = ["mmse"] if is_added else _default_names(given, link, code)
+    waveforms = setup.waveforms(given)
+    names = []
+    for name in given["receivers"] + added:
+        is_single = len(waveforms) == 1 or ":" in name or name in ONE_FOR_ALL
+        names += [name] if is_single else [f"{each}:{name}" for each in waveforms]
+    pilot = partial(setup.pilot, given)
+    schemes: dict[str, Any] = {
+        name: named_scheme(name, link, pilot, given["max_delay"], code)
+        for name in names
+    }
+    for path in given["model"]:
+        is_plain = path.stem not in schemes and len(set(given["model"])) == 1
+        label = path.stem if is_plain else str(path)
+        model = _model(path, given, link, code)
+        if len(waveforms) > 1:
+            model = oj.Scheme(model, waveform=model.frame.waveform)
+        schemes[label] = model
+    return schemes
+
+
+def _added_names(
+    given: setup.Options, link: "oj.Link", code: "oj.MCS | float | None"
+) -> list[str]:
+    """The receivers that --estimator and --pilot stand for."""
+    from otfs_jax.checks import one_of
+    from otfs_jax.simulation.named import ESTIMATORS
+
+    added = given["estimator"] or []
+    for name in added:
+        one_of("estimator", name, ESTIMATORS)
+    kind = given["pilot"]
+    if kind == "superimposed" or (kind == "embedded" and not added):
+        name = f"learned-{kind}" if link.channel.send_antennas else kind
+        return [*added, name if code is None else f"turbo-{name}"]
+    return added
+
+
+def _default_names(
+    given: setup.Options, link: "oj.Link", code: "oj.MCS | float | None"
+) -> list[str]:
+    is_otfs = setup.waveforms(given) == ["otfs"]
+    is_papers = is_otfs and not link.channel.send_antennas
+    if code is not None:
+        return ["mmse", *["ofdm-one-tap"] * is_papers, "turbo-detect", "outage-limit"]
+    if is_papers:
+        return given["receivers"]
+    return ["mmse", "detect", *["matched-filter-bound"] * is_otfs]
+
+
+def _model(
+    path: Path, given: setup.Options, link: "oj.Link", code: "oj.MCS | float | None"
+) -> Any:
+    """A saved receiver, if its curve can share a figure with the others."""
+    from otfs_jax.waveform.frame import waveform_name
+
+    frame = link.frame
+    model = oj.load_model(path)
+    if not isinstance(model, oj.Receiver | oj.TunedMMSE):
+        raise ValueError(
+            f"{path} holds a {type(model).__name__}. Save the Receiver that uses it."
+        )
+    name = waveform_name(model.frame.waveform)
+    if name in setup.waveforms(given) and name != waveform_name(frame.waveform):
+        frame = replace(frame, waveform=name)
+    if code is None and (own := getattr(model, "code", None)):
+        raise ValueError(
+            f"{path} has a code. Give the --mcs that it was trained with, or "
+            f"--code-rate {own.rate!r}."
+        )
+    return oj.load_model(path, frame=frame)

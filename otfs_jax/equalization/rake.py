@@ -1,0 +1,143 @@
+"""The rake detector with maximal-ratio combining (Thaj and Viterbo, 2020).
+
+It works on the delay rows in time, `[M, N]`. For each row m in turn, with its taps h_p:
+
+    combined = row + Σ_p conj(h_p)·residual[m + d_p] / Σ_p |h_p|²
+    row = combined + damping · (the nearest points to it, decided along Doppler − combined)
+
+and the residual loses the change at once.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+
+from otfs_jax.channel.taps import AnyChannel, time_blocks
+from otfs_jax.checks import check_share, whole_number
+from otfs_jax.equalization.baselines import one_tap_decisions, require_plain_otfs
+from otfs_jax.equalization.linear import checked_inputs
+from otfs_jax.linalg.planar import power, ratio, scale
+from otfs_jax.parallel.batching import map_batch
+from otfs_jax.parallel.bound import Bound
+from otfs_jax.parallel.varying import varying_like
+from otfs_jax.waveform.constellation import Constellation
+from otfs_jax.waveform.frame import Frame
+from otfs_jax.waveform.modem import to_blocks
+
+# From this order on, the authors damp the decisions, and start from zeros.
+_DENSE_ORDER = 64
+_DENSE_DAMPING = 0.25
+
+
+class _State(NamedTuple):
+    """The sent rows in time, what they leave of the samples, and the last combined grid."""
+
+    rows: Complex[Array, "sent N"]
+    residual: Complex[Array, " samples"]
+    symbols: Complex[Array, "sent N"]
+    misfit: Float[Array, ""]
+    passes: Int[Array, ""]
+    finished: Bool[Array, ""]
+
+
+def _detect(
+    y: Complex[Array, "M N"],
+    channel: AnyChannel,
+    noise_var: Array,
+    *,
+    frame: Frame,
+    qam: Constellation,
+    iterations: int,
+    damping: float,
+) -> Complex[Array, "M N"]:
+    m, n = frame.shape
+    sent = int(frame.sent_rows.sum())
+    length = frame.block_shape[1]
+    blocks = time_blocks(channel, frame)
+    # [rows, P, N]: the samples in which each row's echoes arrive, and their gains.
+    starts, places = np.divmod(
+        np.arange(sent)[:, None, None] + m * np.arange(n), length
+    )
+    delays = np.array(blocks.offsets)[:, None]
+    arrivals = starts * length + (places + delays) % length
+    gains = blocks.diagonals.reshape(-1, m * n)[
+        np.arange(len(delays))[:, None], arrivals
+    ]
+    weights = scale(ratio(1.0, power(gains).sum(1, keepdims=True)), gains.conj())
+
+    def update(residual: Array, own: tuple) -> tuple[Array, tuple[Array, Array]]:
+        row, arrivals, gains, weights = own
+        combined = row + (weights * residual[arrivals]).sum(0)
+        symbols = jnp.fft.fft(combined, norm="ortho")
+        decided = jnp.fft.ifft(qam.nearest(symbols), norm="ortho")
+        new = (1 - damping) * combined + damping * decided
+        return residual.at[arrivals].add(gains * (row - new)[None]), (new, symbols)
+
+    def iterate(state: _State) -> _State:
+        each = state.rows, jnp.asarray(arrivals, jnp.int32), gains, weights
+        residual, (rows, symbols) = lax.scan(update, state.residual, each)
+        misfit = power(residual).sum()
+        has_stalled = misfit >= state.misfit
+        return _State(rows, residual, symbols, misfit, state.passes + 1, has_stalled)
+
+    first = jnp.zeros_like(y)
+    if qam.order < _DENSE_ORDER:
+        first = one_tap_decisions(y, channel, noise_var, frame, qam).at[sent:].set(0)
+    residual = to_blocks(y, frame) - blocks(to_blocks(first[None], frame))[0]
+    start = _State(
+        rows=jnp.fft.ifft(first[:sent], norm="ortho"),
+        residual=residual.ravel(),
+        symbols=first[:sent],
+        misfit=jnp.full_like(noise_var, jnp.inf),
+        passes=jnp.int32(0),
+        finished=jnp.array(False),
+    )
+    end = lax.while_loop(
+        lambda state: (state.passes < iterations) & ~state.finished,
+        iterate,
+        varying_like(start, y),
+    )
+    return jnp.pad(end.symbols, [(0, m - sent), (0, 0)])
+
+
+def mrc(
+    y: ArrayLike,
+    channel: AnyChannel,
+    frame: Frame,
+    noise_var: ArrayLike | list,
+    qam: Constellation,
+    iterations: int = 50,
+    *,
+    damping: float | None = None,
+) -> Complex[Array, "... M N"]:
+    """The MRC rake detector of Thaj and Viterbo (2020), with their code's defaults.
+
+    It starts from a one-tap MMSE, or from 64 points on from zeros, and stops when the
+    residual no longer falls. The result is the last combined grid, whose nearest points are
+    its decisions. It is for OTFS with one antenna at each end, and has no reverse derivative.
+
+    Args:
+        y: Received grids, `[..., M, N]`.
+        channel: The channel, with no delay beyond the guard. Batch axes broadcast.
+        frame: The frame. It was made for the guard "zp", and does worse with the others.
+        noise_var: σ², a scalar or one value a frame.
+        qam: The constellation.
+        iterations: The most passes over the rows.
+        damping: The weight of the decisions: by default 1, and 0.25 from 64 points on.
+    """
+    require_plain_otfs(channel, frame, "mrc")
+    grid, channel, variance = checked_inputs(y, channel, frame, noise_var)
+    if damping is None:
+        damping = 1.0 if qam.order < _DENSE_ORDER else _DENSE_DAMPING
+    check_share("damping", damping)
+    one = Bound(
+        _detect,
+        frame=frame,
+        qam=qam,
+        iterations=whole_number("iterations", iterations, 1),
+        damping=float(damping),
+    )
+    return map_batch(one, (grid, 2), (channel, 2), (variance, 0))

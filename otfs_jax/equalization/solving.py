@@ -1,0 +1,145 @@
+"""The solve of the linear step, for one frame, with a shift for each variance of a belief.
+
+    step = (HᴴH + D)⁻¹ Hᴴ residual,    D = diag(shifts)
+
+While whole blocks share a shift, D is diagonal in time too, and the banded solve does it.
+A shift for each cell makes the blocks dense, at a cost of O(M³) each.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from otfs_jax.checks import fits_in_memory
+from otfs_jax.linalg import dense
+from otfs_jax.linalg.banded import Banded
+from otfs_jax.linalg.planar import scale
+from otfs_jax.linalg.solve import least_squares
+from otfs_jax.linalg.trace import LEAST_SHARE, Shares, exact_shares, local_shares
+from otfs_jax.waveform.frame import Frame, waveform_of
+from otfs_jax.waveform.modem import to_blocks, to_grid
+
+_DENSE_COPIES = 8  # Of all blocks' matrices, in the working memory.
+
+
+class Solved(NamedTuple):
+    """A solve's result, and the shares of each cell that it recovers and loses."""
+
+    step: Complex[Array, "S B Q"]
+    recovered: Float[Array, "S #M #N"]
+    lost: Float[Array, "S #M #N"]
+
+
+Solver = Callable[[Array, Array, float | None], Solved]
+"""(residual [R, B, Q], shifts [S, #M, #N], tolerance) -> Solved"""
+
+
+def balance(variances: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The factors on amplitudes that bring all `variances` to the least of them."""
+    # Not a division, whose gradient would square them and underflow.
+    return jnp.exp((jnp.log(variances.min()) - jnp.log(variances)) / 2)
+
+
+def _is_dense(frame: Frame) -> bool:
+    return waveform_of(frame).variance_shape[0] > 1
+
+
+def dense_bytes(frame: Frame, antennas: int, dtype: np.dtype) -> int:
+    """The memory that a frame's dense blocks take, if it has any, or an error."""
+    if not _is_dense(frame):
+        return 0
+    m, n = frame.shape
+    shape = (n, antennas * m, antennas * m)
+    fits_in_memory("A matrix for each symbol", shape, dtype, _DENSE_COPIES)
+    return _DENSE_COPIES * int(np.prod(shape)) * dtype.itemsize
+
+
+def solver_for(
+    blocks: Banded, frame: Frame, rows: np.ndarray, exact: bool = False
+) -> Solver:
+    """The solver for the cells in `rows`. What does not depend on the shifts is done here."""
+    if _is_dense(frame):
+        return _dense_solver(blocks, frame, rows)
+    groups = waveform_of(frame).variance_shape[1]
+    shares = (exact_shares if exact else local_shares)(blocks, rows, groups)
+    return partial(_solve_banded, blocks, rows, shares)
+
+
+def _solve_banded(
+    blocks: Banded,
+    rows: np.ndarray,
+    shares: Shares,
+    residual: Complex[Array, "R B Q"],
+    shifts: Float[Array, "S 1 #B"],
+    tolerance: float | None,
+) -> Solved:
+    def solve(matrix: Banded) -> Array:
+        shift = shifts.min()
+        return least_squares(matrix, residual[None], shift, rows, "auto", tolerance)[0]
+
+    recovered, lost = (share[:, None] for share in shares(shifts[:, 0]))
+    if shifts.size == 1:
+        return Solved(solve(blocks), recovered, lost)
+    # Scaling each sender's blocks leaves one shift for all.
+    factors = balance(shifts).mT
+    scaled = Banded(scale(factors[None, :, None], blocks.diagonals), blocks.offsets)
+    return Solved(scale(factors, solve(scaled)), recovered, lost)
+
+
+def _dense_solver(blocks: Banded, frame: Frame, rows: np.ndarray) -> Solver:
+    m, n = frame.shape
+    senders = blocks.antennas[1]
+
+    def by_symbol(grids: Array) -> Array:
+        """`[S, M, N]` as `[N, S·M]`."""
+        return grids.reshape(-1, n).T
+
+    def by_sender(columns: Array) -> Array:
+        return columns.T.reshape(senders, m, n)
+
+    # Row r of H, conjugated, is a block of samples. On the grid it is column r of Hᴴ.
+    samples = blocks.to_dense().conj().reshape(n, -1, senders, m).transpose(1, 2, 0, 3)
+    cells = jnp.where(rows[None, None, :, None], to_grid(samples, frame), 0)
+    adjoint = cells.reshape(len(cells), -1, n).T
+    gram = dense.product(adjoint, adjoint.conj().mT)
+    peak = lax.stop_gradient(jnp.diagonal(gram, 0, 1, 2).real.max())
+    least = 16 * jnp.finfo(peak.dtype).eps * peak + 1e-30  # That Cholesky survives.
+
+    def solve(residual: Array, shifts: Array, _: float | None) -> Solved:
+        shifts = jnp.maximum(by_symbol(shifts), least)
+        inverse = dense.shifted_inverse(gram, shifts)
+        matched = (adjoint * residual.swapaxes(0, 1).reshape(n, 1, -1)).sum(-1)
+        step = (inverse * matched[:, None]).sum(-1)
+        recovered = (inverse * gram.conj()).real.sum(-1)
+        lost = shifts * jnp.diagonal(inverse, 0, 1, 2).real
+        return Solved(
+            to_blocks(by_sender(step), frame),
+            by_sender(jnp.maximum(recovered, LEAST_SHARE)),
+            by_sender(lost),
+        )
+
+    return solve
+
+
+def mmse_shares(
+    blocks: Banded, frame: Frame, noise_var: Array, exact: bool = False
+) -> tuple[Float[Array, "S #M #N"], Float[Array, "S #M #N"]]:
+    """The shares of each cell that `mmse` recovers and loses."""
+    receivers, senders = blocks.antennas
+    shifts = jnp.full((senders, *waveform_of(frame).variance_shape), noise_var)
+    nothing = jnp.zeros_like(blocks.diagonals, shape=(receivers, *frame.block_shape))
+    solved = solver_for(blocks, frame, frame.sent_rows, exact)(nothing, shifts, None)
+    return solved.recovered, solved.lost
+
+
+def zf_noise_gains(blocks: Banded, frame: Frame) -> Float[Array, "S #M #N"]:
+    """The factor on σ² in each cell of `zf`'s result: the limit of MMSE's, as σ² vanishes."""
+    peak = blocks.row_energy().max()
+    shift = 64 * blocks.antennas[0] * jnp.finfo(peak.dtype).eps * peak + 1e-30
+    recovered, lost = mmse_shares(blocks, frame, shift, exact=True)
+    return lost / (recovered * shift)

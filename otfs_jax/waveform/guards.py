@@ -1,0 +1,120 @@
+"""The guards. A guard only says where a frame's blocks lie in its samples.
+
+    | prefix | the block, whose last samples may be silent | tail | prefix | …
+
+Whichever it is, the channel then acts on each block as a cyclic filter.
+"""
+
+from dataclasses import dataclass
+from typing import TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex
+
+Samples = TypeVar("Samples", Array, np.ndarray)
+
+GUARDS = {
+    "cp": (True, "prefix"),
+    "rcp": (False, "prefix"),
+    "zp": (True, "silent"),
+    "rzp": (False, "tail"),
+}
+"""Whether each symbol is a block of its own, and the part of `Blocks` that the guard fills."""
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Where the blocks of a frame of M×N cells lie.
+
+    Attributes:
+        shape: (M, N).
+        per_symbol: Each of the N symbols is a block. Otherwise the whole frame is one.
+        prefix: The samples before each block, which repeat its end.
+        silent: The samples at the end of each block that are sent as zeros.
+        tail: The zeros after each block. What arrives there is added onto its start.
+    """
+
+    shape: tuple[int, int]
+    per_symbol: bool
+    prefix: int = 0
+    silent: int = 0
+    tail: int = 0
+
+    @staticmethod
+    def of(guard: str, guard_length: int, shape: tuple[int, int]) -> "Blocks":
+        per_symbol, part = GUARDS[guard]
+        return Blocks(shape, per_symbol, **{part: guard_length})
+
+    @property
+    def count(self) -> int:
+        """B."""
+        return self.shape[1] if self.per_symbol else 1
+
+    @property
+    def length(self) -> int:
+        """Q, silent samples included."""
+        return self.shape[0] * self.shape[1] // self.count
+
+    @property
+    def period(self) -> int:
+        """The samples from one block's start to the next one's."""
+        return self.prefix + self.length + self.tail
+
+    def join(
+        self, blocks: Complex[Array, "... B Q"], phases: np.ndarray | None
+    ) -> Complex[Array, "... T"]:
+        """The samples to send. `phases` are factors on a block's end, where it is repeated."""
+        start = self.length - self.prefix
+        prefix = blocks[..., start:]
+        if phases is not None:
+            factors = jnp.asarray(phases[start:], blocks.dtype)
+            prefix *= lax.broadcast_to_rank(factors, blocks.ndim)
+        tail = jnp.zeros_like(blocks[..., : self.tail])
+        return lax.collapse(
+            jnp.concatenate([prefix, blocks, tail], -1), blocks.ndim - 2
+        )
+
+    def cut(self, samples: Samples) -> Samples:
+        """`[..., T]` as `[..., B, Q]`, without the prefixes and tails."""
+        periods = samples.reshape(*samples.shape[:-1], self.count, self.period)
+        return periods[..., self.prefix : self.prefix + self.length]
+
+    def fold(self, samples: Complex[Array, "... T"]) -> Complex[Array, "... B Q"]:
+        """The received blocks: `cut`, with each tail added onto its block's start."""
+        blocks = self.cut(samples)
+        if not self.tail:
+            return blocks
+        rest = jnp.zeros_like(blocks[..., self.tail :])
+        return blocks + jnp.concatenate([self._tails(samples), rest], -1)
+
+    def fold_taps(
+        self, taps: Complex[Array, "... P T"], delays: tuple[int, ...]
+    ) -> Complex[Array, "... P B Q"]:
+        """The gain of the echo at each delay, in each sample that `fold` gives."""
+        gains = self.cut(taps)
+        if not self.tail:
+            return gains
+        # The first samples' echoes come from the tail that was added onto them.
+        tails = self._tails(taps)
+        is_late = np.arange(self.tail) < np.array(delays)[:, None, None]
+        is_late = np.broadcast_to(is_late, tails.shape)
+        first = jnp.where(is_late, tails, gains[..., : self.tail])
+        return gains.at[..., : self.tail].set(first)
+
+    def _tails(self, samples: Array) -> Array:
+        periods = samples.reshape(*samples.shape[:-1], self.count, self.period)
+        return periods[..., self.period - self.tail :]
+
+    def arrivals(self, rows: np.ndarray) -> np.ndarray:
+        """`[rows, N]`: when an echo that lands in a row of each symbol is received.
+
+        A row may lie beyond the symbol's last.
+        """
+        m, n = self.shape
+        blocks, starts = np.divmod(m * np.arange(n), self.length)
+        places = starts + rows[:, None]
+        if self.prefix:  # What runs over the block's end is seen at its start.
+            places %= self.length
+        return blocks * self.period + self.prefix + places

@@ -1,0 +1,107 @@
+"""The waveforms. Each is only a unitary map between a grid and a frame's blocks."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from otfs_jax.linalg.banded import Banded
+from otfs_jax.linalg.planar import mix
+from otfs_jax.waveform.guards import Blocks
+
+
+@dataclass(frozen=True)
+class Waveform(ABC):
+    """A waveform on the blocks of one frame. It refuses those that it does not fit."""
+
+    blocks: Blocks
+
+    @abstractmethod
+    def to_blocks(self, grid: Complex[Array, "... M N"]) -> Complex[Array, "... B Q"]:
+        """The samples of a grid. Its last rows become the silent ones."""
+
+    @abstractmethod
+    def to_grid(self, samples: Complex[Array, "... B Q"]) -> Complex[Array, "... M N"]:
+        """The inverse of `to_blocks`."""
+
+    @abstractmethod
+    def energies(self, channel: Banded) -> Float[Array, "... S #M #N"]:
+        """The energy with which each cell arrives: the diagonal of HᴴH on the grid."""
+
+    @property
+    def variance_shape(self) -> tuple[int, int]:
+        """The grid's shape, with 1 for an axis whose cells all fade alike.
+
+        Those cells share one error variance.
+        """
+        return 1, 1
+
+    @property
+    def prefix_phases(self) -> np.ndarray | None:
+        """`[Q]`: the factor on each sample where it is repeated in a prefix, if not 1."""
+        return None
+
+
+class _AcrossSymbols(Waveform):
+    """Each row of the grid is spread over the same sample of all N symbols."""
+
+    @abstractmethod
+    def spread(self, grid: Array) -> Array:
+        """A unitary transform of the last axis."""
+
+    @abstractmethod
+    def despread(self, rows: Array) -> Array:
+        """Its inverse."""
+
+    def to_blocks(self, grid: Complex[Array, "... M N"]) -> Complex[Array, "... B Q"]:
+        return self.spread(grid).mT.reshape(
+            *grid.shape[:-2], self.blocks.count, self.blocks.length
+        )
+
+    def to_grid(self, samples: Complex[Array, "... B Q"]) -> Complex[Array, "... M N"]:
+        return self.despread(self._rows(samples))
+
+    def energies(self, channel: Banded) -> Float[Array, "... S M 1"]:
+        return self._rows(channel.adjoint().row_energy()).mean(-1, keepdims=True)
+
+    def _rows(self, samples: Array) -> Array:
+        return samples.reshape(*samples.shape[:-2], *self.blocks.shape[::-1]).mT
+
+
+class OTFS(_AcrossSymbols):
+    """With rectangular pulses, the ISFFT and the OFDM modulator collapse into X F_Nᴴ."""
+
+    def spread(self, grid: Array) -> Array:
+        return jnp.fft.ifft(grid, norm="ortho")
+
+    def despread(self, rows: Array) -> Array:
+        return jnp.fft.fft(rows, norm="ortho")
+
+
+@dataclass(frozen=True)
+class OTSM(_AcrossSymbols):
+    """X W_N, for the Walsh matrix in sequency order (Thaj, Viterbo and Hong, 2021)."""
+
+    def __post_init__(self) -> None:
+        if (n := self.blocks.shape[1]).bit_count() != 1:
+            raise ValueError(
+                f"num_symbols is {n}, but the Walsh transform of the waveform 'otsm' needs "
+                f"a power of 2. Use {2 ** (n.bit_length() - 1)} or {2 ** n.bit_length()}."
+            )
+
+    def spread(self, grid: Array) -> Array:
+        return mix(grid, jnp.asarray(_walsh(grid.shape[-1]), grid.real.dtype))
+
+    def despread(self, rows: Array) -> Array:
+        return self.spread(rows)  # W is its own inverse.
+
+
+def _walsh(size: int) -> np.ndarray:
+    """The unitary Hadamard matrix, with its rows sorted by how often they change sign."""
+    signs = np.ones((1, 1))
+    while len(signs) < size:
+        signs = np.kron(signs, [[1, 1], [1, -1]])
+    changes = np.count_nonzero(np.diff(signs), axis=1)
+    return signs[np.argsort(changes)] / np.sqrt(size)
