@@ -15,24 +15,57 @@ def relative_error(found, expected):
     return np.linalg.norm(np.asarray(found) - expected) / np.linalg.norm(expected)
 
 
+def walsh(size):
+    """Sequency order, from the bit-reversed Gray code of each row's number."""
+    bits = size.bit_length() - 1
+    rows = [int(f"{k ^ k >> 1:0{bits}b}"[::-1], 2) for k in range(size)]
+    signs = [[(-1) ** (row & j).bit_count() for j in range(size)] for row in rows]
+    return np.array(signs) / np.sqrt(size)
+
+
+def chirp_rates(frame, size):
+    waveform = frame.waveform
+    if not isinstance(waveform, str):
+        return waveform.c1, waveform.c2
+    bins = 1 + (frame.num_symbols // 2 if frame.guard in ("rcp", "rzp") else 0)
+    return {
+        "afdm": ((2 * bins + 1) / (2 * size), 1 / (np.pi * size**2)),
+        "ocdm": (-1 / (2 * size), -1 / (2 * size)),
+    }.get(waveform, (0, 0))
+
+
 def modem(frame):
     """The matrices from a vectorised grid to the sent samples, and from samples to a grid."""
-    (m, n), guard = frame.shape, frame.guard_length
-    dft = np.kron(np.fft.fft(np.eye(n), norm="ortho"), np.eye(m))
+    m, n = frame.shape
+    guard = frame.guard_length
     length, count = (m, n) if frame.guard in ("cp", "zp") else (m * n, 1)
+    size = length - guard * (frame.guard == "zp")
+    c1, c2 = chirp_rates(frame, size)
+    if frame.waveform == "otfs":
+        analysis = np.kron(np.fft.fft(np.eye(n), norm="ortho"), np.eye(m))
+    elif frame.waveform == "otsm":
+        analysis = np.kron(walsh(n), np.eye(m))
+    else:
+        k, q = np.ogrid[:size, :size]
+        block = np.eye(length, dtype=complex)
+        cycles = c2 * k**2 + k * q / size + c1 * q**2
+        block[:size, :size] = np.exp(-2j * np.pi * cycles) / np.sqrt(size)
+        analysis = np.kron(np.eye(count), block)
+
     eye = np.eye(length)
     if frame.guard in ("cp", "rcp"):
-        add, drop = (
-            np.vstack([eye[length - guard :], eye]),
-            np.eye(length, length + guard, guard),
-        )
+        before = np.arange(-guard, 0)[:, None]
+        phases = np.exp(-2j * np.pi * c1 * (length**2 + 2 * length * before))
+        add = np.vstack([phases * eye[length - guard :], eye])
+        drop = np.eye(length, length + guard, guard)
     elif frame.guard == "zp":
-        add, drop = np.diag(1.0 * (np.arange(m) < m - guard)), eye
+        add = np.diag(1.0 * (np.arange(m) < size))
+        drop = eye
     else:
-        add, drop = np.eye(length + guard, length), np.hstack([eye, eye[:, :guard]])
-    return np.kron(np.eye(count), add) @ dft.conj().T, dft @ np.kron(
-        np.eye(count), drop
-    )
+        add = np.eye(length + guard, length)
+        drop = np.hstack([eye, eye[:, :guard]])
+    send = np.kron(np.eye(count), add) @ analysis.conj().T
+    return send, analysis @ np.kron(np.eye(count), drop)
 
 
 def propagation(taps, delays):

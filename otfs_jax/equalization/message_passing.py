@@ -88,7 +88,9 @@ def _graph(channel: AnyChannel, frame: Frame, doppler_taps: int) -> _Graph:
     gains = jnp.where(frame.sent_rows[rows], gains, 0)
     targets = arrivals * n + (columns + shifts) % n
     sources = (rows - delays) % m * n + (columns - shifts) % n
-    return _Graph(*(jnp.reshape(part, (-1, m * n)) for part in (gains, targets, sources)))
+    return _Graph(
+        *(jnp.reshape(part, (-1, m * n)) for part in (gains, targets, sources))
+    )
 
 
 def _detect(

@@ -30,6 +30,13 @@ _TINY = 1e-12
 # No belief is surer than this, so the share that a solve recovers stays measurable.
 _LEAST_VAR = 1e-6
 _LEAST_FREEDOM = 1e-5  # Of the samples. With more senders than receivers it nears zero.
+# The share of the estimate that is divided out of a belief. A single cell between two points
+# often reaches its limit, and would then mislead the estimate of the channel.
+_MOST_KEPT = 0.95
+_MOST_KEPT_BY_A_CELL = 0.5
+_CHANCE_EXCESS = (
+    2.0  # Up to this factor, a block's misfit exceeds the frame's by chance.
+)
 
 
 class Belief(NamedTuple):
@@ -69,11 +76,14 @@ def _shared_means(
     return sums / (int(unknown_rows(pilot).sum()) * values.shape[2] // columns)
 
 
+def _over_rows(values: Float[Array, "S #M #N"], pilot: Pilot) -> Float[Array, "S #N"]:
+    has_rows = values.shape[1] > 1
+    return (values[:, unknown_rows(pilot)] if has_rows else values).mean(1)
+
+
 def unknown_mean(values: Float[Array, "S #M #N"], pilot: Pilot) -> Float[Array, " S"]:
     """The mean of a belief's variances, or of such `values`, over the rows with data."""
-    if values.shape[1] > 1:
-        values = values[:, unknown_rows(pilot)]
-    return values.mean((1, 2))
+    return _over_rows(values, pilot).mean(1)
 
 
 def first_belief(
@@ -108,6 +118,15 @@ def equal_noise(
     factors = balance(noise_var)
     taps = scale(factors[:, None, None, None], channel.taps)
     return on_antennas(factors, y), channel.with_taps(taps), noise_var.min()
+
+
+def _doubt(excess: Float[Array, " B"]) -> Float[Array, " B"]:
+    """The factor on the variance of blocks whose misfit is `excess` times the noise.
+
+    A block that is decoded by itself can settle on a wrong channel, with symbols to match.
+    Its misfit then shows only part of its error. The square was fitted to error rates.
+    """
+    return jnp.maximum(excess / _CHANCE_EXCESS, 1) ** 2
 
 
 def linear_step(
@@ -149,14 +168,19 @@ def linear_step(
     shifts = floored_shift(noise_var.min(), blocks) / (belief.var * amplitude**2)
     step, recovered, lost = solver_for(blocks)(residual, shifts, tolerance)
     mean = belief.mean + scale(1 / (amplitude * recovered), to_grid(step, frame))
-    estimate = Belief(mean, belief.var * lost / recovered)
+    var = belief.var * lost / recovered
 
     # The misfit is the power that is left, over the share of it that the solve is not free to take.
-    left = power(residual - blocks(step)).mean((1, 2))
+    rest = power(residual - blocks(step))
     share = float(rows.mean())
     load = share * len(shifts) / len(received)
-    freedom = 1 - load + load * unknown_mean(lost, pilot).mean()
-    freedom = jnp.maximum(freedom, _LEAST_FREEDOM * (load > 1))
+    freedoms = 1 - load + load * _over_rows(lost, pilot).mean(0)
+    freedoms = jnp.maximum(freedoms, _LEAST_FREEDOM * (load > 1))
+    if leverage is not None and len(freedoms) > 1:
+        var *= _doubt(rest.mean((0, 2)) / (freedoms * noise_var.min()))[None, None]
+    estimate = Belief(mean, var)
+    left = rest.mean((1, 2))
+    freedom = freedoms.mean()
     if not has_own_noise:
         return estimate, left.mean(keepdims=True) / freedom
     typical = 1 / unknown_mean(1 / shifts, pilot)[:, None]
@@ -176,7 +200,8 @@ def symbol_step(
     """Move `belief` towards what the constellation adds to `estimate`."""
     after = _pool(*qam.posterior(*estimate, prior=prior), pilot)
     # Where the constellation adds nothing, dividing the estimate out would blow up.
-    kept = jnp.minimum(after.var / (estimate.var + _TINY), 0.95)
+    most = _MOST_KEPT if after.var.shape[1] == 1 else _MOST_KEPT_BY_A_CELL
+    kept = jnp.minimum(after.var / (estimate.var + _TINY), most)
     mean = scale(1 / (1 - kept), after.mean - scale(kept, estimate.mean))
     var = jnp.maximum(after.var / (1 - kept), _LEAST_VAR)
     mean = jnp.where(unknown_rows(pilot)[None, :, None], mean, 0)

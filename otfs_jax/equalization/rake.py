@@ -43,6 +43,15 @@ class _State(NamedTuple):
     finished: Bool[Array, ""]
 
 
+def _without_silence(channel: AnyChannel, frame: Frame) -> AnyChannel:
+    """The authors' one-tap gains leave out the echoes of the symbol before, if it ends in zeros."""
+    if frame.sent_rows.all():
+        return channel
+    rows = np.arange(frame.num_samples) % frame.num_subcarriers
+    is_late = rows < np.array(channel.delays)[:, None]
+    return channel.with_taps(jnp.where(is_late, 0, channel.taps))
+
+
 def _detect(
     y: Complex[Array, "M N"],
     channel: AnyChannel,
@@ -85,7 +94,8 @@ def _detect(
 
     first = jnp.zeros_like(y)
     if qam.order < _DENSE_ORDER:
-        first = one_tap_decisions(y, channel, noise_var, frame, qam).at[sent:].set(0)
+        heard = _without_silence(channel, frame)
+        first = one_tap_decisions(y, heard, noise_var, frame, qam).at[sent:].set(0)
     residual = to_blocks(y, frame) - blocks(to_blocks(first[None], frame))[0]
     start = _State(
         rows=jnp.fft.ifft(first[:sent], norm="ortho"),

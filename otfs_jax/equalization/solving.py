@@ -16,8 +16,9 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from otfs_jax.checks import fits_in_memory
-from otfs_jax.linalg import dense
 from otfs_jax.linalg.banded import Banded
+from otfs_jax.linalg.dense import product
+from otfs_jax.linalg.hermitian import shifted_inverse
 from otfs_jax.linalg.planar import scale
 from otfs_jax.linalg.solve import least_squares
 from otfs_jax.linalg.trace import LEAST_SHARE, Shares, exact_shares, local_shares
@@ -106,13 +107,15 @@ def _dense_solver(blocks: Banded, frame: Frame, rows: np.ndarray) -> Solver:
     samples = blocks.to_dense().conj().reshape(n, -1, senders, m).transpose(1, 2, 0, 3)
     cells = jnp.where(rows[None, None, :, None], to_grid(samples, frame), 0)
     adjoint = cells.reshape(len(cells), -1, n).T
-    gram = dense.product(adjoint, adjoint.conj().mT)
+    gram = product(adjoint, adjoint.conj().mT)
     peak = lax.stop_gradient(jnp.diagonal(gram, 0, 1, 2).real.max())
-    least = 16 * jnp.finfo(peak.dtype).eps * peak + 1e-30  # That Cholesky survives.
+    least = (
+        16 * jnp.finfo(peak.dtype).eps * peak + 1e-30
+    )  # That rounding does not hide.
 
     def solve(residual: Array, shifts: Array, _: float | None) -> Solved:
         shifts = jnp.maximum(by_symbol(shifts), least)
-        inverse = dense.shifted_inverse(gram, shifts)
+        inverse = shifted_inverse(gram, shifts)
         matched = (adjoint * residual.swapaxes(0, 1).reshape(n, 1, -1)).sum(-1)
         step = (inverse * matched[:, None]).sum(-1)
         recovered = (inverse * gram.conj()).real.sum(-1)

@@ -135,7 +135,14 @@ def _score_by_frequency(
     weighted = scale(precision, rest)
     blind = scale(unknown * precision**2 * ((power(rest) - variance) * per_unit), gains)
     from_power = (unknown * precision) ** 2 * (power(gains) * per_unit)
-    information = length * _mean(precision * power(known) + _ONE_SIDED * from_power)
+    curvature = precision * power(known) + _ONE_SIDED * from_power
+    information = length * _mean(curvature)
+    if unknown.shape[-2] > 1:
+        # Symbols that are decoded apart differ in curvature, and a common step would diverge.
+        steepest = curvature.mean(-1, keepdims=True).max(1, keepdims=True)
+        steps = _mean(steepest) / steepest
+        weighted = scale(steps, weighted)
+        blind = scale(steps, blind)
     scatter = length * _mean(power(weighted * known.conj() + blind))
     return _Score(
         weighted=jnp.fft.ifft(weighted[:, 0], norm="ortho"),

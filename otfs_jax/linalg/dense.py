@@ -1,4 +1,4 @@
-"""Dense matrices: regularised least squares by QR, and Hermitian inverses."""
+"""Regularised least squares with dense matrices, by QR."""
 
 from collections.abc import Callable
 
@@ -94,28 +94,3 @@ def least_squares(
         return x
     response = substitute(jnp.asarray(probe(columns)[:, None], matrix.dtype))
     return jnp.where(is_regular(scale(energy, response).mT), x, jnp.nan)
-
-
-def _invert(matrix: Array) -> Array:
-    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    eye = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
-    return cho_solve((factor, True), eye)
-
-
-@jax.custom_jvp
-def _inverse(matrix: Array) -> Array:
-    return _each(_invert, matrix.shape[-2:], matrix)
-
-
-@_inverse.defjvp
-def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    inverse = _inverse(*primals)
-    return inverse, -product(inverse, product(tangents[0], inverse))
-
-
-def shifted_inverse(
-    gram: Complex[Array, "B C C"], shifts: Float[Array, "B C"]
-) -> Complex[Array, "B C C"]:
-    """(gram + diag(shifts))⁻¹, for matrices that are then positive definite."""
-    eye = jnp.eye(shifts.shape[-1], dtype=shifts.dtype)
-    return _inverse(gram + shifts[:, None] * eye[None])

@@ -63,7 +63,7 @@ class Frame:
             "subcarrier_spacing", self.subcarrier_spacing, positive=True
         )
         object.__setattr__(self, "subcarrier_spacing", spacing)
-        one_of("guard", self.guard, GUARDS)
+        one_of("guard", self.guard, list(GUARDS))
         blocks = blocks_of(self)
         longest = blocks.length - (blocks.silent > 0)
         if self.guard_length > longest:
@@ -161,7 +161,7 @@ def waveform_of(frame: Frame) -> Waveform:
     waveform = frame.waveform
     if isinstance(waveform, AFDM):
         return chirps.Chirps(blocks_of(frame), waveform.c1, waveform.c2)
-    one_of("waveform", waveform, WAVEFORMS)
+    one_of("waveform", waveform, list(WAVEFORMS))
     return WAVEFORMS[waveform](blocks_of(frame))
 
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -23,7 +25,10 @@ def noise(seed, *shape):
     return complex_normal(jax.random.key(seed), shape, np.complex64)
 
 
-@pytest.mark.parametrize("frame", FRAMES)
+CHIRPED = [oj.Frame(8, 4, 3, g, waveform=oj.AFDM(0.0937, 0.01)) for g in ("cp", "rcp")]
+
+
+@pytest.mark.parametrize("frame", FRAMES + CHIRPED)
 def test_correlations_and_energies_are_those_of_the_echoes_really_received(frame):
     taps = frame.guard_length + 1
     grid = noise(0, 8, 4) * frame.sent_rows[:, None]
@@ -31,14 +36,15 @@ def test_correlations_and_energies_are_those_of_the_echoes_really_received(frame
 
     def echo(delay):
         channel = oj.Channel(np.ones((1, frame.num_samples)), [delay])
-        y = oj.demodulate(oj.apply_channel(channel, oj.modulate(grid, frame)), frame)
+        samples = oj.apply_channel(channel, oj.modulate(grid, frame))
+        y = oj.demodulate(samples, replace(frame, waveform="otfs"))
         return np.fft.ifft(y, norm="ortho").T
 
     echoes = np.array([echo(delay) for delay in range(taps)])
     sent = to_blocks(grid, frame)
     expected = np.einsum("jnm,pnm->jpn", values, echoes.conj())
     np.testing.assert_allclose(
-        correlate_symbols(sent, values, taps), expected, atol=1e-4
+        correlate_symbols(sent, values, taps, frame), expected, atol=1e-4
     )
     np.testing.assert_allclose(
         echo_energies(sent.reshape(4, 8), taps), np.mean(abs(echoes) ** 2, 1), atol=1e-4

@@ -80,7 +80,7 @@ def test_known_symbols_show_each_tap_at_the_time_that_the_look_states(guard, emb
         y = oj.demodulate(oj.apply_channel(channel, sent), frame)
         nothing = blank_spectrum((1, 1, 3, 12), y.dtype)
         silence = time_blocks(tone_channel(nothing.weights, frame), frame)
-        belief = Belief(jnp.asarray(x[None]), jnp.float32([1e-6]))
+        belief = Belief(jnp.asarray(x[None]), jnp.float32([[[1e-6]]]))
         seen = Observation(
             to_blocks(y[None], frame), silence, belief, jnp.float32([0.1])
         )

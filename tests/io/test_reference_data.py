@@ -1,6 +1,7 @@
 """Checks against other people's files, in the folder that OTFS_REFERENCE_DATA names."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +32,79 @@ def test_the_mathworks_helpers_agree(guard, x64):
     assert (
         relative_error(oj.zf(oj.demodulate(16 * r, frame), channel, frame), x) < 1e-10
     )
+
+
+def peer_vectors(name):
+    return scipy.io.loadmat(DATA / "peer_vectors" / f"{name}.mat", squeeze_me=True)
+
+
+def peer_channel(peer, gains, cycles, frame):
+    """From delays in samples and Doppler shifts in cycles a sample."""
+    rate = frame.sample_rate
+    return oj.channel_from_paths(gains, peer["delays"] / rate, cycles * rate, frame)
+
+
+@pytest.mark.parametrize("name", ["afdm_rou_even", "afdm_rou_cpp"])
+def test_rous_afdm_agrees(name, x64):
+    peer = peer_vectors(name)
+    frame = oj.Frame(int(peer["N"]), 1, 3, waveform=oj.AFDM(peer["c1"], peer["c2"]))
+    cycles = -peer["dopplers"] / peer["N"]
+    gains = peer["gains"] * np.exp(2j * np.pi * cycles * (peer["delays"] - 3))
+    channel = peer_channel(peer, gains, cycles, frame)
+    sent = oj.modulate(peer["x"][:, None], frame)
+    y = oj.demodulate(oj.apply_channel(channel, sent), frame)
+    assert relative_error(sent[3:], peer["s"]) < 1e-12
+    assert relative_error(y[:, 0], peer["y"]) < 1e-12
+    assert (
+        relative_error(oj.zf(peer["y"][:, None], channel, frame)[:, 0], peer["x"])
+        < 1e-9
+    )
+
+
+def test_thajs_otsm_agrees(x64):
+    peer = peer_vectors("otsm_thaj")
+    frame = oj.Frame(16, 8, 3, "zp", waveform="otsm")
+    channel = peer_channel(peer, peer["gains"], peer["dopplers"] / 128, frame)
+    sent = oj.modulate(peer["X"], frame)
+    received = oj.apply_channel(channel, sent) + peer["noise"]
+    assert relative_error(sent, peer["s"]) < 1e-12
+    assert relative_error(oj.demodulate(received, frame), peer["Y"]) < 1e-12
+
+
+ODD = np.sqrt(2)  # The peers' 4-QAM lies on the odd integers.
+
+
+def test_ravitejas_message_passing_agrees():
+    peer = peer_vectors("mp_raviteja")
+    frame = oj.Frame(8, 8, 3, "rcp")
+    cycles = peer["dopplers"] / 64
+    gains = peer["gains"] * np.exp(-6j * np.pi * cycles)
+    channel = peer_channel(peer, gains, cycles, frame)
+    y, sent, expected = (np.moveaxis(peer[k], -1, 0) / ODD for k in ("Y", "X", "X_mp"))
+    assert np.abs(expected - sent).max() > 1  # So the same errors must be made.
+    for taps in None, 1:
+        found = oj.message_passing(
+            y, channel, frame, peer["noise_var"] / 2, oj.QAM(), 8, doppler_taps=taps
+        )
+        np.testing.assert_allclose(oj.QAM().map(found.bits), expected, atol=1e-5)
+
+
+def test_thajs_mrc_and_message_passing_agree():
+    peer = peer_vectors("mrc_mp_thaj_4qam")
+    frame = oj.Frame(16, 8, 3, "zp")
+    qam = oj.QAM()
+    channel = peer_channel(peer, peer["gains"], peer["dopplers"] / 128, frame)
+    y = peer["Y"] / ODD
+    noise_var = peer["noise_var"] / 2
+    found = qam.nearest(oj.mrc(y, channel, frame, noise_var, qam))
+    np.testing.assert_allclose(ODD * found[:13], peer["X_mrc"], atol=1e-5)
+
+    # Theirs takes the zero rows for data: one block, into which nothing echoes from before.
+    whole = replace(frame, guard="rcp")
+    taps = np.where(np.arange(128) < np.c_[list(channel.delays)], 0, channel.taps)
+    channel = oj.Channel(np.pad(taps, [(0, 0), (3, 0)]), channel.delays)
+    found = oj.message_passing(y, channel, whole, noise_var, qam, 15, damping=0.7)
+    np.testing.assert_allclose(ODD * qam.map(found.bits), peer["X_mp"], atol=1e-5)
 
 
 @pytest.mark.parametrize("name", ["rx_otfs_USRP_Tx_text", "rx_otfs_USRP_Tx_text_dp"])

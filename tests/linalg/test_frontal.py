@@ -70,8 +70,10 @@ def test_each_senders_lost_share_matches_the_dense_inverse(antennas, unknowns):
     errors = np.linalg.inv(kept.conj().mT @ kept + ridge) @ ridge
     expected = np.einsum("bii->i", errors).real.reshape(-1, unknowns).mean(1) / 4
     for shares, tolerance in (exact_shares, 1e-3), (local_shares, 0.03):
-        recovered, lost = jax.jit(lambda s, f=shares: f(matrix, keep)(s))(shifts)
-        np.testing.assert_allclose(lost, expected, rtol=tolerance)
+        recovered, lost = jax.jit(lambda s, f=shares: f(matrix, keep)(s))(
+            shifts[:, None]
+        )
+        np.testing.assert_allclose(lost[:, 0], expected, rtol=tolerance)
         np.testing.assert_allclose(recovered + lost, 1, rtol=1e-4)
 
 
@@ -87,7 +89,7 @@ def test_the_lost_share_matches_the_eigenvalues(unknowns):
     )
     for shares, tolerance in (exact_shares, 1e-4), (local_shares, 0.03):
         recovered, lost = jax.jit(lambda s, f=shares: f(matrix, keep)(s))(
-            jnp.array([0.05])
+            jnp.array([[0.05]])
         )
         assert lost == pytest.approx(np.mean(0.05 / (values + 0.05)), rel=tolerance)
         assert recovered + lost == pytest.approx(1, rel=1e-5)

@@ -34,7 +34,7 @@ def test_the_outage_limit_of_flat_rayleigh_fading():
 
 @pytest.mark.parametrize("one_tap", [True, False])
 def test_ofdms_llrs_have_each_cells_own_interference(one_tap):
-    frame = oj.Frame(12, 1, 3)
+    frame = oj.Frame(12, 1, 3, waveform="ofdm")
     rng = np.random.default_rng(1)
     taps = fading_taps(rng, frame, 3, 0.3)
     dft = np.fft.fft(np.eye(12), norm="ortho")
@@ -47,7 +47,8 @@ def test_ofdms_llrs_have_each_cells_own_interference(one_tap):
     y = normal(rng, 12, 1)
     qam = oj.QAM(16)
     expected = qam.llrs(weights @ vec(y), (np.abs(errors) ** 2).sum(1))
-    found = oj.ofdm_llrs(y, oj.Channel(taps, DELAYS), frame, 0.05, qam, one_tap=one_tap)
+    given = y, oj.Channel(taps, DELAYS), frame, 0.05, qam
+    found = oj.ofdm_one_tap_llrs(*given) if one_tap else oj.detect(*given, 1).llrs
     np.testing.assert_allclose(found[:, 0], expected, rtol=2e-3, atol=2e-3)
 
 

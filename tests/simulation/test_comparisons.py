@@ -1,0 +1,136 @@
+"""Other waveforms through the whole link: simulations, the receiver, codes and files."""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from commands import failure, run
+
+import otfs_jax as oj
+
+CHIRPED = oj.AFDM(0.0537, 0.013)
+SMALL = "--num-subcarriers 32 --num-symbols 8 --guard-length 3"
+slow = pytest.mark.slow
+
+
+def small_link(waveform, doppler=1e3, **antennas):
+    frame = oj.Frame(32, 16, 4, waveform=waveform)
+    return oj.Link(frame, channel=oj.ChannelModel("ETU", doppler, **antennas))
+
+
+def test_a_waveform_has_the_same_errors_alone_and_beside_others():
+    run(
+        f"ber {SMALL} --profile EVA --waveform OTSM,ofdm --receivers mmse,ofdm-mmse "
+        "--snr 8 --frames 6 --out both"
+    )
+    errors = {p.receiver: p.bit_errors for p in oj.read_ber_csv("both/ber.csv")}
+    assert list(errors) == ["otsm:mmse", "ofdm:mmse", "ofdm-mmse"]
+    link = oj.Link(oj.Frame(32, 8, 3, waveform="ofdm"), channel=oj.ChannelModel("EVA"))
+    (alone,) = oj.simulate_ber(link, ["mmse"], [8], frames=6)
+    assert errors["ofdm:mmse"] == errors["ofdm-mmse"] == alone.bit_errors
+    assert errors["ofdm:mmse"] > errors["otsm:mmse"] > 0
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("ber --waveform otfs,afdm --receivers mrc", "Use otfs:mrc"),
+        ("ber --receivers gfdm:mmse", "Unknown waveform 'gfdm'"),
+        ("ber --receivers afdm:ofdm-mmse", "Leave out 'afdm:'"),
+        ("ber --chirp-rates 0.1,0", "Add --waveform afdm"),
+        ("ber --waveform afdm --chirp-rates 0.1", "Give two numbers"),
+        ("transmit --out x.npz --waveform otfs --waveform afdm", "only `ber` compares"),
+        (
+            "transmit --out x.npz --waveform afdm --pilot embedded",
+            "--pilot superimposed",
+        ),
+    ],
+)
+def test_waveforms_that_cannot_be_run_are_refused(command, message, capsys):
+    assert message in failure(command, capsys)
+
+
+@slow
+@pytest.mark.parametrize("antennas", [{}, {"receive_antennas": 2, "send_antennas": 2}])
+@pytest.mark.parametrize("waveform", ["ofdm", "otsm", "afdm", CHIRPED], ids=str)
+def test_llrs_predict_their_errors_with_the_channel_and_without(waveform, antennas):
+    link = small_link(waveform, **antennas)
+    frame = link.frame
+    draw = link.draw(jax.random.key(0), 40)
+    noise_var = 0.2 if antennas else 0.1
+    pilot = oj.SuperimposedPilot(
+        frame, 0.2, send_antennas=antennas.get("send_antennas")
+    )
+    y = link.receive(draw, noise_var, pilot)
+    given = y, draw.channel, frame, noise_var, link.qam
+    results = (
+        oj.detect(*given, 1, pilot=pilot),
+        oj.detect(*given, pilot=pilot),
+        oj.Receiver(frame, link.qam, pilot)(y),
+    )
+    rates = [np.mean(found.bits != draw.bits) for found in results]
+    assert rates[1] < rates[0] and rates[2] < 2 * rates[1]
+    for found, rate in zip(results, rates, strict=True):
+        assert found.predicted_ber.mean() == pytest.approx(rate, rel=0.3)
+        # Calibrated cell by cell, and not only on average: bits that are sure are right.
+        is_sure = np.abs(found.llrs) > 6
+        assert np.mean((found.bits != draw.bits)[is_sure]) < 2e-3
+
+
+@slow
+@pytest.mark.parametrize("waveform", ["ofdm", "afdm"])
+def test_symbols_that_are_decoded_apart_do_not_make_the_estimate_diverge(waveform):
+    link = oj.Link(
+        oj.Frame(waveform=waveform), channel=oj.ChannelModel(max_doppler=4e3)
+    )
+    pilot = oj.SuperimposedPilot(link.frame)
+    draw = link.draw(jax.random.key(1), 16)
+    found = oj.Receiver(link.frame, link.qam, pilot)(link.receive(draw, 0.01, pilot))
+    assert oj.channel_error(found.channel, draw.channel).max() < 0.2
+
+
+@slow
+@pytest.mark.parametrize("waveform", ["ofdm", "otsm", CHIRPED], ids=str)
+def test_every_receiver_decodes_a_code(waveform):
+    names = [
+        "zf",
+        "mmse",
+        "turbo-detect",
+        "turbo-superimposed",
+        "turbo-learned-superimposed",
+    ]
+    points = oj.simulate_ber(small_link(waveform), names, [-2, 16], frames=8, code=0.5)
+    assert [p.block_errors for p in points] == [8, 0] * len(names)
+
+
+@slow
+@pytest.mark.parametrize("flags", ["ofdm", "otsm", "afdm --chirp-rates 0.0537,0.013"])
+def test_a_file_crosses_a_radio_in_any_waveform(flags, capsys):
+    Path("note.txt").write_text("Any waveform. " * 8)
+    run(f"transmit {SMALL} --waveform {flags} --payload note.txt --out sent.npy")
+    sent = np.pad(np.load("sent.npy"), 50)
+    time = np.arange(len(sent))
+    echo = 0.7 * np.roll(sent, 2) * np.exp(2j * np.pi * time / 900)
+    noise = np.random.default_rng(0).normal(size=(len(sent), 2)) @ [0.05, 0.05j]
+    np.save("heard.npy", (sent + echo) * np.exp(2j * np.pi * time / 400) + noise)
+    for receiver in "detect", "zf":
+        run(
+            f"equalize heard.npy --config sent.toml --out out.npz --payload back.txt "
+            f"--receiver {receiver} --overwrite"
+        )
+        assert Path("back.txt").read_text() == Path("note.txt").read_text()
+        assert "warning" not in "".join(capsys.readouterr()).lower()
+    with pytest.raises(SystemExit):
+        run("equalize heard.npy --config sent.toml --waveform otfs --out wrong.npz")
+    assert "--waveform" in "".join(capsys.readouterr())
+
+
+def test_a_model_keeps_its_waveform():
+    frame = oj.Frame(32, 8, 3, waveform=CHIRPED)
+    oj.save_model(
+        "model.npz", oj.Receiver(frame, oj.QAM(), oj.SuperimposedPilot(frame))
+    )
+    assert oj.load_model("model.npz").frame == frame
+    with pytest.raises(ValueError, match="is a model for"):
+        oj.load_model("model.npz", frame=oj.Frame(32, 8, 3))
