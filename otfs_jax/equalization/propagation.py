@@ -33,7 +33,7 @@ _LEAST_FREEDOM = 1e-5  # Of the samples. With more senders than receivers it nea
 # The share of the estimate that is divided out of a belief. A single cell between two points
 # often reaches its limit, and would then mislead the estimate of the channel.
 _MOST_KEPT = 0.95
-_MOST_KEPT_BY_A_CELL = 0.5
+_MOST_KEPT_BY_A_CELL = 0.7
 _CHANCE_EXCESS = (
     2.0  # Up to this factor, a block's misfit exceeds the frame's by chance.
 )

@@ -99,11 +99,12 @@ def test_thajs_mrc_and_message_passing_agree():
     found = qam.nearest(oj.mrc(y, channel, frame, noise_var, qam))
     np.testing.assert_allclose(ODD * found[:13], peer["X_mrc"], atol=1e-5)
 
-    # Theirs takes the zero rows for data: one block, into which nothing echoes from before.
-    whole = replace(frame, guard="rcp")
-    taps = np.where(np.arange(128) < np.c_[list(channel.delays)], 0, channel.taps)
-    channel = oj.Channel(np.pad(taps, [(0, 0), (3, 0)]), channel.delays)
-    found = oj.message_passing(y, channel, whole, noise_var, qam, 15, damping=0.7)
+    # Theirs takes the zero rows for data whose echoes end with the symbol.
+    taps = np.reshape(channel.taps, (-1, 8, 16))
+    taps = np.where(np.arange(16) < np.reshape(channel.delays, (-1, 1, 1)), 0, taps)
+    taps = np.pad(taps, [(0, 0), (0, 0), (3, 0)]).reshape(len(taps), -1)
+    given = y, oj.Channel(taps, channel.delays), replace(frame, guard="cp"), noise_var
+    found = oj.message_passing(*given, qam, 15, damping=0.7)
     np.testing.assert_allclose(ODD * qam.map(found.bits), peer["X_mp"], atol=1e-5)
 
 
