@@ -14,8 +14,19 @@ SECTIONS = (
 INTRODUCTION = """# API
 
 Every name is reached from `import otfs_jax as oj`. `make docs` generates this page from the
-docstrings, where `help()` also shows the types and examples.
+docstrings, where `help()` also shows the types and examples. Members that this page leaves out
+are the package's own, and may change.
 """
+INTERNAL = {
+    "Pilot": "check_grids for_senders sender_mask squeezed",
+    "_Taps": "pairs rank receive_axes send_axes with_taps",
+    "Constellation": "arguments tree_flatten tree_unflatten",
+    "Estimator": "takes_antennas",
+    "Scheme": "coded encode frame_bits",
+    "DataLoss": "batch frozen identity validation",
+    "Signal": "dc_shape margin read_with_steady_dc",
+}
+"""Members that other modules need, and that no release offers."""
 
 
 def signature(name: str, node: ast.FunctionDef) -> str:
@@ -46,6 +57,7 @@ def describe_class(node: ast.ClassDef, module: list[ast.stmt]) -> Iterator[str]:
         for item in owner.body
         if isinstance(item, ast.FunctionDef)
         and (ast.get_docstring(item) or item.name == "__init__")
+        and item.name not in INTERNAL.get(owner.name, "").split()
     }
     fields = [
         ast.unparse(item.target)

@@ -6,9 +6,13 @@
 import dataclasses
 import inspect
 import json
+import runpy
+from pathlib import Path
 
 import otfs_jax as oj
 from otfs_jax.cli.main import cli
+
+API = runpy.run_path(str(Path(__file__).parent.parent / "docs" / "make_api.py"))
 
 
 def parameters(function):
@@ -23,7 +27,8 @@ def members(kind):
     found = {"__init__": parameters(kind.__init__)}
     if dataclasses.is_dataclass(kind):
         found |= {field.name: [] for field in dataclasses.fields(kind)}
-    for name in dir(kind):
+    internal = " ".join(API["INTERNAL"].get(base.__name__, "") for base in kind.__mro__)
+    for name in sorted(set(dir(kind)) - set(internal.split())):
         owner = next(base for base in kind.__mro__ if name in vars(base))
         if owner.__module__.startswith("otfs_jax") and (
             name in ("__call__", "__matmul__") or not name.startswith("_")

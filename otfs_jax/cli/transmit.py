@@ -70,7 +70,8 @@ _PAYLOAD_RATE = 0.5
 @options.code
 @options.send_antennas
 @options.pilot(
-    "embedded", "The pilot to send. For several senders the default is superimposed."
+    "embedded",
+    "The pilot to send. For several senders or another waveform, the default is superimposed.",
 )
 @options.raw
 def transmit(**given: Any) -> None:

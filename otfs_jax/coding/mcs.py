@@ -62,9 +62,9 @@ class MCS:
         """The target code rate."""
         return _rows(self.table)[self.index][1]
 
-    def code(self, num_symbols: int) -> LDPC:
-        """The code for this many data symbols, with the standard's transport block size."""
-        num_coded = whole_number("num_symbols", num_symbols, 1) * self.bits_per_symbol
+    def code(self, num_data: int) -> LDPC:
+        """The code for this many data cells, with the standard's transport block size."""
+        num_coded = whole_number("num_data", num_data, 1) * self.bits_per_symbol
         num_bits = _block_size(num_coded * self.rate, self.rate)
         return LDPC(num_bits, num_coded, self.bits_per_symbol, self.rate)
 

@@ -13,8 +13,8 @@ from otfs_jax.channel.taps import AnyChannel, time_blocks
 from otfs_jax.checks import batch_shape, check_llrs, check_share, whole_number
 from otfs_jax.coding.decoder import Decoded, Decoding
 from otfs_jax.coding.ldpc import ITERATIONS, LDPC
-from otfs_jax.equalization import propagation as ep
 from otfs_jax.equalization import turbo
+from otfs_jax.equalization.belief import Belief, unknown_rows
 from otfs_jax.equalization.known_zeros import constrained_mmse
 from otfs_jax.equalization.linear import checked_inputs, grid_rank
 from otfs_jax.equalization.loop import DAMPING, KnownChannel, Schedule, propagate
@@ -86,7 +86,7 @@ def expected_errors(
 
 
 def conclude(
-    estimate: ep.Belief,
+    estimate: Belief,
     pilot: Pilot,
     qam: Constellation,
     prior: Array | None,
@@ -156,15 +156,15 @@ def estimate_symbols(
     schedule: Schedule,
     code: LDPC | None,
     exact_variance: bool = False,
-) -> tuple[ep.Belief, Decoding | None]:
+) -> tuple[Belief, Decoding | None]:
     """One frame's unbiased estimate and decoder, for a channel that stays as it is."""
     linear = len(schedule.damping) == 1
-    has_single_zeros = not pilot.sender_mask[ep.unknown_rows(pilot)].all()
+    has_single_zeros = not pilot.sender_mask[unknown_rows(pilot)].all()
     if linear and prior is None and has_single_zeros:
         received = to_blocks(y, pilot.frame)
         blocks = time_blocks(channel, pilot.frame)
         mean, var = constrained_mmse(received, blocks, noise_var, pilot, exact_variance)
-        return ep.Belief(mean, var * schedule.var_scale[0]), None
+        return Belief(mean, var * schedule.var_scale[0]), None
     code = None if linear else code  # One solve has no use for the decoder's help.
     end = propagate(
         y,

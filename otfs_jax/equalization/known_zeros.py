@@ -10,11 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex
 
-from otfs_jax.equalization.propagation import (
-    Belief,
-    floored_shift,
-    unknown_rows,
-)
+from otfs_jax.equalization.belief import Belief, unknown_rows
+from otfs_jax.equalization.propagation import floored_shift
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.linalg.solve import least_squares

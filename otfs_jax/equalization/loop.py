@@ -21,6 +21,12 @@ from otfs_jax.coding.decoder import Decoding
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.equalization import propagation as ep
 from otfs_jax.equalization import turbo
+from otfs_jax.equalization.belief import (
+    Belief,
+    first_belief,
+    unknown_mean,
+    unknown_rows,
+)
 from otfs_jax.equalization.solving import Solver, solver_for
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import power
@@ -79,7 +85,7 @@ class Observation(NamedTuple):
 
     received: Complex[Array, "R B Q"]
     blocks: Banded
-    belief: ep.Belief
+    belief: Belief
     noise_var: Float[Array, " #R"]
 
 
@@ -132,7 +138,7 @@ class KnownChannel(Tracker):
         channel: AnyChannel, pilot: Pilot, exact_variance: bool = False
     ) -> "KnownChannel":
         blocks = time_blocks(channel, pilot.frame)
-        solver = solver_for(blocks, pilot.frame, ep.unknown_rows(pilot), exact_variance)
+        solver = solver_for(blocks, pilot.frame, unknown_rows(pilot), exact_variance)
         return KnownChannel(blocks, solver)
 
     @property
@@ -165,8 +171,8 @@ class State(NamedTuple):
         decoding: The decoder's state, if there is a code.
     """
 
-    estimate: ep.Belief
-    belief: ep.Belief
+    estimate: Belief
+    belief: Belief
     fit: Any
     noise_var: Float[Array, " #R"]
     settled: Bool[Array, ""]
@@ -174,11 +180,11 @@ class State(NamedTuple):
 
 
 def _has_settled(
-    before: ep.Belief, estimate: ep.Belief, belief: ep.Belief, pilot: Pilot
+    before: Belief, estimate: Belief, belief: Belief, pilot: Pilot
 ) -> Bool[Array, ""]:
     moved = power(estimate.mean - before.mean) / estimate.var
     moved = moved.mean((1, 2), where=pilot.sender_mask[None])
-    has_taken_hold = ep.unknown_mean(belief.var, pilot) < _TAKEN_HOLD
+    has_taken_hold = unknown_mean(belief.var, pilot) < _TAKEN_HOLD
     return jnp.all((moved < _SETTLED) & has_taken_hold)
 
 
@@ -252,7 +258,7 @@ def propagate(
             return iterate(state, step), None
         return unless_done(state.settled, partial(iterate, step=step), state), None
 
-    belief = ep.first_belief(pilot, qam, prior, tracker.senders, y)
+    belief = first_belief(pilot, qam, prior, tracker.senders, y)
     decoding = turbo.first_decoding(code, pilot, belief) if code else None
     start = State(belief, belief, tracker.start, noise_var, jnp.array(False), decoding)
     end, _ = lax.scan(advance, varying_like(start, y), schedule)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from otfs_jax.coding.decoder import Decoded, Decoding
 from otfs_jax.coding.ldpc import LDPC, decoder_of
-from otfs_jax.equalization.propagation import Belief
+from otfs_jax.equalization.belief import Belief
 from otfs_jax.parallel.pieces import side_by_side
 from otfs_jax.waveform.coded import llrs_to_code, llrs_to_grid
 from otfs_jax.waveform.constellation import Constellation

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from otfs_jax.checks import real_number, whole_number
-from otfs_jax.equalization.propagation import first_belief
+from otfs_jax.equalization.belief import first_belief
 from otfs_jax.estimation.basis import doppler_basis, expand
 from otfs_jax.estimation.data_aided import refit
 from otfs_jax.estimation.estimate import Estimate, Estimator

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from otfs_jax.equalization.propagation import Belief, unknown_mean, unknown_rows
+from otfs_jax.equalization.belief import Belief, unknown_mean, unknown_rows
 from otfs_jax.linalg.planar import power
 from otfs_jax.waveform.frame import Frame, waveform_of
 from otfs_jax.waveform.layout import Pilot

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from otfs_jax.checks import whole_number
+from otfs_jax.equalization.belief import first_belief
 from otfs_jax.equalization.loop import Observation
-from otfs_jax.equalization.propagation import first_belief
 from otfs_jax.estimation.estimate import Estimate, Estimator
 from otfs_jax.estimation.learned_prior import LearnedPrior
 from otfs_jax.estimation.looks import pilot_looks

@@ -17,8 +17,8 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from otfs_jax.channel.noise import floored
+from otfs_jax.equalization.belief import expected_grid, unknown_rows
 from otfs_jax.equalization.loop import Observation
-from otfs_jax.equalization.propagation import expected_grid, unknown_rows
 from otfs_jax.estimation.soft_symbols import (
     correlate_symbols,
     echo_energies,

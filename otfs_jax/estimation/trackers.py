@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from otfs_jax.channel.taps import AnyChannel, Channel, MimoChannel
+from otfs_jax.equalization.belief import unknown_rows
 from otfs_jax.equalization.loop import Observation, Tracker
-from otfs_jax.equalization.propagation import unknown_rows
 from otfs_jax.equalization.solving import Solver, solver_for
 from otfs_jax.estimation.basis import doppler_basis, expand, expand_blocks
 from otfs_jax.estimation.data_aided import Fit, refit

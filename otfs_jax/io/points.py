@@ -5,13 +5,13 @@ from otfs_jax.io.recording import open_variable
 from otfs_jax.waveform.constellation import Constellation
 
 
-def read_constellation(reference: PathLike) -> Constellation:
+def read_constellation(path: PathLike) -> Constellation:
     """The points in FILE or FILE:NAME, in the order of their labels.
 
     With no name, the file's only variable is read, or else `points`. A CSV file has I
     and Q in two columns.
     """
-    variable = open_variable("--qam", reference, "points")
+    variable = open_variable("--qam", path, "points")
     try:
         return Constellation(variable.read())
     except ValueError as error:

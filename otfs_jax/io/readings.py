@@ -161,7 +161,7 @@ def best_reading(groups: Iterator[list[Reading]], is_open: bool) -> Reading:
             np.log([f.misfit for f in trial] or [np.inf]).mean() for trial in trials
         ]
         best = int(np.argmin(misfits))
-        if any(frame.decoded for frame in trials[best]):
+        if any(frame.is_decoded for frame in trials[best]):
             chosen = group[best]
             if chosen.channel and len(group) > 1:
                 note = f"{chosen.channel.note}, which fits the samples best."

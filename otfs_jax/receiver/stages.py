@@ -13,6 +13,7 @@ from jaxtyping import Array, Complex, Float
 from otfs_jax.channel.noise import floored
 from otfs_jax.channel.taps import Channel, MimoChannel
 from otfs_jax.coding.ldpc import LDPC
+from otfs_jax.equalization.belief import Belief
 from otfs_jax.equalization.detector import (
     Detection,
     conclude,
@@ -20,7 +21,7 @@ from otfs_jax.equalization.detector import (
     with_sender_axis,
 )
 from otfs_jax.equalization.loop import propagate
-from otfs_jax.equalization.propagation import Belief, equal_noise
+from otfs_jax.equalization.propagation import equal_noise
 from otfs_jax.estimation.basis import doppler_basis, project
 from otfs_jax.estimation.data_aided import Fit
 from otfs_jax.estimation.estimate import Estimate

@@ -48,7 +48,9 @@ def follow(refiner: Refiner, places: Iterable[Place]) -> Iterator[Reception]:
                 continue
             pending.append(result)
             # A frame that is cut out some symbols late can seem to decode, but not well.
-            is_shown = result.decoded and result.predicted_ber < _WELL + 2 * usual_ber
+            is_shown = (
+                result.is_decoded and result.predicted_ber < _WELL + 2 * usual_ber
+            )
             if is_shown or place.certain or place.index <= longest:
                 yield from (_with_whole_offset(refiner, each) for each in pending)
                 kept += len(pending)
@@ -60,7 +62,7 @@ def follow(refiner: Refiner, places: Iterable[Place]) -> Iterator[Reception]:
 
 def _with_whole_offset(refiner: Refiner, result: Reception) -> Reception:
     """Count the offset that the channel's estimate took up, if no pilot has told it."""
-    if not refiner.finds_carrier or refiner.carrier_pilot or not result.decoded:
+    if not refiner.finds_carrier or refiner.carrier_pilot or not result.is_decoded:
         return result
     frame = refiner.signal.frame
     rest = float(result.clues.carrier_offset)

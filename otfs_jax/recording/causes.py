@@ -71,7 +71,7 @@ def layout_faults(
         if is_estimated:
             faults = list(_pilot_faults(frames, symbols, points, pilot, origin))
     yield from faults
-    if not frames[0].decoded:
+    if not frames[0].is_decoded:
         return
     grids = symbols.reshape(-1, *pilot.frame.shape)
     if (empty := _empty_rows(grids, points, pilot.sender_mask)).size:
@@ -90,7 +90,7 @@ def _pilot_faults(
     """A pilot in another cell can pass for a channel, and leave clean symbols in wrong cells."""
     m, n = pilot.frame.shape
     row, column = pilot.position
-    is_decoded = frames[0].decoded
+    is_decoded = frames[0].is_decoded
     rows = _row_error(frames, origin) if is_decoded else 0
     columns = _column_error(symbols, points, pilot, is_decoded)
     if rows or columns:

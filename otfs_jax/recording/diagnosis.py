@@ -49,8 +49,8 @@ class Diagnosis:
     def add(self, frame: Reception, ber: float | None) -> None:
         """Take a frame, with its BER if it has true bits."""
         self._frames += 1
-        self._lost_senders.update(frame.lost_senders if frame.decoded else ())
-        if not frame.decoded:
+        self._lost_senders.update(frame.lost_senders if frame.is_decoded else ())
+        if not frame.is_decoded:
             self.undecoded += 1
             self._failed = [*self._failed, frame][:_EXAMINED]
         elif ber is not None and ber <= 2 * frame.predicted_ber:

@@ -153,7 +153,7 @@ class Follower:
         if not is_troubled:
             is_first = self._last is None and not found.place.index
             return self._refiner.best_of(found, rivals) if is_first else found
-        if not found.place.certain and not found.decoded and self._failures:
+        if not found.place.certain and not found.is_decoded and self._failures:
             return found
         if self._rest:
             self._rest -= 1
@@ -189,7 +189,7 @@ class Follower:
             return {}
         length = self._frame.num_samples
         reference = self._burst.reference
-        last = max(results.values(), key=lambda each: (each.decoded, each.number))
+        last = max(results.values(), key=lambda each: (each.is_decoded, each.number))
         span = (last.place.index - reference.place.index + 0.5) * length
         early = reference.taps[..., : length // 2 + 1]
         late = last.taps[..., length // 2 :]
@@ -216,11 +216,11 @@ class Follower:
     def _learn(self, burst: _Burst, result: Reception, has_drifted: bool) -> None:
         place = result.place
         anchor = burst.anchor
-        is_first = result.number == anchor.number or not anchor.decoded
-        if result.decoded or result.number == anchor.number:
+        is_first = result.number == anchor.number or not anchor.is_decoded
+        if result.is_decoded or result.number == anchor.number:
             burst.anchor = result
             burst.reference = result if is_first else burst.reference
-        if not result.decoded:
+        if not result.is_decoded:
             return
         elapsed = self._frame.num_samples
         drift = place.clock_error * elapsed

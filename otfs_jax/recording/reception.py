@@ -66,7 +66,7 @@ class Reception:
         return (MimoChannel if self.taps.ndim == 4 else Channel)(self.taps, self.delays)
 
     @property
-    def decoded(self) -> bool:
+    def is_decoded(self) -> bool:
         """Whether its predicted BER is at most 0.15."""
         return self.predicted_ber <= UNDECODED
 

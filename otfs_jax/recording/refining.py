@@ -90,7 +90,7 @@ class Refiner:
             jump = abs(trial.place.carrier_offset - found.place.carrier_offset)
             is_alias = jump > self.signal.frame.doppler_limit
             is_sure = trial.predicted_ber <= max(found.predicted_ber / 3, _WELL)
-            return trial.decoded and (is_sure or not is_alias)
+            return trial.is_decoded and (is_sure or not is_alias)
 
         credible = filter(is_credible, trials)
         best = min(credible, key=lambda trial: trial.misfit, default=found)

@@ -9,8 +9,8 @@ from reference import modem, normal, relative_error, vec
 
 import otfs_jax as oj
 from otfs_jax.channel.taps import time_blocks
+from otfs_jax.equalization.belief import Belief
 from otfs_jax.equalization.loop import Observation
-from otfs_jax.equalization.propagation import Belief
 from otfs_jax.estimation.symbol_looks import symbol_looks
 from otfs_jax.estimation.tones import Prior, blank_spectrum, tone_channel
 from otfs_jax.waveform.modem import to_blocks
