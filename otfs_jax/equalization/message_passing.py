@@ -23,6 +23,7 @@ from otfs_jax.equalization.linear import checked_inputs
 from otfs_jax.linalg.planar import phasor, power, scale, stored
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
+from otfs_jax.parallel.stopping import repeat
 from otfs_jax.parallel.varying import varying_like
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame, blocks_of
@@ -60,7 +61,6 @@ class _State(NamedTuple):
     symbols: Complex[Array, " cells"]
     var: Float[Array, " cells"]
     sure_share: Float[Array, ""]
-    passes: Int[Array, ""]
     finished: Bool[Array, ""]
 
 
@@ -145,7 +145,6 @@ def _detect(
             symbols=jnp.where(is_best, symbols[0], state.symbols),
             var=jnp.where(is_best, symbol_var[0], state.var),
             sure_share=jnp.maximum(sure_share, state.sure_share),
-            passes=state.passes + 1,
             finished=is_sure.all() | has_relapsed & (state.sure_share > _NEARLY_ALL),
         )
 
@@ -155,14 +154,9 @@ def _detect(
         symbols=jnp.zeros_like(y.ravel()),
         var=jnp.ones_like(strengths[0]),
         sure_share=jnp.full_like(noise_var, -1),
-        passes=jnp.int32(0),
         finished=jnp.array(False),
     )
-    end = lax.while_loop(
-        lambda state: (state.passes < iterations) & ~state.finished,
-        iterate,
-        varying_like(start, y),
-    )
+    end = repeat(iterate, iterations, varying_like(start, y))
     symbols = jnp.where(mask, end.symbols.reshape(frame.shape), 0)
     var = end.var.reshape(frame.shape)
     llrs = jnp.where(mask[..., None], qam.llrs(symbols, var, max_log=True), 0)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from otfs_jax.channel.taps import AnyChannel, time_blocks
 from otfs_jax.checks import check_share, whole_number
@@ -22,6 +22,7 @@ from otfs_jax.equalization.linear import checked_inputs
 from otfs_jax.linalg.planar import power, ratio, scale
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
+from otfs_jax.parallel.stopping import repeat
 from otfs_jax.parallel.varying import varying_like
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
@@ -39,7 +40,6 @@ class _State(NamedTuple):
     residual: Complex[Array, " samples"]
     symbols: Complex[Array, "sent N"]
     misfit: Float[Array, ""]
-    passes: Int[Array, ""]
     finished: Bool[Array, ""]
 
 
@@ -90,7 +90,7 @@ def _detect(
         residual, (rows, symbols) = lax.scan(update, state.residual, each)
         misfit = power(residual).sum()
         has_stalled = misfit >= state.misfit
-        return _State(rows, residual, symbols, misfit, state.passes + 1, has_stalled)
+        return _State(rows, residual, symbols, misfit, has_stalled)
 
     first = jnp.zeros_like(y)
     if qam.order < _DENSE_ORDER:
@@ -102,14 +102,9 @@ def _detect(
         residual=residual.ravel(),
         symbols=first[:sent],
         misfit=jnp.full_like(noise_var, jnp.inf),
-        passes=jnp.int32(0),
         finished=jnp.array(False),
     )
-    end = lax.while_loop(
-        lambda state: (state.passes < iterations) & ~state.finished,
-        iterate,
-        varying_like(start, y),
-    )
+    end = repeat(iterate, iterations, varying_like(start, y))
     return jnp.pad(end.symbols, [(0, m - sent), (0, 0)])
 
 

@@ -24,12 +24,8 @@ def unless_done(done: Array, step: Callable[[Any], Any], state: Any) -> Any:
     return lax.cond(holds_for_all(done), lambda state: state, go_on, state)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def until_finished(step: Callable[[Any], Any], limit: int, state: Any) -> Any:
-    """Repeat `step` until `state.finished`, or `limit` times.
-
-    `step` must not close over traced arrays.
-    """
+def repeat(step: Callable[[Any], Any], limit: int, state: Any) -> Any:
+    """Repeat `step` until `state.finished`, or `limit` times."""
 
     def goes_on(loop: tuple[Array, Any]) -> Array:
         count, state = loop
@@ -40,6 +36,12 @@ def until_finished(step: Callable[[Any], Any], limit: int, state: Any) -> Any:
         return count + 1, step(state)
 
     return lax.while_loop(goes_on, advance, (jnp.int32(0), state))[1]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def until_finished(step: Callable[[Any], Any], limit: int, state: Any) -> Any:
+    """`repeat`, with a reverse derivative. `step` must not close over traced arrays."""
+    return repeat(step, limit, state)
 
 
 @until_finished.defjvp
