@@ -37,7 +37,7 @@ def ber_and_time(detector: Callable, link: oj.Link, snr_db: float, frames: int) 
     bits = np.asarray(compiled(y, draw.channel))
     each = (time.perf_counter() - start) / frames
     return (
-        f"{np.mean((bits != draw.bits)[:, FRAME.sent_rows]):.1e}, {1e3 * each:.2g} ms"
+        f"{np.mean((bits != draw.bits)[:, FRAME.sent_rows]):.1e}, {1e3 * each:.1f} ms"
     )
 
 
