@@ -24,6 +24,7 @@ INTERNAL = {
     "Estimator": "takes_antennas",
     "Scheme": "coded encode frame_bits",
     "DataLoss": "batch frozen identity validation",
+    "Reception": "clues delays is_estimated misfit taps",
     "Signal": "dc_shape margin read_with_steady_dc",
 }
 """Members that other modules need, and that no release offers."""
@@ -63,6 +64,7 @@ def describe_class(node: ast.ClassDef, module: list[ast.stmt]) -> Iterator[str]:
         ast.unparse(item.target)
         for item in node.body
         if isinstance(item, ast.AnnAssign)
+        and ast.unparse(item.target) not in INTERNAL.get(node.name, "").split()
     ]
     public = (PACKAGE / "__init__.pyi").read_text(encoding="utf-8").split()
     base = next((name for name in map(ast.unparse, node.bases) if name in public), None)

@@ -13,7 +13,8 @@ import jax
 import otfs_jax as oj
 
 ROOT = Path(__file__).parent.parent
-RESULTS, FIGURES = ROOT / "results", ROOT / "docs" / "figures"
+RESULTS = ROOT / "results"
+FIGURES = ROOT / "docs" / "figures"
 
 
 def simulate(name: str, *arguments: Any, **options: Any) -> list[oj.BerPoint]:

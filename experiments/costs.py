@@ -10,8 +10,11 @@ from common import seconds
 
 import otfs_jax as oj
 
-link, noise_var, count = oj.Link(), oj.snr_to_noise_var(15), 32
-frame, qam = link.frame, link.qam
+link = oj.Link()
+noise_var = oj.snr_to_noise_var(15)
+count = 32
+frame = link.frame
+qam = link.qam
 keys = jax.random.split(jax.random.key(0), count)
 draw = link.draw(keys[0], count)
 y = link.receive(draw, noise_var)
@@ -58,7 +61,8 @@ for pilot in oj.EmbeddedPilot(frame, 20), oj.SuperimposedPilot(frame):
         )
 
 blocks = np.asarray(oj.effective_channel(draw.channel, frame).to_diagonal())
-rhs, ridge = np.fft.ifft(y).mT[..., None], noise_var * np.eye(64, dtype=np.float32)
+rhs = np.fft.ifft(y).mT[..., None]
+ridge = noise_var * np.eye(64, dtype=np.float32)
 jobs["NumPy, a solve a block"] = lambda: [
     np.linalg.solve(h.conj().mT @ h + ridge, h.conj().mT @ b)
     for h, b in zip(blocks, rhs, strict=True)

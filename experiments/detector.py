@@ -14,7 +14,8 @@ grids = {
     64: range(21, 38, 2),
 }
 for ax, (order, snrs) in zip(axes, grids.items(), strict=True):
-    link, names = oj.Link(qam=oj.QAM(order)), ("mmse", "detect", "matched-filter-bound")
+    link = oj.Link(qam=oj.QAM(order))
+    names = ("mmse", "detect", "matched-filter-bound")
     frames = 2000 if order == 4 else 500
     points = simulate(f"detector_{order}", link, names, snrs, frames=frames, seed=1)
     print_crossings(points, 1e-3)
@@ -29,10 +30,8 @@ for ax, (order, snrs) in zip(axes, grids.items(), strict=True):
         found = oj.detect(
             link.receive(draw, noise_var), draw.channel, link.frame, noise_var, link.qam
         )
-        predicted, real = (
-            jax.nn.sigmoid(-abs(found.llrs)).mean(),
-            (found.bits != draw.bits).mean(),
-        )
+        predicted = jax.nn.sigmoid(-abs(found.llrs)).mean()
+        real = (found.bits != draw.bits).mean()
         print(
             f"{order}-QAM at {snr} dB: the LLRs predict {predicted:.2e}, and the BER is {real:.2e}"
         )

@@ -15,7 +15,8 @@ for factor in 10, 0.1:
     print(f"From {factor} times the true σ² to {ratio:.3f} times")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.4), layout="constrained")
-receivers, snrs = {"true-channel": "true-channel"}, np.arange(5, 26)
+receivers = {"true-channel": "true-channel"}
+snrs = np.arange(5, 26)
 for name, label in ("threshold", "Threshold estimator"), ("lmmse", "LMMSE estimator"):
     tuned = trained(f"noise-{name}", f"noise --estimator {name}")
     zeros = jax.tree.map(np.zeros_like, tuned.tuning)

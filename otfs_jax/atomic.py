@@ -39,11 +39,11 @@ def refuse_existing(*paths: PathLike, flag: str = "--out") -> None:
             )
 
 
-def refuse_same(payload: Path, *others: Path) -> None:
-    """Protect a payload and the run's other files from each other."""
+def refuse_same(path: Path, *others: Path, role: str = "payload") -> None:
+    """Protect a file and the run's other files from each other."""
     for other in others:
-        is_linked = payload.exists() and other.exists() and payload.samefile(other)
-        if is_linked or payload.resolve() == other.resolve():
+        is_linked = path.exists() and other.exists() and path.samefile(other)
+        if is_linked or path.resolve() == other.resolve():
             raise ValueError(
-                f"The payload {payload} is also this run's {other}. Give one another name."
+                f"The {role} {path} is also this run's {other}. Give one another name."
             )

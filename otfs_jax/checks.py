@@ -125,7 +125,11 @@ def batch_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def fits_in_memory(
-    what: str, shape: tuple[numbers.Integral | int, ...], dtype: Any, copies: int = 2
+    what: str,
+    shape: tuple[numbers.Integral | int, ...],
+    dtype: Any,
+    copies: int = 2,
+    fix: str = "Use fewer or smaller frames, or zf and mmse, which form no dense matrix.",
 ) -> None:
     """Refuse a dense array whose working `copies` exceed the machine's memory."""
     needed = copies * math.prod(map(int, shape)) * np.dtype(dtype).itemsize
@@ -133,6 +137,5 @@ def fits_in_memory(
     if needed > total:
         raise ValueError(
             f"{what} of shape {shape} is too large: it needs {needed / 2**30:,.0f} GiB "
-            f"of memory, and this machine has {total / 2**30:,.0f} GiB. Use fewer or "
-            "smaller frames, or zf and mmse, which form no dense matrix."
+            f"of memory, and this machine has {total / 2**30:,.0f} GiB. {fix}"
         )

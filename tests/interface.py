@@ -24,10 +24,13 @@ def parameters(function):
 
 
 def members(kind):
+    internal = " ".join(API["INTERNAL"].get(base.__name__, "") for base in kind.__mro__)
     found = {"__init__": parameters(kind.__init__)}
     if dataclasses.is_dataclass(kind):
         found |= {field.name: [] for field in dataclasses.fields(kind)}
-    internal = " ".join(API["INTERNAL"].get(base.__name__, "") for base in kind.__mro__)
+        found = {name: found[name] for name in found if name not in internal.split()}
+    if kind is oj.Reception:  # Only the package makes one.
+        del found["__init__"]
     for name in sorted(set(dir(kind)) - set(internal.split())):
         owner = next(base for base in kind.__mro__ if name in vars(base))
         if owner.__module__.startswith("otfs_jax") and (

@@ -33,6 +33,7 @@ def test_a_stored_simulation_resumes_with_the_frames_that_it_began_with(capsys):
     )
 
 
+@pytest.mark.slow
 def test_a_stored_training_run_resumes():
     shutil.copytree(DATA / "train", "resumed")
     run("train --config resumed/config.toml --out resumed")
@@ -42,6 +43,7 @@ def test_a_stored_training_run_resumes():
     )
 
 
+@pytest.mark.slow
 def test_a_stored_run_of_the_bounded_estimator_resumes(capsys):
     """It had made three of its four steps, and the release's fourth gave model.npz."""
     shutil.copytree(DATA / "train-estimator", "resumed")

@@ -19,6 +19,7 @@ def _jakes_frequencies(max_doppler: float, frame: Frame, span: int) -> np.ndarra
         f"The fading basis for a Doppler of {max_doppler:g} Hz",
         (2 * count, frame.num_samples),
         float,
+        fix="Use a shorter frame, or the fading 'one-ray'.",
     )
     return step * np.cos(np.pi * (np.arange(count) + 0.5) / (2 * count))
 

@@ -112,7 +112,8 @@ class ChannelModel:
                 weights = np.array(
                     interpolation(jnp.float32(lags), float(lags.max())), float
                 )
-            taps, lags = np.arange(len(weights)), lags + BULK_DELAY
+            taps = np.arange(len(weights))
+            lags = lags + BULK_DELAY
             weights /= np.linalg.norm(weights, axis=0)
         else:
             lags = whole_delays(lags, self.delay_mode)

@@ -144,7 +144,8 @@ def channel_from_paths(
             else whole_number("max_delay", max_delay, 0)
         )
         lags = jnp.asarray(lags, real)
-        weights, at = interpolation(lags, longest), lags + BULK_DELAY
+        weights = interpolation(lags, longest)
+        at = lags + BULK_DELAY
         # A traced delay cannot raise an error, but it must not pass for a valid one.
         at = jnp.where((lags < -1) | (lags > longest + 1), jnp.nan, at)
         taps = range(weights.shape[-2])

@@ -5,7 +5,7 @@ import click
 import otfs_jax as oj
 from otfs_jax.cli import options, setup
 
-_ROWS = 5
+_ROWS = 6
 
 
 # A plain command, with no cache: it would hide the time that compiling takes.

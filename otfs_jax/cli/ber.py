@@ -8,7 +8,7 @@ import click
 import otfs_jax as oj
 from otfs_jax.cli import options, setup, values
 from otfs_jax.cli.command import Command
-from otfs_jax.cli.folder import run_in_folder
+from otfs_jax.cli.folder import RunFiles, run_in_folder
 from otfs_jax.cli.schemes import chosen_schemes
 
 _RECEIVERS = """Receivers that know the channel: zf, mmse, ideal-zf, ideal-mmse,
@@ -95,8 +95,8 @@ def ber(**given: Any) -> None:
 
     Writes ber.csv, ber.png and config.toml, and with a code bler.png. If it is interrupted,
     the same command resumes. With --pilot, --estimator or --model, the default for
-    --receivers is mmse alone. Otherwise, with a code, it is mmse, ofdm-one-tap,
-    turbo-detect and outage-limit. With antennas it is mmse, detect and matched-filter-bound,
+    --receivers is mmse alone. Otherwise, with a code, it is mmse, turbo-detect, outage-limit
+    and, for the guard cp, ofdm-one-tap. With antennas it is mmse, detect and matched-filter-bound,
     or with a code mmse, turbo-detect and outage-limit. Other waveforms get the same, without
     the matched-filter bound. With several waveforms, each receiver runs on each.
     """
@@ -104,9 +104,8 @@ def ber(**given: Any) -> None:
     code = setup.coding(given)
     # The link carries one of the waveforms: AFDM, since it may have rates of its own.
     waveforms = setup.waveforms(given)
-    link = setup.link(
-        given | {"waveform": "afdm" if "afdm" in waveforms else waveforms[0]}
-    )
+    carried = "afdm" if "afdm" in waveforms else waveforms[0]
+    link = setup.link(given | {"waveform": carried} if len(waveforms) > 1 else given)
     schemes = chosen_schemes(given, link, code)
     if code is None:
         setup.warn_unused("there is no code", "block_errors")
@@ -135,7 +134,7 @@ def ber(**given: Any) -> None:
             **{key: given[key] for key in keys if given[key] is not None},
         )
 
-    files = "counts.json", "ber.csv", "bler.png", "ber.png"
+    files = RunFiles("counts.json", ("ber.csv", "bler.png"), "ber.png")
     points = run_in_folder(simulate, given, setup.settings(given, "batch_size"), files)
     if setup.writes():
         _report(points, given, link, code)

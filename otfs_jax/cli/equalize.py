@@ -173,7 +173,7 @@ def equalize(**given: Any) -> None:
     if plot and not given["overwrite"]:
         refuse_existing(plot)
     code = setup.coding(given)
-    if code is not None and not setup.given("receiver"):
+    if code is not None and not setup.is_set("receiver"):
         given["receiver"] = "detect"
     frame = setup.frame(given)
     qam = setup.qam(given)
@@ -181,10 +181,11 @@ def equalize(**given: Any) -> None:
     if given["receiver"] not in _METHODS and Path(given["receiver"]).is_file():
         # A model brings its own frame, pilot and constellation.
         model = given["receiver"] = oj.load_model(
-            given["receiver"], frame=frame if setup.given(*setup.FRAME_KEYS) else None
+            given["receiver"], frame=frame if setup.is_set(*setup.FRAME_KEYS) else None
         )
         frame = getattr(model, "frame", frame)
-        qam = qam if setup.given("qam", "labels") else getattr(model, "qam", qam)
+        given["guard_length"] = frame.guard_length
+        qam = qam if setup.is_set("qam", "labels") else getattr(model, "qam", qam)
     if given["pilot"] == "none" and given["pilot_position"]:
         given["pilot"] = "embedded"
     setup.warn_of_other_pilots(given["pilot"])
@@ -197,7 +198,7 @@ def equalize(**given: Any) -> None:
         frame,
         qam,
         data_order=given["data_order"] or "columns",
-        pilot=setup.pilot(given, given["pilot"]) if is_described else None,
+        pilot=setup.pilot(given, given["pilot"], own=frame) if is_described else None,
         preamble=given["preamble"] or (oj.make_preamble(length) if length else None),
         names=setup.variable_names(given, *_VARIABLES),
         progress=True,

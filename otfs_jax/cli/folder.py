@@ -1,9 +1,9 @@
 """A run's output folder, which no other run may write into unasked."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import click
 
@@ -13,6 +13,18 @@ from otfs_jax.io.config import read_toml, write_settings
 
 _CONFIG = "config.toml"
 Result = TypeVar("Result")
+
+
+class RunFiles(NamedTuple):
+    """The names that a run writes. The `last` shows that it has finished."""
+
+    checkpoint: str
+    results: tuple[str, ...]
+    last: str
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.checkpoint, *self.results, self.last, _CONFIG
 
 
 def _change(config: Path, command: str, settings: Options) -> str | None:
@@ -37,18 +49,16 @@ def _folded(value: object) -> object:
 
 
 @contextmanager
-def _replacing_run(
-    folder: Path, files: Sequence[str], config: Options
-) -> Iterator[None]:
+def _replacing_run(folder: Path, files: RunFiles, config: Options) -> Iterator[None]:
     """Clear `folder` for a new run, and restore it if that run saves no checkpoint."""
     is_new = not folder.exists()
-    aside = {folder / name: folder / f".{name}.old" for name in (*files, _CONFIG)}
+    aside = {folder / name: folder / f".{name}.old" for name in files.names}
     kept = {file: file.replace(old) for file, old in aside.items() if file.exists()}
     try:
         write_settings(folder / _CONFIG, config)
         yield
     except BaseException:
-        if not (folder / files[0]).exists():
+        if not (folder / files.checkpoint).exists():
             (folder / _CONFIG).unlink(missing_ok=True)
             for file, old in kept.items():
                 old.replace(file)
@@ -64,27 +74,26 @@ def run_in_folder(
     work: Callable[[Path], Result],
     options: Options,
     settings: Options,
-    files: Sequence[str],
+    files: RunFiles,
 ) -> Result:
     """Claim the folder `--out` for a run with these `settings`, and call `work(checkpoint)`.
 
-    The checkpoint is the first of the run's `files`, and the last is written when it has
-    finished. `--overwrite` replaces anything but this same run left unfinished, so that
-    an interrupted command can be repeated as it was.
+    `--overwrite` replaces anything but this same run left unfinished, so that an
+    interrupted command can be repeated as it was.
     """
     from otfs_jax.parallel.hosts import from_first_process
     from otfs_jax.stored import UnusableFile
 
     folder = options["out"]
     command = str(click.get_current_context().command.name)
-    checkpoint = folder / files[0]
+    checkpoint = folder / files.checkpoint
 
     def resumes() -> bool:
-        if not any((folder / name).exists() for name in (*files, _CONFIG)):
+        if not any((folder / name).exists() for name in files.names):
             return False
         change = _change(folder / _CONFIG, command, settings)
         if options["overwrite"]:
-            unfinished = checkpoint.exists() and not (folder / files[-1]).exists()
+            unfinished = checkpoint.exists() and not (folder / files.last).exists()
             if unfinished and not change:
                 say(f"{folder} holds this run unfinished. Delete it to start again.")
             return unfinished and not change

@@ -109,7 +109,7 @@ frame = _group(
     ),
     click.option(
         "--chirp-rates",
-        type=values.Numbers(values.RATE),
+        type=values.Numbers(values.CHIRP_RATE),
         metavar="C1,C2",
         help="AFDM's own.  [default: for Doppler shifts up to half the spacing]",
     ),

@@ -16,7 +16,7 @@ def chosen_schemes(
     from otfs_jax.simulation.named import ONE_FOR_ALL, named_scheme
 
     added = _added_names(given, link, code)
-    if not setup.given("receivers"):
+    if not setup.is_set("receivers"):
         is_added = added or given["model"]
         given["receivers"] = ["mmse"] if is_added else _default_names(given, link, code)
     waveforms = setup.waveforms(given)
@@ -24,6 +24,8 @@ def chosen_schemes(
     for name in given["receivers"] + added:
         is_single = len(waveforms) == 1 or ":" in name or name in ONE_FOR_ALL
         names += [name] if is_single else [f"{each}:{name}" for each in waveforms]
+    if "afdm" not in waveforms and any(name.startswith("afdm:") for name in names):
+        setup.refuse_chirp_rates(given)
     pilot = partial(setup.pilot, given)
     schemes: dict[str, Any] = {
         name: named_scheme(name, link, pilot, given["max_delay"], code)
@@ -62,7 +64,8 @@ def _default_names(
     is_otfs = setup.waveforms(given) == ["otfs"]
     is_papers = is_otfs and not link.channel.send_antennas
     if code is not None:
-        return ["mmse", *["ofdm-one-tap"] * is_papers, "turbo-detect", "outage-limit"]
+        has_ofdm = is_papers and link.frame.guard == "cp"
+        return ["mmse", *["ofdm-one-tap"] * has_ofdm, "turbo-detect", "outage-limit"]
     if is_papers:
         return given["receivers"]
     return ["mmse", "detect", *["matched-filter-bound"] * is_otfs]

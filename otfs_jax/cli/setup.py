@@ -39,7 +39,7 @@ _INCIDENTAL = (
 )
 
 
-def given(*names: str) -> bool:
+def is_set(*names: str) -> bool:
     """Whether the user set any of these options, on the command line or in a file."""
     context = click.get_current_context()
     return any(
@@ -131,6 +131,14 @@ def waveforms(options: Options) -> list[str]:
     return str(options["waveform"] or "otfs").split(",")
 
 
+def refuse_chirp_rates(options: Options) -> None:
+    if options["chirp_rates"]:
+        raise ValueError(
+            f"--chirp-rates is for AFDM, but the waveform is {options['waveform'] or 'otfs'}. "
+            "Add --waveform afdm."
+        )
+
+
 def frame(options: Options) -> "oj.Frame":
     name, *others = waveforms(options)
     if others:
@@ -138,10 +146,9 @@ def frame(options: Options) -> "oj.Frame":
             f"--waveform is {options['waveform']}, but only `ber` compares several. Give one."
         )
     rates = options["chirp_rates"]
-    if rates and name != "afdm" and typed("chirp_rates"):
-        raise ValueError(
-            f"--chirp-rates is for AFDM, but the waveform is {name}. Add --waveform afdm."
-        )
+    # A file's rates may serve other runs than one that names its waveform.
+    if name != "afdm" and (typed("chirp_rates") or not options["waveform"]):
+        refuse_chirp_rates(options)
     if rates and len(rates) != 2:
         raise ValueError(f"--chirp-rates is {rates}. Give two numbers, as C1,C2.")
     waveform = oj.AFDM(*rates) if rates and name == "afdm" else name
@@ -173,7 +180,7 @@ def coding(options: Options) -> "oj.MCS | float | None":
         raise ValueError("Both --code-rate and --mcs are set. Give one of them.")
     table = options["mcs_table"]
     mcs = oj.MCS(options["mcs"], 1 if table is None else table)
-    if not given("qam"):
+    if not is_set("qam"):
         options["qam"] = 2**mcs.bits_per_symbol
     return mcs
 
@@ -202,10 +209,12 @@ def link(options: Options) -> "oj.Link":
         profile = oj.Profile.named(options["profile"], options["delay_spread"])
     doppler = options["max_doppler"]
     if options["speed"] is not None:
-        if given("max_doppler") and doppler != 1e3:
+        # A run's config.toml holds the default beside its speed.
+        if doppler != oj.ChannelModel().max_doppler:
             raise ValueError(
                 "Both --speed and --max-doppler are set. Give one of them."
             )
+        warn_unused("--speed takes its place", "max_doppler")
         doppler = oj.doppler_from_speed(options["speed"] / 3.6, options["carrier"])
     channel = oj.ChannelModel(
         profile, doppler, options["fading"], options["delay_mode"], **_antennas(options)
@@ -223,9 +232,15 @@ def max_delay(options: Options, link: "oj.Link | None" = None) -> int:
     return int(min(guards))
 
 
-def pilot(options: Options, kind: str, link: "oj.Link | None" = None) -> "oj.Pilot":
+def pilot(
+    options: Options,
+    kind: str,
+    link: "oj.Link | None" = None,
+    own: "oj.Frame | None" = None,
+) -> "oj.Pilot":
+    """The pilot for a link, or else for the frame `own`, or else for the options' frame."""
     count = senders(options)
-    own = frame(options) if link is None else link.frame
+    own = link.frame if link else own or frame(options)
     if kind == "none":
         return oj.NoPilot(own, send_antennas=count)
     if kind == "superimposed":

@@ -71,6 +71,7 @@ def _pilot(given: Options, max_delay: int) -> "oj.Pilot":
     if kind == "none":
         is_embedded = given["task"] != "receiver" and setup.suits_embedded_pilot(given)
         kind = "embedded" if is_embedded else "superimposed"
+    setup.warn_of_other_pilots(kind)
     return setup.pilot(given | {"max_delay": max_delay}, kind)
 
 
@@ -104,8 +105,8 @@ def _adapt(given: Options, code: "oj.MCS | float | None") -> Task:
         return _simulated(given, receiver(receive_antennas=antennas), "bits")
     y, bits = oj.read_frames(
         given["data"],
-        pilot,
         setup.qam(given),
+        pilot,
         bits=given["bits"] or "bits",
         names=setup.variable_names(given, "samples", "grid"),
         data_order=given["data_order"] or "columns",
@@ -133,6 +134,15 @@ def _told_bounds(given: Options) -> Task:
         raise ValueError(
             f"The task `{given['task']}` trains a receiver that is told the bounds, which is "
             "for one antenna at each end. Use the task `adapt`."
+        )
+    if given["task"] == "estimator" or (given["task"], given["estimator"]) == (
+        "noise",
+        "threshold",
+    ):
+        from otfs_jax.waveform.frame import require_otfs
+
+        require_otfs(
+            link.frame, "An estimator of the embedded pilot", "the task `adapt`"
         )
     delay = _longest_delay(given)
     bounds = delay, link.channel.max_doppler

@@ -9,7 +9,7 @@ import click
 import otfs_jax as oj
 from otfs_jax.cli import options, setup, tasks, values
 from otfs_jax.cli.command import Command
-from otfs_jax.cli.folder import run_in_folder
+from otfs_jax.cli.folder import RunFiles, run_in_folder
 
 _VALIDATION_SIZE = 256
 _MAX_GRADIENT = 1.0  # Of a coded frame. One that is not chaotic mostly stays below it.
@@ -29,7 +29,7 @@ _LINK_OPTIONS = (
 
 
 def _unused_options(given: setup.Options) -> tuple[str, ...]:
-    """The options that mean nothing to this run. Typing one is an error."""
+    """The options that mean nothing to this run. Typing one is an error or a warning."""
     if given["task"] == "prior":
         unused = _FILE_OPTIONS + _SIMULATION_OPTIONS + _LINK_OPTIONS + _CODE_OPTIONS
         reason = "`prior` draws random channels of its own"
@@ -46,6 +46,10 @@ def _unused_options(given: setup.Options) -> tuple[str, ...]:
         if setup.typed(name) or (name == "data" and given[name]):
             flag = "--" + name.replace("_", "-")
             raise ValueError(f"{flag} would have no effect: {reason}. Leave it out.")
+    if given["task"] != "noise":
+        setup.warn_unused("it is for the task `noise`", "estimator", "start_factor")
+    if given["task"] in ("noise", "estimator"):
+        setup.warn_unused("it is for `adapt` and `receiver`", "rounds", "iterations")
     return unused
 
 
@@ -118,7 +122,7 @@ def _summary(result: "oj.Training") -> str:
 @click.option(
     "--validation-size",
     type=int,
-    help="Examples that are scored to pick the best model, or 0 to keep the last.  [default: 256]",
+    help="Examples that pick the best model, or 0 for the last.  [default: 256, or all held out]",
 )
 @click.option(
     "--estimator",
@@ -158,7 +162,7 @@ def _summary(result: "oj.Training") -> str:
 @options.antennas
 @options.pilot(
     "none",
-    "With none: superimposed for `receiver` and for several senders, and otherwise embedded.",
+    "With none: embedded, but superimposed for `receiver`, several senders or another waveform.",
 )
 @options.devices
 def train(**given: Any) -> None:
@@ -186,7 +190,7 @@ def train(**given: Any) -> None:
 
     out = given["out"]
     settings = setup.settings(given, *unused)
-    files = "training.npz", "model.npz", "loss.png"
+    files = RunFiles("training.npz", ("model.npz",), "loss.png")
 
     def fit(checkpoint: Path) -> "oj.Training":
         return oj.train(

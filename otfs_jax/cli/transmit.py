@@ -98,7 +98,7 @@ def transmit(**given: Any) -> None:
                 "Both --oversample and --sample-rate are set. Give one of them."
             )
         rate = given["oversample"] * frame.sample_rate
-    is_chosen = setup.given("pilot", *setup.PILOT_KEYS["embedded"])
+    is_chosen = setup.is_set("pilot", *setup.PILOT_KEYS["embedded"])
     if not is_chosen and not setup.suits_embedded_pilot(given):
         given["pilot"] = "superimposed"
     _warn_of_unused_options(given)

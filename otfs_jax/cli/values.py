@@ -123,7 +123,7 @@ SPEED = Quantity(
     {"km/h": "1", "kmh": "1", "kph": "1", "m/s": "3.6", "mph": "1.609344"},
     "350, 350km/h or 97m/s",
 )
-RATE = Quantity({}, "0.0234375")
+CHIRP_RATE = Quantity({}, "0.0234375")
 COUNT = Quantity({}, "3")
 
 

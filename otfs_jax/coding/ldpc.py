@@ -116,12 +116,12 @@ class LDPC:
     def _check_reach(self) -> None:
         protected = self.num_blocks * _segments(self).length
         if protected > _HIGHEST_RATE * self.num_coded:
-            most = int(_HIGHEST_RATE * self.num_coded) - (protected - self.num_bits)
-            fix = f"at most {most} bits, a rate of {most / self.num_coded:.3f}, or "
+            limit = int(_HIGHEST_RATE * self.num_coded) - (protected - self.num_bits)
+            fix = f"at most {limit} bits, a rate of {limit / self.num_coded:.3f}, or "
             raise ValueError(
                 f"{self.num_bits} bits in {self.num_coded} are a rate of "
                 f"{self.num_bits / self.num_coded:.3f}, but with its CRCs the code reaches "
-                f"only {_HIGHEST_RATE}. Give {fix if most > 0 else ''}more coded bits."
+                f"only {_HIGHEST_RATE}. Give {fix if limit > 0 else ''}more coded bits."
             )
         # Graph 2 is not made for high rates, and a short block can lose too much of its core.
         is_doubtful = self.base_graph == 2 and protected > _SAFE_RATE * self.num_coded

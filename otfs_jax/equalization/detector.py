@@ -40,7 +40,8 @@ class Detection(eqx.Module):
     Attributes:
         symbols: Unbiased estimates of the data, `[..., M, N]`.
         noise_var: Their error variance, one value a frame. Where a waveform's cells fade
-            apart, as OFDM's do and the blocks of AFDM, it is one a cell, `[..., M, N]`.
+            apart, as OFDM's do and the blocks of AFDM, it is one a cell, `[..., M, N]`,
+            and means nothing in a cell with no data.
         llrs: ln P(1)/P(0), `[..., M, N, k]`, including the prior if there was one. With
             a code they are the decoder's, for the bits as they were sent.
         channel: The channel estimate, if the detection comes from a `Receiver`.
@@ -138,6 +139,15 @@ def checked_prior(
         )
     batch_shape(y=batch, prior=llrs.shape[: -len(shape)])
     return llrs
+
+
+def checked_pilot(pilot: Pilot | None, channel: AnyChannel, frame: Frame) -> Pilot:
+    """`pilot` if it fits the frame and the senders, or by default data in every cell."""
+    pilot = NoPilot(frame) if pilot is None else pilot
+    pilot.check_frame(frame)
+    if pilot.send_antennas is not None:
+        pilot.for_senders(channel.antennas[1] if channel.send_axes else None)
+    return pilot
 
 
 def with_sender_axis(prior: Array | None) -> Float[Array, "S M N k"] | None:
@@ -240,10 +250,7 @@ def detect(
         iterations = _ITERATIONS if code is None else turbo.ROUNDS
     iterations = whole_number("iterations", iterations, 1)
     check_share("damping", damping)
-    pilot = NoPilot(frame) if pilot is None else pilot
-    pilot.check_frame(frame)
-    if pilot.send_antennas is not None:
-        pilot.for_senders(channel.antennas[1] if channel.send_axes else None)
+    pilot = checked_pilot(pilot, channel, frame)
     if code is not None:
         check_code(code, qam, pilot)
     if exact_variance is None:

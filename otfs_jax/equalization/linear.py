@@ -171,8 +171,8 @@ def mmse(
         noise_var: σ², a scalar or one value a frame, at each antenna. A value below
             eps/32 of the channel's power counts as that, so the result stays finite.
         solver: "cg" runs conjugate gradients and hands a problem that stalls to
-            "cholesky", a banded factorisation with refinement. "auto" chooses from
-            the shapes. No solver returns an unconverged answer: it would be NaN.
+            "cholesky", a banded factorisation with refinement. "auto" is the same
+            as "cg". No solver returns an unconverged answer: it would be NaN.
         tolerance: The proven bound on the relative error at which iterations stop.
             The default is 5e-5 in complex64 and 1e-12 in complex128.
 

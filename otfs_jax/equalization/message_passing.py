@@ -80,10 +80,9 @@ def _graph(channel: AnyChannel, frame: Frame, doppler_taps: int) -> _Graph:
     rows = np.arange(m, dtype=np.int32)[None, None, :, None]
     columns = np.arange(n, dtype=np.int32)[None, None, None]
     shifts = shifts[..., None, None]
-    late, arrivals = np.divmod(rows + delays, m)
+    arrivals = (rows + delays) % m
     gains = jnp.take_along_axis(spectra[..., None], arrivals, 2)
-    # Without a guard on each symbol, an echo past the last row lands a symbol late.
-    turns = late * columns / n * (not blocks_of(frame).per_symbol)
+    turns = blocks_of(frame).symbols_late(rows + delays) * columns / n
     gains *= phasor(jnp.asarray(-2 * np.pi * turns, gains.real.dtype))
     gains = jnp.where(frame.sent_rows[rows], gains, 0)
     targets = arrivals * n + (columns + shifts) % n
@@ -198,7 +197,8 @@ def message_passing(
     if doppler_taps is not None:
         taps = min(whole_number("doppler_taps", doppler_taps, 1), taps)
     edges = (len(set(channel.delays)) * taps, math.prod(frame.shape))
-    fits_in_memory("The graph of message passing", edges, grid.dtype, _COPIES)
+    fix = "Give doppler_taps, or use mrc or detect."
+    fits_in_memory("The graph of message passing", edges, grid.dtype, _COPIES, fix)
     one = Bound(
         _detect,
         frame=frame,

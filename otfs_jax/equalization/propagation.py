@@ -78,12 +78,12 @@ def _doubt(excess: Float[Array, " B"]) -> Float[Array, " B"]:
 def linear_step(
     received: Complex[Array, "R B Q"],
     blocks: Banded,
-    solver_for: Callable[[Banded], Solver],
+    make_solver: Callable[[Banded], Solver],
     noise_var: Float[Array, " #R"],
     belief: Belief,
     pilot: Pilot,
     tolerance: float | None,
-    leverage: Float[Array, " R"] | None = None,
+    leverage: Float[Array, " R"] | None,
 ) -> tuple[Belief, Float[Array, " #R"]]:
     """The unbiased MMSE estimate given `belief`, and the noise variance that its fit implies.
 
@@ -112,7 +112,7 @@ def linear_step(
 
     amplitude = jnp.asarray(pilot.data_amplitude, belief.var.dtype)
     shifts = floored_shift(noise_var.min(), blocks) / (belief.var * amplitude**2)
-    step, recovered, lost = solver_for(blocks)(residual, shifts, tolerance)
+    step, recovered, lost = make_solver(blocks)(residual, shifts, tolerance)
     mean = belief.mean + scale(1 / (amplitude * recovered), to_grid(step, frame))
     var = belief.var * lost / recovered
 
@@ -146,8 +146,8 @@ def symbol_step(
     """Move `belief` towards what the constellation adds to `estimate`."""
     after = pooled(*qam.posterior(*estimate, prior=prior), pilot)
     # Where the constellation adds nothing, dividing the estimate out would blow up.
-    most = _MOST_KEPT if after.var.shape[1] == 1 else _MOST_KEPT_BY_A_CELL
-    kept = jnp.minimum(after.var / (estimate.var + TINY), most)
+    limit = _MOST_KEPT if after.var.shape[1] == 1 else _MOST_KEPT_BY_A_CELL
+    kept = jnp.minimum(after.var / (estimate.var + TINY), limit)
     mean = scale(1 / (1 - kept), after.mean - scale(kept, estimate.mean))
     var = jnp.maximum(after.var / (1 - kept), LEAST_VAR)
     mean = jnp.where(unknown_rows(pilot)[None, :, None], mean, 0)

@@ -3,7 +3,7 @@
 It works on the delay rows in time, `[M, N]`. For each row m in turn, with its taps h_p:
 
     combined = row + Σ_p conj(h_p)·residual[m + d_p] / Σ_p |h_p|²
-    row = combined + damping · (the nearest points to it, decided along Doppler − combined)
+    row = combined + decision_weight · (the nearest points to it, decided along Doppler − combined)
 
 and the residual loses the change at once.
 """
@@ -30,7 +30,7 @@ from otfs_jax.waveform.modem import to_blocks
 
 # From this order on, the authors damp the decisions, and start from zeros.
 _DENSE_ORDER = 64
-_DENSE_DAMPING = 0.25
+_DENSE_WEIGHT = 0.25
 
 
 class _State(NamedTuple):
@@ -60,7 +60,7 @@ def _detect(
     frame: Frame,
     qam: Constellation,
     iterations: int,
-    damping: float,
+    decision_weight: float,
 ) -> Complex[Array, "M N"]:
     m, n = frame.shape
     sent = int(frame.sent_rows.sum())
@@ -82,7 +82,7 @@ def _detect(
         combined = row + (weights * residual[arrivals]).sum(0)
         symbols = jnp.fft.fft(combined, norm="ortho")
         decided = jnp.fft.ifft(qam.nearest(symbols), norm="ortho")
-        new = (1 - damping) * combined + damping * decided
+        new = (1 - decision_weight) * combined + decision_weight * decided
         return residual.at[arrivals].add(gains * (row - new)[None]), (new, symbols)
 
     def iterate(state: _State) -> _State:
@@ -116,7 +116,7 @@ def mrc(
     qam: Constellation,
     iterations: int = 50,
     *,
-    damping: float | None = None,
+    decision_weight: float | None = None,
 ) -> Complex[Array, "... M N"]:
     """The MRC rake detector of Thaj and Viterbo (2020), with their code's defaults.
 
@@ -131,18 +131,19 @@ def mrc(
         noise_var: σ², a scalar or one value a frame.
         qam: The constellation.
         iterations: The most passes over the rows.
-        damping: The weight of the decisions: by default 1, and 0.25 from 64 points on.
+        decision_weight: How far a row moves from its estimate to its decisions: by default
+            1, and 0.25 from 64 points on.
     """
     require_plain_otfs(channel, frame, "mrc")
     grid, channel, variance = checked_inputs(y, channel, frame, noise_var)
-    if damping is None:
-        damping = 1.0 if qam.order < _DENSE_ORDER else _DENSE_DAMPING
-    check_share("damping", damping)
+    if decision_weight is None:
+        decision_weight = 1.0 if qam.order < _DENSE_ORDER else _DENSE_WEIGHT
+    check_share("decision_weight", decision_weight)
     one = Bound(
         _detect,
         frame=frame,
         qam=qam,
         iterations=whole_number("iterations", iterations, 1),
-        damping=float(damping),
+        decision_weight=float(decision_weight),
     )
     return map_batch(one, (grid, 2), (channel, 2), (variance, 0))

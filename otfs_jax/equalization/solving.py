@@ -92,6 +92,11 @@ def _solve_banded(
     return Solved(scale(factors, solve(scaled)), recovered, lost)
 
 
+def _least_shift(peak: Float[Array, ""]) -> Float[Array, ""]:
+    """The least shift that rounding does not hide on a diagonal of up to `peak`."""
+    return 16 * jnp.finfo(peak.dtype).eps * peak + 1e-30
+
+
 def _dense_solver(blocks: Banded, frame: Frame, rows: np.ndarray) -> Solver:
     m, n = frame.shape
     senders = blocks.antennas[1]
@@ -109,9 +114,7 @@ def _dense_solver(blocks: Banded, frame: Frame, rows: np.ndarray) -> Solver:
     adjoint = cells.reshape(len(cells), -1, n).T
     gram = product(adjoint, adjoint.conj().mT)
     peak = lax.stop_gradient(jnp.diagonal(gram, 0, 1, 2).real.max())
-    least = (
-        16 * jnp.finfo(peak.dtype).eps * peak + 1e-30
-    )  # That rounding does not hide.
+    least = _least_shift(peak)
 
     def solve(residual: Array, shifts: Array, _: float | None) -> Solved:
         shifts = jnp.maximum(by_symbol(shifts), least)
@@ -142,7 +145,10 @@ def mmse_shares(
 
 def zf_noise_gains(blocks: Banded, frame: Frame) -> Float[Array, "S #M #N"]:
     """The factor on σ² in each cell of `zf`'s result: the limit of MMSE's, as σ² vanishes."""
-    peak = blocks.row_energy().max()
-    shift = 64 * blocks.antennas[0] * jnp.finfo(peak.dtype).eps * peak + 1e-30
+    # A diagonal of HᴴH sums over the antennas, and OFDM's has peaks where the taps add up.
+    typical = 4 * blocks.antennas[0] * blocks.row_energy().max()
+    shift = _least_shift(
+        jnp.maximum(typical, waveform_of(frame).energies(blocks).max())
+    )
     recovered, lost = mmse_shares(blocks, frame, shift, exact=True)
     return lost / (recovered * shift)

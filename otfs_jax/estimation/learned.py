@@ -51,13 +51,15 @@ class LearnedEstimator(Estimator):
         self.width = whole_number("width", width, 1)
         key = jax.random.key(0) if key is None else key
         start = jax.random.normal(key, (_FEATURES + 1, self.width), jnp.float32) * 0.4
-        self.hidden, self.offsets = start[:-1], start[-1]
+        self.hidden = start[:-1]
+        self.offsets = start[-1]
         self.delay_bias = jnp.zeros(self.max_delay + 1, jnp.float32)
         self.output = jnp.zeros(self.width, jnp.float32)
 
     def estimate(self, y: Array, pilot: Any, noise_var: Array) -> Estimate:
         modes = Modes(y, pilot, self.max_doppler, self.max_delay)
-        noise, energies = noise_var / modes.pilot_energy, power(modes.values)
+        noise = noise_var / modes.pilot_energy
+        energies = power(modes.values)
         powers = tap_powers(energies, modes.gains**2, noise)
         expected = powers * modes.gains**2 + noise
         logarithms = [

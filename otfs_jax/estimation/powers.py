@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 FLOOR = 0.05
+"""The power left to an empty tap, in standard deviations of its estimate."""
 
 
 def tap_powers(
@@ -18,7 +19,8 @@ def tap_powers(
     `floor` times the estimate's own standard deviation, so it is damped, not dropped.
     """
     ratios = energies / noise
-    weights, snr = gains, jnp.zeros_like(ratios[:, :1])
+    weights = gains
+    snr = jnp.zeros_like(ratios[:, :1])
     spread = jnp.sum(gains**2, -1, keepdims=True) ** -0.5
     for _ in range(2):
         information = jnp.sum(weights * gains, -1, keepdims=True)

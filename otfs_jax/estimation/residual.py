@@ -4,14 +4,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from otfs_jax.channel.taps import AnyChannel
+from otfs_jax.equalization.detector import checked_pilot
 from otfs_jax.equalization.linear import checked_inputs, grid_rank
 from otfs_jax.equalization.loop import KnownChannel, Schedule, propagate
+from otfs_jax.equalization.solving import dense_bytes
 from otfs_jax.linalg.planar import power
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
-from otfs_jax.waveform.constellation import Constellation
+from otfs_jax.waveform.constellation import Constellation, decodable_noise
 from otfs_jax.waveform.frame import Frame
-from otfs_jax.waveform.layout import NoPilot, Pilot
+from otfs_jax.waveform.layout import Pilot
 
 _ITERATIONS = 12
 
@@ -26,14 +28,15 @@ def residual_noise_var(
 ) -> Float[Array, "..."]:
     """Estimate σ² for each frame by detecting its symbols. Error in `channel` counts as noise."""
     grid, channel, _ = checked_inputs(y, channel, frame)
-    one = Bound(_estimate, qam, NoPilot(frame) if pilot is None else pilot)
-    return map_batch(one, (grid, grid_rank(channel)), (channel, channel.rank))
+    one = Bound(_estimate, qam, checked_pilot(pilot, channel, frame))
+    frames = (grid, grid_rank(channel)), (channel, channel.rank)
+    extra = dense_bytes(frame, max(channel.antennas), grid.dtype)
+    return map_batch(one, *frames, extra_bytes=extra)
 
 
 def _estimate(qam: Constellation, pilot: Pilot, y: Array, channel: AnyChannel) -> Array:
     y = y.reshape(-1, *pilot.frame.shape)
-    # About the noise at which this constellation starts to be decoded.
-    start = 0.4 / qam.order * jnp.mean(power(y))
+    start = decodable_noise(qam) * jnp.mean(power(y))
     known = KnownChannel.of(channel, pilot)
     schedule = Schedule.plain(_ITERATIONS, start.dtype)
     end = propagate(y, known, start[None], None, pilot, qam, schedule, least_noise=0.0)

@@ -21,10 +21,8 @@ def remove_carrier_offset(
     """Shift samples `[..., T]` down by `offset` hertz, a scalar or one value a frame."""
     signal = as_complex(samples)
     cycles = jnp.asarray(offset, signal.real.dtype)[..., None] / sample_rate
-    rank, time = (
-        max(signal.ndim, cycles.ndim),
-        jnp.arange(signal.shape[-1], dtype=cycles.dtype),
-    )
+    rank = max(signal.ndim, cycles.ndim)
+    time = jnp.arange(signal.shape[-1], dtype=cycles.dtype)
     signal, cycles, time = (
         lax.broadcast_to_rank(v, rank) for v in (signal, cycles, time)
     )
@@ -45,7 +43,8 @@ def preamble_scores(
         offsets: The carrier offsets to try, in hertz.
         sample_rate: In hertz.
     """
-    signal, known = as_complex(samples), as_complex(preamble)
+    signal = as_complex(samples)
+    known = as_complex(preamble)
     signal = signal / (jnp.abs(signal).max() + 1e-30)
     copies = remove_carrier_offset(known, -jnp.asarray(offsets) / sample_rate, 1.0)
     spectra = jnp.fft.fft(signal)[None] * jnp.fft.fft(copies, len(signal)).conj()

@@ -30,7 +30,8 @@ class ThresholdEstimator(Estimator):
         self.threshold = real_number("threshold", threshold)
 
     def estimate(self, y: Array, pilot: Any, noise_var: Array) -> Estimate:
-        window, frame = Window.of(pilot), pilot.frame
+        window = Window.of(pilot)
+        frame = pilot.frame
         gains = window.read(y, pilot)
         found = power(gains * pilot.value(y.dtype)) >= self.threshold**2 * noise_var
         cycles = np.array(window.bins) * frame.doppler_resolution / frame.sample_rate

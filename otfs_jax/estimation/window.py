@@ -16,6 +16,8 @@ from otfs_jax.waveform.frame import Frame, blocks_of
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.pilots import EmbeddedPilot
 
+_ENOUGH_SPARE = 32  # Empty cells, whose mean power is then good to a fifth.
+
 
 @dataclass(frozen=True)
 class Window:
@@ -38,8 +40,9 @@ class Window:
         """The window of an embedded pilot, up to `max_delay` or as far as it is guarded."""
         if not isinstance(pilot, EmbeddedPilot):
             raise ValueError(
-                f"The pilot is a {type(pilot).__name__}, but this estimator reads the "
-                "guard of an EmbeddedPilot. Use one, or use LMMSEEstimator."
+                f"The pilot is a {type(pilot).__name__}, but this estimate reads the "
+                "guard of an EmbeddedPilot. Use one with OTFS, or else a SuperimposedPilot "
+                "with SpectrumEstimator or LMMSEEstimator."
             )
         max_delay = pilot.max_delay if max_delay is None else max_delay
         if max_delay > pilot.max_delay:
@@ -68,8 +71,7 @@ class Window:
         row, column = self.position
         rows = row + np.arange(self.max_delay + 1)[:, None]
         columns = (column + np.array(self.bins)) % n
-        # Without a guard on each symbol, an echo past the last row lands a symbol late.
-        late = rows // m * (not blocks_of(self.frame).per_symbol)
+        late = blocks_of(self.frame).symbols_late(rows)
         turn = np.exp(2j * np.pi * late * columns / n).astype(y.dtype)
         cells = y[..., rows % m, columns[None]]
         return cells * np.broadcast_to(turn, cells.shape) / pilot.value(y.dtype)
@@ -121,7 +123,7 @@ class Modes(eqx.Module):
 
     def noise_var(self) -> Float[Array, ""]:
         """Estimate the noise variance of the received grid."""
-        if self.spare.size >= 32:
+        if self.spare.size >= _ENOUGH_SPARE:
             return power(self.spare).mean() * self.pilot_energy
         # Few cells are sure to be empty, but most of the weakest modes are.
         cells = jnp.concatenate([self.values, self.spare], axis=-1)

@@ -132,8 +132,9 @@ def _unless_it_is_one(
             raise
         variable.read_complex(np.s_[:1, :1])  # Columns of I and Q are not antennas.
         return _along(variable, int(np.argmin(shape)), opened)
-    *batch, count = (1, *shape[: len(shape) + 1 - len(source.shape)])
-    if np.prod(batch) == 1 or count not in _SEVERAL:
+    leading = shape[: len(shape) + 1 - len(source.shape)]  # Those that count frames.
+    count = leading[-1] if leading else 1
+    if np.prod(leading[:-1]) == 1 or count not in _SEVERAL:
         return Antennas([source])
     return Antennas(
         [source],

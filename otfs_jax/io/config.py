@@ -30,7 +30,8 @@ def read_settings(
             f"{path} has format_version {version}, but this otfs-jax reads up to "
             f"{_VERSION}. Upgrade otfs-jax."
         )
-    shared, own = {}, {}
+    shared = {}
+    own = {}
     everything = {key for keys in known.values() for key in keys}
     for name, value in table.items():
         if not isinstance(value, dict):

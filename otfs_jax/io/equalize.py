@@ -20,6 +20,7 @@ from otfs_jax.io.references import split_reference
 from otfs_jax.io.request import Request
 from otfs_jax.io.result_files import check_room, write_result
 from otfs_jax.io.source import signal_variable
+from otfs_jax.io.variables import Variable
 from otfs_jax.learning.saved import load_model
 from otfs_jax.receiver.receiver import Receiver
 from otfs_jax.recording.methods import EQUALIZERS
@@ -106,7 +107,6 @@ def equalize_file(
             axis could also count frames. The senders are the pilot's `send_antennas`.
     """
     inputs = _inputs(path)
-    file, name = inputs[0]
     files = [file for file, _ in inputs]
     chosen = dict(names or {})
     for role in chosen:
@@ -135,7 +135,7 @@ def equalize_file(
         max_carrier_offset=max_carrier_offset,
         paths=paths,
         delay_mode=delay_mode,
-        names=_names(name, chosen),
+        names=chosen,
         code=code,
         receive_antennas=antenna_count("receive_antennas", receive_antennas)
         or getattr(model, "receive_antennas", None),
@@ -144,13 +144,14 @@ def equalize_file(
     recording = recordings[0]
     if recording.format != "raw" and (sample_type or byte_order != "little"):
         recording.warnings.append(
-            f"--sample-type and --byte-order have no effect: {file} is not raw IQ."
+            f"--sample-type and --byte-order have no effect: {files[0]} is not raw IQ."
         )
     signals = [
-        signal_variable(each, _names(name, chosen), sent.frame)
+        signal_variable(each, name, chosen, sent.frame)
         for each, (_, name) in zip(recordings, inputs, strict=True)
     ]
     variables = [variable for variable, _ in signals]
+    _check_distinct(variables)
     for each in variables:
         each.open()  # A damaged file is the first thing to report.
     variable, role = signals[0]
@@ -176,18 +177,16 @@ def equalize_file(
 def _inputs(path: PathLike | Sequence[PathLike]) -> list[tuple[Path, str | None]]:
     """Each antenna's file, and its variable if one is named."""
     paths = [path] if isinstance(path, str | os.PathLike) else list(path)
-    inputs = [split_reference(each) for each in paths]
-    if not inputs or len({(file.resolve(), name) for file, name in inputs}) < len(
-        inputs
-    ):
+    if not paths:
+        raise ValueError("The inputs are []. Give each antenna's file once.")
+    return [split_reference(each) for each in paths]
+
+
+def _check_distinct(variables: list[Variable]) -> None:
+    if len({(each.path.resolve(), each.name) for each in variables}) < len(variables):
         raise ValueError(
-            f"The inputs are {[str(each) for each in paths]}. Give each antenna's file once."
+            f"The inputs are {[str(each) for each in variables]}. Give each antenna's file once."
         )
-    return inputs
-
-
-def _names(samples: str | None, chosen: dict[str, str]) -> dict[str, str]:
-    return ({"samples": samples} if samples else {}) | chosen
 
 
 def _check_output(out: Path, paths: list[Path], overwrite: bool) -> None:

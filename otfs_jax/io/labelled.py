@@ -10,6 +10,7 @@ from otfs_jax.io.antennas import open_antennas
 from otfs_jax.io.bit_files import read_bits
 from otfs_jax.io.extras import sample_rates
 from otfs_jax.io.recording import Recording
+from otfs_jax.io.references import split_reference
 from otfs_jax.io.source import signal_variable
 from otfs_jax.recording.conditioning import condition_recording
 from otfs_jax.recording.places import Place, correct_frames
@@ -20,8 +21,8 @@ from otfs_jax.waveform.layout import Pilot
 
 def read_frames(
     path: PathLike,
-    pilot: Pilot,
     qam: Constellation,
+    pilot: Pilot,
     *,
     bits: PathLike = "bits",
     names: Mapping[str, str] | None = None,
@@ -33,8 +34,8 @@ def read_frames(
     Args:
         path: A file that `equalize_file` reads, with received grids or with the samples
             of frames that follow each other directly.
-        pilot: The pilot that was sent, with its frame.
         qam: The constellation.
+        pilot: The pilot that was sent, with its frame.
         bits: The variable with the true bits, as NAME, FILE or FILE:NAME.
         names: Another name for the variable "samples" or "grid".
         data_order: How the file's bits fill the data cells. They are returned by columns.
@@ -44,8 +45,9 @@ def read_frames(
     frame = pilot.frame
     for role in names or {}:
         one_of("kind of variable", role, ("samples", "grid"))
-    recording = Recording(path)
-    variable, role = signal_variable(recording, names or {}, frame)
+    file, name = split_reference(path)
+    recording = Recording(file)
+    variable, role = signal_variable(recording, name, names or {}, frame)
     rate = next(iter(sample_rates(recording, variable, frame, None)))
     ratio = rate / frame.sample_rate
     stated = antenna_count("receive_antennas", receive_antennas)

@@ -16,7 +16,8 @@ from otfs_jax.io.channel_files import PATH_NAMES, GivenChannel
 from otfs_jax.io.variables import Variable
 from otfs_jax.waveform.frame import Frame
 
-_OFF_GRID = 0.05  # Samples.
+OFF_GRID = 0.05
+"""The samples by which a delay may miss a whole number, and still count as it."""
 _interpolation = jax.jit(interpolation, static_argnums=1)
 
 
@@ -81,7 +82,7 @@ def _lags(variable: Variable, frame: Frame, delay_mode: str | None) -> np.ndarra
         )
     frame.check_delay(math.floor(lags.max(initial=0)))
     miss = np.abs(lags - np.round(lags))
-    if delay_mode is None and miss.max(initial=0) > _OFF_GRID:
+    if delay_mode is None and miss.max(initial=0) > OFF_GRID:
         raise ValueError(
             f"{variable} has a delay of {lags.flat[miss.argmax()]:.2f} samples, between two. "
             "Say how the channel treated it, with --delay-mode nearest, up or fractional."

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-import equinox as eqx
 import numpy as np
 
 from otfs_jax.atomic import PathLike
@@ -21,7 +20,7 @@ from otfs_jax.recording.methods import choose_method
 from otfs_jax.recording.preambles import checked_preamble
 from otfs_jax.recording.report import EqualizeReport
 from otfs_jax.waveform.constellation import Constellation
-from otfs_jax.waveform.layout import NoPilot, Pilot
+from otfs_jax.waveform.layout import NoPilot, Pilot, is_same_pilot
 from otfs_jax.waveform.pilots import EmbeddedPilot
 
 
@@ -59,7 +58,7 @@ class Request:
     def readings(
         self, recording: Recording, variables: Sequence[Variable], role: str | None
     ) -> tuple[Iterator[list[Reading]], bool]:
-        """The readings at each likely sample rate, and whether there is more than one rate.
+        """The readings at each likely sample rate, and whether any is not the frame's.
 
         `variables` holds one signal for each input, and `recording` is the first input.
         """
@@ -165,12 +164,12 @@ class Request:
             self.receiver,
             self.pilot,
             self.qam,
-            self._estimates,
-            self.max_delay,
-            self.max_doppler,
-            finds_carrier,
-            self.code,
-            antennas.count,
+            estimates=self._estimates,
+            max_delay=self.max_delay,
+            max_doppler=self.max_doppler,
+            finds_carrier=finds_carrier,
+            code=self.code,
+            receive_antennas=antennas.count,
         )
         search = {
             "preamble": preamble,
@@ -216,12 +215,11 @@ class Request:
         if isinstance(self.receiver, TunedMMSE) and reading.channel:
             unused["the model has its own"] = [("--noise-var", self.noise_var)]
         if model:
-            is_same = eqx.tree_equal(
-                self.stated_pilot, model.pilot.squeezed(), rtol=1e-5
-            )
+            stated = self.stated_pilot
+            is_same = stated is None or is_same_pilot(stated, model.pilot)
             differs = self.max_delay != model.max_delay
             unused["the model has its own"] = [
-                ("--pilot", None if is_same else self.stated_pilot),
+                ("--pilot", None if is_same else stated),
                 ("--max-delay", self.max_delay if differs else None),
                 ("--max-doppler", self.max_doppler),
             ]

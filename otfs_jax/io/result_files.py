@@ -98,10 +98,12 @@ def write_result(
     method = reading.method
     pilot = method.pilot
     stream = reading.signal if reading.source.is_stream else None
-    score = Score(pilot, method.qam, true, data_order, stream, not reading.channel)
+    score = Score(pilot, method.qam, true, data_order, stream)
     sums = dict.fromkeys(("carrier_offset", "clock_error", "dc_offset"), np.zeros(()))
     span = _span(reading)
-    is_hidden = (False if span > _SHORT else None) if progress else True
+    is_hidden = not progress
+    if progress and span <= _SHORT:
+        is_hidden = None  # Shown on a terminal alone.
     bar = Bar(span, unit="sample", unit_scale=True, disable=is_hidden)
     collector = Collector(payload, method.code) if payload and method.code else None
     with Spool(out) as spool, collector or nullcontext(), bar:

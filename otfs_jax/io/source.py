@@ -11,21 +11,32 @@ from otfs_jax.waveform.frame import Frame
 
 
 def signal_variable(
-    recording: Recording, names: Mapping[str, str], frame: Frame
+    recording: Recording, own: str | None, names: Mapping[str, str], frame: Frame
 ) -> tuple[Variable, str | None]:
-    """The samples or the grid, under the user's name or a usual one, and which if it is told."""
+    """The samples or the grid, under the user's name or a usual one, and which if it is told.
+
+    `own` is the NAME of a file that was given as FILE:NAME.
+    """
     if "samples" in names and "grid" in names:
         raise ValueError(
             "Both --samples-name and --grid-name are set. Give one of them."
         )
     for role in "samples", "grid":
         if role in names:
+            if own not in (None, names[role]):
+                raise ValueError(
+                    f"{recording.path}:{own} names a variable, and --{role}-name names "
+                    f"{names[role]}. Give one of them."
+                )
             return recording.lookup(f"--{role}-name", names[role], role), role
-    variable = recording.require(
-        "--samples-name or --grid-name",
-        *("samples", "grid", "y"),
-        least=frame.num_subcarriers * frame.num_symbols,
-    )
+    if own:
+        variable = recording.require("FILE:NAME", own)
+    else:
+        variable = recording.require(
+            "--samples-name or --grid-name",
+            *("samples", "grid", "y"),
+            least=frame.num_subcarriers * frame.num_symbols,
+        )
     return variable, "grid" if variable.name.lower().endswith("grid") else None
 
 
@@ -41,7 +52,7 @@ class Source:
 
     @staticmethod
     def open(
-        variable: Variable, role: str | None, frame: Frame, ratio: float = 1.0
+        variable: Variable, role: str | None, frame: Frame, ratio: float
     ) -> "Source":
         """Find the frames in a variable with `ratio` samples for each of the frame's."""
         shape = variable.shape

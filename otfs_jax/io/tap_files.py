@@ -7,6 +7,7 @@ import numpy as np
 
 from otfs_jax.channel.taps import Channel
 from otfs_jax.io.channel_files import GivenChannel
+from otfs_jax.io.path_files import OFF_GRID
 from otfs_jax.io.variables import Variable
 from otfs_jax.waveform.frame import Frame
 
@@ -60,7 +61,7 @@ def _listed_delays(variable: Variable, frame: Frame) -> tuple[int, ...]:
     """Whole numbers are samples, and anything else is seconds."""
     values = variable.read().real.ravel()
     lags = values * frame.sample_rate if (values % 1).any() else values
-    if not lags.size or lags.min() < 0 or np.abs(lags - lags.round()).max() > 0.05:
+    if not lags.size or lags.min() < 0 or np.abs(lags - lags.round()).max() > OFF_GRID:
         raise ValueError(
             f"{variable} is {values[:6]}, but taps lie on whole samples. List each row's "
             "delay in samples or seconds, or give paths."

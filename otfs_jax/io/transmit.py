@@ -16,6 +16,7 @@ from otfs_jax.io.formats import check_size, format_of
 from otfs_jax.io.payloads import payload_messages
 from otfs_jax.io.raw import part_type
 from otfs_jax.io.recording import open_variable
+from otfs_jax.io.references import split_reference
 from otfs_jax.io.sample_files import PEAK, write_samples
 from otfs_jax.io.sigmf_files import write_sigmf_metadata
 from otfs_jax.io.spool import Spool
@@ -29,7 +30,6 @@ from otfs_jax.waveform.modem import modulate
 from otfs_jax.waveform.qam import QAM
 
 _VERSION = 1
-_ARRAYS = ("npy", "npz", "mat")
 _MOST_PHASES = 2**14  # Of the polyphase filter.
 
 
@@ -106,7 +106,7 @@ def transmit_file(
     rate = frame.sample_rate * float(ratio)
     burst = whole_number("frames_per_preamble", frames_per_preamble, 1)
     silence = np.zeros(whole_number("gap", gap, 0))
-    lead = np.ravel([] if preamble is None else preamble)
+    lead = _preamble(preamble)
     code = settled_code(code, None, qam, pilot)
     check_order(code, data_order)
     if payload is not None:
@@ -116,6 +116,8 @@ def transmit_file(
         shape = (code.num_bits,) if code else (pilot.num_data, qam.bits_per_symbol)
         source = _random_bits(whole_number("frames", frames, 1), shape, seed)
     elif code:
+        # The coded bits would replace the messages.
+        refuse_same(split_reference(bits)[0], *files, role="file of messages")
         source = read_messages(open_variable("--bits", bits, "bits"), code.num_bits)
     else:
         source = read_bits(
@@ -160,6 +162,15 @@ def transmit_file(
     return files
 
 
+def _preamble(given: np.ndarray | None) -> np.ndarray:
+    samples = np.asarray([] if given is None else given)
+    if samples.squeeze().ndim > 1 or not np.isfinite(samples).all():
+        raise ValueError(
+            f"The preamble has shape {samples.shape}. Give one vector of finite samples."
+        )
+    return samples.ravel()
+
+
 def _files(path: Path, kind: str, senders: int | None) -> tuple[list[Path], list[Path]]:
     """The samples' files, and those of the bits and the metadata if they have their own."""
     if kind in ("npz", "mat"):
@@ -170,15 +181,12 @@ def _files(path: Path, kind: str, senders: int | None) -> tuple[list[Path], list
             raise ValueError(
                 f"{path} would be an archive. End its name in .sigmf-meta."
             )
-        return [path.with_suffix(".sigmf-data")], [
-            bits,
-            path.with_suffix(".sigmf-meta"),
-        ]
+        meta = path.with_suffix(".sigmf-meta")
+        return [path.with_suffix(".sigmf-data")], [bits, meta]
     if kind == "npy" or senders is None:
         return [path], [bits]
-    return [path.with_suffix(f".{index}{path.suffix}") for index in range(senders)], [
-        bits
-    ]
+    streams = [path.with_suffix(f".{index}{path.suffix}") for index in range(senders)]
+    return streams, [bits]
 
 
 def _write_streams(
@@ -191,7 +199,7 @@ def _write_streams(
 ) -> None:
     """Write all senders to one file, or each to its own, on one scale."""
     gain = 1.0
-    if kind not in _ARRAYS:
+    if kind != "npy":
         gain = PEAK / max(np.abs(block).max() for block in signal.blocks())
     is_shared = len(paths) == 1
     shape = (*senders, signal.length) if is_shared else (signal.length,)

@@ -14,7 +14,7 @@ _FORMAT = "otfs-jax training"
 _VERSION = 2
 
 
-class Progress(NamedTuple):
+class TrainingState(NamedTuple):
     """All that changes while a model trains.
 
     Attributes:
@@ -32,7 +32,7 @@ class Progress(NamedTuple):
     scores: dict[int, float]
 
 
-def save_progress(path: PathLike | None, run: Run, now: Progress) -> None:
+def save_state(path: PathLike | None, run: Run, now: TrainingState) -> None:
     """Store `now` with the run that it belongs to, once a step has been made."""
     if path is None or not now.losses or jax.process_index() != 0:
         return
@@ -46,7 +46,7 @@ def save_progress(path: PathLike | None, run: Run, now: Progress) -> None:
     write_archive(path, header, (now.parameters, now.optimizer_state, now.best))
 
 
-def load_progress(path: PathLike | None, run: Run, start: Progress) -> Progress:
+def load_state(path: PathLike | None, run: Run, start: TrainingState) -> TrainingState:
     """What is stored for this same run, or `start` if there is no file yet."""
     if path is None:
         return start
@@ -59,7 +59,9 @@ def load_progress(path: PathLike | None, run: Run, start: Progress) -> Progress:
     trees = start.parameters, start.optimizer_state
     if header["version"] == 1:  # It has no validation, which begins from here.
         parameters, optimizer_state = fill(trees, arrays, path)
-        return Progress(parameters, optimizer_state, parameters, header["losses"], {})
+        return TrainingState(
+            parameters, optimizer_state, parameters, header["losses"], {}
+        )
     parameters, optimizer_state, best = fill((*trees, start.best), arrays, path)
     scores = dict(header["scores"])
-    return Progress(parameters, optimizer_state, best, header["losses"], scores)
+    return TrainingState(parameters, optimizer_state, best, header["losses"], scores)

@@ -1,6 +1,7 @@
 """Losses on a receiver's output, and on frames simulated for the purpose."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -73,6 +74,12 @@ def link_loss(
     """
     one_of("loss", over, ("bits", "symbols"))
     links = [links] if isinstance(links, Link) else list(links)
+    for link in links:
+        if replace(link, channel=links[0].channel) != links[0]:
+            raise ValueError(
+                f"{link} and {links[0]} differ in more than their channel. Give all links "
+                "the same frame, constellation and precision."
+            )
     ends = np.ravel(snr_db).astype(float)
     if len(ends) not in (1, 2) or not np.isfinite(ends).all():
         raise ValueError(

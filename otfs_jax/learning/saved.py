@@ -34,12 +34,14 @@ _CLASSES = {
 
 def save_model(path: PathLike, model: Any, notes: dict[str, Any] | None = None) -> None:
     """Write `model` to one file, atomically. `notes` is any JSON to keep with it."""
-    header = {
+    header: dict[str, Any] = {
         "format": _FORMAT,
         "version": _VERSION,
         "model": describe(model),
         "notes": notes,
     }
+    if isinstance(frame := getattr(model, "frame", None), Frame):
+        header["model"]["frame"] = describe(frame)  # Of a user's own model too.
     write_archive(path, header, model)
 
 

@@ -17,7 +17,7 @@ from jaxtyping import Array
 from otfs_jax.atomic import PathLike
 from otfs_jax.checks import real_number, seed_number, whole_number
 from otfs_jax.fingerprint import fingerprint
-from otfs_jax.learning.checkpoint import Progress, load_progress, save_progress
+from otfs_jax.learning.checkpoint import TrainingState, load_state, save_state
 from otfs_jax.learning.examples import DrawnExamples, Examples
 from otfs_jax.linalg.planar import power
 from otfs_jax.parallel.bound import Bound
@@ -159,7 +159,7 @@ def train(
         changes, state = optimizer.update(slopes, state, parameters)
         return optax.apply_updates(parameters, changes), state
 
-    def validated(now: Progress) -> Progress:
+    def validated(now: TrainingState) -> TrainingState:
         step = len(now.losses)
         if validation_size == 0 or step in now.scores:
             return now
@@ -169,7 +169,7 @@ def train(
         best = now.parameters if _best_step(scores) == step else now.best
         return now._replace(best=best, scores=scores)
 
-    def advanced(now: Progress) -> Progress | None:
+    def advanced(now: TrainingState) -> TrainingState | None:
         """The state after one more update, unless that is not finite."""
         batch = examples.batch(seed, len(now.losses), batch_size)
         values, slopes = over_devices(Bound(one_gradient, now.parameters), batch)
@@ -195,7 +195,7 @@ def train(
         digest(model),
         describe(model) if isinstance(model, eqx.Module) else None,
     ]
-    start = Progress(parameters, optimizer.init(parameters), parameters, [], {})
+    start = TrainingState(parameters, optimizer.init(parameters), parameters, [], {})
     functions = {}
     if checkpoint is not None or jax.process_count() > 1:
         example = jax.tree.map(lambda stack: stack[0], examples.batch(seed, 0, 1))
@@ -206,7 +206,7 @@ def train(
         }
     run = Run(settings, functions)
     check_hosts_agree(run, checkpoint=checkpoint is not None)
-    now = load_progress(checkpoint, run, start)
+    now = load_state(checkpoint, run, start)
     good = now  # The last state whose loss is known to be finite.
     saved = time.monotonic()
     try:
@@ -227,10 +227,10 @@ def train(
                 now = following
                 bar.advance(1, f"loss {np.mean(now.losses[-20:]):.4g}")
                 if time.monotonic() - saved > _SAVE_EVERY:
-                    save_progress(checkpoint, run, good)
+                    save_state(checkpoint, run, good)
                     saved = time.monotonic()
     finally:
-        save_progress(checkpoint, run, good)
+        save_state(checkpoint, run, good)
 
     now = validated(now)
     return Training(

@@ -24,7 +24,8 @@ def _combine(
     diagonals: Sequence[Array], offsets: Sequence[int], wrapped: Array
 ) -> Array:
     """Σ_p diagonals[p] times the wrapped vector delayed by offsets[p]."""
-    before, length = max(*offsets, 0), diagonals[0].shape[-1]
+    before = max(*offsets, 0)
+    length = diagonals[0].shape[-1]
     return add_all(
         [
             diagonal * wrapped[..., before - d : before - d + length]
@@ -51,7 +52,8 @@ def _filtered(diagonals: Array, offsets: tuple[int, ...], wrapped: Array) -> Arr
 @partial(_filtered.defjvp, symbolic_zeros=True)
 def _(offsets: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # Slices run fastest, but each transposes into a pad. One gather does not.
-    (diagonals, wrapped), length = primals, primals[0].shape[-1]
+    diagonals, wrapped = primals
+    length = primals[0].shape[-1]
     terms = [
         (weights * delayed(values, offsets, length)).sum(-3)
         for weights, values in ((tangents[0], wrapped), (diagonals, tangents[1]))

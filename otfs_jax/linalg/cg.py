@@ -1,6 +1,7 @@
 """Preconditioned conjugate gradients that stop on a proven bound of the error."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,17 @@ from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import inner, ratio, scale, stored
 
 _EXACT_STEPS = 600  # Enough for a preconditioner that is off by a factor of 1,000.
+
+
+class _State(NamedTuple):
+    """`previous` is the last step's rᴴz, and `excess` what ‖r‖² has still to lose."""
+
+    steps: Array | int
+    u: Array
+    residual: Array
+    direction: Array
+    previous: Array
+    excess: Array
 
 
 def _in_block(v: Array, w: Array) -> Float[Array, "G K 1 N 1"]:
@@ -51,7 +63,7 @@ def conjugate_gradients(
         1, 1, 1, 1, -1
     )
 
-    def step(state: tuple) -> tuple:
+    def step(state: _State) -> _State:
         count, u, residual, direction, previous, excess = state
         if cheap is None:
             guess = exact(residual)
@@ -69,14 +81,14 @@ def conjugate_gradients(
         # ‖x‖² = uᴴ(rhs − residual − shift·u), less a margin for cancellation.
         size = dot(u, u if certify_u else rhs - residual - scale(1.0001 * shift, u))
         excess = dot(residual, residual) - jnp.maximum(gain * size, negligible)
-        return count + 1, u, residual, direction, current, excess
+        return _State(count + 1, u, residual, direction, current, excess)
 
-    def unfinished(state: tuple) -> Array:
-        return (state[0] < cheap_steps + _EXACT_STEPS) & jnp.any(state[-1] > 0)
+    def unfinished(state: _State) -> Array:
+        return (state.steps < cheap_steps + _EXACT_STEPS) & jnp.any(state.excess > 0)
 
     zero = jnp.zeros_like(rhs)
     ones = jnp.ones_like(rhs[..., :1, :, :1], shift.dtype)
-    start = (0, zero, rhs, zero, ones, ones[..., :1, :])
-    _, u, *_, excess = lax.while_loop(unfinished, step, start)
-    u = jnp.where(excess <= 0, u, jnp.nan)
+    start = _State(0, zero, rhs, zero, ones, ones[..., :1, :])
+    end = lax.while_loop(unfinished, step, start)
+    u = jnp.where(end.excess <= 0, end.u, jnp.nan)
     return u, stored(adjoint, u)

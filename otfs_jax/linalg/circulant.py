@@ -121,7 +121,8 @@ class BlockCirculant(eqx.Module):
         )
 
     def _checked(self, grid: ArrayLike) -> Array:
-        array, (n, m) = as_complex(grid), self.blocks.shape[-3:-1]
+        array = as_complex(grid)
+        n, m = self.blocks.shape[-3:-1]
         if array.shape[-2:] != (m, n):
             raise ValueError(
                 f"grid has shape {array.shape}, but this matrix acts on {(m, n)}: "

@@ -56,11 +56,14 @@ def least_squares(
     LU is not used, since partial pivoting fails on some well-conditioned channels.
     The arguments have equally many batch axes.
     """
-    columns, eps = matrix.shape[-1], jnp.finfo(matrix.dtype).eps
-    adjoint, fixed = matrix.conj().mT, lax.stop_gradient(matrix)
+    columns = matrix.shape[-1]
+    eps = jnp.finfo(matrix.dtype).eps
+    adjoint = matrix.conj().mT
+    fixed = lax.stop_gradient(matrix)
     energy = power(fixed).sum((-2, -1), keepdims=True) / columns
     if shift is None:
-        weight, stacked = jnp.zeros_like(energy), fixed
+        weight = jnp.zeros_like(energy)
+        stacked = fixed
     else:
         weight = jnp.maximum(shift[..., None, None], eps / 32 * energy)
         weight += weight == 0  # Only with a zero matrix, whose answer is zero anyway.

@@ -157,9 +157,9 @@ def stream(
             return eliminate(front, entering, take(rows.slots, column)[0], column)
 
         def finish(state: tuple, column: Any) -> tuple:
-            front, step, done = state
-            factor = put(done[0], step.row, column, first)
-            return settle(front, step), (factor, put(done[1], step.pivot, column))
+            front, step, (factor, pivots) = state
+            factor = put(factor, step.row, column, first)
+            return settle(front, step), (factor, put(pivots, step.pivot, column))
 
         def body(column: Array, state: tuple) -> tuple:
             front, done = finish(state, jnp.maximum(column - 1, columns.start))
@@ -181,7 +181,8 @@ def stream(
         corner = rows.size - band
         last = range(rows.interior, rows.length)
         _, done = sweep(front[:, corner:], done, last, corner)
-    return Factor(done[0], done[1], jnp.asarray(rows.slots))
+    factor, pivots = done
+    return Factor(factor, pivots, jnp.asarray(rows.slots))
 
 
 def substitute(factor: Factor, rhs: Complex[Array, "Q K B"]) -> Complex[Array, "Q K B"]:

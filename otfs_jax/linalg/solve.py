@@ -86,7 +86,8 @@ def least_squares(
     if tolerance is None:
         tolerance = 5e-5 if rhs.dtype == jnp.complex64 else 1e-12
     if shift is None:
-        method, shift = "qr", jnp.zeros((), rhs.real.dtype)
+        method = "qr"
+        shift = jnp.zeros((), rhs.real.dtype)
     else:
         method = "cg" if solver == "auto" else solver
 

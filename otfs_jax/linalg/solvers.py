@@ -27,6 +27,11 @@ from otfs_jax.parallel.pieces import even_size, map_pieces
 from otfs_jax.parallel.platforms import deferred
 
 _LANES = 32  # XLA does not vectorise a shorter last axis well.
+_FEW_BLOCKS = 8  # So few would leave most lanes idle, and are factored one by one.
+_ONE_LANE_COST = 3  # The factor on a block's time then.
+# The largest front and factor for which all lanes stay in a CPU's cache.
+_CACHED_FRONT = 96
+_CACHED_ENTRIES = 2**19
 _WIDE_ENTRIES = 2**25  # Of the factors that an accelerator holds at once.
 # The samples that CG iterates on at once, on a CPU and on an accelerator.
 _NARROW_SAMPLES = 2**11
@@ -73,11 +78,12 @@ class Plan:
         entries = self.antennas[0] * length * front
         if not self.narrow:
             return even_size(count, _WIDE_ENTRIES // entries)
-        return _LANES if count > 8 and front <= 96 and entries <= 2**19 else 1
+        is_cached = front <= _CACHED_FRONT and entries <= _CACHED_ENTRIES
+        return _LANES if count > _FEW_BLOCKS and is_cached else 1
 
     def cg_steps(self, length: int, blocks: int) -> int:
         """How many CG steps cost as much as a factorisation, as measured on a CPU."""
-        penalty = 1 if blocks > 8 else 3
+        penalty = 1 if blocks > _FEW_BLOCKS else _ONE_LANE_COST
         factoring = self.front(length) ** 2 + _COLUMN_COST
         step = self.antennas[1] * len(self.offsets) + _STEP_COST
         return penalty * factoring // step
@@ -240,9 +246,11 @@ def _kernel(
         blocks = max(
             (n for n in range(1, samples // length + 1) if count % n == 0), default=1
         )
-        solve, width = _by_cg, lambda count: min(count, samples // (blocks * length))
+        solve = _by_cg
+        width = partial(min, samples // (blocks * length))
     else:
         solve = _by_qr if plan.solver == "qr" else _by_cholesky
-        blocks, width = 1, partial(plan.lanes, length)
+        blocks = 1
+        width = partial(plan.lanes, length)
     piece = partial(_normalised, solve, plan)
     return _in_groups(piece, blocks, width, diagonals, shift, a, c)

@@ -114,7 +114,8 @@ def _join_axis(
 
     def joined(array: Array, axis: int | None) -> Array:
         if axis is None:
-            array, axis = lax.broadcast(array, [mapped.size]), 0
+            array = lax.broadcast(array, [mapped.size])
+            axis = 0
         return lax.collapse(jnp.moveaxis(array, axis, place), place, place + 2)
 
     shapes = parameters["shapes"]

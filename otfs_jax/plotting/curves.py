@@ -106,9 +106,10 @@ def _plot_curve(ax: Axes, curve: list[_Rate], number: int, label: str) -> None:
     snr = [rate.snr_db for rate in seen]
     colour = COLOURS[number % len(COLOURS)]
     look: dict[str, Any] = {"marker": MARKERS[number % len(MARKERS)], "markersize": 4.5}
-    if curve[0].receiver in _BOUNDS:
-        colour = "black"
-        look = {"linestyle": _BOUNDS[curve[0].receiver]}
+    waveform, _, name = curve[0].receiver.rpartition(":")
+    if name in _BOUNDS:
+        colour = colour if waveform else "black"
+        look = {"linestyle": _BOUNDS[name]}
     values = [rate.value for rate in seen]
     ax.plot(snr, values, label=label, linewidth=1.4, color=colour, **look)
     # An interval that reaches zero cannot be drawn whole on a logarithmic axis.

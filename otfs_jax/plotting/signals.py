@@ -13,6 +13,11 @@ from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
 
 _RANGE_DB = 40
+_AXES: dict[Any, tuple[str, str]] = {
+    "otfs": ("Delay bin", "Doppler bin"),
+    "otsm": ("Delay bin", "Sequency"),
+    "ofdm": ("Subcarrier", "Symbol"),
+}
 
 
 def _heat_map(values: Any, ax: Axes | None, title: str | None, **options: Any) -> Axes:
@@ -33,11 +38,16 @@ def _heat_map(values: Any, ax: Axes | None, title: str | None, **options: Any) -
 
 
 def plot_grid(
-    grid: ArrayLike, ax: Axes | None = None, *, title: str | None = None
+    grid: ArrayLike,
+    ax: Axes | None = None,
+    *,
+    title: str | None = None,
+    frame: Frame | None = None,
 ) -> Axes:
-    """Draw the power of one delay-Doppler grid, `[M, N]`."""
+    """Draw the power of one grid, `[M, N]`, with the axes of `frame`'s waveform or of OTFS."""
     ax = _heat_map(grid, ax, title, origin="lower", aspect="auto")
-    ax.set(xlabel="Doppler bin", ylabel="Delay bin")
+    rows, columns = _AXES.get(frame.waveform if frame else "otfs", ("Chirp", "Symbol"))
+    ax.set(xlabel=columns, ylabel=rows)
     ax.locator_params(integer=True)
     return ax
 
@@ -51,7 +61,8 @@ def plot_matrix(
     """Draw the power of a matrix's entries, with a block-circulant one's blocks outlined."""
     if not isinstance(matrix, BlockCirculant):
         return _heat_map(matrix, ax, title)
-    ax, (n, m) = _heat_map(matrix.to_dense(), ax, title), matrix.blocks.shape[:2]
+    ax = _heat_map(matrix.to_dense(), ax, title)
+    n, m = matrix.blocks.shape[:2]
     for edge in np.arange(1, n) * m - 0.5:
         ax.axhline(edge, color="white", linewidth=0.5)
         ax.axvline(edge, color="white", linewidth=0.5)
@@ -99,7 +110,8 @@ def plot_samples(
     title: str | None = None,
 ) -> Axes:
     """Draw the real and imaginary parts of samples `[T]` against time."""
-    ax, values = axes(ax, (8, 2.8)), np.asarray(samples)
+    ax = axes(ax, (8, 2.8))
+    values = np.asarray(samples)
     time = np.arange(len(values)) / frame.sample_rate * 1e3
     ax.plot(time, np.real(values), color=COLOURS[0], linewidth=0.8, label="Real")
     ax.plot(time, np.imag(values), color=COLOURS[1], linewidth=0.8, label="Imaginary")
@@ -118,7 +130,8 @@ def plot_constellation(
     title: str | None = None,
 ) -> Axes:
     """Scatter up to 20,000 symbols, with the points of `qam` on top."""
-    ax, values = axes(ax, (4.2, 4.2)), np.ravel(np.asarray(symbols))[:20_000]
+    ax = axes(ax, (4.2, 4.2))
+    values = np.ravel(np.asarray(symbols))[:20_000]
     ax.scatter(
         np.real(values), np.imag(values), s=4, alpha=0.4, color=COLOURS[0], linewidths=0
     )

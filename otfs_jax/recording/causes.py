@@ -10,8 +10,10 @@ from jaxtyping import Complex, Float
 
 from otfs_jax.recording.clues import profile_shift
 from otfs_jax.recording.reception import Reception
+from otfs_jax.recording.report import listed
 from otfs_jax.recording.true_bits import TrueBits, best_match, is_no_chance
 from otfs_jax.waveform.constellation import Constellation, binary_words
+from otfs_jax.waveform.frame import waveform_name
 from otfs_jax.waveform.layout import DATA_ORDERS, NoPilot, Pilot
 from otfs_jax.waveform.pilots import EmbeddedPilot
 from otfs_jax.waveform.usual import LABELS
@@ -28,16 +30,17 @@ def _distances(
 
 
 def _rows_text(rows: np.ndarray) -> str:
-    listed = ", ".join(map(str, rows[:6].tolist())) + (", …" if len(rows) > 6 else "")
-    return f"row {listed}" if len(rows) == 1 else f"rows {listed}"
+    return f"{'row' if len(rows) == 1 else 'rows'} {listed(rows.tolist())}"
 
 
-def likely_causes(pilot: Pilot, is_estimated: bool, has_antennas: bool) -> str:
-    """What to check when frames were not decoded."""
+def likely_causes(failed: Reception, pilot: Pilot) -> str:
+    """What to check when frames such as this were not decoded."""
     checks = ["the frame's size and guard", "--waveform", "--qam", "--sample-rate"]
-    if has_antennas:
+    if waveform_name(pilot.frame.waveform) == "afdm":
+        checks.append("--chirp-rates")
+    if failed.channel.send_axes:
         checks += ["--send-antennas", "that the antennas were recorded together"]
-    if not is_estimated:
+    if not failed.is_estimated:
         checks.append("that the channel and --delay-mode belong to these frames")
     if isinstance(pilot, EmbeddedPilot):
         checks += ["--pilot-position", "--pilot-boost", "--pilot-phase", "--max-delay"]
@@ -53,7 +56,6 @@ def layout_faults(
     frames: Sequence[Reception],
     pilot: Pilot,
     qam: Constellation,
-    is_estimated: bool,
     origin: float,
 ) -> Iterator[str]:
     """What the symbols of some frames have against the stated pilot and constellation."""
@@ -68,7 +70,7 @@ def layout_faults(
     faults = []
     if isinstance(pilot, EmbeddedPilot):
         advice = "Check --pilot-position, and the guard: --max-delay or --delay-guard."
-        if is_estimated:
+        if frames[0].is_estimated:
             faults = list(_pilot_faults(frames, symbols, points, pilot, origin))
     yield from faults
     if not frames[0].is_decoded:

@@ -4,12 +4,12 @@ from collections import Counter
 
 from otfs_jax.recording.causes import fitting_options, layout_faults, likely_causes
 from otfs_jax.recording.reception import Reception
+from otfs_jax.recording.report import listed
 from otfs_jax.recording.true_bits import TrueBits
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.layout import Pilot
 
 _EXAMINED = 16  # Frames.
-_LISTED = 5
 _FAR = 0.1  # A BER this far above three times the predicted one is not bad luck.
 
 
@@ -17,8 +17,7 @@ class Diagnosis:
     """Takes the frames in order.
 
     Attributes:
-        undecoded: How many frames were not decoded.
-        mismatched: How many look decoded, but are far from their true bits.
+        mismatched: How many frames look decoded, but are far from their true bits.
     """
 
     def __init__(
@@ -27,18 +26,16 @@ class Diagnosis:
         qam: Constellation,
         true: TrueBits | None,
         data_order: str,
-        is_estimated: bool,
         origin: float,
     ) -> None:
-        self.undecoded = 0
         self.mismatched = 0
         self._pilot = pilot
         self._qam = qam
         self._true = true
         self._data_order = data_order
-        self._is_estimated = is_estimated
         self._origin = origin
         self._frames = 0
+        self._undecoded: list[int] = []
         self._confirmed = 0
         self._failed: list[Reception] = []
         self._unconfirmed: list[Reception] = []
@@ -46,12 +43,17 @@ class Diagnosis:
         self._burst_size = 0
         self._lost_senders: Counter[int] = Counter()
 
+    @property
+    def undecoded(self) -> int:
+        """How many frames were not decoded."""
+        return len(self._undecoded)
+
     def add(self, frame: Reception, ber: float | None) -> None:
         """Take a frame, with its BER if it has true bits."""
         self._frames += 1
         self._lost_senders.update(frame.lost_senders if frame.is_decoded else ())
         if not frame.is_decoded:
-            self.undecoded += 1
+            self._undecoded.append(frame.number)
             self._failed = [*self._failed, frame][:_EXAMINED]
         elif ber is not None and ber <= 2 * frame.predicted_ber:
             self._confirmed += 1
@@ -66,13 +68,11 @@ class Diagnosis:
         """What seems to be wrong, and what to try."""
         texts = []
         if self.undecoded:
-            numbers = [str(frame.number) for frame in self._failed[:_LISTED]]
-            listed = ", ".join(numbers + ["…"] * (self.undecoded > _LISTED))
-            has_antennas = bool(self._failed[0].channel.send_axes)
-            causes = likely_causes(self._pilot, self._is_estimated, has_antennas)
+            numbers = listed(self._undecoded)
+            causes = likely_causes(self._failed[0], self._pilot)
             texts.append(
                 f"{self.undecoded} of {self._frames} frames were not decoded, counting from "
-                f"zero: {listed}. {causes}"
+                f"zero: {numbers}. {causes}"
             )
         texts += [
             f"Sender {sender}, counting from zero, was not decoded in {count} of "
@@ -89,9 +89,7 @@ class Diagnosis:
             self._failed if 2 * self.undecoded >= self._frames else self._unconfirmed
         )
         if frames and not self._confirmed:
-            texts += layout_faults(
-                frames, self._pilot, self._qam, self._is_estimated, self._origin
-            )
+            texts += layout_faults(frames, self._pilot, self._qam, self._origin)
         if len(sizes := self._burst_sizes) > 1:
             texts.append(
                 f"From {min(sizes)} to {max(sizes)} frames were found after a preamble. "

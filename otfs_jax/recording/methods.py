@@ -13,7 +13,7 @@ from jaxtyping import Array, Complex, Float
 from otfs_jax.channel.noise import complex_normal, floored
 from otfs_jax.channel.taps import AnyChannel, MimoChannel, apply_channel, time_blocks
 from otfs_jax.checks import one_of, real_number
-from otfs_jax.coding.decoder import CERTAIN
+from otfs_jax.coding.decoder import CERTAIN, Decoded
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.equalization.detector import (
     Detection,
@@ -77,10 +77,7 @@ def _zero_force(
     x, noise = zf(jnp.stack([y, white]), channel, frame)
     x = jnp.where(mask, (x - pilot.grid(y.dtype)) / pilot.data_amplitude, 0)
     gains = power(noise).mean((-2, -1), where=mask, keepdims=True)
-    if waveform_of(frame).variance_shape != (
-        1,
-        1,
-    ):  # Too few cells share a gain for that.
+    if waveform_of(frame).fades_apart:  # Too few cells share a gain for that.
         gains = zf_noise_gains(time_blocks(channel, frame), frame)
         gains = gains if channel.send_axes else gains[0]
     variance = public_variance(noise_var * gains / pilot.data_amplitude**2, frame)
@@ -107,7 +104,9 @@ class Outcome(NamedTuple):
     """What a method makes of one grid. `Reception` documents the parts."""
 
     symbols: Array
-    detection: Detection
+    equalized: Array
+    llrs: Array
+    decoded: Decoded | None
     channel: AnyChannel
     noise_var: Array
     verdict: Verdict
@@ -118,6 +117,7 @@ def choose_method(
     receiver: str | Receiver | TunedMMSE,
     pilot: Pilot,
     qam: Constellation,
+    *,
     estimates: bool,
     max_delay: int | None,
     max_doppler: float | None,
@@ -239,21 +239,18 @@ def apply_method(
     noise_var = _own_noise(method, noise_var, y)
 
     # `mmse` shrinks its estimate, and the stored symbols are to equal its result.
-    symbols = found.symbols
+    equalized = found.symbols
     if method.equalizer is _mmse:
-        symbols = scale(1 / (1 + cell_variances(found)), symbols)
+        equalized = scale(1 / (1 + cell_variances(found)), equalized)
     pairs = MimoChannel(channel.pairs, channel.delays)
     streams = sent.reshape(-1, frame.num_samples)
     clues = read_clues(grids, streams, pairs, dc_shape, pilot, is_estimated)
     shape = method.pilot.shape
     return Outcome(
-        symbols.reshape(shape),
-        Detection(
-            found.symbols.reshape(shape),
-            found.noise_var,
-            found.llrs.reshape(*shape, -1),
-            decoded=found.decoded,
-        ),
+        found.symbols.reshape(shape),
+        equalized.reshape(shape),
+        found.llrs.reshape(*shape, -1),
+        found.decoded,
         channel,
         noise_var,
         judge(found, pilot, method.qam, clues.pilot_gain if is_estimated else None),

@@ -22,18 +22,19 @@ from otfs_jax.recording.refining import Refiner
 from otfs_jax.waveform.antennas import antenna_axes
 from otfs_jax.waveform.coded import Coding, settled_code
 from otfs_jax.waveform.constellation import Constellation
-from otfs_jax.waveform.layout import Pilot
+from otfs_jax.waveform.layout import Pilot, is_same_pilot
 
 
 def receive_frames(
     signal: Signal,
     places: Iterable[Place],
-    pilot: Pilot,
     qam: Constellation,
+    pilot: Pilot,
     *,
     receiver: str | Receiver | TunedMMSE = "detect",
     channel: AnyChannel | None = None,
     noise_var: ArrayLike | list | None = None,
+    max_delay: int | None = None,
     max_doppler: float | None = None,
     find_carrier: bool = True,
     code: Coding | None = None,
@@ -47,25 +48,28 @@ def receive_frames(
     Args:
         signal: From `condition_recording`.
         places: From `find_frames`.
-        pilot: The pilot that was sent, or a `NoPilot`.
         qam: The constellation.
+        pilot: The pilot that was sent, or a `NoPilot`.
         receiver: "zf", "mmse", "detect" or a model.
         channel: The true channel, for all frames or for each: a `MimoChannel` if either
             end has several antennas. By default it is estimated from the pilot.
         noise_var: σ² in the recording's own samples, for all frames or for each. By
             default it is estimated.
-        max_doppler: A bound for the estimate, as for `Receiver`.
+        max_delay: A bound for the estimate, as for `Receiver`.
+        max_doppler: Likewise. It is doubled where a carrier offset is estimated, which
+            takes some of the shift with it.
         find_carrier: Estimate each frame's carrier offset, unless the channel is given.
         code: What `frame_code` takes. "detect" has the decoder inside, and it follows
             the others. A model's own code is the default.
     """
     pilot.check_frame(signal.frame)
     if isinstance(receiver, Receiver):
-        is_other = receiver.qam != qam or receiver.frame != signal.frame
-        if is_other or channel is not None or max_doppler is not None:
+        is_own = receiver.qam == qam and is_same_pilot(receiver.pilot, pilot)
+        if not is_own or any(x is not None for x in (channel, max_delay, max_doppler)):
             raise ValueError(
                 f"The receiver is for {receiver.frame} and {receiver.qam}, and has its own "
-                "estimator. Give those, and no channel or max_doppler."
+                "pilot and estimator. Give receiver.qam and receiver.pilot, and no channel "
+                "or bounds."
             )
         code = settled_code(code, receiver.code, qam, receiver.pilot)
     else:
@@ -75,12 +79,12 @@ def receive_frames(
         receiver,
         pilot,
         qam,
-        channel is None,
-        None,
-        max_doppler,
-        finds_carrier,
-        code,
-        signal.receive_antennas,
+        estimates=channel is None,
+        max_delay=max_delay,
+        max_doppler=max_doppler,
+        finds_carrier=finds_carrier,
+        code=code,
+        receive_antennas=signal.receive_antennas,
     )
     counts = {}
     channels = None

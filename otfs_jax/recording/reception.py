@@ -49,6 +49,7 @@ class Reception:
     predicted_ber: float
     taps: Complex[np.ndarray, "... P T"] = field(repr=False)
     delays: tuple[int, ...] = field(repr=False)
+    is_estimated: bool = field(repr=False)
     misfit: float = field(repr=False)
     clues: Clues = field(repr=False)
     message: np.ndarray | None = field(default=None, repr=False)
@@ -106,25 +107,24 @@ class Demodulator:
             (noise_var, 0),
         )
         out = jax.device_get(outcomes)
-        decoded = out.detection.decoded
+        bers = out.verdict.predicted_bers
         return [
             Reception(
                 number,
                 place,
-                out.detection.symbols[i],
-                out.symbols[i],
-                out.detection.llrs[i],
-                float(out.noise_var[i]),
-                float(out.verdict.predicted_bers[i].mean()),
-                out.channel.taps[i],
-                out.channel.delays,
-                float(out.verdict.misfit[i]),
-                Clues(*(clue[i] for clue in out.clues)),
-                decoded.bits[i].astype(np.uint8) if decoded else None,
-                bool(decoded.ok[i]) if decoded else None,
-                tuple(
-                    np.flatnonzero(out.verdict.predicted_bers[i] > UNDECODED).tolist()
-                ),
+                symbols=out.symbols[i],
+                equalized=out.equalized[i],
+                llrs=out.llrs[i],
+                noise_var=float(out.noise_var[i]),
+                predicted_ber=float(bers[i].mean()),
+                taps=out.channel.taps[i],
+                delays=out.channel.delays,
+                is_estimated=channel is None,
+                misfit=float(out.verdict.misfit[i]),
+                clues=Clues(*(clue[i] for clue in out.clues)),
+                message=out.decoded.bits[i].astype(np.uint8) if out.decoded else None,
+                crc_ok=bool(out.decoded.ok[i]) if out.decoded else None,
+                lost_senders=tuple(np.flatnonzero(bers[i] > UNDECODED).tolist()),
             )
             for i, (number, place) in enumerate(zip(numbers, places, strict=True))
         ]

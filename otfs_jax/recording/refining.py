@@ -22,7 +22,7 @@ from otfs_jax.waveform.pilots import EmbeddedPilot
 
 _PASSES = 6
 _LONGEST_STEP = 0.3  # Samples. The clues are linear, and overshoot beyond it.
-_WELL = 0.02  # A predicted BER.
+_SURE = 0.02  # A predicted BER that no alias of the carrier reaches by chance.
 _CLEARLY = 0.85  # Of the misfit. Decoding the same frame anew changes it by less.
 
 
@@ -89,7 +89,7 @@ class Refiner:
             # In a deep fade, an alias of the carrier can fit a little better by chance.
             jump = abs(trial.place.carrier_offset - found.place.carrier_offset)
             is_alias = jump > self.signal.frame.doppler_limit
-            is_sure = trial.predicted_ber <= max(found.predicted_ber / 3, _WELL)
+            is_sure = trial.predicted_ber <= max(found.predicted_ber / 3, _SURE)
             return trial.is_decoded and (is_sure or not is_alias)
 
         credible = filter(is_credible, trials)

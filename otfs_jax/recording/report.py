@@ -29,8 +29,9 @@ class EqualizeReport:
         symbols: The first frames' unbiased data symbols, for a plot.
         channel: The first frame's channel, as given or estimated.
         notes: Anything else that the user should know.
-        undecoded: The frames whose predicted BER is above 0.15.
-        mismatched: The frames that look decoded, but are far from their true bits.
+        error_power: The sum over frames of the symbols' mean squared error.
+        undecoded: How many frames have a predicted BER above 0.15.
+        mismatched: How many look decoded, but are far from their true bits.
         predicted_ber: The mean of the frames' predicted BERs.
         unused: The share of the time with signal that lay outside the frames.
         longest_burst: The most frames that followed each other directly.

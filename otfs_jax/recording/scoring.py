@@ -14,7 +14,7 @@ from otfs_jax.recording.reception import Reception
 from otfs_jax.recording.report import EqualizeReport, listed
 from otfs_jax.recording.true_bits import Pairing, TrueBits
 from otfs_jax.waveform.constellation import Constellation
-from otfs_jax.waveform.layout import NoPilot, Pilot
+from otfs_jax.waveform.layout import Pilot
 
 _PLOTTED = 20_000  # Symbols.
 _LARGE_SHARE = 0.1
@@ -22,8 +22,8 @@ _LARGE_SHARE = 0.1
 
 def score_frames(
     receptions: Iterable[Reception],
-    pilot: Pilot,
     qam: Constellation,
+    pilot: Pilot,
     *,
     bits: ArrayLike | None = None,
     data_order: str = "columns",
@@ -33,8 +33,8 @@ def score_frames(
 
     Args:
         receptions: From `receive_frames`.
-        pilot: The pilot that was sent, or a `NoPilot`.
         qam: The constellation.
+        pilot: The pilot that was sent, or a `NoPilot`.
         bits: The true bits of whole frames, in the order sent. Each frame is paired with
             its own, even if the recording starts late or the bits repeat.
         data_order: "columns" or "rows", as for `Pilot.place`.
@@ -52,7 +52,7 @@ def score_frames(
             )
         table = flat.reshape(-1, size)
         true = TrueBits(len(table), lambda first, count: table[first : first + count])
-    score = Score(pilot, qam, true, data_order, signal, not isinstance(pilot, NoPilot))
+    score = Score(pilot, qam, true, data_order, signal)
     for reception in receptions:
         score.add(reception)
     report = score.finish()
@@ -71,7 +71,6 @@ class Score:
         true: TrueBits | None,
         data_order: str,
         signal: Signal | None,
-        is_estimated: bool,
     ) -> None:
         pilot = pilot.squeezed()
         self._report = EqualizeReport()
@@ -81,7 +80,7 @@ class Score:
         self._pairing = None if true is None else Pairing(true)
         self._coverage = None if signal is None else Coverage(signal)
         origin = 0.0 if signal is None else signal.first
-        self._diagnosis = Diagnosis(pilot, qam, true, data_order, is_estimated, origin)
+        self._diagnosis = Diagnosis(pilot, qam, true, data_order, origin)
 
     def add(self, frame: Reception) -> np.ndarray:
         """Count the next frame, and return its decisions in the order sent."""

@@ -94,7 +94,8 @@ class Tally(NamedTuple):
         known of the clustering, so it is the bound on the share of frames with any.
         With few frames that have errors, `_with_a_worse_frame` may raise the upper end.
         """
-        n, ber = self.frames, self.errors / (self.frames * frame_bits)
+        n = self.frames
+        ber = self.errors / (self.frames * frame_bits)
         if not self.errors:
             return 0.0, 1 - _TAIL ** (1 / n)
         if n == 1 or ber == 1:
@@ -141,8 +142,10 @@ def snr_at_ber(points: Sequence[BerPoint], receiver: str, ber: float) -> float:
 
 def snr_at_bler(points: Sequence[BerPoint], receiver: str, bler: float) -> float:
     """`snr_at_ber` for the block error rate."""
-    curve = [(p.snr_db, p.bler or 0.0) for p in points if p.receiver == receiver]
-    return _crossing(curve, bler)
+    own = [p for p in points if p.receiver == receiver]
+    if any(p.bler is None for p in own):
+        raise ValueError(f"{receiver} has no block error rate. Simulate with a code.")
+    return _crossing([(p.snr_db, p.bler or 0.0) for p in own], bler)
 
 
 def _crossing(curve: list[tuple[float, float]], rate: float) -> float:

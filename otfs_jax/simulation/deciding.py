@@ -18,8 +18,8 @@ from otfs_jax.equalization.tuned import TunedMMSE
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.simulation.link import Link
 from otfs_jax.simulation.schemes import Scheme
-from otfs_jax.waveform.constellation import Constellation
-from otfs_jax.waveform.frame import waveform_of
+from otfs_jax.waveform.constellation import Constellation, decodable_noise
+from otfs_jax.waveform.frame import Frame, waveform_of
 from otfs_jax.waveform.qam import QAM
 
 _FITTING_STEPS = 8
@@ -43,18 +43,19 @@ def soft_decisions(
     if (llrs := _own_llrs(found, link)) is not None:
         return llrs
     symbols = jnp.nan_to_num(jnp.asarray(found, link.precision))
+    pilot = scheme.layout(link)
+    waveform = waveform_of(pilot.frame)
     if shares := _shares(scheme, link, channel, noise_var):
         recovered, lost = shares
         symbols = scale(1 / recovered, symbols)
-        if scheme.receiver is mmse or scheme.receiver is baselines.direct_mmse:
+        is_exact = scheme.receiver is mmse or scheme.receiver is baselines.direct_mmse
+        # With another σ² than the true one, the fit is better, but has one variance for all.
+        if is_exact or waveform.fades_apart:
             return link.qam.llrs(symbols, lost / recovered)
-    pilot = scheme.layout(link)
-    fades_apart = waveform_of(pilot.frame).variance_shape != (1, 1)
-    if fades_apart and (
-        scheme.receiver is zf or scheme.receiver is baselines.direct_zf
-    ):
-        gains = zf_noise_gains(time_blocks(channel, pilot.frame), pilot.frame)
-        return link.qam.llrs(symbols, noise_var * _for_user(gains, channel))
+    if waveform.fades_apart:
+        gains = _noise_gains(scheme.receiver, channel, pilot.frame)
+        if gains is not None:
+            return link.qam.llrs(symbols, noise_var * _for_user(gains, channel))
     fit = partial(_fitted_llrs, qam=link.qam, mask=pilot.sender_mask)
     return jax.vmap(fit)(symbols) if channel.send_axes else fit(symbols)
 
@@ -80,6 +81,18 @@ def _shares(
     shift = jnp.asarray(shift, noise_var.dtype)
     recovered, lost = mmse_shares(time_blocks(channel, frame), frame, shift)
     return _for_user(recovered, channel), _for_user(lost, channel)
+
+
+def _noise_gains(
+    receiver: Any, channel: AnyChannel, frame: Frame
+) -> Float[Array, "S #M #N"] | None:
+    """The factor on σ² in each cell of ZF or of the bound, or None for other receivers."""
+    blocks = time_blocks(channel, frame)
+    if receiver is zf or receiver is baselines.direct_zf:
+        return zf_noise_gains(blocks, frame)
+    if receiver is baselines.matched_filter_bound:
+        return 1 / (waveform_of(frame).energies(blocks) + 1e-30)
+    return None
 
 
 def _for_user(cells: Float[Array, "S #M #N"], channel: AnyChannel) -> Array:
@@ -111,6 +124,6 @@ def _fitted_llrs(
 
     # The power above that of the sent symbols is noise, if the receiver is unbiased.
     gain = jnp.minimum(jnp.sqrt(energy), 1)
-    start = gain, jnp.maximum(energy - 1, 0.4 * energy / qam.order)
+    start = gain, jnp.maximum(energy - 1, decodable_noise(qam) * energy)
     gain, variance = lax.fori_loop(0, _FITTING_STEPS, refit, start)
     return qam.llrs(scale(1 / gain, symbols), variance / gain**2)

@@ -11,6 +11,8 @@ import numpy as np
 from otfs_jax.atomic import PathLike
 from otfs_jax.channel.noise import snr_to_noise_var
 from otfs_jax.checks import real_number, seed_number, whole_number
+from otfs_jax.equalization.baselines import direct_mmse, direct_zf
+from otfs_jax.equalization.solving import dense_bytes
 from otfs_jax.parallel import platforms
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.parallel.cluster import over_devices
@@ -30,24 +32,28 @@ from otfs_jax.waveform.coded import Coding
 
 _SAVE_EVERY = 2.0  # Seconds.
 _NARROW_SAMPLES = 2**16  # A call on one CPU core, so that it returns within seconds.
+_NARROW_FRAMES = 128  # Of small frames, beyond which a call gains no speed.
 _WORKING_COPIES = 16  # Of a tap at every delay, in the memory that one frame takes.
 
 Receivers = Sequence[str] | Mapping[str, Scheme | Callable[..., Any] | str]
 
 
-def _frames_a_device(link: Link, names: list[str]) -> int:
+def _frames_a_device(link: Link, schemes: list[Scheme]) -> int:
     """The default batch: a few seconds' work for a CPU, or half an accelerator's memory."""
     frame = link.frame
     device = jax.local_devices()[0]
-    if any("direct-" in name for name in names):
+    if any(s.receiver is direct_zf or s.receiver is direct_mmse for s in schemes):
         return 1
     pairs = (link.channel.receive_antennas or 1) * (link.channel.send_antennas or 1)
     samples = pairs * frame.num_samples
     if platforms.is_narrow(device.platform):
-        return min(_NARROW_SAMPLES // samples + 1, 128)
+        return min(_NARROW_SAMPLES // samples + 1, _NARROW_FRAMES)
     memory = (device.memory_stats() or {}).get("bytes_limit", 0) // 2
+    dtype = np.dtype(link.precision)
     taps = (frame.guard_length + 1) * samples
-    each = _WORKING_COPIES * taps * np.dtype(link.precision).itemsize
+    each = _WORKING_COPIES * taps * dtype.itemsize
+    antennas = max(link.channel.receive_antennas or 1, link.channel.send_antennas or 1)
+    each += max(dense_bytes(s.layout(link).frame, antennas, dtype) for s in schemes)
     return max((memory or platforms.ACCELERATOR_BYTES) // each, 1)
 
 
@@ -90,6 +96,7 @@ def simulate_ber(
     are NaN are decided as zero bits. The bias of `mmse`, `ideal_mmse`, `direct_mmse` and
     `TunedMMSE` is removed before deciding. For a decoder, a receiver that returns only
     symbols gets the variance that they show round the constellation, and `mmse` its own.
+    That is one variance a frame, so for OFDM let a receiver of your own return LLRs.
 
     Args:
         link: The frame, constellation and channel. The default is the paper's.
@@ -159,7 +166,7 @@ def simulate_ber(
     run = Run(settings, fingerprints(schemes, link))
     check_hosts_agree(run, batch_size=batch_size, checkpoint=checkpoint is not None)
     if batch_size is None:
-        each = _frames_a_device(link, list(schemes))
+        each = _frames_a_device(link, list(schemes.values()))
         batch_size = least_of_hosts(each) * jax.device_count()
     size = even_size(limit, whole_number("batch_size", batch_size, 1))
 
@@ -175,7 +182,7 @@ def simulate_ber(
         functions=str(run.functions),
     )
     # A user's function has no name that says all it does, so its trace is not kept.
-    program = None if run.functions else str([link, *map(describe, schemes.values())])
+    program = None if run.functions else str(describe([link, *schemes.values()]))
     saved = time.monotonic()
     try:
         with Bar(limit, start, unit="frame", disable=not progress) as bar:

@@ -25,7 +25,7 @@ def capacity(
         log₂ det(I + HᴴH / σ²) / cells
 
     That is for Gaussian symbols of equal power, and a receiver that knows H. Guards are
-    not charged, and any unitary waveform on this frame has the same value. The cells of
+    not charged, and every waveform with a cyclic prefix has the same value. The cells of
     all senders count, so a `MimoChannel` as a whole carries S times as much.
 
     >>> import jax.numpy as jnp
@@ -57,23 +57,28 @@ def _drawn_capacity(link: Link, seed: Array, noise_var: Array, index: Array) -> 
 
 
 def outage_limit(
-    link: Link, rate: float, bler: float = 0.1, *, frames: int = 1000, seed: int = 0
+    link: Link,
+    bits_per_cell: float,
+    bler: float = 0.1,
+    *,
+    frames: int = 1000,
+    seed: int = 0,
 ) -> float:
-    """The Es/N0 in dB at which a share `bler` of the channels have a `capacity` below `rate`.
+    """The Es/N0 in dB at which a share `bler` of the channels have too little `capacity`.
 
     Below it, no long code that is confined to one frame reaches that block error rate.
     `simulate_ber` gives the whole curve, as the receiver "outage-limit".
 
     Args:
         link: The frame and the channel model.
-        rate: The message's bits a sent cell: the code rate times the bits a symbol.
+        bits_per_cell: Those of the message: the code rate times the bits a symbol.
         bler: The block error rate.
         frames: How many channels to draw.
         seed: They are those that `simulate_ber` draws for this seed.
     """
     from scipy.optimize import brentq
 
-    rate = real_number("rate", rate, positive=True)
+    rate = real_number("bits_per_cell", bits_per_cell, positive=True)
     indices = np.arange(whole_number("frames", frames, 1), dtype=np.uint32)
     if not 1 / frames <= real_number("bler", bler) < 1:
         raise ValueError(

@@ -93,10 +93,11 @@ def _run_scheme(
         found = y if scheme.linear else scheme(y, link, draw, noise_var)
         return _score(found, scheme, link, draw, noise_var)
 
-    return lax.map(
-        lambda s: lax.cond(s[0], point, lambda _: _nothing(), s[1]),
-        (active, noise_vars),
-    )
+    def point_if_open(pair: tuple[Array, Array]) -> Score:
+        is_open, noise_var = pair
+        return lax.cond(is_open, point, lambda _: _nothing(), noise_var)
+
+    return lax.map(point_if_open, (active, noise_vars))
 
 
 def score_frame(

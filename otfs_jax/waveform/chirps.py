@@ -14,6 +14,9 @@ from otfs_jax.waveform.waveforms import Waveform
 
 # Doppler bins that the usual AFDM leaves on each side, for shifts between two bins.
 _MARGIN = 1
+# The correlation with its own echo above which a chirp keeps fades of its own. One that
+# sweeps the band once or more stays below the sinc's first side lobe, unless it repeats.
+_SIDE_LOBE = 0.25
 
 
 @dataclass(frozen=True)
@@ -60,12 +63,8 @@ class Chirps(Waveform):
     c1: float
     c2: float
 
-    @property
-    def _size(self) -> int:
-        return self.blocks.length - self.blocks.silent
-
     def _chirp(self, rate: float) -> np.ndarray:
-        return _turns(rate * np.arange(self._size) ** 2)
+        return _turns(rate * np.arange(self.blocks.sent) ** 2)
 
     def _chirped(self, rate: float, x: Array) -> Array:
         if not rate:
@@ -73,20 +72,16 @@ class Chirps(Waveform):
         return x * lax.broadcast_to_rank(self._chirp(rate).astype(x.dtype), x.ndim)
 
     def to_blocks(self, grid: Complex[Array, "... M N"]) -> Complex[Array, "... B Q"]:
-        blocks = self.blocks
-        cells = grid.mT.reshape(*grid.shape[:-2], blocks.count, blocks.length)
-        sent, silent = jnp.split(cells, [self._size], axis=-1)
+        cells = self.blocks.from_columns(grid)
+        sent, silent = jnp.split(cells, [self.blocks.sent], axis=-1)
         sent = jnp.fft.ifft(self._chirped(self.c2, sent), norm="ortho")
         return jnp.concatenate([self._chirped(self.c1, sent), silent], axis=-1)
 
     def to_grid(self, samples: Complex[Array, "... B Q"]) -> Complex[Array, "... M N"]:
-        sent, silent = jnp.split(samples, [self._size], axis=-1)
+        sent, silent = jnp.split(samples, [self.blocks.sent], axis=-1)
         sent = jnp.fft.fft(self._chirped(-self.c1, sent), norm="ortho")
         cells = jnp.concatenate([self._chirped(-self.c2, sent), silent], axis=-1)
-        return self._as_grid(cells)
-
-    def _as_grid(self, cells: Array) -> Array:
-        return cells.reshape(*cells.shape[:-2], *self.blocks.shape[::-1]).mT
+        return self.blocks.to_columns(cells)
 
     def energies(self, channel: Banded) -> Float[Array, "... S M N"]:
         """Cell k's is mean_u |Σ_p g[p, u]·exp(−j2πk·d_p/Q)|², for the echoes g of the chirp.
@@ -103,18 +98,29 @@ class Chirps(Waveform):
             "...rspbu,...rsqbu->...spqb", echoes, echoes.conj(), precision="highest"
         )
         lags = tuple(np.subtract.outer(offsets, offsets).ravel().tolist())
-        sums = response(lax.collapse(products, -3, -1), lags, self._size).real
-        cells = jnp.pad(sums / self._size, [(0, 0)] * (sums.ndim - 1) + [silence])
-        return self._as_grid(cells)
+        sums = response(lax.collapse(products, -3, -1), lags, self.blocks.sent).real
+        cells = jnp.pad(sums / self.blocks.sent, [(0, 0)] * (sums.ndim - 1) + [silence])
+        return self.blocks.to_columns(cells)
 
     @property
     def variance_shape(self) -> tuple[int, int]:
         m, n = self.blocks.shape
-        if not self.blocks.per_symbol:
-            return 1, 1
-        # A chirp that does not sweep the whole band keeps the fades of its own part.
-        sweep = 2 * self._size * abs((self.c1 + 0.25) % 0.5 - 0.25)
-        return 1 if sweep > 0.99 else m, n
+        is_spread = self._echo_correlation() <= _SIDE_LOBE
+        if self.blocks.per_symbol:
+            return 1 if is_spread else m, n
+        if not is_spread:
+            raise ValueError(
+                f"c1 is {self.c1:g}, whose chirps do not fill the band, so each cell would "
+                "need its own variance. Use the guard 'cp' or 'zp', or another rate, such as "
+                f"an odd multiple of 1/{2 * self.blocks.sent}."
+            )
+        return 1, 1
+
+    def _echo_correlation(self) -> float:
+        """The largest |Σ_n exp(j4π·c1·l·n)| / Q over the delays l that the guard covers."""
+        delays = 1 + np.arange(max(self.blocks.reach, 1))
+        cycles = (2 * self.c1 * delays + 0.5) % 1 - 0.5
+        return np.abs(np.sinc(self.blocks.sent * cycles) / np.sinc(cycles)).max()
 
     @property
     def prefix_phases(self) -> np.ndarray | None:
@@ -126,7 +132,7 @@ class Chirps(Waveform):
 
 def usual_afdm(blocks: Blocks) -> Chirps:
     """The rates for Doppler shifts up to half a subcarrier spacing."""
-    size = blocks.length - blocks.silent
+    size = blocks.sent
     bins = blocks.length // blocks.shape[0] // 2 + _MARGIN
     # Any small irrational c2 gives full diversity.
     return Chirps(blocks, (2 * bins + 1) / (2 * size), 1 / (np.pi * size**2))
@@ -134,7 +140,7 @@ def usual_afdm(blocks: Blocks) -> Chirps:
 
 def ocdm(blocks: Blocks) -> Chirps:
     """The discrete Fresnel transform (Ouyang and Zhao, 2016), up to a constant phase."""
-    size = blocks.length - blocks.silent
+    size = blocks.sent
     if size % 2:
         raise ValueError(
             f"The waveform 'ocdm' needs blocks of even length, but these send {size} "

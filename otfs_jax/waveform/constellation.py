@@ -269,3 +269,8 @@ def _bit_llrs(weights: Float[Array, "order ..."], total: Any) -> list[Array]:
     first = 2 ** (len(weights).bit_length() // 2)
     table = weights.reshape(first, len(weights) // first, *weights.shape[1:])
     return _bit_llrs(total(table, 1), total) + _bit_llrs(total(table, 0), total)
+
+
+def decodable_noise(qam: Constellation) -> float:
+    """About the noise variance at which a constellation starts to be decoded."""
+    return 0.4 / qam.order

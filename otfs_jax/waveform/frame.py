@@ -128,9 +128,14 @@ class Frame:
             fix = "If these are samples, demodulate them first."
         else:
             fix = "Reshape it, or correct the frame's size."
+        axes = (
+            "delay first, then Doppler"
+            if self.waveform == "otfs"
+            else "M first, then N"
+        )
         raise ValueError(
             f"{name} has shape {shape}, but this frame's grids are {self.shape}: "
-            f"delay first, then Doppler. {fix}"
+            f"{axes}. {fix}"
         )
 
     def check_samples(self, name: str, shape: tuple[int, ...]) -> None:

@@ -58,6 +58,16 @@ class Blocks:
         return self.shape[0] * self.shape[1] // self.count
 
     @property
+    def sent(self) -> int:
+        """The samples of a block that are not silent."""
+        return self.length - self.silent
+
+    @property
+    def reach(self) -> int:
+        """The longest delay that the guard covers."""
+        return self.prefix + self.silent + self.tail
+
+    @property
     def period(self) -> int:
         """The samples from one block's start to the next one's."""
         return self.prefix + self.length + self.tail
@@ -106,6 +116,18 @@ class Blocks:
     def _tails(self, samples: Array) -> Array:
         periods = samples.reshape(*samples.shape[:-1], self.count, self.period)
         return periods[..., self.period - self.tail :]
+
+    def to_columns(self, samples: Array) -> Array:
+        """`[..., B, Q]` as `[..., M, N]`, with a column for each symbol."""
+        return samples.reshape(*samples.shape[:-2], *self.shape[::-1]).mT
+
+    def from_columns(self, columns: Array) -> Array:
+        """The inverse of `to_columns`."""
+        return columns.mT.reshape(*columns.shape[:-2], self.count, self.length)
+
+    def symbols_late(self, rows: np.ndarray) -> np.ndarray:
+        """Without a guard on each symbol, an echo past the last row lands a symbol late."""
+        return rows // self.shape[0] * (not self.per_symbol)
 
     def arrivals(self, rows: np.ndarray) -> np.ndarray:
         """`[rows, N]`: when an echo that lands in a row of each symbol is received.

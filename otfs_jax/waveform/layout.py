@@ -159,3 +159,8 @@ class Pilot(eqx.Module):
 
 class NoPilot(Pilot):
     """Data in every cell that the frame sends."""
+
+
+def is_same_pilot(first: Pilot, second: Pilot) -> bool:
+    """Whether both send the same, to within rounding."""
+    return bool(eqx.tree_equal(first.squeezed(), second.squeezed(), rtol=1e-5))

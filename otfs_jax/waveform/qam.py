@@ -77,7 +77,8 @@ class QAM(Constellation):
 
     def decide(self, symbols: ArrayLike) -> Int[Array, "... k"]:
         symbols = as_complex(symbols)
-        parts, bits = [symbols.real / self._step, symbols.imag / self._step], []
+        parts = [symbols.real / self._step, symbols.imag / self._step]
+        bits = []
         for depth in reversed(range(self.bits_per_symbol // 2)):
             bits += [part < 0 for part in parts]
             parts = [2**depth - jnp.abs(part) for part in parts]
@@ -91,7 +92,8 @@ class QAM(Constellation):
         prior: ArrayLike | None = None,
         max_log: bool = False,
     ) -> Float[Array, "... k"]:
-        labels, llrs = binary_words(self.bits_per_symbol // 2), []
+        labels = binary_words(self.bits_per_symbol // 2)
+        llrs = []
         axes = self._log_weights(symbols, noise_var, prior)
         for bit in labels.T:
             for weights in axes:
@@ -108,11 +110,13 @@ class QAM(Constellation):
         *,
         prior: ArrayLike | None = None,
     ) -> tuple[Complex[Array, "..."], Float[Array, "..."]]:
-        means, variances = [], []
+        means = []
+        variances = []
         for weights in self._log_weights(symbols, noise_var, prior):
             top = lax.stop_gradient(_log_sum(weights, exact=False))
             odds = [jnp.exp(weight - top) for weight in weights]
-            pairs, norm = list(zip(odds, self._levels(), strict=True)), 1 / sum(odds)
+            pairs = list(zip(odds, self._levels(), strict=True))
+            norm = 1 / sum(odds)
             means.append(norm * sum(odd * level for odd, level in pairs))
             variances.append(
                 norm * sum(odd * (level - means[-1]) ** 2 for odd, level in pairs)

@@ -39,6 +39,11 @@ class Waveform(ABC):
         return 1, 1
 
     @property
+    def fades_apart(self) -> bool:
+        """Whether a frame's cells have more than one error variance."""
+        return self.variance_shape != (1, 1)
+
+    @property
     def prefix_phases(self) -> np.ndarray | None:
         """`[Q]`: the factor on each sample where it is repeated in a prefix, if not 1."""
         return None
@@ -56,18 +61,14 @@ class _AcrossSymbols(Waveform):
         """Its inverse."""
 
     def to_blocks(self, grid: Complex[Array, "... M N"]) -> Complex[Array, "... B Q"]:
-        return self.spread(grid).mT.reshape(
-            *grid.shape[:-2], self.blocks.count, self.blocks.length
-        )
+        return self.blocks.from_columns(self.spread(grid))
 
     def to_grid(self, samples: Complex[Array, "... B Q"]) -> Complex[Array, "... M N"]:
-        return self.despread(self._rows(samples))
+        return self.despread(self.blocks.to_columns(samples))
 
     def energies(self, channel: Banded) -> Float[Array, "... S M 1"]:
-        return self._rows(channel.adjoint().row_energy()).mean(-1, keepdims=True)
-
-    def _rows(self, samples: Array) -> Array:
-        return samples.reshape(*samples.shape[:-2], *self.blocks.shape[::-1]).mT
+        energies = channel.adjoint().row_energy()
+        return self.blocks.to_columns(energies).mean(-1, keepdims=True)
 
 
 class OTFS(_AcrossSymbols):

@@ -62,6 +62,7 @@ def test_the_command_uses_it_unless_told_not_to():
     assert any(FOLDER.iterdir())
 
 
+@pytest.mark.slow
 def test_a_kept_trace_serves_its_own_run_alone_and_a_damaged_one_is_replaced():
     def errors(words):
         run(
@@ -88,3 +89,15 @@ def test_the_entries_used_longest_ago_make_room():
     Path("notes.txt").write_bytes(bytes(100))
     cache.trim(Path(), most_bytes=25)
     assert sorted(os.listdir()) == ["a-cache", "c-cache", "notes.txt"]
+
+
+def test_a_kept_trace_does_not_serve_other_points_of_the_same_number():
+    def errors(points, words):
+        np.save("points.npy", points)
+        run(
+            f"ber {SMALL} --receivers ideal-mmse --snr 9 --frames 4 --qam points.npy {words}"
+        )
+        return oj.read_ber_csv(f"{words.split()[1]}/ber.csv")[0].bit_errors
+
+    close = [1, 1 + 0.1j]
+    assert errors([1, -1.0], "--out a") < errors(close, "--out b")

@@ -102,6 +102,7 @@ def test_the_gradient_is_the_finite_difference(x64, stop_early):
     )
 
 
+@pytest.mark.slow
 def test_the_gradient_is_finite_for_zeros_and_infinities():
     _, (llrs,) = through_noise(CODE, 1, 0.5)
     batch = jnp.asarray([llrs, 0 * llrs, 30 * llrs, np.inf * llrs])

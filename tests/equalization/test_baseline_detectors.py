@@ -75,6 +75,7 @@ def test_the_rake_has_its_published_error_rate():
     assert point.ber_low < 1.3e-3 < point.ber_high < 2 * point.ber_low
 
 
+@pytest.mark.slow
 def test_only_empty_edges_are_left_out_for_whole_doppler_shifts():
     link = oj.Link(oj.Frame(16, 8, 5), channel=oj.ChannelModel(fading="integer"))
     receivers = {"named": "message-passing", "all edges": oj.message_passing}
@@ -85,7 +86,8 @@ def test_only_empty_edges_are_left_out_for_whole_doppler_shifts():
 @pytest.mark.parametrize("detector", [oj.mrc, oj.message_passing])
 def test_bad_settings_are_refused(detector):
     y, channel, frame, _ = case("zp", oj.QAM(), 0.1)
-    with pytest.raises(ValueError, match="damping is 0"):
-        detector(y, channel, frame, 0.1, oj.QAM(), damping=0)
+    share = "decision_weight" if detector is oj.mrc else "damping"
+    with pytest.raises(ValueError, match=f"{share} is 0"):
+        detector(y, channel, frame, 0.1, oj.QAM(), **{share: 0})
     with pytest.raises(ValueError, match="iterations is 0"):
         detector(y, channel, frame, 0.1, oj.QAM(), 0)

@@ -58,6 +58,7 @@ def test_derivatives_to_second_order_match_the_dense_equalizers(guard, solver, x
         assert np.linalg.norm(a - b) <= 1e-7 * np.linalg.norm(b)
 
 
+@pytest.mark.slow
 def test_gradients_reach_paths_and_the_pilot_through_the_detector(x64):
     frame, qam, rng = oj.Frame(24, 2, 9), oj.QAM(), np.random.default_rng(1)
     bits = rng.integers(2, size=(24, 2, 2))
@@ -121,6 +122,7 @@ def test_each_argument_can_be_differentiated_on_its_own(guard):
         assert jax.eval_shape(jax.grad(loss, index), *point).shape == jnp.shape(value)
 
 
+@pytest.mark.slow
 def test_the_detector_has_a_gradient_when_the_channel_is_estimated_as_zero():
     frame, y = oj.Frame(7, 2, 3, "zp"), jnp.ones((7, 2), complex)
     channel = oj.Channel(jnp.zeros((1, 14)), (0,))

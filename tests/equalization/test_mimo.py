@@ -128,8 +128,9 @@ def test_one_iteration_gives_each_sender_its_exact_bias_and_variance():
     assert relative_error(found.symbols, unbiased) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("guard", "antennas"), [("cp", (2, 2)), slow("zp", (2, 2)), slow("rcp", (4, 2))]
+    ("guard", "antennas"), [("cp", (2, 2)), ("zp", (2, 2)), ("rcp", (4, 2))]
 )
 def test_senders_of_unequal_strength_have_calibrated_llrs(guard, antennas):
     model = oj.ChannelModel("VehB", 1e3, "jakes", "up", *antennas)

@@ -29,6 +29,7 @@ def test_a_frame_holds_the_scrambled_code_on_its_data_cells():
     assert found.ok.all() and (found.bits == bits).all()
 
 
+@pytest.mark.slow
 def test_the_decoder_inside_beats_the_decoder_after():
     draw, y = coded_frames(40, 0.14)
     arguments = y, draw.channel, FRAME, 0.14, LINK.qam

@@ -93,6 +93,7 @@ def test_known_symbols_show_each_tap_at_the_time_that_the_look_states(guard, emb
     assert 0.3 < np.mean(abs(values[:2]) ** 2) / noise < 3
 
 
+@pytest.mark.slow
 def test_the_shipped_prior_gains_on_rays_and_loses_little_on_jakes_fading():
     pilot = oj.EmbeddedPilot(oj.Frame(), 20)
     told = oj.LMMSEEstimator(20, 1e3)
@@ -107,6 +108,7 @@ def test_the_shipped_prior_gains_on_rays_and_loses_little_on_jakes_fading():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("symbols", [4, 128])
 def test_the_same_weights_serve_short_and_long_frames(symbols):
     channel = oj.ChannelModel("ETU", 3e3, "one-ray")
@@ -131,6 +133,7 @@ def test_the_noise_is_measured_with_no_bound():
     assert oj.estimate_noise_var(y, pilot).mean() == pytest.approx(0.02, rel=0.2)
 
 
+@pytest.mark.slow
 def test_the_shipped_weights_are_small_and_beat_untrained_ones_on_their_own_loss():
     file = resources.files("otfs_jax.estimation") / "learned_prior.npz"
     assert len(file.read_bytes()) < 200_000

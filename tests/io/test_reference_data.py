@@ -108,6 +108,7 @@ def test_thajs_mrc_and_message_passing_agree():
     np.testing.assert_allclose(ODD * qam.map(found.bits), peer["X_mp"], atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rx_otfs_USRP_Tx_text", "rx_otfs_USRP_Tx_text_dp"])
 def test_another_transmitters_packets_decode(name, capsys):
     run(

@@ -72,6 +72,7 @@ def test_every_format_holds_the_modulated_bits(name):
         oj.transmit_file(name, frame)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [2, 2.5])
 def test_an_oversampled_signal_passes_through_its_samples_and_keeps_to_its_band(factor):
     frame = oj.Frame(32, 8, 4)

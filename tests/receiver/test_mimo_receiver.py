@@ -58,9 +58,8 @@ def test_senders_take_turns_in_the_order_sent():
     assert pilot.extract(grids).real.tolist() == list(range(8))
 
 
-@pytest.mark.parametrize(
-    "pilot", [SUPERIMPOSED, pytest.param(EMBEDDED, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("pilot", [SUPERIMPOSED, EMBEDDED])
 def test_told_nothing_it_nears_the_true_channel_whatever_each_antennas_gain(pilot):
     draw = LINK.draw(jax.random.key(0), 16)
     y = np.asarray(LINK.receive(draw, 0.1, pilot))

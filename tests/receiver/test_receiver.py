@@ -24,6 +24,7 @@ def test_an_untrained_receiver_meets_its_target_with_an_embedded_pilot():
     assert oj.channel_error(found.channel, draw.channel).mean() < 0.008
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("guard", ["zp", "rzp"])
 def test_the_guard_free_receiver_beats_mmse_with_the_true_channel_on_any_scale(guard):
     link = oj.Link(oj.Frame(32, 32, 10, guard))
@@ -60,6 +61,7 @@ def test_a_plain_function_serves_as_the_estimator():
     np.testing.assert_allclose(found.symbols, x * pilot.data_mask, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_trained_noise_factor_does_not_depend_on_the_scale():
     link = oj.Link(FRAME, channel=oj.ChannelModel("EVA"))
     pilot = oj.EmbeddedPilot(FRAME, 1)
@@ -70,6 +72,7 @@ def test_a_trained_noise_factor_does_not_depend_on_the_scale():
     np.testing.assert_allclose(tuned(1000 * y).noise_var, tuned(y).noise_var, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_all_zero_grid_has_a_finite_gradient():
     pilot = oj.EmbeddedPilot(FRAME, 1)
     receiver = oj.Receiver(FRAME, oj.QAM(), pilot, rounds=0, iterations=1)

@@ -72,6 +72,7 @@ def test_a_frame_that_is_not_decoded_says_so(fault):
     assert found.predicted_ber.min() > 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("guard", "order", "make_pilot"),
     [
@@ -88,6 +89,7 @@ def test_dense_constellations_are_decoded(guard, order, make_pilot):
     assert errors(found, draw, pilot).mean() < 1e-3
 
 
+@pytest.mark.slow
 def test_rounds_mend_what_a_users_estimator_misses():
     frame = oj.Frame(32, 8, 1, "rzp")
     pilot = oj.EmbeddedPilot(frame, 1)
@@ -113,6 +115,7 @@ def test_the_delays_default_to_what_is_guarded():
         oj.Receiver(FRAME, oj.QAM(), PILOT, 4, estimator=oj.SpectrumEstimator(3))
 
 
+@pytest.mark.slow
 def test_a_settled_frame_stops_and_loses_next_to_nothing(monkeypatch):
     link = oj.Link(oj.Frame(32, 16, 10))
     pilot = oj.SuperimposedPilot(link.frame, 0.2)

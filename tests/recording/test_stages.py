@@ -32,10 +32,10 @@ def decoded(samples, bits, pilot=PILOT, preamble=PREAMBLE, rate=None):
     """The frames and the report, which must have every bit right and no warning."""
     signal = oj.condition_recording(samples, pilot.frame, sample_rate=rate)
     places = oj.find_frames(signal, pilot, preamble)
-    frames = list(oj.receive_frames(signal, places, pilot, QPSK))
+    frames = list(oj.receive_frames(signal, places, QPSK, pilot))
     found = [pilot.extract(frame.bits.transpose(2, 0, 1)).T.ravel() for frame in frames]
     np.testing.assert_array_equal(found, bits)
-    report = oj.score_frames(frames, pilot, QPSK, signal=signal)
+    report = oj.score_frames(frames, QPSK, pilot, signal=signal)
     assert not report.warnings
     return frames, report
 
@@ -97,10 +97,10 @@ def test_a_burst_ends_with_its_frames_even_if_another_signal_follows(gap):
         np.r_[samples, normal(np.random.default_rng(1), 3000)], FRAME
     )
     places = oj.find_frames(signal, PILOT, PREAMBLE)
-    frames = list(oj.receive_frames(signal, places, PILOT, QPSK))
+    frames = list(oj.receive_frames(signal, places, QPSK, PILOT))
     assert [frame.place.index for frame in frames] == [0, 1, 2, 0, 1, 2]
     with pytest.warns(UserWarning, match="went unused"):
-        report = oj.score_frames(frames, PILOT, QPSK, bits=bits, signal=signal)
+        report = oj.score_frames(frames, QPSK, PILOT, bits=bits, signal=signal)
     assert report.bit_errors == 0
     assert report.unused == pytest.approx(3000 / (3000 + 2 * 256 + 6 * 288), abs=0.05)
 
@@ -127,8 +127,8 @@ def test_the_predicted_ber_is_near_the_true_one():
     samples, bits = recording(frames=40, burst=8, snr=7)
     signal = oj.condition_recording(samples, FRAME)
     places = oj.find_frames(signal, PILOT, PREAMBLE)
-    frames = oj.receive_frames(signal, places, PILOT, QPSK)
-    report = oj.score_frames(frames, PILOT, QPSK, bits=bits)
+    frames = oj.receive_frames(signal, places, QPSK, PILOT)
+    report = oj.score_frames(frames, QPSK, PILOT, bits=bits)
     assert report.predicted_ber == pytest.approx(
         report.bit_errors / report.bits, rel=0.25
     )
@@ -235,5 +235,5 @@ def test_weak_frames_are_not_moved_to_an_alias_of_their_carrier():
     samples, _ = recording(preamble=(), frames=12, **air)
     signal = oj.condition_recording(samples, FRAME)
     for start in range(0, len(samples), 288):
-        (frame,) = oj.receive_frames(signal, [oj.Place(float(start))], PILOT, QPSK)
+        (frame,) = oj.receive_frames(signal, [oj.Place(float(start))], QPSK, PILOT)
         assert abs(frame.place.carrier_offset) < FRAME.doppler_limit

@@ -64,6 +64,7 @@ def test_a_receiver_with_no_variance_gets_the_one_that_its_symbols_show(gain, va
     assert np.linalg.norm(found - expected) < 0.15 * np.linalg.norm(expected)
 
 
+@pytest.mark.slow
 def test_a_coded_run_counts_blocks_and_charges_the_code():
     names = ["mmse", "outage-limit"]
     options = {"code": 0.5, "block_errors": 20, "max_frames": 200}

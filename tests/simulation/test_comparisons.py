@@ -1,13 +1,16 @@
 """Other waveforms through the whole link: simulations, the receiver, codes and files."""
 
+from functools import partial
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
 from commands import failure, run
 
 import otfs_jax as oj
+from otfs_jax.cli.schemes import _default_names
 
 CHIRPED = oj.AFDM(0.0537, 0.013)
 SMALL = "--num-subcarriers 32 --num-symbols 8 --guard-length 3"
@@ -39,6 +42,12 @@ def test_a_waveform_has_the_same_errors_alone_and_beside_others():
         ("ber --receivers gfdm:mmse", "Unknown waveform 'gfdm'"),
         ("ber --receivers afdm:ofdm-mmse", "Leave out 'afdm:'"),
         ("ber --chirp-rates 0.1,0", "Add --waveform afdm"),
+        ("ber --config rates.toml", "Add --waveform afdm"),
+        (
+            "ber --config rates.toml --waveform otfs --receivers afdm:zf",
+            "Add --waveform",
+        ),
+        ("train estimator --waveform afdm", "Use the task `adapt`"),
         ("ber --waveform afdm --chirp-rates 0.1", "Give two numbers"),
         ("transmit --out x.npz --waveform otfs --waveform afdm", "only `ber` compares"),
         (
@@ -48,6 +57,7 @@ def test_a_waveform_has_the_same_errors_alone_and_beside_others():
     ],
 )
 def test_waveforms_that_cannot_be_run_are_refused(command, message, capsys):
+    Path("rates.toml").write_text("chirp_rates = [0.1, 0]")
     assert message in failure(command, capsys)
 
 
@@ -137,3 +147,46 @@ def test_a_model_keeps_its_waveform():
     assert oj.load_model("model.npz").frame == frame
     with pytest.raises(ValueError, match="is a model for"):
         oj.load_model("model.npz", frame=oj.Frame(32, 8, 3))
+
+
+def test_a_model_of_your_own_keeps_its_waveform_and_trains_on_one():
+    class Own(eqx.Module):
+        frame: oj.Frame
+        gain: jax.Array
+
+    oj.save_model("own.npz", Own(oj.Frame(), jax.numpy.ones(())))
+    with pytest.raises(ValueError, match="is a model for"):
+        oj.load_model(
+            "own.npz", like=Own(oj.Frame(waveform="afdm"), jax.numpy.ones(()))
+        )
+    with pytest.raises(ValueError, match="differ in more than their channel"):
+        oj.link_loss([small_link("otfs"), small_link("afdm")], 10)
+
+
+@slow
+def test_every_form_of_mmse_and_the_bound_tell_the_decoder_which_cells_faded():
+    forms = {
+        "mmse": "mmse",
+        "partial": partial(oj.mmse, solver="cg"),
+        "bound": "matched-filter-bound",
+    }
+    points = oj.simulate_ber(small_link("ofdm"), forms, [4], frames=60, code=0.5)
+    plain, wrapped, bound = (p.block_errors for p in points)
+    assert 0 < bound <= plain == wrapped
+
+
+@slow
+def test_a_model_trains_on_one_waveform_and_joins_a_run_of_several():
+    link = f"{SMALL} --profile EVA"
+    run(f"train noise {link} --waveform ofdm --steps 2 --validation-size 0")
+    run(
+        f"ber {link} --waveform otfs,ofdm --model trained/model.npz --receivers "
+        "otfs:ideal-zf --snr 20 --frames 4"
+    )
+    assert oj.read_ber_csv("results/ber.csv")[1].ber < 0.1
+
+
+def test_the_default_coded_receivers_suit_the_guard():
+    link = oj.Link(oj.Frame(guard="rcp"))
+    assert "ofdm-one-tap" not in _default_names({"waveform": None}, link, 0.5)
+    assert "ofdm-one-tap" in _default_names({"waveform": None}, oj.Link(), 0.5)

@@ -18,6 +18,7 @@ def one_tap(y, channel):
     return y / channel.taps[0, 0]
 
 
+@pytest.mark.slow
 def test_the_papers_set_up_agrees_with_an_independent_model():
     """The figures are from a separate NumPy float64 model, over 8,000 frames at 8 dB."""
     expected = {
@@ -85,6 +86,7 @@ def test_points_stop_on_their_own_and_an_interrupted_run_resumes(monkeypatch, tm
         simulate(checkpoint="counts.json")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", [64, 256, 4096, 32768])
 def test_the_interval_covers_the_true_ber_in_flat_fading(bits):
     rng = np.random.default_rng(0)
@@ -106,6 +108,7 @@ def test_many_independent_errors_keep_the_binomial_interval():
     assert high - low == pytest.approx(width, rel=0.1)
 
 
+@pytest.mark.slow
 def test_every_form_of_mmse_is_scored_without_its_bias():
     link = oj.Link(oj.Frame(16, 8, 5), oj.QAM(16))
     receivers = {

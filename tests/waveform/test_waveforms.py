@@ -18,6 +18,8 @@ from reference import (
 )
 
 import otfs_jax as oj
+from otfs_jax.channel.taps import time_blocks
+from otfs_jax.equalization.solving import zf_noise_gains
 
 DELAYS = (0, 1, 3)
 CHIRPED = oj.AFDM(0.0937, 0.013)  # Its prefix is not cyclic.
@@ -122,14 +124,36 @@ def test_one_iteration_is_unbiased_where_cells_share_a_variance(frame, antennas)
     np.testing.assert_allclose(variance * (1 - lost) / lost, 1, rtol=2e-3)
 
 
-def test_a_chirp_that_leaves_part_of_the_band_has_a_variance_for_each_cell():
-    frame = oj.Frame(12, 4, 3, waveform=oj.AFDM(0.004, 0.1))
+@pytest.mark.parametrize("rate", [0.004, 0.25])
+def test_a_chirp_that_leaves_part_of_the_band_has_a_variance_for_each_cell(rate):
+    frame = oj.Frame(12, 4, 3, waveform=oj.AFDM(rate, 0.1))
     channel, matrix, y = case(frame)
     lost = np.diag(
         0.05 * np.linalg.inv(matrix.conj().T @ matrix + 0.05 * np.eye(48))
     ).real
     found = oj.detect(y, channel, frame, 0.05, oj.QAM(), 1)
     np.testing.assert_allclose(vec(found.noise_var)[0], lost / (1 - lost), rtol=1e-3)
+
+    one_block = replace(frame, guard="rcp", waveform=oj.AFDM(rate, 0))
+    channel, _, y = case(one_block)
+    with pytest.raises(ValueError, match="do not fill the band"):
+        oj.detect(y, channel, one_block, 0.05, oj.QAM())
+
+
+def test_zfs_noise_is_exact_where_many_taps_add_up():
+    frame = oj.Frame(16, 2, 15, waveform="ofdm")
+    gains = np.r_[2, np.ones(15)] / 4
+    channel = oj.Channel(np.outer(gains, np.ones(frame.num_samples)), range(16))
+    found = zf_noise_gains(time_blocks(channel, frame), frame)[0, :, 0]
+    np.testing.assert_allclose(found, np.abs(np.fft.fft(gains)) ** -2, rtol=0.01)
+
+
+def test_a_pilot_of_another_waveform_is_refused():
+    frame = oj.Frame(12, 4, 3, waveform="ofdm")
+    channel, _, y = case(frame)
+    pilot = oj.NoPilot(replace(frame, waveform="otfs"))
+    with pytest.raises(ValueError, match="The pilot is for"):
+        oj.residual_noise_var(y, channel, frame, oj.QAM(), pilot=pilot)
 
 
 @pytest.mark.parametrize(
