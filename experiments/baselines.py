@@ -11,6 +11,7 @@ from common import simulate
 import otfs_jax as oj
 
 FRAME = oj.Frame(guard="zp")  # The guard that MRC was made for.
+TIMED = 3  # Seconds for which each call is repeated.
 # The fading, the QAM, the SNR in dB, and the number of frames.
 CASES = (
     ("integer", 4, 12, 400),
@@ -33,9 +34,12 @@ def ber_and_time(detector: Callable, link: oj.Link, snr_db: float, frames: int) 
         return found.bits if isinstance(found, oj.Detection) else link.qam.decide(found)
 
     compiled = jax.jit(decide).lower(y, draw.channel).compile()
-    start = time.perf_counter()
-    bits = np.asarray(compiled(y, draw.channel))
-    each = (time.perf_counter() - start) / frames
+    times = []
+    while sum(times) < TIMED:
+        start = time.perf_counter()
+        bits = np.asarray(compiled(y, draw.channel))
+        times.append(time.perf_counter() - start)
+    each = np.median(times) / frames
     return (
         f"{np.mean((bits != draw.bits)[:, FRAME.sent_rows]):.1e}, {1e3 * each:.1f} ms"
     )

@@ -11,14 +11,19 @@ from otfs_jax.cli.command import Command
 from otfs_jax.cli.folder import RunFiles, run_in_folder
 from otfs_jax.cli.schemes import chosen_schemes
 
-_RECEIVERS = """Receivers that know the channel: zf, mmse, ideal-zf, ideal-mmse,
-two-stage, direct-zf, direct-mmse, detect, message-passing, mrc, matched-filter-bound,
-ofdm-one-tap, ofdm-mmse.
-Receivers that estimate it, told nothing: learned-embedded, learned-superimposed.
-Told the largest delay and Doppler shift: embedded, superimposed. Also those of --estimator.
-With a code the decoder follows any of them. It is inside turbo-detect, and inside turbo-NAME
-for those last four. outage-limit is the curve that no code beats. A waveform may come
-first, as in afdm:detect."""
+_RECEIVERS = """\b
+With the true channel: zf, mmse, detect, mrc,
+  message-passing, matched-filter-bound, two-stage,
+  ideal-zf, ideal-mmse, direct-zf, direct-mmse,
+  ofdm-one-tap, ofdm-mmse.
+Told nothing: learned-embedded, learned-superimposed.
+Told the bounds: embedded, superimposed.
+Also those of --estimator. With a code the decoder
+follows any of them, and is inside turbo-detect and
+turbo-NAME for those last four. No code beats
+outage-limit.
+
+A waveform may come first, as in afdm:detect."""
 
 
 @click.command(cls=Command)

@@ -109,9 +109,9 @@ frame = _group(
     ),
     click.option(
         "--chirp-rates",
-        type=values.Numbers(values.CHIRP_RATE),
+        type=values.ChirpRates(),
         metavar="C1,C2",
-        help="AFDM's own.  [default: for Doppler shifts up to half the spacing]",
+        help="AFDM's own, as in 3/128,0.  [default: for Doppler shifts up to half the spacing]",
     ),
     click.option(
         "--qam",

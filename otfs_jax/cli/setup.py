@@ -149,8 +149,6 @@ def frame(options: Options) -> "oj.Frame":
     # A file's rates may serve other runs than one that names its waveform.
     if name != "afdm" and (typed("chirp_rates") or not options["waveform"]):
         refuse_chirp_rates(options)
-    if rates and len(rates) != 2:
-        raise ValueError(f"--chirp-rates is {rates}. Give two numbers, as C1,C2.")
     waveform = oj.AFDM(*rates) if rates and name == "afdm" else name
     return oj.Frame(*(options[key] for key in _SIZE_KEYS), waveform=waveform)
 

@@ -123,8 +123,12 @@ SPEED = Quantity(
     {"km/h": "1", "kmh": "1", "kph": "1", "m/s": "3.6", "mph": "1.609344"},
     "350, 350km/h or 97m/s",
 )
-CHIRP_RATE = Quantity({}, "0.0234375")
 COUNT = Quantity({}, "3")
+
+
+def _fraction(text: str) -> float:
+    top, slash, bottom = text.partition("/")
+    return SHARE.read(top) / (COUNT.read(bottom) if slash else 1)
 
 
 class Rate(click.ParamType):
@@ -133,13 +137,25 @@ class Rate(click.ParamType):
     name = "rate"
 
     def convert(self, value: Any, param: Any, ctx: Any) -> float:
-        top, slash, bottom = str(value).partition("/")
         try:
-            return SHARE.read(top) / (COUNT.read(bottom) if slash else 1)
+            return _fraction(str(value))
         except (ValueError, ArithmeticError):
             self.fail(
                 f"{value!r}. Write a rate, as in 0.5, 2/3 or 526/1024.", param, ctx
             )
+
+
+class ChirpRates(click.ParamType):
+    """Two numbers or fractions."""
+
+    name = "rates"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> list[float]:
+        try:
+            first, second = str(value).strip().strip("[]").split(",")
+            return [_fraction(first), _fraction(second)]
+        except (ValueError, ArithmeticError):
+            self.fail(f"{value!r}. Give two numbers, as in 3/128,0.001.", param, ctx)
 
 
 class Numbers(click.ParamType):

@@ -39,6 +39,10 @@ def settings(monkeypatch):
         ("--qam 16QAM", "--qam 16"),
         ("--qam QAM-64", "--qam 64"),
         ("--qam qpsk", "--qam 4"),
+        (
+            "--waveform AFDM --chirp-rates 3/128,0",
+            "--waveform afdm --chirp-rates 0.0234375,0",
+        ),
         ("--subcarrier-spacing 7.5kHz", "--subcarrier-spacing 7500"),
         ("--speed 100m/s --carrier '2400 MHZ'", "--speed 360 --carrier 2.4e9"),
         ("--profile TDL-C --delay-spread 300ns", "--profile TDL-C --delay-spread 3e-7"),
