@@ -13,7 +13,7 @@ test: $(VENV)/.test
 
 # Also the slow tests: several processes, gradients of whole receivers, and the like.
 test-all: test
-	$(BIN)/pytest -q -n 2 -m slow
+	$(BIN)/pytest -q -n 2 -m slow --timeout 600
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

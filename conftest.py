@@ -1,7 +1,9 @@
 """Settings for all tests, the examples in docstrings included."""
 
+import gc
 import os
 from importlib.metadata import version
+from pathlib import Path
 
 import jax
 import jaxtyping
@@ -18,6 +20,15 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 2)
 jax.devices()  # So that no command run by a test can change them.
 jaxtyping.install_import_hook("otfs_jax", "runtime_types.checked")
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    """Each kept program holds hundreds of memory maps, and Linux allows a process 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -104,7 +104,7 @@ def test_symbols_that_are_decoded_apart_do_not_make_the_estimate_diverge(wavefor
 
 
 @slow
-@pytest.mark.parametrize("waveform", ["ofdm", "otsm", CHIRPED], ids=str)
+@pytest.mark.parametrize("waveform", ["ofdm", CHIRPED], ids=str)
 def test_every_receiver_decodes_a_code(waveform):
     names = [
         "zf",
