@@ -111,8 +111,9 @@ def test_an_accelerators_batch_follows_its_memory(monkeypatch):
         memory_stats = staticmethod(lambda: {"bytes_limit": 16 * 2**30})
 
     monkeypatch.setattr(jax, "local_devices", lambda: [Device])
-    small = monte_carlo._frames_a_device(oj.Link(), ["mmse"])
-    large = monte_carlo._frames_a_device(oj.Link(oj.Frame(1024, 64, 40)), ["mmse"])
+    mmse = [oj.Scheme(oj.mmse)]
+    small = monte_carlo._frames_a_device(oj.Link(), mmse)
+    large = monte_carlo._frames_a_device(oj.Link(oj.Frame(1024, 64, 40)), mmse)
     assert 500 < small < 2000 and 10 < large < 50
 
 
