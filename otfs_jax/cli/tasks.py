@@ -135,10 +135,8 @@ def _told_bounds(given: Options) -> Task:
             f"The task `{given['task']}` trains a receiver that is told the bounds, which is "
             "for one antenna at each end. Use the task `adapt`."
         )
-    if given["task"] == "estimator" or (given["task"], given["estimator"]) == (
-        "noise",
-        "threshold",
-    ):
+    is_threshold = given["task"] == "noise" and given["estimator"] == "threshold"
+    if given["task"] == "estimator" or is_threshold:
         from otfs_jax.waveform.frame import require_otfs
 
         require_otfs(

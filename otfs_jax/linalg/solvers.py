@@ -29,7 +29,7 @@ from otfs_jax.parallel.platforms import deferred
 _LANES = 32  # XLA does not vectorise a shorter last axis well.
 _FEW_BLOCKS = 8  # So few would leave most lanes idle, and are factored one by one.
 _ONE_LANE_COST = 3  # The factor on a block's time then.
-# The largest front and factor for which all lanes stay in a CPU's cache.
+# The largest front and factor that a CPU works on in all lanes at once.
 _CACHED_FRONT = 96
 _CACHED_ENTRIES = 2**19
 _WIDE_ENTRIES = 2**25  # Of the factors that an accelerator holds at once.

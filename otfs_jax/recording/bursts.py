@@ -10,9 +10,8 @@ from otfs_jax.recording.refining import Refiner
 from otfs_jax.recording.resampling import turning
 
 _PATIENCE = 16  # Uncertain frames in a row that fail. Then their burst is over.
-_WELL = (
-    0.03  # The predicted BER, beyond twice the usual one, that shows a frame is there.
-)
+# The predicted BER, beyond twice the usual one, that shows a frame is there.
+_WELL = 0.03
 
 
 def _batches(follower: Follower, places: Iterable[Place]) -> Iterator[list[Place]]:

@@ -22,7 +22,7 @@ from otfs_jax.waveform.pilots import EmbeddedPilot
 
 _PASSES = 6
 _LONGEST_STEP = 0.3  # Samples. The clues are linear, and overshoot beyond it.
-_SURE = 0.02  # A predicted BER that no alias of the carrier reaches by chance.
+_SURE = 0.02  # The predicted BER at which an alias of the carrier is believed.
 _CLEARLY = 0.85  # Of the misfit. Decoding the same frame anew changes it by less.
 
 

@@ -32,7 +32,7 @@ from otfs_jax.waveform.coded import Coding
 
 _SAVE_EVERY = 2.0  # Seconds.
 _NARROW_SAMPLES = 2**16  # A call on one CPU core, so that it returns within seconds.
-_NARROW_FRAMES = 128  # Of small frames, beyond which a call gains no speed.
+_NARROW_FRAMES = 128  # The most in such a call, however small they are.
 _WORKING_COPIES = 16  # Of a tap at every delay, in the memory that one frame takes.
 
 Receivers = Sequence[str] | Mapping[str, Scheme | Callable[..., Any] | str]
