@@ -184,7 +184,6 @@ def equalize(**given: Any) -> None:
             given["receiver"], frame=frame if setup.is_set(*setup.FRAME_KEYS) else None
         )
         frame = getattr(model, "frame", frame)
-        given["guard_length"] = frame.guard_length
         qam = qam if setup.is_set("qam", "labels") else getattr(model, "qam", qam)
     if given["pilot"] == "none" and given["pilot_position"]:
         given["pilot"] = "embedded"
@@ -198,7 +197,7 @@ def equalize(**given: Any) -> None:
         frame,
         qam,
         data_order=given["data_order"] or "columns",
-        pilot=setup.pilot(given, given["pilot"], own=frame) if is_described else None,
+        pilot=setup.pilot(given, given["pilot"], frame) if is_described else None,
         preamble=given["preamble"] or (oj.make_preamble(length) if length else None),
         names=setup.variable_names(given, *_VARIABLES),
         progress=True,

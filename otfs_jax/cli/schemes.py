@@ -1,7 +1,6 @@
 """The curves of a `ber` run: which receivers and models, on which waveforms."""
 
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +25,10 @@ def chosen_schemes(
         names += [name] if is_single else [f"{each}:{name}" for each in waveforms]
     if "afdm" not in waveforms and any(name.startswith("afdm:") for name in names):
         setup.refuse_chirp_rates(given)
-    pilot = partial(setup.pilot, given)
+
+    def pilot(kind: str, link: "oj.Link") -> "oj.Pilot":
+        return setup.pilot(given, kind, link.frame, link.channel)
+
     schemes: dict[str, Any] = {
         name: named_scheme(name, link, pilot, given["max_delay"], code)
         for name in names

@@ -220,32 +220,32 @@ def link(options: Options) -> "oj.Link":
     return oj.Link(frame(options), qam(options), channel, options["precision"])
 
 
-def max_delay(options: Options, link: "oj.Link | None" = None) -> int:
-    """The largest delay: as given, or the link's, or what the guard covers."""
+def max_delay(
+    options: Options, frame: "oj.Frame", channel: "oj.ChannelModel | None" = None
+) -> int:
+    """The largest delay: as given, or the channel's, or what the guard covers."""
     if options["max_delay"] is not None:
         return options["max_delay"]
-    if link is not None:
-        return max(link.channel.delays(link.frame))
-    guards: list[float] = [options["guard_length"], *(options["delay_guard"] or [])]
+    if channel is not None:
+        return max(channel.delays(frame))
+    guards: list[float] = [frame.guard_length, *(options["delay_guard"] or [])]
     return int(min(guards))
 
 
 def pilot(
     options: Options,
     kind: str,
-    link: "oj.Link | None" = None,
-    own: "oj.Frame | None" = None,
+    frame: "oj.Frame",
+    channel: "oj.ChannelModel | None" = None,
 ) -> "oj.Pilot":
-    """The pilot for a link, or else for the frame `own`, or else for the options' frame."""
     count = senders(options)
-    own = link.frame if link else own or frame(options)
     if kind == "none":
-        return oj.NoPilot(own, send_antennas=count)
+        return oj.NoPilot(frame, send_antennas=count)
     if kind == "superimposed":
-        return oj.SuperimposedPilot(own, options["pilot_power"], send_antennas=count)
+        return oj.SuperimposedPilot(frame, options["pilot_power"], send_antennas=count)
     return oj.EmbeddedPilot(
-        own,
-        max_delay(options, link),
+        frame,
+        max_delay(options, frame, channel),
         options["pilot_boost"],
         position=options["pilot_position"],
         doppler_guard=options["doppler_guard"],

@@ -72,11 +72,12 @@ def _pilot(given: Options, max_delay: int) -> "oj.Pilot":
         is_embedded = given["task"] != "receiver" and setup.suits_embedded_pilot(given)
         kind = "embedded" if is_embedded else "superimposed"
     setup.warn_of_other_pilots(kind)
-    return setup.pilot(given | {"max_delay": max_delay}, kind)
+    return setup.pilot(given | {"max_delay": max_delay}, kind, setup.frame(given))
 
 
 def _longest_delay(given: Options) -> int:
-    return max(setup.max_delay(given, link) for link in _links(given))
+    links = _links(given)
+    return max(setup.max_delay(given, link.frame, link.channel) for link in links)
 
 
 def _simulated(
@@ -87,7 +88,8 @@ def _simulated(
 
 
 def _adapt(given: Options, code: "oj.MCS | float | None") -> Task:
-    delay = setup.max_delay(given) if given["data"] else _longest_delay(given)
+    frame = setup.frame(given)
+    delay = setup.max_delay(given, frame) if given["data"] else _longest_delay(given)
     pilot = _pilot(given, delay)
     settings: Options = {}
     if code is not None:
@@ -98,7 +100,7 @@ def _adapt(given: Options, code: "oj.MCS | float | None") -> Task:
     for name in "rounds", "iterations":
         if given[name] is not None:
             settings[name] = given[name]
-    arguments: Any = pilot.frame, setup.qam(given), pilot, given["max_delay"]
+    arguments: Any = frame, setup.qam(given), pilot, given["max_delay"]
     receiver = partial(oj.Receiver, *arguments, **settings)
     if not given["data"]:
         antennas = setup.link(given).channel.receive_antennas

@@ -106,7 +106,7 @@ def transmit(**given: Any) -> None:
         out,
         frame,
         setup.qam(given),
-        pilot=setup.pilot(given, given["pilot"]),
+        pilot=setup.pilot(given, given["pilot"], frame),
         preamble=oj.make_preamble(length) if length else None,
         frames_per_preamble=1 if burst is None else burst,
         data_order=given["data_order"] or "columns",

@@ -48,12 +48,12 @@ def soft_decisions(
     if shares := _shares(scheme, link, channel, noise_var):
         recovered, lost = shares
         symbols = scale(1 / recovered, symbols)
-        is_exact = scheme.receiver is mmse or scheme.receiver is baselines.direct_mmse
+        is_exact = scheme.is_one_of(mmse, baselines.direct_mmse)
         # With another σ² than the true one, the fit is better, but has one variance for all.
         if is_exact or waveform.fades_apart:
             return link.qam.llrs(symbols, lost / recovered)
     if waveform.fades_apart:
-        gains = _noise_gains(scheme.receiver, channel, pilot.frame)
+        gains = _noise_gains(scheme, channel, pilot.frame)
         if gains is not None:
             return link.qam.llrs(symbols, noise_var * _for_user(gains, channel))
     fit = partial(_fitted_llrs, qam=link.qam, mask=pilot.sender_mask)
@@ -84,13 +84,13 @@ def _shares(
 
 
 def _noise_gains(
-    receiver: Any, channel: AnyChannel, frame: Frame
+    scheme: Scheme, channel: AnyChannel, frame: Frame
 ) -> Float[Array, "S #M #N"] | None:
     """The factor on σ² in each cell of ZF or of the bound, or None for other receivers."""
     blocks = time_blocks(channel, frame)
-    if receiver is zf or receiver is baselines.direct_zf:
+    if scheme.is_one_of(zf, baselines.direct_zf):
         return zf_noise_gains(blocks, frame)
-    if receiver is baselines.matched_filter_bound:
+    if scheme.is_one_of(baselines.matched_filter_bound):
         return 1 / (waveform_of(frame).energies(blocks) + 1e-30)
     return None
 

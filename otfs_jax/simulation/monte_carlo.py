@@ -42,7 +42,7 @@ def _frames_a_device(link: Link, schemes: list[Scheme]) -> int:
     """The default batch: a few seconds' work for a CPU, or half an accelerator's memory."""
     frame = link.frame
     device = jax.local_devices()[0]
-    if any(s.receiver is direct_zf or s.receiver is direct_mmse for s in schemes):
+    if any(scheme.is_one_of(direct_zf, direct_mmse) for scheme in schemes):
         return 1
     pairs = (link.channel.receive_antennas or 1) * (link.channel.send_antennas or 1)
     samples = pairs * frame.num_samples

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -67,6 +68,15 @@ class Scheme(eqx.Module):
             one_of("receiver argument", name, _OFFERED)
         return names
 
+    def is_one_of(self, *functions: Callable[..., Any]) -> bool:
+        """Whether the receiver is one of these, or a `partial` that only sets its options."""
+        receiver = self.receiver
+        while isinstance(receiver, partial):
+            if receiver.args or set(receiver.keywords) & set(_OFFERED):
+                return False
+            receiver = receiver.func
+        return any(receiver is function for function in functions)
+
     def layout(self, link: Link) -> Pilot:
         """The pilot that is sent on `link`, with the frame that it is sent in."""
         if self.waveform is not None:
@@ -99,7 +109,7 @@ class Scheme(eqx.Module):
                 )
             return self
         # A decoder needs OFDM's variance in each cell, which symbols do not tell.
-        soft = [new for old, new in OFDM_LLRS if self.receiver is old]
+        soft = [new for old, new in OFDM_LLRS if self.is_one_of(old)]
         if soft:
             return replace(self, receiver=soft[0], linear=False, code=fitted)
         return replace(self, code=fitted)

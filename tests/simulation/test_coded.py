@@ -1,5 +1,7 @@
 """Block error rates, OFDM's LLRs and the outage limit."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -62,6 +64,25 @@ def test_a_receiver_with_no_variance_gets_the_one_that_its_symbols_show(gain, va
     )
     expected = link.qam.llrs(z, variance)
     assert np.linalg.norm(found - expected) < 0.15 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize(
+    ("waveform", "receiver", "options"),
+    [("otfs", oj.mmse, {"solver": "cholesky"}), ("ofdm", oj.zf, {})],
+)
+def test_setting_an_equalizers_options_keeps_its_llrs(waveform, receiver, options):
+    channel = oj.ChannelModel(oj.Profile([0, 5e-6], [0, 0]))
+    link = oj.Link(oj.Frame(16, 8, 2, waveform=waveform), channel=channel)
+    draw = link.draw(jax.random.key(0))
+    noise_var = jax.numpy.asarray(0.1)
+    plain = oj.Scheme(receiver)
+    wrapped = oj.Scheme(partial(receiver, **options))
+    symbols = plain(link.receive(draw, noise_var), link, draw, noise_var)
+    np.testing.assert_array_equal(
+        soft_decisions(symbols, wrapped, link, draw.channel, noise_var),
+        soft_decisions(symbols, plain, link, draw.channel, noise_var),
+    )
+    assert not oj.Scheme(partial(receiver, frame=link.frame)).is_one_of(receiver)
 
 
 @pytest.mark.slow
