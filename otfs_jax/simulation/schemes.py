@@ -116,7 +116,10 @@ class Scheme(eqx.Module):
 
     def encode(self, link: Link, draw: Draw) -> Draw:
         """The frame that this scheme sends for `draw`."""
-        return link.encode(draw, self.code, self.layout(link)) if self.code else draw
+        if self.code is None:
+            return draw
+        pilot = self.layout(link)
+        return replace(link, frame=pilot.frame).encode(draw, self.code, pilot)
 
     def frame_bits(self, link: Link) -> int:
         """The user's bits in one frame."""

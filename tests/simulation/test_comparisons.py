@@ -35,6 +35,14 @@ def test_a_waveform_has_the_same_errors_alone_and_beside_others():
     assert errors["ofdm:mmse"] > errors["otsm:mmse"] > 0
 
 
+@slow
+def test_a_coded_waveform_has_the_same_errors_on_another_waveforms_link():
+    options = {"frames": 6, "code": 0.5}
+    (beside,) = oj.simulate_ber(small_link(CHIRPED), ["ofdm:mmse"], 2, **options)
+    (alone,) = oj.simulate_ber(small_link("ofdm"), ["mmse"], 2, **options)
+    assert beside.bit_errors == alone.bit_errors > 0
+
+
 @pytest.mark.parametrize(
     ("command", "message"),
     [
