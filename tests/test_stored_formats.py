@@ -1,6 +1,7 @@
 """Files written by earlier releases must keep opening. Never regenerate those in data/."""
 
 import shutil
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ from commands import ROOT, run
 import otfs_jax as oj
 
 DATA = ROOT / "tests" / "data" / "version-1"
+LATER = DATA.parent / "0.5.0"  # The first with codes, antennas and other waveforms.
 
 
 @pytest.mark.parametrize("name", ["learned", "superimposed"])
@@ -77,3 +79,58 @@ def test_a_version_2_training_run_resumes(name):
     assert oj.load_model("resumed/model.npz").noise_var == pytest.approx(
         expected, rel=1e-4
     )
+
+
+@pytest.mark.parametrize("name", ["coded", "antennas", "afdm"])
+def test_a_model_of_0_5_0_keeps_every_weight(name):
+    model = oj.load_model(LATER / f"{name}.npz")
+    found = {
+        jax.tree_util.keystr(path, simple=True, separator="."): leaf
+        for path, leaf in jax.tree.leaves_with_path(model)
+    }
+    with np.load(LATER / f"{name}.npz") as stored:
+        for key in set(stored) - {"header.json"}:
+            np.testing.assert_array_equal(found[key], stored[key], key)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["coded", "antennas", "afdm"])
+def test_a_model_of_0_5_0_decodes_its_frame(name):
+    model = oj.load_model(LATER / f"{name}.npz")
+    with np.load(LATER / f"{name}-frame.npz") as frame:
+        found = model(frame["y"])
+        np.testing.assert_array_equal(found.bits, frame["bits"])
+    assert name != "coded" or found.decoded.ok
+
+
+@pytest.mark.slow
+def test_a_coded_run_of_two_waveforms_and_antennas_resumes():
+    """It had counted 8 of its 16 frames, and the whole run gave ber.csv."""
+    shutil.copytree(LATER / "ber", "resumed")
+    run("ber --config resumed/config.toml --out resumed")
+    points = map(oj.read_ber_csv, ("resumed/ber.csv", LATER / "ber.csv"))
+    for found, expected in zip(*points, strict=True):
+        assert (found.receiver, found.bits) == (expected.receiver, expected.bits)
+        assert found.block_errors == expected.block_errors == 4
+
+
+@pytest.mark.slow
+def test_a_training_run_of_0_5_0_resumes(capsys):
+    shutil.copytree(LATER / "train", "resumed")
+    run("train --config resumed/config.toml --out resumed")
+    assert "at step 4" in capsys.readouterr().out
+    found, expected = map(oj.load_model, ("resumed/model.npz", LATER / "trained.npz"))
+    assert found.frame == expected.frame
+    assert found.noise_var == pytest.approx(float(expected.noise_var), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_stored_transmission_gives_its_payload_and_the_same_result():
+    shutil.copytree(LATER, "old")
+    run("equalize old/sent.npz --config old/sent.toml --out new.npz --payload new.txt")
+    assert Path("new.txt").read_bytes() == Path("old/payload.txt").read_bytes()
+    with np.load("old/result.npz") as old, np.load("new.npz") as new:
+        for key in old:
+            assert new[key].shape == old[key].shape, key
+        for key in "bits", "message_bits", "crc_ok":
+            np.testing.assert_array_equal(new[key], old[key], key)
