@@ -1,5 +1,6 @@
 """The waveforms that send each block on carriers of its own: AFDM, OCDM and OFDM."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -56,6 +57,15 @@ def _turns(cycles: np.ndarray) -> np.ndarray:
     return np.exp(2j * np.pi * (cycles % 1))
 
 
+def _unitary(transform: Callable[..., Array], x: Array) -> Array:
+    """An FFT of the last axis, with the axes of length 1 set aside.
+
+    jaxlib 0.12 may move those in a slice's layout, and its FFT then refuses the slice.
+    """
+    ones = tuple(axis for axis, size in enumerate(x.shape[:-1]) if size == 1)
+    return jnp.expand_dims(transform(x.squeeze(ones), norm="ortho"), ones)
+
+
 @dataclass(frozen=True)
 class Chirps(Waveform):
     """`AFDM` with these rates. Silent samples take no part in the transform."""
@@ -74,12 +84,12 @@ class Chirps(Waveform):
     def to_blocks(self, grid: Complex[Array, "... M N"]) -> Complex[Array, "... B Q"]:
         cells = self.blocks.from_columns(grid)
         sent, silent = jnp.split(cells, [self.blocks.sent], axis=-1)
-        sent = jnp.fft.ifft(self._chirped(self.c2, sent), norm="ortho")
+        sent = _unitary(jnp.fft.ifft, self._chirped(self.c2, sent))
         return jnp.concatenate([self._chirped(self.c1, sent), silent], axis=-1)
 
     def to_grid(self, samples: Complex[Array, "... B Q"]) -> Complex[Array, "... M N"]:
         sent, silent = jnp.split(samples, [self.blocks.sent], axis=-1)
-        sent = jnp.fft.fft(self._chirped(-self.c1, sent), norm="ortho")
+        sent = _unitary(jnp.fft.fft, self._chirped(-self.c1, sent))
         cells = jnp.concatenate([self._chirped(-self.c2, sent), silent], axis=-1)
         return self.blocks.to_columns(cells)
 
