@@ -21,6 +21,14 @@ from otfs_jax.waveform.usual import LABELS
 _EVIDENCE = 25.0  # Nats.
 _USUAL = ("bpsk", "4", "8psk", "16", "64", "256")
 _DISTANCES = 2**17  # That one test may compute.
+_LEAST_VAR = 1e-6  # Keeps a frame with no noise from dividing by zero.
+_MOST = 0.7  # The share of the frames, or of a constellation's points, that must agree.
+_GAIN_ERROR = 0.2  # The least by which a pilot's gain must miss 1.
+_LEAST_MARGIN = 0.15  # Nats a symbol, by which another constellation must fit better.
+_ASKEW = 0.3  # Radians. It is no symmetry of any usual constellation.
+# A busy row holds this many times the typical residual, and at least this much power.
+_BUSY_FACTOR = 8
+_BUSY_POWER = 0.25
 
 
 def _distances(
@@ -107,7 +115,7 @@ def _pilot_faults(
         return
     gains = np.array([frame.clues.pilot_gain for frame in frames], complex)
     gain = gains.mean()
-    if abs(gain - 1) > max(0.2, 2 * gains.std()):
+    if abs(gain - 1) > max(_GAIN_ERROR, 2 * gains.std()):
         yield "The pilot does not fit the data. Check --pilot-boost and --pilot-phase."
 
 
@@ -133,14 +141,14 @@ def _row_error(frames: Sequence[Reception], origin: float) -> int:
             strongest = np.linalg.norm(taps, axis=1).argmax()
             errors.append(min(place.start + strongest - origin + 0.25, 0))
     error, count = Counter(map(round, errors or [0])).most_common(1)[0]
-    return error if count > 0.7 * len(errors) else 0
+    return error if count > _MOST * len(errors) else 0
 
 
 def _log_likelihood(symbols: np.ndarray, points: np.ndarray) -> float:
     """Of each symbol on average, under the variance that its nearest point gives."""
     distances = _distances(symbols, points)
     nearest = distances.min(-1)
-    variance = nearest.mean() + 1e-6
+    variance = nearest.mean() + _LEAST_VAR
     others = np.exp((nearest[:, None] - distances) / variance).mean(-1)
     return float(np.mean(np.log(others / variance) - nearest / variance))
 
@@ -149,16 +157,16 @@ def _better_constellation(symbols: np.ndarray, points: np.ndarray) -> str | None
     """A usual constellation that the symbols fit clearly, and far better than `points`."""
     symbols = symbols[:: max(len(symbols) // 1024, 1)]
     # A cloud fits a dense constellation better too, but at any angle.
-    askew = symbols * np.exp(0.3j)
+    askew = symbols * np.exp(1j * _ASKEW)
     best = None
     least = _log_likelihood(symbols, points)
-    margin = max(_EVIDENCE / len(symbols), 0.15)
+    margin = max(_EVIDENCE / len(symbols), _LEAST_MARGIN)
     for name in _USUAL:
         others = Constellation.named(name).point_table()
         fit = _log_likelihood(symbols, others)
         # Points on a wrong scale can fit a few of a larger constellation's.
         used = len(np.unique(_distances(symbols, others).argmin(-1)))
-        is_full = used > 0.7 * min(len(others), len(symbols) / 2)
+        is_full = used > _MOST * min(len(others), len(symbols) / 2)
         if is_full and fit > max(least, _log_likelihood(askew, others)) + margin:
             best = name
             least = fit
@@ -170,21 +178,20 @@ def _empty_rows(
 ) -> np.ndarray:
     """The rows whose symbols are far likelier to be zeros than points."""
     nearest = _distances(symbols, points).min(-1)
-    gains = np.where(mask, nearest - np.abs(symbols) ** 2, 0)
-    errors = np.minimum(nearest, np.abs(symbols) ** 2)[:, mask]
+    powers = np.abs(symbols) ** 2
+    gains = np.where(mask, nearest - powers, 0)
+    errors = np.minimum(nearest, powers)[:, mask]
     # If the symbols are on too small a scale, every row is small.
-    is_small = np.mean(np.abs(symbols) ** 2, (0, 2)) < 0.5 * np.median(
-        np.abs(symbols[:, mask]) ** 2
-    )
-    return np.flatnonzero(
-        is_small & (gains.sum((0, 2)) > _EVIDENCE * (errors.mean() + 1e-6))
-    )
+    is_small = powers.mean((0, 2)) < np.median(powers[:, mask]) / 2
+    is_clear = gains.sum((0, 2)) > _EVIDENCE * (errors.mean() + _LEAST_VAR)
+    return np.flatnonzero(is_small & is_clear)
 
 
 def _busy_rows(frames: Sequence[Reception]) -> np.ndarray:
     """The rows that hold much more than noise beside the decoded signal."""
     residuals = np.median([frame.clues.unexplained for frame in frames], axis=0)
-    return np.flatnonzero(residuals > max(8 * np.median(residuals), 0.25))
+    limit = max(_BUSY_FACTOR * np.median(residuals), _BUSY_POWER)
+    return np.flatnonzero(residuals > limit)
 
 
 def _column_error(
@@ -204,7 +211,7 @@ def _column_error(
     data = data[::step]
     shifts = np.fft.fftfreq(n, 1 / n)
     turns = np.exp(2j * np.pi * np.outer(shifts, rows) / (n * frame.symbol_length))
-    misfits = _distances(data * turns, points).min(-1).mean(-1) + 1e-6
+    misfits = _distances(data * turns, points).min(-1).mean(-1) + _LEAST_VAR
     is_clear = len(data) * np.log(misfits[0] / misfits.min()) > _EVIDENCE
     is_clear &= is_decoded or misfits.min() < misfits[0] / 3
     return int(shifts[misfits.argmin()]) if is_clear else 0
