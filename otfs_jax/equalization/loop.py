@@ -228,6 +228,7 @@ def propagate(
             pilot,
             tolerance,
             tracker.leverage(state.fit),
+            is_fitted=state.fit is not None,
         )
         misfit = floored(misfit, received_power)
 

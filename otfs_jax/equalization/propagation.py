@@ -84,6 +84,7 @@ def linear_step(
     pilot: Pilot,
     tolerance: float | None,
     leverage: Float[Array, " R"] | None,
+    is_fitted: bool,
 ) -> tuple[Belief, Float[Array, " #R"]]:
     """The unbiased MMSE estimate given `belief`, and the noise variance that its fit implies.
 
@@ -94,7 +95,8 @@ def linear_step(
 
     A channel that was fitted to this same belief has absorbed a share `leverage` of
     the residual, and so confirms wrong decisions. Dividing by 1 − `leverage` gives the
-    residual of a fit that had left each symbol out.
+    residual of a fit that had left each symbol out. Wherever the channel `is_fitted`, a
+    block with a variance of its own is also doubted for a large misfit.
 
     With a σ² for each antenna, all are first scaled to the least of them.
     """
@@ -122,7 +124,7 @@ def linear_step(
     load = share * len(shifts) / len(received)
     freedoms = 1 - load + load * mean_over_rows(lost, pilot).mean(0)
     freedoms = jnp.maximum(freedoms, _LEAST_FREEDOM * (load > 1))
-    if leverage is not None and len(freedoms) > 1:
+    if is_fitted and len(freedoms) > 1:
         var *= _doubt(rest.mean((0, 2)) / (freedoms * noise_var.min()))[None, None]
     estimate = Belief(mean, var)
     left = rest.mean((1, 2))

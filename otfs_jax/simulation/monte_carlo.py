@@ -34,6 +34,7 @@ _SAVE_EVERY = 2.0  # Seconds.
 _NARROW_SAMPLES = 2**16  # A call on one CPU core, so that it returns within seconds.
 _NARROW_FRAMES = 128  # The most in such a call, however small they are.
 _WORKING_COPIES = 16  # Of a tap at every delay, in the memory that one frame takes.
+_PAPERS_RECEIVERS = ("zf", "mmse", "ideal-mmse", "two-stage")
 
 Receivers = Sequence[str] | Mapping[str, Scheme | Callable[..., Any] | str]
 
@@ -60,6 +61,9 @@ def _frames_a_device(link: Link, schemes: list[Scheme]) -> int:
 def _as_schemes(
     receivers: Receivers, link: Link, code: Coding | None
 ) -> dict[str, Scheme]:
+    is_papers_link = link.frame.waveform == "otfs" and not link.channel.send_antennas
+    if receivers is _PAPERS_RECEIVERS and not is_papers_link:
+        receivers = "mmse", "detect"
     if not isinstance(receivers, Mapping):
         receivers = {name: name for name in np.ravel(receivers).tolist()}
     if not receivers:
@@ -75,7 +79,7 @@ def _as_schemes(
 
 def simulate_ber(
     link: Link | None = None,
-    receivers: Receivers = ("zf", "mmse", "ideal-mmse", "two-stage"),
+    receivers: Receivers = _PAPERS_RECEIVERS,
     snr_db: Any = range(0, 21, 2),
     *,
     frames: int | None = None,
@@ -102,7 +106,9 @@ def simulate_ber(
         link: The frame, constellation and channel. The default is the paper's.
         receivers: Names from `receiver_names()`, or a mapping from labels to such
             names, `Scheme`s, or callables as a `Scheme` takes them. Names such as
-            "ofdm:detect" and "afdm:detect" compare waveforms on the same frames.
+            "ofdm:detect" and "afdm:detect" compare waveforms on the same frames. The
+            default is the paper's four, and for another waveform or with antennas
+            "mmse" and "detect".
         snr_db: The values of Es/N0, in dB.
         frames: Run exactly this many frames at every point.
         seed: The seed of all frames.

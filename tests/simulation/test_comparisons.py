@@ -112,6 +112,29 @@ def test_symbols_that_are_decoded_apart_do_not_make_the_estimate_diverge(wavefor
 
 
 @slow
+def test_a_receiver_that_is_told_the_bounds_doubts_symbols_that_fit_badly():
+    link = small_link("afdm", doppler=3e3)
+    pilot = oj.SuperimposedPilot(link.frame, 0.15)
+    draw = link.draw(jax.random.key(0), 200)
+    receiver = oj.Receiver(link.frame, link.qam, pilot, max_delay=3, max_doppler=3e3)
+    found = receiver(link.receive(draw, 0.01, pilot))
+    wrong = np.asarray(found.bits != draw.bits)
+    assert wrong[np.abs(found.llrs) > 6].mean() < wrong.mean() / 3
+
+
+@slow
+@pytest.mark.parametrize(
+    "link",
+    [small_link("ofdm"), small_link("otfs", receive_antennas=2)],
+    ids=["ofdm", "antennas"],
+)
+def test_the_default_receivers_suit_the_link(link):
+    points = oj.simulate_ber(link, snr_db=20, frames=2)
+    assert [p.receiver for p in points] == ["mmse", "detect"]
+    assert max(p.ber for p in points) < 0.05
+
+
+@slow
 @pytest.mark.parametrize("waveform", ["ofdm", CHIRPED], ids=str)
 def test_every_receiver_decodes_a_code(waveform):
     names = [
