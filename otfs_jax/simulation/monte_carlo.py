@@ -107,8 +107,8 @@ def simulate_ber(
         receivers: Names from `receiver_names()`, or a mapping from labels to such
             names, `Scheme`s, or callables as a `Scheme` takes them. Names such as
             "ofdm:detect" and "afdm:detect" compare waveforms on the same frames. The
-            default is the paper's four, and for another waveform or with antennas
-            "mmse" and "detect".
+            default is the paper's "zf", "mmse", "ideal-mmse" and "two-stage". For another
+            waveform, or with antennas, it is "mmse" and "detect".
         snr_db: The values of Es/N0, in dB.
         frames: Run exactly this many frames at every point.
         seed: The seed of all frames.
