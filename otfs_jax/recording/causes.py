@@ -22,7 +22,8 @@ _EVIDENCE = 25.0  # Nats.
 _USUAL = ("bpsk", "4", "8psk", "16", "64", "256")
 _DISTANCES = 2**17  # That one test may compute.
 _LEAST_VAR = 1e-6  # Keeps a frame with no noise from dividing by zero.
-_MOST = 0.7  # The share of the frames, or of a constellation's points, that must agree.
+_AGREEING_FRAMES = 0.7  # The share that must show the same error.
+_USED_POINTS = 0.7  # The share of another constellation that the symbols must use.
 _GAIN_ERROR = 0.2  # The least by which a pilot's gain must miss 1.
 _LEAST_MARGIN = 0.15  # Nats a symbol, by which another constellation must fit better.
 _ASKEW = 0.3  # Radians. It is no symmetry of any usual constellation.
@@ -141,7 +142,7 @@ def _row_error(frames: Sequence[Reception], origin: float) -> int:
             strongest = np.linalg.norm(taps, axis=1).argmax()
             errors.append(min(place.start + strongest - origin + 0.25, 0))
     error, count = Counter(map(round, errors or [0])).most_common(1)[0]
-    return error if count > _MOST * len(errors) else 0
+    return error if count > _AGREEING_FRAMES * len(errors) else 0
 
 
 def _log_likelihood(symbols: np.ndarray, points: np.ndarray) -> float:
@@ -166,7 +167,7 @@ def _better_constellation(symbols: np.ndarray, points: np.ndarray) -> str | None
         fit = _log_likelihood(symbols, others)
         # Points on a wrong scale can fit a few of a larger constellation's.
         used = len(np.unique(_distances(symbols, others).argmin(-1)))
-        is_full = used > _MOST * min(len(others), len(symbols) / 2)
+        is_full = used > _USED_POINTS * min(len(others), len(symbols) / 2)
         if is_full and fit > max(least, _log_likelihood(askew, others)) + margin:
             best = name
             least = fit
