@@ -22,7 +22,7 @@ INTERNAL = {
     "_Taps": "pairs rank receive_axes send_axes with_taps",
     "Constellation": "arguments tree_flatten tree_unflatten",
     "Estimator": "takes_antennas",
-    "Scheme": "coded encode frame_bits is_one_of",
+    "Scheme": "coded contract encode for_decoder frame_bits known",
     "DataLoss": "batch frozen identity validation",
     "Reception": "clues delays is_estimated misfit taps",
     "Signal": "dc_shape margin read_with_steady_dc",

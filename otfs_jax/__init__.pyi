@@ -20,7 +20,8 @@ from .equalization.baselines import ideal_mmse as ideal_mmse
 from .equalization.baselines import ideal_zf as ideal_zf
 from .equalization.baselines import matched_filter_bound as matched_filter_bound
 from .equalization.baselines import two_stage as two_stage
-from .equalization.detector import Detection as Detection
+from .equalization.belief import Belief as Belief
+from .equalization.detection import Detection as Detection
 from .equalization.detector import detect as detect
 from .equalization.linear import mmse as mmse
 from .equalization.linear import zf as zf
@@ -32,7 +33,11 @@ from .equalization.message_passing import message_passing as message_passing
 from .equalization.ofdm import ofdm_mmse as ofdm_mmse
 from .equalization.ofdm import ofdm_one_tap as ofdm_one_tap
 from .equalization.ofdm import ofdm_one_tap_llrs as ofdm_one_tap_llrs
+from .equalization.operator import ChannelOperator as ChannelOperator
 from .equalization.rake import mrc as mrc
+from .equalization.steps import linear_step as linear_step
+from .equalization.steps import symbol_step as symbol_step
+from .equalization.traits import declare as declare
 from .equalization.tuned import TunedMMSE as TunedMMSE
 from .estimation.estimate import Estimate as Estimate
 from .estimation.estimate import Estimator as Estimator

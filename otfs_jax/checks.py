@@ -92,7 +92,9 @@ def as_complex(values: Any, *others: Any) -> Complex[Array, "..."]:
     return array.astype(jnp.result_type(array, *others, jnp.complex64))
 
 
-def as_noise_var(noise_var: Any, dtype: Any) -> Float[Array, "..."]:
+def as_noise_var(
+    noise_var: Any, dtype: Any, name: str = "noise_var"
+) -> Float[Array, "..."]:
     """Convert a noise variance to the real type of `dtype`.
 
     A negative or non-finite value is an error. Under `jit` the value cannot be seen,
@@ -101,15 +103,69 @@ def as_noise_var(noise_var: Any, dtype: Any) -> Float[Array, "..."]:
     if not is_traced(noise_var):
         values = np.asarray(noise_var)
         if values.dtype.kind not in "iuf":
-            raise ValueError(f"noise_var is {noise_var!r}. Give a real number.")
+            raise ValueError(f"{name} is {noise_var!r}. Give a real number.")
         bad = values[~(np.isfinite(values) & (values >= 0))]
         if bad.size:
             raise ValueError(
-                f"noise_var is {bad[0]:g}, but a variance is finite and not negative. "
+                f"{name} is {bad[0]:g}, but a variance is finite and not negative. "
                 "For an SNR in dB, pass 10 ** (-snr_db / 10)."
             )
     array = jnp.asarray(noise_var, jnp.finfo(dtype).dtype)
     return jnp.where(array < 0, jnp.nan, array)
+
+
+def _broadcasts(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
+    return all(a == b or 1 in (a, b) for a, b in zip(first, second, strict=True))
+
+
+def _placed(shape: tuple[int, ...], start: int, rank: int) -> tuple[int, ...]:
+    """`shape` among `rank` axes, from the axis `start` on."""
+    return (1,) * start + shape + (1,) * (rank - start - len(shape))
+
+
+def _unclear_axes(
+    name: str, shape: tuple[int, ...], among: tuple[int, ...], choices: list[tuple]
+) -> ValueError:
+    return ValueError(
+        f"{name} has shape {shape}, which fits {'several' if choices else 'none'} of the "
+        f"axes {among}. Say which it belongs to with axes of length 1, as in "
+        f"{' or '.join(map(str, choices or [_placed(among[:1], 0, len(among))]))}."
+    )
+
+
+def cell_variance(name: str, var: Array, shape: tuple[int, ...]) -> Array:
+    """A variance for each cell, grid or frame of grids of `shape`, in a rank that broadcasts.
+
+    Grids do not say whether an axis counts antennas. So a variance with too few axes goes
+    where it fits, and one that fits in two places is refused.
+    """
+    spare = (
+        len(shape) - 2 - var.ndim
+    )  # The leading axes that one value a grid would lack.
+    if var.size == 1 or spare < 0:
+        return jax.lax.broadcast_to_rank(var, max(len(shape), var.ndim))
+    if not spare and _broadcasts(var.shape, shape[:-2]):
+        return var[..., None, None]
+    places = (_placed(var.shape, start, len(shape)) for start in (0, spare, spare + 2))
+    choices = [
+        own
+        for own in dict.fromkeys(places)
+        if all(a in (1, b) for a, b in zip(own, shape, strict=True))
+    ]
+    if len(choices) != 1:
+        raise _unclear_axes(name, var.shape, shape, choices)
+    return var.reshape(choices[0])
+
+
+def frame_values(name: str, values: Array, batch: tuple[int, ...]) -> Array:
+    """One value a frame, for samples whose leading axes `batch` may end in an antenna axis."""
+    spare = len(batch) - values.ndim
+    if values.size == 1 or spare <= 0 or values.shape != batch[:-spare]:
+        return values
+    first, last = (_placed(values.shape, start, len(batch)) for start in (0, spare))
+    if _broadcasts(last, batch):
+        raise _unclear_axes(name, values.shape, batch, [first, last])
+    return values.reshape(first)
 
 
 def batch_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:

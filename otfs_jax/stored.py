@@ -30,6 +30,11 @@ def check_format(header: Any, name: str, newest: int, path: PathLike) -> None:
         )
 
 
+def stored_versions(header: dict[str, Any]) -> dict[str, str]:
+    """The versions of otfs-jax and its libraries that wrote a run's file."""
+    return header.get("versions", {"otfs-jax": _UNRECORDED_VERSION})
+
+
 class UnusableFile(ValueError):
     """A stored file is damaged, or belongs to another run."""
 
@@ -89,7 +94,7 @@ class Run:
                 f"{found.now}. {advice}"
             )
         functions = stored.get("functions", {})
-        versions = stored.get("versions", {"otfs-jax": _UNRECORDED_VERSION})
+        versions = stored_versions(stored)
         if found := difference(versions, current["versions"], versions):
             warnings.warn(
                 f"{path} was written with version {found.was} of {found.key}, and this is "

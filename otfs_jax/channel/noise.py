@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex
 
-from otfs_jax.checks import as_complex, as_noise_var, batch_shape
+from otfs_jax.checks import as_complex, as_noise_var, batch_shape, frame_values
 from otfs_jax.linalg.planar import scale
 
 
@@ -39,10 +39,12 @@ def add_noise(
 ) -> Complex[Array, "... T"]:
     """Add circular white noise to samples `[..., T]`.
 
-    `noise_var` is a scalar or one value a frame.
+    `noise_var` is a scalar or one value a frame. With antennas, one that would fit their axis
+    as well is refused: give it as `[frames, 1]`.
     """
     clean = as_complex(samples)
     variance = as_noise_var(noise_var, clean.dtype)
+    variance = frame_values("noise_var", variance, clean.shape[:-1])
     shape = (
         *batch_shape(samples=clean.shape[:-1], noise_var=variance.shape),
         clean.shape[-1],

@@ -191,14 +191,20 @@ def mimo_channel_from_paths(
             "sending antenna, path."
         )
 
-    def for_pairs(value: Any) -> Any:
+    def for_pairs(name: str, value: Any) -> Any:
         array = as_array(value)
+        has_pairs = array.shape[-3:-1] == gains.shape[-3:-1] != (1, 1)
+        if has_pairs and gains.ndim - 2 < array.ndim < gains.ndim:
+            raise ValueError(
+                f"{name} has shape {array.shape}, whose leading axes could be the batch's or "
+                f"the antennas'. Give it as many axes as gains, which has {gains.shape}."
+            )
         return array[..., None, None, :] if 1 < array.ndim < gains.ndim else array
 
     pairs = channel_from_paths(
         gains,
-        for_pairs(delays),
-        for_pairs(dopplers),
+        for_pairs("delays", delays),
+        for_pairs("dopplers", dopplers),
         frame,
         delay_mode=delay_mode,
         max_delay=max_delay,

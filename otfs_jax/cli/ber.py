@@ -10,20 +10,19 @@ from otfs_jax.cli import options, setup, values
 from otfs_jax.cli.command import Command
 from otfs_jax.cli.folder import RunFiles, run_in_folder
 from otfs_jax.cli.schemes import chosen_schemes
+from otfs_jax.receiver import catalog
 
-_RECEIVERS = """\b
-With the true channel: zf, mmse, detect, mrc,
-  message-passing, matched-filter-bound, two-stage,
-  ideal-zf, ideal-mmse, direct-zf, direct-mmse,
-  ofdm-one-tap, ofdm-mmse.
-Told nothing: learned-embedded, learned-superimposed.
-Told the bounds: embedded, superimposed.
-Also those of --estimator. With a code the decoder
-follows any of them, and is inside turbo-detect and
-turbo-NAME for those last four. No code beats
-outage-limit.
-
-A waveform may come first, as in afdm:detect."""
+_RECEIVERS = "\n\n".join(
+    [
+        *(
+            f"{group}: {', '.join(catalog.names_in(group))}."
+            for group in (catalog.TRUE_CHANNEL, catalog.BLIND, catalog.BOUNDED)
+        ),
+        "Also those of --estimator. With a code the decoder follows any of them, and "
+        f"there are also: {', '.join(catalog.names_in(catalog.CODED))}.",
+        "Your own is package.module:name. A waveform may come first, as in afdm:detect.",
+    ]
+)
 
 
 @click.command(cls=Command)
@@ -41,16 +40,16 @@ A waveform may come first, as in afdm:detect."""
 )
 @click.option(
     "--receivers",
-    default="zf,mmse,ideal-mmse,two-stage",
-    type=values.Names(),
+    default=",".join(catalog.PAPERS_RECEIVERS),
+    type=values.Receivers(),
     help=_RECEIVERS,
 )
 @click.option(
     "--estimator",
     type=values.Names(),
     help=(
-        "Add MMSE with an embedded pilot and these: learned, fitted, threshold, lmmse, "
-        "lmmse-flat, lmmse-profile, true-channel."
+        "Add MMSE with an embedded pilot and these: "
+        f"{', '.join(catalog.names_in(catalog.ESTIMATED))}."
     ),
 )
 @click.option(

@@ -9,8 +9,9 @@ import otfs_jax as oj
 from otfs_jax.atomic import refuse_existing
 from otfs_jax.cli import options, setup, values
 from otfs_jax.cli.command import Command
+from otfs_jax.cli.imports import imported_receiver
+from otfs_jax.receiver.catalog import recording_names
 
-_METHODS = ("zf", "mmse", "detect")
 _VARIABLES = ("samples", "grid", "gains", "delays", "dopplers", "taps")
 _PASSED = (
     *("receiver", "noise_var", "max_delay", "max_doppler", "frames_per_preamble"),
@@ -34,6 +35,29 @@ def _plot(
     oj.save_figure(figure, path)
 
 
+def _take_waveform(given: setup.Options) -> None:
+    """Move the waveform in --receiver WAVEFORM:NAME to the option of that name."""
+    waveform, name = values.split_waveform(given["receiver"])
+    if waveform is None:
+        return
+    if setup.is_set("waveform") and setup.waveforms(given) != [waveform]:
+        raise ValueError(
+            f"--receiver is {given['receiver']}, but --waveform is "
+            f"{setup.waveforms(given)[0]}. Give only one waveform."
+        )
+    given.update(receiver=name, waveform=waveform)
+
+
+def _receiver(name: str, frame: "oj.Frame | None") -> Any:
+    """A receiver's name as the library spells it, or the model in a file or a module."""
+    name = values.spelled(name, recording_names())
+    if name in recording_names():
+        return name
+    if Path(name).is_file():
+        return oj.load_model(name, frame=frame)
+    return imported_receiver(name, "receiver") if ":" in name else name
+
+
 @click.command(cls=Command)
 @click.argument("input", type=options.FILE)
 @click.argument("others", nargs=-1, type=options.FILE, metavar="[INPUT]...")
@@ -44,7 +68,10 @@ def _plot(
     "--receiver",
     default="mmse",
     metavar="NAME|FILE",
-    help="zf, mmse, detect, or a saved model. With a code the default is detect.",
+    help=(
+        f"{', '.join(recording_names())}, a saved model, or your own package.module:name. "
+        "With a code the default is detect."
+    ),
 )
 @click.option(
     "--payload",
@@ -164,6 +191,8 @@ def equalize(**given: Any) -> None:
     if the true bits are known. With a code it adds each frame's message and CRC.
     It fails if no frame was decoded, or a payload is not whole. Any NAME may be FILE:NAME.
     """
+    from otfs_jax.recording.methods import own_part
+
     plot = given["plot"]
     length = given["preamble_length"]
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
@@ -175,16 +204,18 @@ def equalize(**given: Any) -> None:
     code = setup.coding(given)
     if code is not None and not setup.is_set("receiver"):
         given["receiver"] = "detect"
+    _take_waveform(given)
     frame = setup.frame(given)
     qam = setup.qam(given)
-    given["receiver"] = values.spelled(given["receiver"], _METHODS)
-    if given["receiver"] not in _METHODS and Path(given["receiver"]).is_file():
-        # A model brings its own frame, pilot and constellation.
-        model = given["receiver"] = oj.load_model(
-            given["receiver"], frame=frame if setup.is_set(*setup.FRAME_KEYS) else None
-        )
-        frame = getattr(model, "frame", frame)
-        qam = qam if setup.is_set("qam", "labels") else getattr(model, "qam", qam)
+    is_stated = setup.is_set(*setup.FRAME_KEYS) or given["waveform"]
+    model = given["receiver"] = _receiver(
+        given["receiver"], frame if is_stated else None
+    )
+    # A model brings its own frame, pilot and constellation.
+    if not is_stated:
+        frame = own_part(model, "frame", oj.Frame) or frame
+    if not setup.is_set("qam", "labels"):
+        qam = own_part(model, "qam", oj.Constellation) or qam
     if given["pilot"] == "none" and given["pilot_position"]:
         given["pilot"] = "embedded"
     setup.warn_of_other_pilots(given["pilot"])

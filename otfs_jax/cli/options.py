@@ -103,7 +103,7 @@ frame = _group(
     click.option(
         "--waveform",
         multiple=True,
-        type=values.Choices(["otfs", "ofdm", "otsm", "afdm", "ocdm"]),
+        type=values.Choices(values.WAVEFORMS),
         callback=_join_waveforms,
         help="`ber` takes several, as in otfs,afdm.  [default: otfs]",
     ),

@@ -5,14 +5,16 @@ from pathlib import Path
 from typing import Any
 
 import otfs_jax as oj
-from otfs_jax.cli import setup
+from otfs_jax.cli import setup, values
+from otfs_jax.cli.imports import imported_receiver
+from otfs_jax.receiver import catalog
 
 
 def chosen_schemes(
     given: setup.Options, link: "oj.Link", code: "oj.MCS | float | None"
 ) -> dict[str, Any]:
     """Each curve's label and scheme. This settles the option `receivers`."""
-    from otfs_jax.simulation.named import ONE_FOR_ALL, named_scheme
+    from otfs_jax.simulation.named import link_waveform, named_scheme
 
     added = _added_names(given, link, code)
     if not setup.is_set("receivers"):
@@ -21,7 +23,7 @@ def chosen_schemes(
     waveforms = setup.waveforms(given)
     names = []
     for name in given["receivers"] + added:
-        is_single = len(waveforms) == 1 or ":" in name or name in ONE_FOR_ALL
+        is_single = len(waveforms) == 1 or _has_its_waveform(name)
         names += [name] if is_single else [f"{each}:{name}" for each in waveforms]
     if "afdm" not in waveforms and any(name.startswith("afdm:") for name in names):
         setup.refuse_chirp_rates(given)
@@ -29,10 +31,22 @@ def chosen_schemes(
     def pilot(kind: str, link: "oj.Link") -> "oj.Pilot":
         return setup.pilot(given, kind, link.frame, link.channel)
 
-    schemes: dict[str, Any] = {
-        name: named_scheme(name, link, pilot, given["max_delay"], code)
-        for name in names
-    }
+    def scheme(name: str) -> "oj.Scheme":
+        prefix, reference = values.split_waveform(name)
+        if ":" not in reference:
+            return named_scheme(name, link, pilot, given["max_delay"], code)
+        receiver = imported_receiver(reference, "receivers")
+        own = receiver if isinstance(receiver, oj.Scheme) else oj.Scheme(receiver)
+        if prefix:
+            return replace(own, waveform=link_waveform(prefix, link))
+        frame = own.contract.own("frame", oj.Frame)
+        return (
+            replace(own, waveform=frame.waveform)
+            if frame and len(waveforms) > 1
+            else own
+        )
+
+    schemes: dict[str, Any] = {name: scheme(name) for name in names}
     for path in given["model"]:
         is_plain = path.stem not in schemes and len(set(given["model"])) == 1
         label = path.stem if is_plain else str(path)
@@ -43,16 +57,37 @@ def chosen_schemes(
     return schemes
 
 
+def _has_its_waveform(name: str) -> bool:
+    """Whether a receiver has one curve, whichever waveforms the run compares."""
+    from otfs_jax.receiver.contract import Contract
+
+    prefix, reference = values.split_waveform(name)
+    if prefix:
+        return True
+    if ":" in reference:
+        receiver = imported_receiver(reference, "receivers")
+    elif name in catalog.CATALOG and catalog.CATALOG[name].function:
+        receiver = catalog.CATALOG[name].load()
+    else:
+        return False
+    if isinstance(receiver, oj.Scheme):
+        if receiver.ofdm or receiver.waveform or receiver.pilot:
+            return True
+        receiver = receiver.receiver
+    contract = Contract.of(receiver)
+    traits = contract.traits
+    return bool(traits.waveform or traits.is_limit or contract.own("frame", oj.Frame))
+
+
 def _added_names(
     given: setup.Options, link: "oj.Link", code: "oj.MCS | float | None"
 ) -> list[str]:
     """The receivers that --estimator and --pilot stand for."""
     from otfs_jax.checks import one_of
-    from otfs_jax.simulation.named import ESTIMATORS
 
     added = given["estimator"] or []
     for name in added:
-        one_of("estimator", name, ESTIMATORS)
+        one_of("estimator", name, catalog.names_in(catalog.ESTIMATED))
     kind = given["pilot"]
     if kind == "superimposed" or (kind == "embedded" and not added):
         name = f"learned-{kind}" if link.channel.send_antennas else kind
@@ -70,7 +105,7 @@ def _default_names(
         return ["mmse", *["ofdm-one-tap"] * has_ofdm, "turbo-detect", "outage-limit"]
     if is_papers:
         return given["receivers"]
-    return ["mmse", "detect", *["matched-filter-bound"] * is_otfs]
+    return [*catalog.GENERAL_RECEIVERS, *["matched-filter-bound"] * is_otfs]
 
 
 def _model(

@@ -14,6 +14,8 @@ from otfs_jax.io.references import names_a_file
 _NUMBER = re.compile(r"\s*([-+]?(?:[\d_]+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(.*?)\s*")
 _MOST_VALUES = 1000
 
+WAVEFORMS = ("otfs", "ofdm", "otsm", "afdm", "ocdm")
+
 
 def _plain(name: str) -> str:
     return name.strip().lower().replace("_", "-")
@@ -41,6 +43,27 @@ class Names(click.ParamType):
 
     def convert(self, value: Any, param: Any, ctx: Any) -> list[str]:
         return [self.spelling(name) for name in value.split(",") if name.strip()]
+
+
+def split_waveform(receiver: str) -> tuple[str | None, str]:
+    """The waveform in WAVEFORM:NAME, if that is one, and the rest."""
+    prefix, colon, rest = receiver.partition(":")
+    if colon and _plain(prefix) in WAVEFORMS:
+        return _plain(prefix), rest.strip()
+    return None, receiver.strip()
+
+
+class Receivers(Names):
+    """`Names` of receivers, in which package.module:name stays as it was typed."""
+
+    def __init__(self) -> None:
+        self.spelling = self._spelling
+
+    @staticmethod
+    def _spelling(receiver: str) -> str:
+        waveform, name = split_waveform(receiver)
+        name = name if ":" in name else _plain(name)
+        return f"{waveform}:{name}" if waveform else name
 
 
 class Choices(Choice):

@@ -21,6 +21,7 @@ from otfs_jax.equalization.linear import (
     require_enough_antennas,
 )
 from otfs_jax.equalization.matrices import dense_channel
+from otfs_jax.equalization.traits import Traits
 from otfs_jax.linalg import dense
 from otfs_jax.linalg.planar import power, ratio, scale
 from otfs_jax.linalg.spectrum import response, segment_means
@@ -70,6 +71,7 @@ def _direct(
     )
 
 
+@Traits(variance="zf", is_dense=True)
 def direct_zf(
     y: ArrayLike, channel: AnyChannel, frame: Frame
 ) -> Complex[Array, "... M N"]:
@@ -79,6 +81,7 @@ def direct_zf(
     return _direct(grid, channel, None, frame)
 
 
+@Traits(bias="mmse", variance="mmse", is_dense=True)
 def direct_mmse(
     y: ArrayLike, channel: AnyChannel, frame: Frame, noise_var: ArrayLike | list
 ) -> Complex[Array, "... M N"]:
@@ -118,6 +121,7 @@ def ideal_zf(
     return _ideal(*checked_inputs(y, channel, frame)[:2], None, frame)
 
 
+@Traits(bias="mmse")
 def ideal_mmse(
     y: ArrayLike, channel: AnyChannel, frame: Frame, noise_var: ArrayLike | list
 ) -> Complex[Array, "... M N"]:
@@ -183,6 +187,7 @@ def two_stage(
     )
 
 
+@Traits(variance="matched-filter")
 def matched_filter_bound(
     y: ArrayLike, channel: AnyChannel, frame: Frame, sent: ArrayLike
 ) -> Complex[Array, "... M N"]:

@@ -1,13 +1,14 @@
 """What the loop believes of one frame's data.
 
-Every array here has an antenna axis, which for a plain `Channel` has length 1.
+Inside the loop a `Belief` is `[S, M, N]` with a variance `[S, #M, #N]`. For a plain `Channel`
+S is 1.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from otfs_jax.linalg.planar import scale
 from otfs_jax.waveform.constellation import Constellation
@@ -22,10 +23,23 @@ LEAST_VAR = 1e-6
 
 
 class Belief(NamedTuple):
-    """A Gaussian belief about the data. Cells that fade alike share a variance."""
+    """A Gaussian belief about the data, which the steps of a detector pass to each other.
 
-    mean: Complex[Array, "S M N"]
-    var: Float[Array, "S #M #N"]
+    Attributes:
+        mean: Grids, `[..., M, N]`, or with antennas `[..., S, M, N]`.
+        var: A variance that broadcasts against them, or one value a frame.
+    """
+
+    mean: Any
+    var: Any
+
+    def damped(self, new: "Belief", damping: ArrayLike) -> "Belief":
+        """This belief, moved by the share `damping` of the way to `new`."""
+        share = jnp.asarray(damping, jnp.result_type(new.mean.real))
+        return Belief(
+            self.mean + scale(share, new.mean - self.mean),
+            (1 - share) * self.var + share * new.var,
+        )
 
 
 def unknown_rows(pilot: Pilot) -> np.ndarray:
@@ -33,22 +47,41 @@ def unknown_rows(pilot: Pilot) -> np.ndarray:
     return np.asarray(pilot.sender_mask.any(axis=1))
 
 
-def pooled(mean: Array, var: Array, pilot: Pilot) -> Belief:
-    """Cells' own beliefs as a `Belief`, given that the cells without data are known zeros."""
-    mask = pilot.sender_mask[None]
-    shared = _shared_means(jnp.where(mask, var, 0), pilot) + TINY
-    return Belief(jnp.where(mask, mean, 0), shared)
+class Cells(NamedTuple):
+    """Booleans `[#S, M, #N]` that say where a frame's data is.
 
+    Attributes:
+        data: The cells that carry it.
+        unknown: The cells that the solve looks for. Those with no data are known zeros.
+    """
 
-def _shared_means(
-    values: Float[Array, "S M N"], pilot: Pilot
-) -> Float[Array, "S #M #N"]:
-    """The mean of `values` over the unknown cells that share a variance."""
-    rows, columns = waveform_of(pilot.frame).variance_shape
-    if rows > 1:
-        return values
-    sums = values.sum((1,) if columns > 1 else (1, 2), keepdims=True)
-    return sums / (int(unknown_rows(pilot).sum()) * values.shape[2] // columns)
+    data: Any
+    unknown: Any
+
+    @staticmethod
+    def of(pilot: Pilot) -> "Cells":
+        return Cells(pilot.sender_mask[None], unknown_rows(pilot)[None, :, None])
+
+    def shared(
+        self, var: Float[Array, "S _ _"], shape: tuple[int, ...]
+    ) -> Float[Array, "S _ _"]:
+        """`var` with the `shape` (#M, #N): where that is 1, its mean over the unknown cells."""
+        wanted = (len(var), *shape)
+        axes = tuple(axis for axis in (1, 2) if wanted[axis] == 1)
+        if var.shape[1] == 1 == wanted[1] and var.shape[2] <= wanted[2]:
+            return jnp.broadcast_to(var, wanted)  # It has counted the known zeros.
+        known = jnp.where(self.data, var, 0)
+        if not axes:
+            return known
+        # NumPy counts a pilot's cells, so that the count is a constant of the program.
+        xp: Any = np if isinstance(self.unknown, np.ndarray) else jnp
+        count = xp.broadcast_to(self.unknown, known.shape).sum(axes, keepdims=True)
+        return known.sum(axes, keepdims=True) / xp.maximum(count, 1).astype(var.dtype)
+
+    def pooled(self, belief: Belief, shape: tuple[int, ...]) -> Belief:
+        """Each cell's own `belief`, with the known zeros put in and the variances `shared`."""
+        mean = jnp.where(self.data, belief.mean, 0)
+        return Belief(mean, self.shared(belief.var, shape) + TINY)
 
 
 def mean_over_rows(
@@ -69,9 +102,11 @@ def first_belief(
 ) -> Belief:
     """What is known of the data before the frame is seen."""
     zeros = jnp.zeros_like(like, shape=(senders, *pilot.frame.shape))
+    cells = Cells.of(pilot)
+    shape = waveform_of(pilot.frame).variance_shape
     if prior is None:
-        return pooled(zeros, zeros.real + 1, pilot)
-    mean, var = pooled(*qam.posterior(zeros, 1e30, prior=prior), pilot)
+        return cells.pooled(Belief(zeros, zeros.real + 1), shape)
+    mean, var = cells.pooled(Belief(*qam.posterior(zeros, 1e30, prior=prior)), shape)
     return Belief(mean, jnp.maximum(var, LEAST_VAR))
 
 

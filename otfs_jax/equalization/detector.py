@@ -3,22 +3,23 @@
 from dataclasses import replace
 from typing import Any
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from otfs_jax.channel.taps import AnyChannel, time_blocks
 from otfs_jax.checks import batch_shape, check_llrs, check_share, whole_number
-from otfs_jax.coding.decoder import Decoded, Decoding
-from otfs_jax.coding.ldpc import ITERATIONS, LDPC
+from otfs_jax.coding.decoder import Decoding
+from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.equalization import turbo
-from otfs_jax.equalization.belief import Belief, unknown_rows
-from otfs_jax.equalization.known_zeros import constrained_mmse
+from otfs_jax.equalization.belief import Belief
+from otfs_jax.equalization.chain import Chain
+from otfs_jax.equalization.demapping import Denoiser, check_denoiser
+from otfs_jax.equalization.detection import Detection
+from otfs_jax.equalization.known_zeros import constrained_mmse, has_single_zeros
 from otfs_jax.equalization.linear import checked_inputs, grid_rank
 from otfs_jax.equalization.loop import DAMPING, KnownChannel, Schedule, propagate
 from otfs_jax.equalization.solving import dense_bytes
+from otfs_jax.equalization.traits import Traits
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.waveform.coded import check_code
@@ -29,93 +30,6 @@ from otfs_jax.waveform.modem import to_blocks
 
 _ITERATIONS = 8
 _SMALL_FRAME = 1024  # Cells. Up to here the exact variance is cheap, and matters most.
-
-
-class Detection(eqx.Module):
-    """What a detector found. Cells that carry no data hold zeros.
-
-    With several antennas, each sender has its own symbols, variance, LLRs and predicted
-    BER, on an axis after the batch's.
-
-    Attributes:
-        symbols: Unbiased estimates of the data, `[..., M, N]`.
-        noise_var: Their error variance, one value a frame. Where a waveform's cells fade
-            apart, as OFDM's do and the blocks of AFDM, it is one a cell, `[..., M, N]`,
-            and means nothing in a cell with no data.
-        llrs: ln P(1)/P(0), `[..., M, N, k]`, including the prior if there was one. With
-            a code they are the decoder's, for the bits as they were sent.
-        channel: The channel estimate, if the detection comes from a `Receiver`.
-        predicted_ber: The share of each frame's bits that are expected to be wrong. It
-            needs no true bits, and is high for a frame that was not decoded.
-        decoded: The message and its CRC, if there is a code.
-    """
-
-    symbols: Complex[Array, "... M N"]
-    noise_var: Float[Array, "..."]
-    llrs: Float[Array, "... M N k"]
-    channel: AnyChannel | None = None
-    predicted_ber: Float[Array, "..."] | None = None
-    decoded: Decoded | None = None
-
-    @property
-    def bits(self) -> Int[Array, "... M N k"]:
-        """Hard decisions."""
-        return (self.llrs > 0).astype(jnp.int32)
-
-
-def cell_variances(found: Detection) -> Float[Array, "... #M #N"]:
-    """`found.noise_var`, with axes that broadcast with the symbols'."""
-    var = found.noise_var
-    return var if var.ndim == found.symbols.ndim else var[..., None, None]
-
-
-def public_variance(
-    var: Float[Array, "... #M #N"], frame: Frame
-) -> Float[Array, "..."]:
-    """A belief's variances as a `Detection` holds them."""
-    if var.shape[-2:] == (1, 1):
-        return var[..., 0, 0]
-    return jnp.broadcast_to(var, (*var.shape[:-2], *frame.shape))
-
-
-def expected_errors(
-    llrs: Float[Array, "... M N k"], mask: np.ndarray
-) -> Float[Array, "..."]:
-    """The BER that LLRs predict on the cells of `mask`: the mean of 1 / (1 + exp|LLR|)."""
-    cells = jax.nn.sigmoid(-jnp.abs(llrs)).mean(-1)
-    return cells.mean((-2, -1), where=np.broadcast_to(mask, cells.shape))
-
-
-def conclude(
-    estimate: Belief,
-    pilot: Pilot,
-    qam: Constellation,
-    prior: Array | None,
-    code: LDPC | None,
-    decoding: Decoding | None,
-    send_axes: tuple[int, ...],
-) -> Detection:
-    """The result for one frame, from its last linear step. A decoder runs to its end."""
-    mask = pilot.sender_mask[None]
-    decoded = None
-    if code is None:
-        llrs = jnp.where(mask[..., None], qam.llrs(*estimate, prior=prior), 0)
-    else:
-        decoding = decoding or turbo.first_decoding(code, pilot, estimate)
-        decoding = turbo.decoder_step(
-            estimate, decoding, code, pilot, qam, prior, ITERATIONS
-        )
-        decoded, llrs = turbo.decoder_result(decoding, code, pilot)
-        decoded = _with_axes(() if pilot.send_antennas else send_axes, decoded)
-    symbols = jnp.where(mask, estimate.mean, 0)
-    var = public_variance(estimate.var, pilot.frame)
-    found = Detection(symbols, var, llrs, None, expected_errors(llrs, mask))
-    return replace(_with_axes(send_axes, found), decoded=decoded)
-
-
-def _with_axes(axes: tuple[int, ...], tree: Any) -> Any:
-    """`tree` as the caller sees it: without its first axis, unless `axes` has it."""
-    return tree if axes else jax.tree.map(lambda array: array[0], tree)
 
 
 def checked_prior(
@@ -150,43 +64,28 @@ def checked_pilot(pilot: Pilot | None, channel: AnyChannel, frame: Frame) -> Pil
     return pilot
 
 
-def with_sender_axis(prior: Array | None) -> Float[Array, "S M N k"] | None:
-    """One frame's prior, as the loop takes it."""
-    return None if prior is None else prior.reshape(-1, *prior.shape[-3:])
-
-
 def estimate_symbols(
     y: Complex[Array, "R M N"],
     channel: AnyChannel,
     noise_var: Float[Array, ""],
-    prior: Array | None,
-    *,
-    pilot: Pilot,
-    qam: Constellation,
+    chain: Chain,
     schedule: Schedule,
-    code: LDPC | None,
     exact_variance: bool = False,
 ) -> tuple[Belief, Decoding | None]:
     """One frame's unbiased estimate and decoder, for a channel that stays as it is."""
-    linear = len(schedule.damping) == 1
-    has_single_zeros = not pilot.sender_mask[unknown_rows(pilot)].all()
-    if linear and prior is None and has_single_zeros:
-        received = to_blocks(y, pilot.frame)
-        blocks = time_blocks(channel, pilot.frame)
-        mean, var = constrained_mmse(received, blocks, noise_var, pilot, exact_variance)
-        return Belief(mean, var * schedule.var_scale[0]), None
-    code = None if linear else code  # One solve has no use for the decoder's help.
-    end = propagate(
-        y,
-        KnownChannel.of(channel, pilot, exact_variance),
-        noise_var[None],
-        prior,
-        pilot,
-        qam,
-        schedule,
-        stop_early=bool(code),
-        code=code,
-    )
+    pilot = chain.pilot
+    if len(schedule.damping) == 1:
+        if chain.prior is None and has_single_zeros(pilot):
+            received = to_blocks(y, pilot.frame)
+            blocks = time_blocks(channel, pilot.frame)
+            mean, var = constrained_mmse(
+                received, blocks, noise_var, pilot, exact_variance
+            )
+            return Belief(mean, var * schedule.var_scale[0]), None
+        chain = replace(chain, decoder=None)  # One solve has no use for its help.
+    known = KnownChannel.of(channel, pilot, exact_variance)
+    stop_early = chain.decoder is not None
+    end = propagate(y, known, noise_var[None], chain, schedule, stop_early=stop_early)
     return end.estimate, end.decoding
 
 
@@ -198,15 +97,14 @@ def _detect(
     *,
     pilot: Pilot,
     qam: Constellation,
-    code: LDPC | None,
-    **settings: Any,
+    schedule: Schedule,
+    exact_variance: bool,
+    **links: Any,
 ) -> Detection:
     y = y.reshape(-1, *pilot.frame.shape)
-    prior = with_sender_axis(prior)
-    estimate, decoding = estimate_symbols(
-        y, channel, noise_var, prior, pilot=pilot, qam=qam, code=code, **settings
-    )
-    return conclude(estimate, pilot, qam, prior, code, decoding, channel.send_axes)
+    chain = Chain.of(pilot, qam, channel.send_axes, prior=prior, **links)
+    end = estimate_symbols(y, channel, noise_var, chain, schedule, exact_variance)
+    return chain.conclude(*end)
 
 
 def detect(
@@ -222,6 +120,7 @@ def detect(
     damping: ArrayLike = DAMPING,
     exact_variance: bool | None = None,
     code: LDPC | None = None,
+    denoiser: Denoiser | None = None,
 ) -> Detection:
     """Detect the symbols by expectation propagation around the fast MMSE solve.
 
@@ -244,12 +143,17 @@ def detect(
         code: The code of `encode_frame`. Its decoder then runs after each solve, until
             the CRC holds, and the result has `decoded`. One block spans all senders if
             the pilot has `send_antennas`, and otherwise each has its own.
+        denoiser: Any callable pytree that takes the demapper's place. It is given one
+            frame's `Belief`, with a variance for each cell, and returns each cell's log
+            posterior `[M, N, len(qam.points)]`, up to a constant. With antennas both have
+            S before M. The default is `qam.logits(*estimate)`.
     """
     grid, channel, variance = checked_inputs(y, channel, frame, noise_var)
     if iterations is None:
         iterations = _ITERATIONS if code is None else turbo.ROUNDS
     iterations = whole_number("iterations", iterations, 1)
     check_share("damping", damping)
+    check_denoiser(denoiser)
     pilot = checked_pilot(pilot, channel, frame)
     if code is not None:
         check_code(code, qam, pilot)
@@ -263,9 +167,31 @@ def detect(
         pilot=pilot,
         qam=qam,
         schedule=Schedule.plain(iterations, variance.dtype, damping),
-        code=code,
         exact_variance=exact_variance,
+        code=code,
+        denoiser=denoiser,
     )
     frames = (grid, rank), (channel, channel.rank), (variance, 0), (llrs, rank + 1)
     extra = dense_bytes(frame, max(channel.antennas), grid.dtype)
     return map_batch(one, *frames, extra_bytes=extra)
+
+
+# Stored runs know these two by their names.
+@Traits(bias="mmse")
+def _pilot_mmse(
+    y: Array, channel: AnyChannel, noise_var: Array, qam: Constellation, pilot: Pilot
+) -> Detection:
+    """MMSE that removes the pilot, and uses its zeros."""
+    given = y, channel, pilot.frame, noise_var, qam
+    return detect(*given, 1, pilot=pilot, exact_variance=False)
+
+
+def _turbo_detect(
+    y: Array,
+    channel: AnyChannel,
+    noise_var: Array,
+    qam: Constellation,
+    pilot: Pilot,
+    code: LDPC,
+) -> Detection:
+    return detect(y, channel, pilot.frame, noise_var, qam, pilot=pilot, code=code)

@@ -16,10 +16,17 @@ from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.linalg.solve import least_squares
 from otfs_jax.linalg.trace import exact_shares, local_shares
+from otfs_jax.waveform.frame import waveform_of
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import to_blocks, to_grid
 
 _STEPS = 10
+
+
+def has_single_zeros(pilot: Pilot) -> bool:
+    """Whether cells with no data share a variance with data, in a frame that has one in all."""
+    is_whole = pilot.sender_mask[unknown_rows(pilot)].all()
+    return not is_whole and not waveform_of(pilot.frame).fades_apart
 
 
 def constrained_mmse(
@@ -32,7 +39,8 @@ def constrained_mmse(
     """The unbiased MMSE estimate of one frame's unit-energy data."""
     frame = pilot.frame
     rows = unknown_rows(pilot)
-    shift = floored_shift(noise_var, blocks)
+    amplitude = jnp.asarray(pilot.data_amplitude, noise_var.dtype)
+    shift = floored_shift(noise_var, blocks) / amplitude**2
     zeros = (rows[:, None] & ~pilot.sender_mask)[None]
     senders = blocks.antennas[1]
     known = jnp.broadcast_to(pilot.grid(received.dtype), (senders, *frame.shape))
@@ -67,4 +75,4 @@ def constrained_mmse(
 
     start = jnp.ones_like(shift, shape=(senders, 1))
     var = lax.scan(settle, start, length=_STEPS)[1][-1, ..., None]
-    return Belief(scale(1 + var, x), var)
+    return Belief(scale((1 + var) / amplitude, x), var)

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Complex
 
 from otfs_jax.channel.taps import AnyChannel, time_blocks
 from otfs_jax.checks import as_complex, as_noise_var, batch_shape, real_number
+from otfs_jax.equalization.traits import Traits
 from otfs_jax.linalg.circulant import BlockCirculant
 from otfs_jax.linalg.solve import Solver, least_squares
 from otfs_jax.linalg.solvers import problems_at_once
@@ -20,19 +21,29 @@ from otfs_jax.waveform.modem import as_grid, to_blocks, to_grid
 _GRIDS_A_FACTOR = 32  # With one channel for all grids, this many share a factorisation.
 
 
-def checked_inputs(
-    y: ArrayLike, channel: AnyChannel, frame: Frame, noise_var: ArrayLike | list = 0.0
-) -> tuple[Array, AnyChannel, Array]:
-    """Check an equalizer's arguments, and bring them to one precision and rank."""
+def _require_channel(channel: Any) -> None:
     if not isinstance(channel, AnyChannel):
         raise TypeError(
             f"channel is of type {type(channel).__name__}. Give a Channel(taps, delays) "
             "or a MimoChannel."
         )
-    grid = as_complex(as_grid("y", y, frame, channel.receive_axes), channel.taps)
-    variance = as_noise_var(noise_var, grid.dtype)
+
+
+def check_channel(channel: Any, frame: Frame) -> None:
+    """Refuse anything but a channel that spans `frame`, with no delay beyond its guard."""
+    _require_channel(channel)
     frame.check_samples("channel.taps", channel.taps.shape)
     frame.check_delay(max(channel.delays))
+
+
+def checked_inputs(
+    y: ArrayLike, channel: AnyChannel, frame: Frame, noise_var: ArrayLike | list = 0.0
+) -> tuple[Array, AnyChannel, Array]:
+    """Check an equalizer's arguments, and bring them to one precision and rank."""
+    _require_channel(channel)
+    grid = as_complex(as_grid("y", y, frame, channel.receive_axes), channel.taps)
+    variance = as_noise_var(noise_var, grid.dtype)
+    check_channel(channel, frame)
     frames = grid.shape[: -grid_rank(channel)]
     batch = batch_shape(y=frames, channel=channel.batch_shape)
     check_shared_noise(variance.shape, batch, channel.receive_axes)
@@ -117,6 +128,7 @@ def _from_blocks(
     )
 
 
+@Traits(variance="zf")
 def zf(
     y: ArrayLike, channel: AnyChannel | BlockCirculant, frame: Frame
 ) -> Complex[Array, "... M N"]:
@@ -150,6 +162,7 @@ def zf(
     return _equalize(grid, channel, frame, None)
 
 
+@Traits(bias="mmse", variance="mmse")
 def mmse(
     y: ArrayLike,
     channel: AnyChannel | BlockCirculant,

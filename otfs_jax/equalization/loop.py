@@ -1,8 +1,8 @@
 """The one loop of expectation propagation, for one frame.
 
-Each iteration solves for the symbols, decodes them if there is a code, demaps them, and
-lets a `Tracker` estimate the channel again. `detect`, `Receiver` and `residual_noise_var`
-differ only in the tracker and the schedule that they pass.
+Each iteration solves for the symbols, passes them along the `Chain`, and lets a `Tracker`
+estimate the channel again. `detect`, `Receiver` and `residual_noise_var` differ only in the
+tracker, the chain and the schedule that they pass.
 """
 
 from abc import ABC, abstractmethod
@@ -18,21 +18,18 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from otfs_jax.channel.noise import floored
 from otfs_jax.channel.taps import AnyChannel, time_blocks
 from otfs_jax.coding.decoder import Decoding
-from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.equalization import propagation as ep
-from otfs_jax.equalization import turbo
 from otfs_jax.equalization.belief import (
     Belief,
-    first_belief,
     unknown_mean,
     unknown_rows,
 )
+from otfs_jax.equalization.chain import Chain
 from otfs_jax.equalization.solving import Solver, solver_for
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import power
 from otfs_jax.parallel.stopping import unless_done
 from otfs_jax.parallel.varying import varying_like
-from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import to_blocks
 
@@ -163,7 +160,7 @@ class State(NamedTuple):
 
     Attributes:
         estimate: What the solve knows of the data.
-        belief: What the constellation adds to that.
+        belief: What the chain adds to that.
         fit: What the tracker knows of the channel.
         noise_var: The σ² of the next solve, for all antennas or for each.
         settled: Whether further iterations would change next to nothing. With a code,
@@ -192,13 +189,10 @@ def propagate(
     y: Complex[Array, "R M N"],
     tracker: Tracker,
     noise_var: Float[Array, " #R"],
-    prior: Array | None,
-    pilot: Pilot,
-    qam: Constellation,
+    chain: Chain,
     schedule: Schedule,
     least_noise: Array | float | None = None,
     stop_early: bool = False,
-    code: LDPC | None = None,
 ) -> State:
     """Run the `schedule` on one received frame.
 
@@ -206,6 +200,7 @@ def propagate(
     and keeps it above `least_noise` plus the channel's error. With `stop_early`, the
     rest of the schedule is skipped once the frame has settled.
     """
+    pilot = chain.pilot
     received = to_blocks(y, pilot.frame)
     received_power = power(y).mean()
     # A single solve is the result, so it goes to the end.
@@ -219,7 +214,7 @@ def propagate(
 
     def iterate(state: State, step: Schedule) -> State:
         blocks = tracker.blocks(state.fit)
-        estimate, misfit = ep.linear_step(
+        estimate, misfit = ep.solve_frame(
             received,
             blocks,
             tracker.solver,
@@ -233,14 +228,8 @@ def propagate(
         misfit = floored(misfit, received_power)
 
         tuned = estimate._replace(var=estimate.var * step.var_scale)
-        decoding = state.decoding
-        known = prior
-        if code and decoding:
-            decoding = turbo.decoder_step(
-                tuned, decoding, code, pilot, qam, prior, turbo.SWEEPS
-            )
-            known = turbo.decoder_prior(decoding, code, pilot, prior)
-        belief = ep.symbol_step(tuned, state.belief, pilot, qam, known, step.damping)
+        added, decoding = chain(tuned, state.decoding)
+        belief = state.belief.damped(added, step.damping)
 
         seen = Observation(received, blocks, belief, misfit)
         fit = estimate_channel(state.fit, seen, step)
@@ -259,8 +248,7 @@ def propagate(
             return iterate(state, step), None
         return unless_done(state.settled, partial(iterate, step=step), state), None
 
-    belief = first_belief(pilot, qam, prior, tracker.senders, y)
-    decoding = turbo.first_decoding(code, pilot, belief) if code else None
+    belief, decoding = chain.start(tracker.senders, y)
     start = State(belief, belief, tracker.start, noise_var, jnp.array(False), decoding)
     end, _ = lax.scan(advance, varying_like(start, y), schedule)
     var = end.estimate.var * schedule.var_scale[-1]

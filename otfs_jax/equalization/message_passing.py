@@ -18,7 +18,7 @@ from otfs_jax.channel.noise import floored
 from otfs_jax.channel.taps import AnyChannel, time_blocks
 from otfs_jax.checks import check_share, fits_in_memory, whole_number
 from otfs_jax.equalization.baselines import require_plain_otfs
-from otfs_jax.equalization.detector import Detection, expected_errors
+from otfs_jax.equalization.detection import Detection, expected_errors
 from otfs_jax.equalization.linear import checked_inputs
 from otfs_jax.linalg.planar import phasor, power, scale, stored
 from otfs_jax.parallel.batching import map_batch

@@ -1,4 +1,4 @@
-"""Plain OFDM with a cyclic prefix, whatever waveform the frame names.
+"""Receivers that take a grid for OFDM with a cyclic prefix, whatever waveform the frame names.
 
 The one-tap receivers are OFDM's own. The rest are fronts for the waveform "ofdm".
 """
@@ -9,7 +9,9 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from otfs_jax.channel.taps import AnyChannel, require_plain_channel, time_blocks
 from otfs_jax.equalization.baselines import one_tap_mmse, symbol_responses
+from otfs_jax.equalization.detector import detect
 from otfs_jax.equalization.linear import checked_inputs, mmse
+from otfs_jax.equalization.traits import Traits
 from otfs_jax.linalg.planar import power, ratio, scale
 from otfs_jax.linalg.trace import LEAST_SHARE
 from otfs_jax.waveform.constellation import Constellation
@@ -17,19 +19,7 @@ from otfs_jax.waveform.frame import Frame, waveform_of
 from otfs_jax.waveform.modem import ofdm_frame
 
 
-def ofdm_one_tap(
-    y: ArrayLike, channel: AnyChannel, frame: Frame
-) -> Complex[Array, "... M N"]:
-    """Divide each cell of an OFDM grid by its own gain, ignoring the other subcarriers.
-
-    This is also the one-tap MMSE estimate with its bias removed.
-    """
-    require_plain_channel(channel, "ofdm_one_tap")
-    frame = ofdm_frame(frame)
-    grid, channel, _ = checked_inputs(y, channel, frame)
-    return grid / symbol_responses(channel, frame)
-
-
+@Traits(waveform="ofdm")
 def ofdm_one_tap_llrs(
     y: ArrayLike,
     channel: AnyChannel,
@@ -57,6 +47,29 @@ def _one_tap_llrs(
     return qam.llrs(symbols, lost / recovered)
 
 
+@Traits(waveform="ofdm", soft=ofdm_one_tap_llrs)
+def ofdm_one_tap(
+    y: ArrayLike, channel: AnyChannel, frame: Frame
+) -> Complex[Array, "... M N"]:
+    """Divide each cell of an OFDM grid by its own gain, ignoring the other subcarriers.
+
+    This is also the one-tap MMSE estimate with its bias removed.
+    """
+    require_plain_channel(channel, "ofdm_one_tap")
+    frame = ofdm_frame(frame)
+    grid, channel, _ = checked_inputs(y, channel, frame)
+    return grid / symbol_responses(channel, frame)
+
+
+# Stored runs know this function and `_ofdm_mmse` by their names.
+@Traits(waveform="ofdm")
+def _ofdm_llrs(
+    y: Array, channel: AnyChannel, frame: Frame, noise_var: Array, qam: Constellation
+) -> Array:
+    return detect(y, channel, ofdm_frame(frame), noise_var, qam, 1).llrs
+
+
+@Traits(waveform="ofdm", bias="mmse", soft=_ofdm_llrs)
 def ofdm_mmse(
     y: ArrayLike,
     channel: AnyChannel,
@@ -78,3 +91,8 @@ def ofdm_mmse(
         return estimate
     gains = symbol_responses(channel, frame)
     return scale(ratio(1.0, one_tap_mmse(gains, gains, variance).real), estimate)
+
+
+@Traits(waveform="ofdm", soft=_ofdm_llrs)
+def _ofdm_mmse(y: Array, channel: AnyChannel, frame: Frame, noise_var: Array) -> Array:
+    return ofdm_mmse(y, channel, frame, noise_var, unbiased=True)

@@ -1,8 +1,7 @@
-"""The two steps of expectation propagation, for one frame.
+"""The linear link of the chain, for one frame.
 
-The linear step takes the symbols for Gaussian and solves in time. The symbol step
-knows the constellation and works cell by cell. Each tells the other only what it has
-added itself: a `Belief` with the other's own contribution divided out.
+It takes the symbols for Gaussian, and solves in time. Like every link it passes on only what
+it has added itself: a `Belief` with the one that it was given divided out.
 
 Every array here has an antenna axis, which for a plain `Channel` has length 1.
 """
@@ -17,12 +16,9 @@ from jaxtyping import Array, Complex, Float
 from otfs_jax.channel.noise import floored
 from otfs_jax.channel.taps import AnyChannel
 from otfs_jax.equalization.belief import (
-    LEAST_VAR,
-    TINY,
     Belief,
     expected_grid,
     mean_over_rows,
-    pooled,
     unknown_mean,
     unknown_rows,
 )
@@ -30,15 +26,10 @@ from otfs_jax.equalization.solving import Solver, balance
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.linalg.trace import row_leverage
-from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import to_blocks, to_grid
 
 _LEAST_FREEDOM = 1e-5  # Of the samples. With more senders than receivers it nears zero.
-# The share of the estimate that is divided out of a belief. A single cell between two points
-# often reaches its limit, and would then mislead the estimate of the channel.
-_MOST_KEPT = 0.95
-_MOST_KEPT_BY_A_CELL = 0.7
 # Up to this factor, a block's misfit exceeds the frame's by chance.
 _CHANCE_EXCESS = 2.0
 
@@ -75,7 +66,7 @@ def _doubt(excess: Float[Array, " B"]) -> Float[Array, " B"]:
     return jnp.maximum(excess / _CHANCE_EXCESS, 1) ** 2
 
 
-def linear_step(
+def solve_frame(
     received: Complex[Array, "R B Q"],
     blocks: Banded,
     make_solver: Callable[[Banded], Solver],
@@ -83,8 +74,8 @@ def linear_step(
     belief: Belief,
     pilot: Pilot,
     tolerance: float | None,
-    leverage: Float[Array, " R"] | None,
-    is_fitted: bool,
+    leverage: Float[Array, " R"] | None = None,
+    is_fitted: bool = False,
 ) -> tuple[Belief, Float[Array, " #R"]]:
     """The unbiased MMSE estimate given `belief`, and the noise variance that its fit implies.
 
@@ -135,29 +126,6 @@ def linear_step(
     spare = 1 - share * row_leverage(blocks, len(rows), typical)
     spare = jnp.maximum(spare, _LEAST_FREEDOM)
     return estimate, left / (gains**2 * freedom * spare / spare.mean())
-
-
-def symbol_step(
-    estimate: Belief,
-    belief: Belief,
-    pilot: Pilot,
-    qam: Constellation,
-    prior: Array | None,
-    damping: Array | float,
-) -> Belief:
-    """Move `belief` towards what the constellation adds to `estimate`."""
-    after = pooled(*qam.posterior(*estimate, prior=prior), pilot)
-    # Where the constellation adds nothing, dividing the estimate out would blow up.
-    limit = _MOST_KEPT if after.var.shape[1] == 1 else _MOST_KEPT_BY_A_CELL
-    kept = jnp.minimum(after.var / (estimate.var + TINY), limit)
-    mean = scale(1 / (1 - kept), after.mean - scale(kept, estimate.mean))
-    var = jnp.maximum(after.var / (1 - kept), LEAST_VAR)
-    mean = jnp.where(unknown_rows(pilot)[None, :, None], mean, 0)
-    damping = jnp.asarray(damping, var.dtype)
-    return Belief(
-        belief.mean + scale(damping, mean - belief.mean),
-        (1 - damping) * belief.var + damping * var,
-    )
 
 
 def inner_tolerance(dtype: np.dtype) -> float | None:

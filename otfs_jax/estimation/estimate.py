@@ -95,6 +95,16 @@ def channel_error(estimate: AnyChannel, truth: AnyChannel) -> Float[Array, "..."
     For channels of unit average power, its mean over frames is the NMSE. For
     `MimoChannel`s there is one value for each pair, `[..., R, S]`.
     """
+    for plain, other in (estimate, truth), (truth, estimate):
+        if (
+            other.send_axes
+            and 2 < plain.taps.ndim < other.taps.ndim
+            and not plain.send_axes
+        ):
+            raise ValueError(
+                f"One channel has antennas, with taps of shape {other.taps.shape}, and the "
+                f"other has none, with {plain.taps.shape}. Compare with channel.pair(r, s)."
+            )
     delays = sorted({*estimate.delays, *truth.delays})
     batch = jnp.broadcast_shapes(estimate.taps.shape[:-2], truth.taps.shape[:-2])
     dtype = jnp.result_type(estimate.taps, truth.taps)

@@ -17,7 +17,7 @@ from otfs_jax.estimation.powers import tap_powers
 from otfs_jax.estimation.window import Modes
 from otfs_jax.linalg.planar import power
 from otfs_jax.waveform.modem import to_blocks
-from otfs_jax.waveform.pilots import SuperimposedPilot
+from otfs_jax.waveform.pilots import EmbeddedPilot, require_pilot
 from otfs_jax.waveform.qam import QAM
 
 
@@ -65,7 +65,8 @@ class LMMSEEstimator(Estimator):
             if self.powers is None
             else jnp.array(self.powers, noise_var.dtype)[:, None]
         )
-        if isinstance(pilot, SuperimposedPilot):
+        require_pilot(pilot)
+        if not isinstance(pilot, EmbeddedPilot):
             basis, _ = doppler_basis(pilot.frame, self.max_doppler)
             start = jnp.zeros_like(y, shape=(self.max_delay + 1, len(basis)))
             belief = first_belief(pilot, QAM(), None, 1, y)

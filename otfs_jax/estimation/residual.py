@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from otfs_jax.channel.taps import AnyChannel
+from otfs_jax.equalization.chain import Chain
 from otfs_jax.equalization.detector import checked_pilot
 from otfs_jax.equalization.linear import checked_inputs, grid_rank
 from otfs_jax.equalization.loop import KnownChannel, Schedule, propagate
@@ -39,5 +40,6 @@ def _estimate(qam: Constellation, pilot: Pilot, y: Array, channel: AnyChannel) -
     start = decodable_noise(qam) * jnp.mean(power(y))
     known = KnownChannel.of(channel, pilot)
     schedule = Schedule.plain(_ITERATIONS, start.dtype)
-    end = propagate(y, known, start[None], None, pilot, qam, schedule, least_noise=0.0)
+    chain = Chain.of(pilot, qam, channel.send_axes)
+    end = propagate(y, known, start[None], chain, schedule, least_noise=0.0)
     return end.noise_var[0]

@@ -26,12 +26,12 @@ from otfs_jax.estimation.tones import (
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import to_blocks
-from otfs_jax.waveform.pilots import SuperimposedPilot, require_pilot
+from otfs_jax.waveform.pilots import EmbeddedPilot, require_pilot
 from otfs_jax.waveform.qam import QAM
 
 
 class SpectrumEstimator(Estimator):
-    """A Wiener filter whose prior is inferred from each frame, for either pilot.
+    """A Wiener filter whose prior is inferred from each frame, for any pilot.
 
     Each tap is a sum of tones on a grid three times finer than the frame's, with shifts
     up to `frame.doppler_limit`. The `prior` gives each tone a variance, so the estimate
@@ -87,7 +87,7 @@ def first_spectrum(
     antennas = len(y), pilot.num_senders
     nothing = blank_spectrum(antennas + bias.shape, y.dtype)
 
-    if isinstance(pilot, SuperimposedPilot):
+    if not isinstance(pilot, EmbeddedPilot):
         silence = Banded(jnp.zeros((*antennas, 1, *frame.block_shape), y.dtype), (0,))
         belief = first_belief(pilot, QAM(), None, antennas[1], y)
         seen = Observation(to_blocks(y, frame), silence, belief, noise_var)

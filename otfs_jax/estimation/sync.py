@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from otfs_jax.checks import as_complex
+from otfs_jax.checks import as_complex, frame_values
 from otfs_jax.estimation.window import Window
 from otfs_jax.linalg.planar import power
 from otfs_jax.parallel.batching import map_batch
@@ -20,7 +20,8 @@ def remove_carrier_offset(
 ) -> Complex[Array, "... T"]:
     """Shift samples `[..., T]` down by `offset` hertz, a scalar or one value a frame."""
     signal = as_complex(samples)
-    cycles = jnp.asarray(offset, signal.real.dtype)[..., None] / sample_rate
+    offsets = jnp.asarray(offset, signal.real.dtype)
+    cycles = frame_values("offset", offsets, signal.shape[:-1])[..., None] / sample_rate
     rank = max(signal.ndim, cycles.ndim)
     time = jnp.arange(signal.shape[-1], dtype=cycles.dtype)
     signal, cycles, time = (

@@ -4,13 +4,15 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from otfs_jax.atomic import PathLike, refuse_existing, refuse_same
 from otfs_jax.checks import one_of, whole_number
 from otfs_jax.coding.ldpc import LDPC
-from otfs_jax.equalization.tuned import TunedMMSE
+from otfs_jax.estimation.estimate import Estimator
+from otfs_jax.estimation.tones import Prior
 from otfs_jax.io import extras
 from otfs_jax.io.channel_files import CHANNEL_NAMES
 from otfs_jax.io.payloads import damaged_name
@@ -22,14 +24,14 @@ from otfs_jax.io.result_files import check_room, write_result
 from otfs_jax.io.source import signal_variable
 from otfs_jax.io.variables import Variable
 from otfs_jax.learning.saved import load_model
-from otfs_jax.receiver.receiver import Receiver
-from otfs_jax.recording.methods import EQUALIZERS
+from otfs_jax.receiver.catalog import recording_names
+from otfs_jax.recording.methods import AnyReceiver, is_self_contained, own_part
 from otfs_jax.recording.report import EqualizeReport
 from otfs_jax.waveform.antennas import antenna_count
 from otfs_jax.waveform.coded import Coding, check_order, settled_code
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
-from otfs_jax.waveform.layout import NoPilot, Pilot
+from otfs_jax.waveform.layout import NoPilot, Pilot, is_same_pilot
 from otfs_jax.waveform.qam import QAM
 
 
@@ -39,7 +41,7 @@ def equalize_file(
     frame: Frame | None = None,
     qam: Constellation | None = None,
     *,
-    receiver: PathLike | Receiver | TunedMMSE = "mmse",
+    receiver: PathLike | AnyReceiver = "mmse",
     noise_var: float | None = None,
     pilot: Pilot | None = None,
     max_delay: int | None = None,
@@ -75,7 +77,7 @@ def equalize_file(
         out: A .npz or .mat file. It is written whole or not at all.
         frame: The frame. The default is the model's, the pilot's or the paper's.
         qam: The constellation. The default is the model's, or 4-QAM.
-        receiver: "zf", "mmse", "detect", a model, or the file of a saved one.
+        receiver: What `receive_frames` takes, or the file of a saved model.
         noise_var: σ². The default is the file's `noise_var`, or else an estimate.
         pilot: The pilot that was sent. The channel is then estimated from it. With
             none, the file must hold `gains`, `delays` and `dopplers`, or `taps`.
@@ -114,7 +116,7 @@ def equalize_file(
     _check_output(Path(out), files, overwrite)
     model = _name_or_model(receiver, frame)
     sent, qam = _link(model, frame, qam, pilot)
-    code = settled_code(code, getattr(model, "code", None), qam, sent)
+    code = settled_code(code, own_part(model, "code", LDPC), qam, sent)
     check_order(code, data_order)
     target = None if payload is None else Path(payload)
     if target:
@@ -138,7 +140,7 @@ def equalize_file(
         names=chosen,
         code=code,
         receive_antennas=antenna_count("receive_antennas", receive_antennas)
-        or getattr(model, "receive_antennas", None),
+        or own_part(model, "receive_antennas", int),
     )
     recordings = [Recording(file, sample_type, byte_order) for file in files]
     recording = recordings[0]
@@ -213,40 +215,43 @@ def _check_payload(
 
 
 def _name_or_model(
-    receiver: PathLike | Receiver | TunedMMSE, frame: Frame | None
-) -> str | Receiver | TunedMMSE:
-    if isinstance(receiver, str) and receiver in EQUALIZERS:
+    receiver: PathLike | AnyReceiver, frame: Frame | None
+) -> AnyReceiver:
+    if isinstance(receiver, str) and receiver in recording_names():
         return receiver
-    if not isinstance(receiver, Receiver | TunedMMSE):
+    model: Any = receiver
+    if isinstance(receiver, str | os.PathLike):
         if not Path(receiver).is_file():
             raise ValueError(
-                f"Unknown receiver {str(receiver)!r}. Give zf, mmse, detect or a "
-                "saved model's file."
+                f"Unknown receiver {str(receiver)!r}. Give {', '.join(recording_names())} "
+                "or a saved model's file."
             )
-        receiver = load_model(receiver, frame=frame)
-    is_model = isinstance(receiver, Receiver | TunedMMSE)
-    if not is_model or frame not in (None, receiver.frame):
+        model = load_model(receiver, frame=frame)
+    is_part = isinstance(model, Estimator | Prior) or not callable(model)
+    if is_part or (frame and own_part(model, "frame", Frame) not in (None, frame)):
         raise ValueError(
             f"The model is not a receiver for {frame}. Give a Receiver for that frame."
         )
-    return receiver
+    return model
 
 
 def _link(
-    model: str | Receiver | TunedMMSE,
+    model: AnyReceiver,
     frame: Frame | None,
     qam: Constellation | None,
     pilot: Pilot | None,
 ) -> tuple[Pilot, Constellation]:
-    """The pilot, which holds the frame, and the constellation. A `Receiver` has its own."""
-    if isinstance(model, Receiver):
-        if qam not in (None, model.qam):
-            raise ValueError(
-                f"The model is for {model.qam}, not {qam}. Use the model's."
-            )
-        return model.pilot.squeezed(), model.qam
-    owner = pilot if isinstance(model, str) else model
-    frame = frame or (Frame() if owner is None else owner.frame)
-    pilot = pilot or NoPilot(frame)
-    pilot.check_frame(frame)
-    return pilot.squeezed(), qam or QAM()
+    """The pilot, which holds the frame, and the constellation. A model may have its own."""
+    own = own_part(model, "qam", Constellation)
+    if own is not None and qam not in (None, own):
+        raise ValueError(f"The model is for {own}, not {qam}. Use the model's.")
+    if is_self_contained(model) or pilot is None:
+        pilot = own_part(model, "pilot", Pilot)
+    elif not is_same_pilot(own_part(model, "pilot", Pilot) or pilot, pilot):
+        raise ValueError(
+            "The model has another pilot than the one given. Leave that out."
+        )
+    frame = frame or own_part(model, "frame", Frame)
+    pilot = pilot or NoPilot(frame or Frame())
+    pilot.check_frame(frame or pilot.frame)
+    return pilot.squeezed(), own or qam or QAM()

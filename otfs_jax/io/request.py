@@ -7,16 +7,20 @@ import numpy as np
 
 from otfs_jax.atomic import PathLike
 from otfs_jax.coding.ldpc import LDPC
-from otfs_jax.equalization.tuned import TunedMMSE
 from otfs_jax.io import extras
 from otfs_jax.io.antennas import open_antennas
 from otfs_jax.io.channel_files import CHANNEL_NAMES, channel_variables
 from otfs_jax.io.readings import Reading
 from otfs_jax.io.recording import Recording
 from otfs_jax.io.variables import Variable
-from otfs_jax.receiver.receiver import Receiver
+from otfs_jax.receiver.contract import Contract
 from otfs_jax.recording.conditioning import condition_recording, rate_ratio
-from otfs_jax.recording.methods import choose_method
+from otfs_jax.recording.methods import (
+    AnyReceiver,
+    choose_method,
+    is_self_contained,
+    own_part,
+)
 from otfs_jax.recording.preambles import checked_preamble
 from otfs_jax.recording.report import EqualizeReport
 from otfs_jax.waveform.constellation import Constellation
@@ -28,7 +32,7 @@ from otfs_jax.waveform.pilots import EmbeddedPilot
 class Request:
     """The arguments that `equalize_file` documents. The link's parts are those in use."""
 
-    receiver: str | Receiver | TunedMMSE
+    receiver: AnyReceiver
     pilot: Pilot
     qam: Constellation
     stated_pilot: Pilot | None
@@ -50,7 +54,7 @@ class Request:
     @property
     def _estimates(self) -> bool:
         """Whether the channel is estimated, and not read from a file."""
-        if isinstance(self.receiver, Receiver):
+        if is_self_contained(self.receiver):
             return True
         is_named = self.paths is not None or "taps" in self.names
         return not is_named and not isinstance(self.pilot, NoPilot)
@@ -192,7 +196,6 @@ class Request:
 
     def ignored(self, reading: Reading, report: EqualizeReport) -> list[str]:
         """A warning for each option that was set and has no effect."""
-        model = self.receiver if isinstance(self.receiver, Receiver) else None
         unused: dict[str, list[tuple[str, object]]] = {}
         if self.preamble is None:
             unused["there is no preamble"] = [
@@ -212,12 +215,13 @@ class Request:
                 ("--max-doppler", self.max_doppler),
                 ("--max-delay", None if is_guard else self.max_delay),
             ]
-        if isinstance(self.receiver, TunedMMSE) and reading.channel:
+        has_noise = Contract.of(reading.method.receiver).own_noise_var is not None
+        if has_noise and reading.channel:
             unused["the model has its own"] = [("--noise-var", self.noise_var)]
-        if model:
+        if is_self_contained(self.receiver):
             stated = self.stated_pilot
-            is_same = stated is None or is_same_pilot(stated, model.pilot)
-            differs = self.max_delay != model.max_delay
+            is_same = stated is None or is_same_pilot(stated, self.pilot)
+            differs = self.max_delay != own_part(self.receiver, "max_delay", int)
             unused["the model has its own"] = [
                 ("--pilot", None if is_same else stated),
                 ("--max-delay", self.max_delay if differs else None),

@@ -10,8 +10,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from otfs_jax.checks import check_bits, one_of, real_number
+from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.learning.losses import scored
+from otfs_jax.receiver.contract import Contract, Known
+from otfs_jax.receiver.output import Output
 from otfs_jax.stored import digest
+from otfs_jax.waveform.constellation import Constellation
+from otfs_jax.waveform.layout import Pilot
 
 # No simulated frame has these indices, so no seed evaluates on training's frames.
 _TRAINING_STREAM = 2**32 - 1
@@ -71,8 +76,9 @@ class _Frames(NamedTuple):
 class DataLoss(Examples):
     """A loss for `train` on frames of your own. It needs no channel and no noise variance.
 
-    The model is a `Receiver`, or any module with its `pilot` and `qam` that takes one
-    grid. The pilot is never trained, since the frames were already sent.
+    The model is a `Receiver`, or any receiver with its own `pilot` and `qam` that requires
+    no channel and no noise variance. The pilot is never trained, since the frames
+    were already sent.
 
     Args:
         y: Received grids, `[frames, M, N]` or `[frames, R, M, N]`, on any scale.
@@ -129,16 +135,18 @@ class DataLoss(Examples):
         return {"set of frames": [digest(self._frames), self.over, self.num_training]}
 
     def frozen(self, model: Any) -> list[Any]:
-        return jax.tree.leaves(getattr(model, "pilot", None))
+        return jax.tree.leaves(Contract.of(model).own("pilot", Pilot))
 
     def __call__(self, model: Any, example: _Frames) -> Float[Array, ""]:
-        if not hasattr(model, "pilot") or not hasattr(model, "qam"):
+        contract = Contract.of(model)
+        pilot = contract.own("pilot", Pilot)
+        qam = contract.own("qam", Constellation)
+        if pilot is None or qam is None:
             raise ValueError(
                 f"The model is a {type(model).__name__}, which has no pilot and qam. "
                 "Frames of your own train a Receiver."
             )
-        pilot = model.pilot
-        width = model.qam.bits_per_symbol
+        width = qam.bits_per_symbol
         bits = example.bits.astype(jnp.int32)
         shapes = (*pilot.shape, width), (pilot.num_data * width,)
         if bits.shape not in shapes:
@@ -149,5 +157,6 @@ class DataLoss(Examples):
         if bits.ndim == 1:
             planes = pilot.place(bits.reshape(-1, width).T).real
             bits = jnp.moveaxis(planes, 0, -1).astype(jnp.int32)
-        symbols = model.qam.map(bits, example.y.dtype)
-        return scored(model(example.y), bits, symbols, pilot.data_mask, self.over)
+        known = Known(pilot, qam, code=contract.own("code", LDPC))
+        output = Output.of(contract, example.y, known)
+        return scored(output, bits, qam.map(bits, example.y.dtype), self.over)

@@ -14,8 +14,9 @@ from jaxtyping import Array, Float
 
 from otfs_jax.channel.noise import snr_to_noise_var
 from otfs_jax.checks import one_of
-from otfs_jax.equalization.detector import Detection, cell_variances
+from otfs_jax.equalization.detection import Detection, cell_variances
 from otfs_jax.linalg.planar import power, scale
+from otfs_jax.receiver.output import Output
 from otfs_jax.simulation.link import Link
 from otfs_jax.simulation.schemes import Scheme
 
@@ -47,15 +48,12 @@ def symbol_loss(
     return _mean(power(found - sent), mask)
 
 
-def scored(
-    found: Any, bits: Array, symbols: Array, mask: np.ndarray, over: str
-) -> Float[Array, ""]:
-    """`bit_loss` or `symbol_loss` of what a model found, as `over` says."""
+def scored(output: Output, bits: Array, symbols: Array, over: str) -> Float[Array, ""]:
+    """`bit_loss` or `symbol_loss` of a model's `output`, as `over` says."""
+    mask = output.known.pilot.data_mask
     if over == "symbols":
-        return symbol_loss(found, symbols, mask)
-    if not isinstance(found, Detection):
-        raise TypeError("The model returns symbols and no LLRs. Pass over='symbols'.")
-    return bit_loss(found.llrs, bits, mask)
+        return symbol_loss(output.symbols(), symbols, mask)
+    return bit_loss(output.llrs(), bits, mask)
 
 
 def link_loss(
@@ -63,9 +61,9 @@ def link_loss(
 ) -> Callable[[Any, Array], Array]:
     """A loss `(model, key)` for `train`: send one new frame and score the model on it.
 
-    The model is called as a `Scheme` calls its receiver, with its own pilot if it has
-    one, so the pilot can be trained too. The true channel is never a label. A model with
-    a `code` is sent coded frames, and its LLRs are then the decoder's.
+    The model is any receiver, or a `Scheme` of one, and is called as `simulate_ber` calls it.
+    It is sent its own pilot if it has one, so the pilot can be trained too. The true channel
+    is never a label. A model with a `code` is sent coded frames.
 
     Args:
         links: A link, or several that differ in their channel, one of which is drawn.
@@ -87,7 +85,8 @@ def link_loss(
         )
 
     def loss(model: Any, key: Array) -> Array:
-        scheme = Scheme(model).coded(None, links[0])
+        scheme = model if isinstance(model, Scheme) else Scheme(model)
+        scheme = scheme.coded(None, links[0]).for_decoder()
         frame_key, snr_key, link_key = jax.random.split(key, 3)
         snr = jax.random.uniform(snr_key, (), jnp.float32, ends.min(), ends.max())
         noise_var = snr_to_noise_var(snr).astype(np.finfo(links[0].precision).dtype)
@@ -99,14 +98,14 @@ def link_loss(
 
         def send(link: Link) -> Array:
             draw = scheme.encode(link, link.draw(frame_key))
-            return link.receive(draw, noise_var, scheme.layout(link))
+            signal, noise = scheme.signal(link, draw)
+            return signal + scale(jnp.sqrt(noise_var), noise)
 
         choice = jax.random.randint(link_key, (), 0, len(links), jnp.int32)
         y = lax.switch(choice, [partial(send, link) for link in links])
         # A key gives every link the same bits.
         draw = scheme.encode(links[0], links[0].draw(frame_key))
-        found = scheme(y, links[0], draw, noise_var)
-        mask = scheme.layout(links[0]).data_mask
-        return scored(found, draw.bits, draw.symbols, mask, over)
+        output = Output.of(scheme.contract, y, scheme.known(links[0], draw, noise_var))
+        return scored(output, draw.bits, draw.symbols, over)
 
     return loss

@@ -72,7 +72,10 @@ def load_model(path: PathLike, *, frame: Frame | None = None, like: Any = None) 
     try:
         description = header["model"]
         template = _build(description, path) if like is None else like
-        own = _build(description.get("frame"), path)
+        is_module = isinstance(
+            description, dict
+        )  # And not an array, or a tuple of them.
+        own = _build(description.get("frame"), path) if is_module else None
     except (KeyError, TypeError, AttributeError):
         raise ValueError(
             f"{path} has a damaged configuration. Copy it again, or train anew."

@@ -8,43 +8,9 @@ from matplotlib.axes import Axes
 
 from otfs_jax.learning.training import Training
 from otfs_jax.plotting.style import COLOURS, MARKERS, axes, rule
+from otfs_jax.receiver.catalog import CATALOG
 from otfs_jax.simulation.counts import BerPoint
 from otfs_jax.waveform.frame import WAVEFORMS
-
-_LABELS = {
-    "zf": "ZF",
-    "mmse": "MMSE",
-    "ideal-zf": "ZF assuming ideal pulses",
-    "ideal-mmse": "MMSE assuming ideal pulses",
-    "two-stage": "Two-stage (reconstructed)",
-    "direct-zf": "ZF by direct inversion",
-    "direct-mmse": "MMSE by direct inversion",
-    "detect": "Iterative detector",
-    "matched-filter-bound": "Matched-filter bound",
-    "message-passing": "Message passing",
-    "mrc": "MRC rake",
-    "ofdm-one-tap": "OFDM, one tap",
-    "ofdm-mmse": "OFDM, full MMSE",
-    "true-channel": "True channel",
-    "threshold": "Threshold estimator",
-    "lmmse": "LMMSE, profile from the frame",
-    "lmmse-flat": "LMMSE, flat profile",
-    "lmmse-profile": "LMMSE, true profile",
-    "fitted": "Fitted prior, told nothing",
-    "learned": "Learned prior, told nothing",
-    "embedded": "Embedded pilot, told the bounds",
-    "superimposed": "No guard, told the bounds",
-    "learned-embedded": "Embedded pilot, told nothing",
-    "learned-superimposed": "No guard, told nothing",
-    "turbo-detect": "Turbo, true channel",
-    "turbo-embedded": "Turbo, embedded pilot, told the bounds",
-    "turbo-superimposed": "Turbo, no guard, told the bounds",
-    "turbo-learned-embedded": "Turbo, embedded pilot, told nothing",
-    "turbo-learned-superimposed": "Turbo, no guard, told nothing",
-    "outage-limit": "Outage limit",
-}
-# With their line styles.
-_BOUNDS = {"matched-filter-bound": "--", "outage-limit": "-."}
 
 
 class _Rate(NamedTuple):
@@ -95,9 +61,9 @@ def plot_bler(
 
 def _label(receiver: str) -> str:
     waveform, _, name = receiver.partition(":")
-    if waveform in WAVEFORMS and name in _LABELS:
-        return f"{waveform.upper()}: {_LABELS[name]}"
-    return _LABELS.get(receiver, receiver)
+    if waveform in WAVEFORMS and name in CATALOG:
+        return f"{waveform.upper()}: {CATALOG[name].label}"
+    return CATALOG[receiver].label if receiver in CATALOG else receiver
 
 
 def _plot_curve(ax: Axes, curve: list[_Rate], number: int, label: str) -> None:
@@ -107,9 +73,9 @@ def _plot_curve(ax: Axes, curve: list[_Rate], number: int, label: str) -> None:
     colour = COLOURS[number % len(COLOURS)]
     look: dict[str, Any] = {"marker": MARKERS[number % len(MARKERS)], "markersize": 4.5}
     waveform, _, name = curve[0].receiver.rpartition(":")
-    if name in _BOUNDS:
+    if name in CATALOG and CATALOG[name].line:
         colour = colour if waveform else "black"
-        look = {"linestyle": _BOUNDS[name]}
+        look = {"linestyle": CATALOG[name].line}
     values = [rate.value for rate in seen]
     ax.plot(snr, values, label=label, linewidth=1.4, color=colour, **look)
     # An interval that reaches zero cannot be drawn whole on a logarithmic axis.

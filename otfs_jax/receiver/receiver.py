@@ -1,6 +1,7 @@
 """`Receiver`: its settings, and their defaults."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,8 +11,11 @@ from otfs_jax.channel.taps import Channel
 from otfs_jax.checks import as_noise_var, batch_shape, real_number, whole_number
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.equalization import turbo
-from otfs_jax.equalization.detector import Detection, checked_prior
+from otfs_jax.equalization.demapping import Denoiser, check_denoiser
+from otfs_jax.equalization.detection import Detection
+from otfs_jax.equalization.detector import checked_prior
 from otfs_jax.equalization.solving import dense_bytes
+from otfs_jax.equalization.traits import Traits
 from otfs_jax.estimation.basis import doppler_basis
 from otfs_jax.estimation.estimate import Estimate
 from otfs_jax.estimation.lmmse import LMMSEEstimator
@@ -20,6 +24,7 @@ from otfs_jax.estimation.tones import OVERSAMPLING
 from otfs_jax.estimation.window import Window
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
+from otfs_jax.receiver.contract import Contract
 from otfs_jax.receiver.stages import receive_frame
 from otfs_jax.receiver.tuning import Tuning, untrained
 from otfs_jax.waveform.antennas import antenna_axes, antenna_count, check_shared_noise
@@ -79,6 +84,13 @@ def _require_told_nothing(max_doppler: float | None, estimator: object) -> None:
         )
 
 
+def _as_pytree(part: Any) -> Any:
+    """A plain function would stop the module from passing through `jax.jit`."""
+    is_leaf = part is not None and jax.tree_util.all_leaves([part])
+    return jax.tree_util.Partial(part) if is_leaf else part
+
+
+@Traits(blind=True)
 class Receiver(eqx.Module):
     """From a received grid to symbols and LLRs, with no knowledge of the channel.
 
@@ -89,7 +101,7 @@ class Receiver(eqx.Module):
     Attributes:
         frame: The frame.
         qam: The constellation.
-        pilot: An `EmbeddedPilot` or a `SuperimposedPilot`.
+        pilot: An `EmbeddedPilot`, a `SuperimposedPilot`, or your own subclass of `Pilot`.
         max_delay: The largest delay, in samples. The default is what the embedded
             pilot's guard covers, or else the frame's.
         max_doppler: By default the spectrum is inferred from each frame, anywhere up to
@@ -111,6 +123,10 @@ class Receiver(eqx.Module):
         receive_antennas: R, by default the pilot's `send_antennas`. With either, it takes
             `[..., R, M, N]` and gives `[..., S, M, N]`. Each antenna may have its own gain
             and noise. There is then no `max_doppler`, and no other kind of `estimator`.
+        denoiser: Takes the demapper's place in the rounds and iterations, as in `detect`.
+        detector: Takes the place of the `iterations`: any receiver for a known channel, such
+            as `mrc`. It is given the last estimate and the noise on the grid's own scale, with
+            the pilot removed unless it takes `pilot`. With a code, the decoder follows it.
 
     >>> import otfs_jax as oj
     >>> frame, qam = oj.Frame(32, 16, guard_length=4), oj.QAM(4)
@@ -134,6 +150,8 @@ class Receiver(eqx.Module):
     tuning: Tuning
     code: LDPC | None = eqx.field(static=True)
     receive_antennas: int | None = eqx.field(static=True)
+    denoiser: Denoiser | None
+    detector: Callable[..., Any] | None
 
     def __init__(
         self,
@@ -148,6 +166,8 @@ class Receiver(eqx.Module):
         iterations: int = 3,
         code: LDPC | None = None,
         receive_antennas: int | None = None,
+        denoiser: Denoiser | None = None,
+        detector: Callable[..., Any] | None = None,
     ) -> None:
         require_pilot(pilot)
         pilot.check_frame(frame)
@@ -179,11 +199,24 @@ class Receiver(eqx.Module):
             functions = len(doppler_basis(frame, self.max_doppler)[1])
             if estimator is None:
                 estimator = LMMSEEstimator(self.max_delay, self.max_doppler)
-        # A plain function would stop the module from passing through `jax.jit`.
-        is_leaf = jax.tree_util.all_leaves([estimator])
-        self.estimator = jax.tree_util.Partial(estimator) if is_leaf else estimator
+        self.estimator = _as_pytree(estimator)
+        check_denoiser(denoiser)
+        if detector is not None:
+            contract = Contract.of(detector)
+            contract.check(pilot, qam, "the Receiver")
+            contract.require("channel", "noise_var", *["code"] * (code is not None))
+            if denoiser is not None and not self.rounds:
+                raise ValueError(
+                    "With a detector and no rounds, the denoiser would never run. Give it "
+                    "to the detector, as in partial(detect, denoiser=...)."
+                )
+        self.denoiser = _as_pytree(denoiser)
+        self.detector = _as_pytree(detector)
         steps = self.rounds + self.iterations
         self.tuning = untrained(steps, self.max_delay + 1, functions)
+
+    def __hash__(self) -> int:
+        return id(self)  # `jax.jit` hashes what it wraps, and an array has no hash.
 
     def __call__(
         self,

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +11,13 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from otfs_jax.channel.noise import floored
-from otfs_jax.channel.taps import Channel, MimoChannel
+from otfs_jax.channel.taps import AnyChannel, Channel, MimoChannel
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.equalization.belief import Belief
-from otfs_jax.equalization.detector import (
-    Detection,
-    conclude,
-    estimate_symbols,
-    with_sender_axis,
-)
+from otfs_jax.equalization.chain import Chain
+from otfs_jax.equalization.demapping import Denoiser
+from otfs_jax.equalization.detection import Detection
+from otfs_jax.equalization.detector import estimate_symbols
 from otfs_jax.equalization.loop import propagate
 from otfs_jax.equalization.propagation import equal_noise
 from otfs_jax.estimation.basis import doppler_basis, project
@@ -33,6 +31,8 @@ from otfs_jax.estimation.tones import fit_tones
 from otfs_jax.estimation.trackers import FittedChannel, JakesTracker, SpectrumTracker
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.parallel.pieces import side_by_side
+from otfs_jax.receiver.contract import Known
+from otfs_jax.receiver.own_detector import NO_SIGNAL, run_detector
 from otfs_jax.receiver.tuning import Tuning, prior_bias, tuned_schedule
 from otfs_jax.receiver.verdict import checked_ber
 from otfs_jax.waveform.constellation import Constellation
@@ -41,7 +41,6 @@ from otfs_jax.waveform.pilots import EmbeddedPilot
 
 # Of the received power, with no guard to measure it in. Only a start: the rounds do.
 _GUESSED_NOISE = 0.05
-_NO_SIGNAL = 1e9  # The error variance of symbols that nothing is known of.
 
 
 @runtime_checkable
@@ -56,6 +55,8 @@ class Parts(Protocol):
     rounds: int
     tuning: Tuning
     code: LDPC | None
+    denoiser: Denoiser | None
+    detector: Callable[..., Any] | None
 
 
 def _level(y: Complex[Array, "R M N"]) -> Float[Array, ""]:
@@ -122,6 +123,14 @@ def _first_estimate(
     return Estimate(first.channel, first.error_var.reshape(1, 1)), tracker
 
 
+def _on_scale(
+    channel: AnyChannel, level: Array, send_axes: tuple[int, ...]
+) -> AnyChannel:
+    """`channel` as the caller sees it: times `level`, and with antenna axes only if asked."""
+    pairs = MimoChannel(scale(level, channel.pairs), channel.delays)
+    return pairs if send_axes else pairs.pair(0, 0)
+
+
 def receive_frame(
     receiver: Parts,
     y: Complex[Array, "... M N"],
@@ -131,12 +140,13 @@ def receive_frame(
     """What `receiver` finds in one frame, given its noise variance or None."""
     pilot = receiver.pilot
     qam = receiver.qam
-    code = receiver.code
+    send_axes = pilot.shape[:-2]
+    links = {"denoiser": receiver.denoiser, "code": receiver.code, "prior": prior}
+    chain = Chain.of(pilot, qam, send_axes, **links)
     tuning = jax.tree.map(lambda values: values.astype(y.real.dtype), receiver.tuning)
     schedule = tuned_schedule(tuning, receiver.rounds)
 
     y = y.reshape(-1, *pilot.frame.shape)
-    prior = with_sender_axis(prior)
 
     # On an all-zero grid the gradients would be 0/0, so a stand-in takes its place.
     silent = (y == 0).all()
@@ -158,40 +168,32 @@ def receive_frame(
     factor = tuning.noise_factor(jnp.exp(jnp.log(noise_var) - jnp.log(gain + 1e-30)))
     noise_var = (noise_var + error_var) * factor
 
-    if tracker is None:
-        channel = first.channel
-        estimate, decoding = estimate_symbols(
-            *equal_noise(y, channel, noise_var),
-            prior,
-            pilot=pilot,
-            qam=qam,
-            schedule=schedule,
-            code=code,
+    channel = first.channel
+    end = None
+    if tracker is not None:
+        if receiver.detector is not None:  # It takes the place of the last iterations.
+            schedule = jax.tree.map(lambda steps: steps[: receiver.rounds], schedule)
+        end = propagate(y, tracker, noise_var, chain, schedule, least_noise, True)
+        channel = tracker.channel(end.fit)
+        noise_var = end.noise_var
+
+    if receiver.detector is not None:
+        grids, taps, least = equal_noise(y, channel, noise_var)
+        taps = _on_scale(taps, level, send_axes)
+        known = Known(pilot, qam, taps, least * level * level, code=receiver.code)
+        found = run_detector(
+            receiver.detector, scale(level, grids), known, prior, silent
         )
     else:
-        end = propagate(
-            y,
-            tracker,
-            noise_var,
-            prior,
-            pilot,
-            qam,
-            schedule,
-            least_noise,
-            stop_early=True,
-            code=code,
-        )
-        channel = tracker.channel(end.fit)
-        estimate = end.estimate
-        decoding = end.decoding
-    estimate = Belief(
-        jnp.where(silent, 0, estimate.mean), jnp.where(silent, _NO_SIGNAL, estimate.var)
-    )
-    send_axes = pilot.shape[:-2]
-    taps = scale(jnp.where(silent, 0, level), channel.pairs)
-    channel = MimoChannel(taps, channel.delays)
-    found = conclude(estimate, pilot, qam, prior, code, decoding, send_axes)
-    found = replace(found, channel=channel if send_axes else channel.pair(0, 0))
+        if end is None:
+            balanced = equal_noise(y, channel, noise_var)
+            (mean, var), decoding = estimate_symbols(*balanced, chain, schedule)
+        else:
+            (mean, var), decoding = end.estimate, end.decoding
+        heard = Belief(jnp.where(silent, 0, mean), jnp.where(silent, NO_SIGNAL, var))
+        found = chain.conclude(heard, decoding)
+    channel = _on_scale(channel, jnp.where(silent, 0, level), send_axes)
+    found = replace(found, channel=channel)
     if found.decoded:  # Its CRC is the better verdict.
         return found
     if isinstance(pilot, EmbeddedPilot):  # It shares no cell with the data.

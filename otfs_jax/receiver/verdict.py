@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from otfs_jax.equalization.detector import Detection, cell_variances
+from otfs_jax.equalization.detection import Detection, cell_variances
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.layout import Pilot
@@ -31,7 +31,13 @@ def checked_ber(
         return distances.sum((-2, -1), where=pilot.data_mask)
 
     amplitude = jnp.asarray(pilot.data_amplitude, found.noise_var.dtype)
-    restored = found.symbols + scale(1 / amplitude, pilot.grid(found.symbols.dtype))
+    known = jnp.where(
+        pilot.data_mask, pilot.grid(found.symbols.dtype).reshape(pilot.shape), 0
+    )
+    restored = found.symbols + scale(1 / amplitude, known)
     evidence = distance(found.symbols) - distance(restored)
-    absent = jax.nn.sigmoid(evidence + _PRIOR_LOG_ODDS)
+    # A pilot that shares no cell with the data leaves no evidence either way.
+    absent = jnp.where(
+        known.any((-2, -1)), jax.nn.sigmoid(evidence + _PRIOR_LOG_ODDS), 0
+    )
     return (1 - absent) * found.predicted_ber + absent / 2

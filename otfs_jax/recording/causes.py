@@ -14,8 +14,8 @@ from otfs_jax.recording.report import listed
 from otfs_jax.recording.true_bits import TrueBits, best_match, is_no_chance
 from otfs_jax.waveform.constellation import Constellation, binary_words
 from otfs_jax.waveform.frame import waveform_name
-from otfs_jax.waveform.layout import DATA_ORDERS, NoPilot, Pilot
-from otfs_jax.waveform.pilots import EmbeddedPilot
+from otfs_jax.waveform.layout import DATA_ORDERS, Pilot
+from otfs_jax.waveform.pilots import EmbeddedPilot, SuperimposedPilot
 from otfs_jax.waveform.usual import LABELS
 
 _EVIDENCE = 25.0  # Nats.
@@ -53,7 +53,7 @@ def likely_causes(failed: Reception, pilot: Pilot) -> str:
         checks.append("that the channel and --delay-mode belong to these frames")
     if isinstance(pilot, EmbeddedPilot):
         checks += ["--pilot-position", "--pilot-boost", "--pilot-phase", "--max-delay"]
-    elif not isinstance(pilot, NoPilot):
+    elif isinstance(pilot, SuperimposedPilot):
         checks += ["--pilot-power", "--max-delay"]
     return (
         f"The signal may be too weak, or missing there. Otherwise check {', '.join(checks)}"

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from otfs_jax.equalization.detector import Detection, cell_variances, expected_errors
+from otfs_jax.equalization.detection import Detection, cell_variances, expected_errors
 from otfs_jax.linalg.planar import power
 from otfs_jax.parallel.pieces import side_by_side
 from otfs_jax.receiver.verdict import checked_ber
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.layout import Pilot
-from otfs_jax.waveform.pilots import SuperimposedPilot
+from otfs_jax.waveform.pilots import EmbeddedPilot
 
 _CELLS = 512  # Enough to judge a frame by.
 _TURNS = np.exp(2j * np.pi * 0.618034 * np.arange(12))  # Even, modulo any symmetry.
@@ -115,7 +115,7 @@ def judge(
     variance = (claims + _EXACT) * factor[..., None, None]
 
     predicted = expected_errors(qam.llrs(found.symbols, variance), pilot.data_mask)
-    if pilot_gain is not None and isinstance(pilot, SuperimposedPilot):
+    if pilot_gain is not None and not isinstance(pilot, EmbeddedPilot):
         judged = replace(found, noise_var=variance, predicted_ber=predicted)
         with_pilot = checked_ber(judged, pilot, qam)
         absent = (with_pilot - predicted) / jnp.maximum(0.5 - predicted, 1e-3)

@@ -2,61 +2,56 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, Complex, Float
 
-from otfs_jax.channel.noise import complex_normal, floored
-from otfs_jax.channel.taps import AnyChannel, MimoChannel, apply_channel, time_blocks
+from otfs_jax.channel.noise import floored
+from otfs_jax.channel.taps import AnyChannel, MimoChannel, apply_channel
 from otfs_jax.checks import one_of, real_number
 from otfs_jax.coding.decoder import CERTAIN, Decoded
 from otfs_jax.coding.ldpc import LDPC
-from otfs_jax.equalization.detector import (
-    Detection,
-    cell_variances,
-    detect,
-    expected_errors,
-    public_variance,
-)
-from otfs_jax.equalization.linear import zf
+from otfs_jax.equalization.detection import Detection, cell_variances
 from otfs_jax.equalization.propagation import equal_noise
-from otfs_jax.equalization.solving import zf_noise_gains
 from otfs_jax.equalization.tuned import TunedMMSE
 from otfs_jax.estimation.residual import residual_noise_var
 from otfs_jax.linalg.planar import power, scale
+from otfs_jax.receiver.catalog import CATALOG, recording_names
+from otfs_jax.receiver.contract import Contract, Known
+from otfs_jax.receiver.output import Output
 from otfs_jax.receiver.receiver import Receiver
 from otfs_jax.recording.clues import Clues, read_clues
 from otfs_jax.recording.judging import Verdict, judge
 from otfs_jax.waveform.antennas import antenna_axes
 from otfs_jax.waveform.coded import decode_frame, frame_bits, llrs_to_grid
 from otfs_jax.waveform.constellation import Constellation
-from otfs_jax.waveform.frame import Frame, waveform_of
-from otfs_jax.waveform.layout import Pilot
+from otfs_jax.waveform.frame import Frame
+from otfs_jax.waveform.layout import NoPilot, Pilot
 from otfs_jax.waveform.modem import demodulate, modulate
+
+AnyReceiver = str | Callable[..., Any]
+"""A name from the catalog, or any receiver that keeps the contract."""
 
 
 class Method(eqx.Module):
-    """An estimate of the channel unless it is given, and then an equalizer.
+    """A receiver, and where the channel and the noise that it asks for come from.
 
     Attributes:
         pilot: It has `send_antennas` only for several, and the results have its shape.
         receive_antennas: R, if either end has several antennas.
-        equalizer: One of `EQUALIZERS`. None keeps the estimator's own detection.
-        noise_var: A σ² that the equalizer uses for every frame.
-        code: Its decoder follows the equalizer, unless that has it inside.
+        estimator: It finds the channel, unless that is given or `receiver` finds its own.
+        code: Its decoder follows the receiver, unless that has it inside.
     """
 
     pilot: Pilot
     qam: Constellation
     receive_antennas: int | None = eqx.field(static=True)
     estimator: Receiver | None
-    equalizer: Callable[..., Detection] | None = eqx.field(static=True)
+    receiver: Callable[..., Any]
     code: LDPC | None = eqx.field(static=True)
-    noise_var: Float[Array, ""] | None = None
 
     @property
     def layout(self) -> Pilot:
@@ -64,40 +59,6 @@ class Method(eqx.Module):
         if self.receive_antennas is None:
             return self.pilot
         return self.pilot.for_senders(self.pilot.num_senders)
-
-
-def _zero_force(
-    method: Method, y: Array, channel: AnyChannel, noise_var: Array
-) -> Detection:
-    pilot = method.layout
-    frame = pilot.frame
-    mask = pilot.data_mask
-    # The noise gain is measured on one fixed draw of white noise.
-    white = complex_normal(jax.random.key(0), y.shape, y.dtype)
-    x, noise = zf(jnp.stack([y, white]), channel, frame)
-    x = jnp.where(mask, (x - pilot.grid(y.dtype)) / pilot.data_amplitude, 0)
-    gains = power(noise).mean((-2, -1), where=mask, keepdims=True)
-    if waveform_of(frame).fades_apart:  # Too few cells share a gain for that.
-        gains = zf_noise_gains(time_blocks(channel, frame), frame)
-        gains = gains if channel.send_axes else gains[0]
-    variance = public_variance(noise_var * gains / pilot.data_amplitude**2, frame)
-    llrs = jnp.where(mask[..., None], method.qam.llrs(x, variance), 0)
-    return Detection(x, variance, llrs, predicted_ber=expected_errors(llrs, mask))
-
-
-def _mmse(method: Method, y: Array, channel: AnyChannel, noise_var: Array) -> Detection:
-    given = y, channel, method.pilot.frame, noise_var, method.qam
-    return detect(*given, 1, pilot=method.layout, exact_variance=False)
-
-
-def _detect(
-    method: Method, y: Array, channel: AnyChannel, noise_var: Array
-) -> Detection:
-    given = y, channel, method.pilot.frame, noise_var, method.qam
-    return detect(*given, pilot=method.layout, code=method.code)
-
-
-EQUALIZERS = {"zf": _zero_force, "mmse": _mmse, "detect": _detect}
 
 
 class Outcome(NamedTuple):
@@ -113,8 +74,36 @@ class Outcome(NamedTuple):
     clues: Clues
 
 
+def own_part(receiver: AnyReceiver, name: str, kind: Any) -> Any:
+    """What a model brings along under `name`, or None."""
+    return Contract.of(receiver).own(name, kind) if callable(receiver) else None
+
+
+def is_self_contained(receiver: AnyReceiver) -> bool:
+    """Whether it works from its own pilot, and asks for no channel."""
+    if isinstance(receiver, str) or "channel" in Contract.of(receiver).required:
+        return False
+    return not isinstance(own_part(receiver, "pilot", Pilot), NoPilot | None)
+
+
+def _named(name: str, code: LDPC | None) -> Callable[..., Any]:
+    """With a code, a name stands for its "turbo-" receiver, if it has one."""
+    one_of("receiver", name, recording_names())
+    turbo = CATALOG.get(f"turbo-{name}") if code else None
+    return (turbo or CATALOG[CATALOG[name].recorded or name]).load()
+
+
+def _as_callable(receiver: AnyReceiver, code: LDPC | None) -> Callable[..., Any]:
+    if isinstance(receiver, str):
+        return _named(receiver, code)
+    contract = Contract.of(receiver)
+    if isinstance(contract.layers[-1], TunedMMSE):  # It is "mmse" with a σ² of its own.
+        return Partial(_named("mmse", None), noise_var=contract.own_noise_var)
+    return receiver
+
+
 def choose_method(
-    receiver: str | Receiver | TunedMMSE,
+    receiver: AnyReceiver,
     pilot: Pilot,
     qam: Constellation,
     *,
@@ -126,40 +115,41 @@ def choose_method(
     receive_antennas: int | None,
 ) -> Method:
     """The method for a name or a model, with an estimator if it `estimates` the channel."""
-    if isinstance(receiver, Receiver):
-        own = receiver.receive_antennas
-        if (own or 1) != (receive_antennas or 1):
-            raise ValueError(
-                f"The model has {own or 1} receive antennas, but the recording has "
-                f"{receive_antennas or 1}. Use a model for that many, or none."
-            )
-        return Method(
-            receiver.pilot.squeezed(), receiver.qam, own, receiver, None, code
-        )
     pilot = pilot.squeezed()
     antennas = receive_antennas or (pilot.send_antennas and 1)
-    method = partial(Method, pilot, qam, antennas)
-    estimator = None
-    if estimates:
-        if max_doppler is not None and finds_carrier and not antennas:
-            # An estimated carrier offset takes up to the largest Doppler shift with it.
-            max_doppler = 2 * real_number("max_doppler", max_doppler)
-        inside = code if isinstance(receiver, str) and receiver == "detect" else None
-        estimator = Receiver(
-            pilot.frame,
-            qam,
-            pilot,
-            max_delay,
-            max_doppler,
-            code=inside,
-            receive_antennas=antennas,
-        )
-    if isinstance(receiver, TunedMMSE):
-        return method(estimator, _mmse, code, receiver.noise_var)
-    one_of("receiver", receiver, EQUALIZERS)
-    if receiver == "detect" and estimates:
-        return method(estimator, None, code)
-    return method(estimator, EQUALIZERS[receiver], code)
+    chosen = _as_callable(receiver, code)
+    contract = Contract.of(chosen if isinstance(receiver, str) else receiver)
+    contract.check(pilot, qam, "the recording")
+    contract.require("channel", "noise_var", *["code"] * (code is not None))
+    if hasattr(model := contract.layers[-1], "receive_antennas"):
+        antennas = model.receive_antennas
+        if (antennas or 1) != (receive_antennas or 1):
+            raise ValueError(
+                f"The model has {antennas or 1} receive antennas, but the recording has "
+                f"{receive_antennas or 1}. Use a model for that many, or none."
+            )
+    if isinstance(model, Receiver):
+        return Method(pilot, qam, antennas, model, chosen, code)
+    if not estimates:
+        return Method(pilot, qam, antennas, None, chosen, code)
+
+    if max_doppler is not None and finds_carrier and not antennas:
+        # An estimated carrier offset takes up to the largest Doppler shift with it.
+        max_doppler = 2 * real_number("max_doppler", max_doppler)
+    is_detect = isinstance(receiver, str) and receiver == "detect"
+    estimator = Receiver(
+        pilot.frame,
+        qam,
+        pilot,
+        max_delay,
+        max_doppler,
+        code=code if is_detect else None,
+        receive_antennas=antennas,
+    )
+    # The estimator's own last iterations are "detect".
+    return Method(
+        pilot, qam, antennas, estimator, estimator if is_detect else chosen, code
+    )
 
 
 def _with_message(method: Method, found: Detection) -> Detection:
@@ -183,20 +173,6 @@ def _sent(method: Method, found: Detection) -> Complex[Array, "... T"]:
     return modulate(method.layout.embed(data), method.layout.frame)
 
 
-def _own_noise(method: Method, noise_var: Array | None, like: Array) -> Array:
-    """The method's own σ² if it has one, and otherwise `noise_var`."""
-    chosen = noise_var if method.noise_var is None else method.noise_var
-    return jnp.asarray(chosen, like.real.dtype)
-
-
-def _equalized(
-    method: Method, y: Array, channel: AnyChannel, noise_var: Array | None
-) -> Detection:
-    assert method.equalizer is not None
-    found = method.equalizer(method, y, channel, _own_noise(method, noise_var, y))
-    return _with_message(method, found)
-
-
 def _leftover_noise(
     y: Array, sent: Array, channel: AnyChannel, frame: Frame
 ) -> Float[Array, " R"]:
@@ -205,6 +181,76 @@ def _leftover_noise(
     powers = power(rest).mean((-2, -1)).ravel()
     # An antenna of pure zeros must not outweigh the others without end.
     return floored(powers, powers.max())
+
+
+class _Heard(NamedTuple):
+    """A frame's detection, with the channel and the σ² that go with it, and what was sent."""
+
+    found: Detection
+    channel: AnyChannel
+    noise_var: Array
+    sent: Complex[Array, "... T"]
+
+
+def _by_estimate(method: Method, y: Array, found: Detection) -> tuple[_Heard, Array]:
+    """What a detection with its own channel gives, and the noise at each antenna."""
+    channel = found.channel
+    assert channel is not None
+    found = _with_message(method, found)
+    sent = _sent(method, found)
+    leftover = _leftover_noise(y, sent, channel, method.pilot.frame)
+    return _Heard(found, channel, leftover.mean(), sent), leftover
+
+
+def _receive(
+    method: Method, y: Array, channel: AnyChannel | None, noise_var: Array | None
+) -> tuple[_Heard, Output]:
+    """Run the receiver, with the estimates of whatever it asks for and is not given."""
+    contract = Contract.of(method.receiver)
+    pilot = method.layout
+    known = Known(pilot, method.qam, channel, noise_var, code=method.code)
+    output = None
+    if not {"channel", "noise_var"} & set(contract.given):
+        # A blind receiver is kept from the truth, but not from what the user states.
+        is_told = noise_var is not None and "noise_var" in contract.optional
+        output = Output.of(
+            contract, y, known, **{"noise_var": noise_var} if is_told else {}
+        )
+        if isinstance(found := output.found, Detection) and found.channel is not None:
+            return _by_estimate(method, y, output.detection(y, found.channel))[
+                0
+            ], output
+
+    heard = None
+    if channel is None:
+        assert method.estimator is not None
+        heard, leftover = _by_estimate(method, y, method.estimator(y, noise_var))
+        grids = y.reshape(-1, *pilot.frame.shape)
+        grids, channel, noise_var = equal_noise(grids, heard.channel, leftover)
+        y = grids.reshape(y.shape)
+    if contract.own_noise_var is not None:
+        noise_var = jnp.asarray(contract.own_noise_var, y.real.dtype)
+    elif noise_var is None:
+        noise_var = residual_noise_var(y, channel, pilot.frame, method.qam, pilot=pilot)
+    known = replace(known, channel=channel, noise_var=noise_var)
+    output = output or Output.of(contract, y, known)
+    found = _with_message(method, output.detection(y, channel))
+    if heard is None:
+        return _Heard(found, channel, noise_var, _sent(method, found)), output
+    if contract.own_noise_var is not None:
+        heard = heard._replace(noise_var=noise_var)
+    return heard._replace(found=found), output
+
+
+def _equalized(output: Output, found: Detection) -> Complex[Array, "... M N"]:
+    """The receiver's own symbols. `mmse` shrinks them, and the stored ones are to equal its."""
+    if output.own_llrs is None:
+        return jnp.where(output.known.pilot.data_mask, output.found, 0).astype(
+            found.symbols.dtype
+        )
+    if output.contract.traits.bias is None:
+        return found.symbols
+    return scale(1 / (1 + cell_variances(found)), found.symbols)
 
 
 def apply_method(
@@ -219,36 +265,15 @@ def apply_method(
     frame = pilot.frame
     grids = y.reshape(-1, *frame.shape)
     y = y.reshape(*antenna_axes(method.receive_antennas), *frame.shape)
-    is_estimated = method.estimator is not None
-    if method.estimator is not None:
-        found = _with_message(method, method.estimator(y, noise_var))
-        channel = found.channel
-        assert channel is not None
-        sent = _sent(method, found)
-        leftover = _leftover_noise(y, sent, channel, frame)
-        noise_var = leftover.mean()
-        if method.equalizer is not None:
-            balanced, taps, least = equal_noise(grids, channel, leftover)
-            found = _equalized(method, balanced.reshape(y.shape), taps, least)
-    else:
-        assert channel is not None
-        if noise_var is None and method.noise_var is None:
-            noise_var = residual_noise_var(y, channel, frame, method.qam, pilot=pilot)
-        found = _equalized(method, y, channel, noise_var)
-        sent = _sent(method, found)
-    noise_var = _own_noise(method, noise_var, y)
-
-    # `mmse` shrinks its estimate, and the stored symbols are to equal its result.
-    equalized = found.symbols
-    if method.equalizer is _mmse:
-        equalized = scale(1 / (1 + cell_variances(found)), equalized)
+    is_estimated = channel is None
+    (found, channel, noise_var, sent), output = _receive(method, y, channel, noise_var)
     pairs = MimoChannel(channel.pairs, channel.delays)
     streams = sent.reshape(-1, frame.num_samples)
     clues = read_clues(grids, streams, pairs, dc_shape, pilot, is_estimated)
     shape = method.pilot.shape
     return Outcome(
         found.symbols.reshape(shape),
-        equalized.reshape(shape),
+        _equalized(output, found).reshape(shape),
         found.llrs.reshape(*shape, -1),
         found.decoded,
         channel,

@@ -10,12 +10,17 @@ from jaxtyping import ArrayLike
 
 from otfs_jax.channel.taps import AnyChannel
 from otfs_jax.checks import as_noise_var
-from otfs_jax.equalization.tuned import TunedMMSE
-from otfs_jax.receiver.receiver import Receiver
+from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.recording.bursts import follow
 from otfs_jax.recording.conditioning import Signal
 from otfs_jax.recording.following import BATCH_SAMPLES
-from otfs_jax.recording.methods import Method, choose_method
+from otfs_jax.recording.methods import (
+    AnyReceiver,
+    Method,
+    choose_method,
+    is_self_contained,
+    own_part,
+)
 from otfs_jax.recording.places import Place
 from otfs_jax.recording.reception import Demodulator, Reception
 from otfs_jax.recording.refining import Refiner
@@ -31,7 +36,7 @@ def receive_frames(
     qam: Constellation,
     pilot: Pilot,
     *,
-    receiver: str | Receiver | TunedMMSE = "detect",
+    receiver: AnyReceiver = "detect",
     channel: AnyChannel | None = None,
     noise_var: ArrayLike | list | None = None,
     max_delay: int | None = None,
@@ -50,7 +55,8 @@ def receive_frames(
         places: From `find_frames`.
         qam: The constellation.
         pilot: The pilot that was sent, or a `NoPilot`.
-        receiver: "zf", "mmse", "detect" or a model.
+        receiver: The name of one for a known channel, such as "zf", "mmse" or "detect", or
+            any receiver that `Scheme` takes. What it asks for is estimated if it is not given.
         channel: The true channel, for all frames or for each: a `MimoChannel` if either
             end has several antennas. By default it is estimated from the pilot.
         noise_var: σ² in the recording's own samples, for all frames or for each. By
@@ -63,17 +69,17 @@ def receive_frames(
             the others. A model's own code is the default.
     """
     pilot.check_frame(signal.frame)
-    if isinstance(receiver, Receiver):
-        is_own = receiver.qam == qam and is_same_pilot(receiver.pilot, pilot)
-        if not is_own or any(x is not None for x in (channel, max_delay, max_doppler)):
-            raise ValueError(
-                f"The receiver is for {receiver.frame} and {receiver.qam}, and has its own "
-                "pilot and estimator. Give receiver.qam and receiver.pilot, and no channel "
-                "or bounds."
-            )
-        code = settled_code(code, receiver.code, qam, receiver.pilot)
-    else:
-        code = settled_code(code, None, qam, pilot)
+    own = own_part(receiver, "pilot", Pilot)
+    is_other = own is not None and not is_same_pilot(own, pilot)
+    is_other |= own_part(receiver, "qam", Constellation) not in (None, qam)
+    is_told = any(x is not None for x in (channel, max_delay, max_doppler))
+    if own is not None and (is_other or (is_told and is_self_contained(receiver))):
+        raise ValueError(
+            f"The receiver is for {own.frame}, and has its own constellation and pilot. Give "
+            "receiver.qam and receiver.pilot, and if it has its own estimator, no channel "
+            "or bounds."
+        )
+    code = settled_code(code, own_part(receiver, "code", LDPC), qam, own or pilot)
     finds_carrier = find_carrier and channel is None
     method = choose_method(
         receiver,

@@ -1,6 +1,7 @@
 """Links, pilots and receivers as JSON, by the arguments that would build them again."""
 
 import inspect
+import sys
 from typing import Any
 
 import jax
@@ -11,8 +12,17 @@ from otfs_jax.waveform.constellation import Constellation
 # Arguments that are left out at their default, so that runs stored without them still match.
 _OPTIONAL = (
     *("delay_guard", "code", "send_antennas", "receive_antennas", "correlation"),
-    "waveform",
+    *("waveform", "denoiser", "detector"),
 )
+
+
+def is_own_function(value: Any) -> bool:
+    """Whether `value` is one of this package's functions, so that its name says all of it."""
+    if not inspect.isfunction(value) or not str(value.__module__).startswith(
+        "otfs_jax."
+    ):
+        return False
+    return getattr(sys.modules[value.__module__], value.__qualname__, None) is value
 
 
 def describe(value: Any) -> Any:

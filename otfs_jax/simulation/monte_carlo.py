@@ -11,7 +11,6 @@ import numpy as np
 from otfs_jax.atomic import PathLike
 from otfs_jax.channel.noise import snr_to_noise_var
 from otfs_jax.checks import real_number, seed_number, whole_number
-from otfs_jax.equalization.baselines import direct_mmse, direct_zf
 from otfs_jax.equalization.solving import dense_bytes
 from otfs_jax.parallel import platforms
 from otfs_jax.parallel.bound import Bound
@@ -19,7 +18,9 @@ from otfs_jax.parallel.cluster import over_devices
 from otfs_jax.parallel.hosts import check_hosts_agree, least_of_hosts
 from otfs_jax.parallel.pieces import even_size
 from otfs_jax.progress import Bar
-from otfs_jax.simulation.checkpoint import load_counts, save_counts
+from otfs_jax.receiver.catalog import GENERAL_RECEIVERS, PAPERS_RECEIVERS
+from otfs_jax.simulation.checkpoint import Counts, load_counts, save_counts
+from otfs_jax.simulation.corrections import faults_since
 from otfs_jax.simulation.counts import BerPoint
 from otfs_jax.simulation.describe import describe
 from otfs_jax.simulation.link import Link
@@ -34,7 +35,6 @@ _SAVE_EVERY = 2.0  # Seconds.
 _NARROW_SAMPLES = 2**16  # A call on one CPU core, so that it returns within seconds.
 _NARROW_FRAMES = 128  # The most in such a call, however small they are.
 _WORKING_COPIES = 16  # Of a tap at every delay, in the memory that one frame takes.
-_PAPERS_RECEIVERS = ("zf", "mmse", "ideal-mmse", "two-stage")
 
 Receivers = Sequence[str] | Mapping[str, Scheme | Callable[..., Any] | str]
 
@@ -43,7 +43,7 @@ def _frames_a_device(link: Link, schemes: list[Scheme]) -> int:
     """The default batch: a few seconds' work for a CPU, or half an accelerator's memory."""
     frame = link.frame
     device = jax.local_devices()[0]
-    if any(scheme.is_one_of(direct_zf, direct_mmse) for scheme in schemes):
+    if any(scheme.contract.traits.is_dense for scheme in schemes):
         return 1
     pairs = (link.channel.receive_antennas or 1) * (link.channel.send_antennas or 1)
     samples = pairs * frame.num_samples
@@ -62,8 +62,8 @@ def _as_schemes(
     receivers: Receivers, link: Link, code: Coding | None
 ) -> dict[str, Scheme]:
     is_papers_link = link.frame.waveform == "otfs" and not link.channel.send_antennas
-    if receivers is _PAPERS_RECEIVERS and not is_papers_link:
-        receivers = "mmse", "detect"
+    if receivers is PAPERS_RECEIVERS and not is_papers_link:
+        receivers = GENERAL_RECEIVERS
     if not isinstance(receivers, Mapping):
         receivers = {name: name for name in np.ravel(receivers).tolist()}
     if not receivers:
@@ -77,9 +77,15 @@ def _as_schemes(
     return {name: as_scheme(each).coded(code, link) for name, each in receivers.items()}
 
 
+def _next_frame(counts: Counts) -> int:
+    """The first frame that an open point has not counted."""
+    last = max(tally.frames for tally in counts.tallies)
+    return min((t.frames for t in counts.tallies if not t.done), default=last)
+
+
 def simulate_ber(
     link: Link | None = None,
-    receivers: Receivers = _PAPERS_RECEIVERS,
+    receivers: Receivers = PAPERS_RECEIVERS,
     snr_db: Any = range(0, 21, 2),
     *,
     frames: int | None = None,
@@ -97,10 +103,9 @@ def simulate_ber(
 
     Frame i is `link.draw(jax.random.fold_in(jax.random.key(seed), i))` for every
     receiver and SNR, whatever the batch size or the number of devices. Symbols that
-    are NaN are decided as zero bits. The bias of `mmse`, `ideal_mmse`, `direct_mmse` and
-    `TunedMMSE` is removed before deciding. For a decoder, a receiver that returns only
-    symbols gets the variance that they show round the constellation, and `mmse` its own.
-    That is one variance a frame, so for OFDM let a receiver of your own return LLRs.
+    are NaN are decided as zero bits. A bias that a receiver declares is removed before
+    deciding. For a decoder, symbols get the variance that the receiver declares, or else
+    the one that they show round the constellation, which is one for the whole frame.
 
     Args:
         link: The frame, constellation and channel. The default is the paper's.
@@ -118,7 +123,8 @@ def simulate_ber(
         ebn0: Read `snr_db` as Eb/N0, which charges guards, pilots and the code.
         batch_size: Frames a call. It changes the speed only.
         checkpoint: A file that the counts are saved to, and resumed from. It is refused
-            if any setting has changed, or anything that a receiver computes.
+            if any setting has changed, or anything that a receiver computes. Points that an
+            earlier version counted wrongly start again, with a warning.
         progress: Show a progress bar.
         code: A code rate, an `MCS` or an `LDPC`, for one transport block a frame. See
             `frame_code`: each receiver's block fills the cells that its pilot leaves.
@@ -132,7 +138,8 @@ def simulate_ber(
     [2560, 2560]
     """
     link = Link() if link is None else link
-    schemes = _as_schemes(receivers, link, code)
+    given = _as_schemes(receivers, link, code)
+    schemes = {name: scheme.for_decoder() for name, scheme in given.items()}
     snrs = np.ravel(snr_db).astype(float)
     if not snrs.size or not (np.abs(snrs) <= 200).all():
         raise ValueError(
@@ -176,8 +183,8 @@ def simulate_ber(
         batch_size = least_of_hosts(each) * jax.device_count()
     size = even_size(limit, whole_number("batch_size", batch_size, 1))
 
-    tallies = load_counts(checkpoint, run, len(points))
-    first_frame = start = max(tally.frames for tally in tallies)
+    faults = partial(faults_since, schemes=given, link=link)
+    counts = stored = load_counts(checkpoint, run, points, faults)
     run_frame = partial(
         Bound,
         score_frame,
@@ -191,23 +198,30 @@ def simulate_ber(
     program = None if run.functions else str(describe([link, *schemes.values()]))
     saved = time.monotonic()
     try:
-        with Bar(limit, start, unit="frame", disable=not progress) as bar:
-            while not all(tally.done for tally in tallies):
-                active = ~np.reshape([t.done for t in tallies], noise_vars.shape)
+        with Bar(limit, _next_frame(counts), unit="frame", disable=not progress) as bar:
+            while not all(tally.done for tally in counts.tallies):
+                # Points that started again lag behind, and the others wait for them.
+                start = _next_frame(counts)
+                count = min(size, limit - start)
+                is_due = [
+                    not t.done and t.frames < start + count for t in counts.tallies
+                ]
+                active = np.reshape(is_due, noise_vars.shape)
                 indices = np.arange(start, start + size).astype(np.uint32)
                 results = over_devices(run_frame(active), indices, program)
-                count = min(size, limit - start)
                 tallies = [
-                    point.advance(tallies[i], [part[:count, i] for part in results])
-                    for i, point in enumerate(points)
+                    points[i].advance(
+                        t, [r[t.frames - start : count, i] for r in results]
+                    )
+                    for i, t in enumerate(counts.tallies)
                 ]
-                start += count
+                counts = counts._replace(tallies=tallies)
                 bar.advance(count, f"{active.sum()} points open")
                 if time.monotonic() - saved > _SAVE_EVERY:
-                    save_counts(checkpoint, run, tallies)
+                    save_counts(checkpoint, run, counts)
                     saved = time.monotonic()
     finally:
-        if start > first_frame:
-            save_counts(checkpoint, run, tallies)
+        if counts is not stored:
+            save_counts(checkpoint, run, counts)
 
-    return [point.result(tally) for point, tally in zip(points, tallies, strict=True)]
+    return [point.result(t) for point, t in zip(points, counts.tallies, strict=True)]

@@ -1,102 +1,19 @@
-"""The receivers that a simulation knows by name."""
+"""From a receiver's name to its `Scheme`."""
 
-import json
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
-import numpy as np
-from jaxtyping import Array
-
-from otfs_jax.channel.profiles import Profile
-from otfs_jax.channel.taps import AnyChannel
 from otfs_jax.checks import one_of
-from otfs_jax.coding.ldpc import LDPC
-from otfs_jax.equalization import baselines
-from otfs_jax.equalization.detector import detect
-from otfs_jax.equalization.linear import mmse, zf
-from otfs_jax.equalization.message_passing import message_passing
-from otfs_jax.equalization.rake import mrc
-from otfs_jax.estimation.estimate import Estimator
-from otfs_jax.estimation.fitted_prior import FittedPrior
-from otfs_jax.estimation.lmmse import LMMSEEstimator
-from otfs_jax.estimation.spectrum import SpectrumEstimator
-from otfs_jax.estimation.threshold import ThresholdEstimator
-from otfs_jax.receiver.receiver import Receiver
-from otfs_jax.simulation.describe import describe
+from otfs_jax.receiver.catalog import CATALOG, CODED, Entry
+from otfs_jax.receiver.contract import Contract
+from otfs_jax.simulation import presets
 from otfs_jax.simulation.link import Link
-from otfs_jax.simulation.outage import capacity
-from otfs_jax.simulation.schemes import OFDM_LLRS, OFDM_SCHEMES, Scheme, with_waveform
-from otfs_jax.waveform.coded import Coding, frame_code
-from otfs_jax.waveform.constellation import Constellation
+from otfs_jax.simulation.schemes import Scheme, with_waveform
+from otfs_jax.waveform.chirps import AFDM
+from otfs_jax.waveform.coded import Coding
 from otfs_jax.waveform.frame import WAVEFORMS, require_otfs, waveform_name
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.pilots import EmbeddedPilot, SuperimposedPilot
-
-
-def _turbo_detect(
-    y: Array,
-    channel: AnyChannel,
-    noise_var: Array,
-    qam: Constellation,
-    pilot: Pilot,
-    code: LDPC,
-) -> Any:
-    return detect(y, channel, pilot.frame, noise_var, qam, pilot=pilot, code=code)
-
-
-def within_capacity(
-    y: Array, channel: AnyChannel, noise_var: Array, pilot: Pilot, code: LDPC
-) -> Array:
-    """The outage limit's stand-in for a receiver: whether the message can get through."""
-    return pilot.num_data * capacity(channel, pilot.frame, noise_var) >= code.num_bits
-
-
-def _pilot_mmse(
-    y: Array, channel: AnyChannel, noise_var: Array, qam: Constellation, pilot: Pilot
-) -> Any:
-    return detect(
-        y, channel, pilot.frame, noise_var, qam, 1, pilot=pilot, exact_variance=False
-    )
-
-
-_KNOWN_CHANNEL = {
-    "zf": Scheme(zf, linear=True),
-    "mmse": Scheme(mmse),
-    "ideal-zf": Scheme(baselines.ideal_zf, linear=True),
-    "ideal-mmse": Scheme(baselines.ideal_mmse),
-    "two-stage": Scheme(baselines.two_stage),
-    "direct-zf": Scheme(baselines.direct_zf, linear=True),
-    "direct-mmse": Scheme(baselines.direct_mmse),
-    "detect": Scheme(detect),
-    "matched-filter-bound": Scheme(baselines.matched_filter_bound),
-    **OFDM_SCHEMES,
-    "message-passing": Scheme(message_passing),
-    "mrc": Scheme(mrc),
-}
-_NEED_A_CODE = {
-    "turbo-detect": Scheme(_turbo_detect),
-    "outage-limit": Scheme(within_capacity),
-}
-# One estimate from an embedded pilot, and then MMSE.
-ESTIMATORS = (
-    *("true-channel", "threshold", "lmmse", "lmmse-flat", "lmmse-profile"),
-    *("learned", "fitted"),
-)
-_DATA_AIDED = ("embedded", "superimposed", "learned-embedded", "learned-superimposed")
-_WITH_ANTENNAS = (
-    *("zf", "mmse", "direct-zf", "direct-mmse", "detect", "matched-filter-bound"),
-    *("true-channel", "learned", "fitted", "learned-embedded", "learned-superimposed"),
-    *("turbo-detect", "turbo-learned-embedded", "turbo-learned-superimposed"),
-    "outage-limit",
-)
-_OTFS_ALONE = (
-    *("ideal-zf", "ideal-mmse", "two-stage", "message-passing", "mrc", *ESTIMATORS),
-    *("embedded", "learned-embedded", "turbo-embedded", "turbo-learned-embedded"),
-)
-ONE_FOR_ALL = (*OFDM_SCHEMES, "outage-limit")
-"""The receivers whose curve is the same whatever the link's waveform."""
 
 
 def receiver_names(coded: bool = False) -> tuple[str, ...]:
@@ -106,55 +23,41 @@ def receiver_names(coded: bool = False) -> tuple[str, ...]:
     decoder inside, and "outage-limit". A waveform may come before any name, as in
     "afdm:detect", to send that one instead of the link's.
     """
-    names = (*_KNOWN_CHANNEL, *ESTIMATORS, *_DATA_AIDED)
-    turbo = (f"turbo-{name}" for name in _DATA_AIDED)
-    return (*names, *turbo, *_NEED_A_CODE) if coded else names
+    return tuple(name for name, e in CATALOG.items() if coded or e.group != CODED)
 
 
-def is_described(scheme: Scheme) -> bool:
-    """Whether `describe` tells all that `scheme` does, since none of it is the user's."""
-    own = [each.receiver for each in (_KNOWN_CHANNEL | _NEED_A_CODE).values()]
-    own += [soft for _, soft in OFDM_LLRS]
-    named = scheme.pilot is None and any(scheme.receiver is each for each in own)
-    return named or '"custom"' not in json.dumps(describe(scheme))
+def link_waveform(name: str, link: Link) -> str | AFDM:
+    """The waveform called `name`, with the link's own rates if it has any."""
+    one_of("waveform", name, WAVEFORMS)
+    own = link.frame.waveform
+    return own if waveform_name(own) == name else name
 
 
-def _bounded_estimator(name: str, link: Link, delay: int) -> Estimator:
-    if name == "threshold":
-        return ThresholdEstimator()
-    powers = {
-        "lmmse-flat": np.full(delay + 1, 1 / (delay + 1)),
-        "lmmse-profile": link.channel.tap_powers(link.frame)[: delay + 1],
-    }
-    return LMMSEEstimator(delay, link.channel.max_doppler, powers.get(name))
-
-
-def _check_name(name: str, link: Link, code: Coding | None) -> None:
-    one_of("receiver", name, receiver_names(coded=True))
-    if code is None and name not in receiver_names():
+def _check_entry(entry: Entry, link: Link, code: Coding | None) -> None:
+    name = entry.name
+    if code is None and entry.group == CODED:
         raise ValueError(
             f"The receiver {name} needs a code. Give a code rate or an MCS."
         )
-    if link.channel.send_antennas and name not in _WITH_ANTENNAS:
+    if link.channel.send_antennas and not entry.antennas:
+        others = (each.name for each in CATALOG.values() if each.antennas)
         raise ValueError(
             f"The receiver {name} is for one antenna at each end. Choose among: "
-            f"{', '.join(_WITH_ANTENNAS)}."
+            f"{', '.join(others)}."
         )
-    if name in _OTFS_ALONE:
-        others = (
+    if entry.otfs_only:
+        instead = (
             f"otfs:{name}, or a receiver such as mmse, detect or learned-superimposed"
         )
-        require_otfs(link.frame, f"The receiver {name}", others)
+        require_otfs(link.frame, f"The receiver {name}", instead)
 
 
-def _paths_a_delay(link: Link) -> int:
-    """The most paths that one tap can hold."""
-    model = link.channel
-    assert isinstance(model.profile, Profile)
-    paths = len(model.profile.delays)
-    if model.delay_mode == "fractional":
-        return paths
-    return paths - len(model.delays(link.frame)) + 1
+def _usual_pilot(kind: str, link: Link, max_delay: int | None) -> Pilot:
+    senders = link.channel.send_antennas
+    if kind == "superimposed":
+        return SuperimposedPilot(link.frame, send_antennas=senders)
+    delay = presets.longest_delay(link, max_delay)
+    return EmbeddedPilot(link.frame, delay, send_antennas=senders)
 
 
 def named_scheme(
@@ -170,58 +73,21 @@ def named_scheme(
     """
     prefix, colon, name = name.rpartition(":")
     if colon:
-        one_of("waveform", prefix, WAVEFORMS)
-        own = link.frame.waveform
-        waveform = own if waveform_name(own) == prefix else prefix
-        if name in OFDM_SCHEMES and prefix != "ofdm":
+        waveform = link_waveform(prefix, link)
+        link = with_waveform(link, waveform)
+        plain = named_scheme(name, link, pilot, max_delay, code)
+        if plain.ofdm and prefix != "ofdm":
             raise ValueError(f"The receiver {name} is for OFDM. Leave out '{prefix}:'.")
-        plain = named_scheme(
-            name, with_waveform(link, waveform), pilot, max_delay, code
-        )
         return replace(plain, waveform=waveform)
-    _check_name(name, link, code)
-    if name == "message-passing" and link.channel.fading == "integer":
-        # Each path then fills one Doppler bin, and the other edges would only take time.
-        return Scheme(partial(message_passing, doppler_taps=_paths_a_delay(link)))
-    if name in _KNOWN_CHANNEL | _NEED_A_CODE:
-        return (_KNOWN_CHANNEL | _NEED_A_CODE)[name]
-    return _scheme_with_pilot(name, link, pilot, max_delay, code)
-
-
-def _scheme_with_pilot(
-    name: str,
-    link: Link,
-    pilot: Callable[[str, Link], Pilot] | None,
-    max_delay: int | None,
-    code: Coding | None,
-) -> Scheme:
-    frame = link.frame
-    senders = link.channel.send_antennas
-    delay = max(link.channel.delays(frame)) if max_delay is None else max_delay
-    kind = "superimposed" if name.endswith("superimposed") else "embedded"
-    if pilot is not None:
-        sent = pilot(kind, link)
-    elif kind == "superimposed":
-        sent = SuperimposedPilot(frame, send_antennas=senders)
-    else:
-        sent = EmbeddedPilot(frame, delay, send_antennas=senders)
-    if name == "true-channel":
-        return Scheme(_pilot_mmse, sent)
-
-    receiver = partial(
-        Receiver, frame, link.qam, sent, receive_antennas=link.channel.receive_antennas
-    )
-    if code is not None and name.startswith("turbo-"):
-        name = name.removeprefix("turbo-")
-        receiver = partial(receiver, code=frame_code(code, link.qam, link.layout(sent)))
-    if name == f"learned-{kind}":
-        return Scheme(receiver(max_delay))
-    if name in ("learned", "fitted"):
-        prior = FittedPrior() if name == "fitted" else None
-        estimator = SpectrumEstimator(max_delay, prior)
-        return Scheme(receiver(estimator=estimator, rounds=0, iterations=1))
-    bounds = delay, link.channel.max_doppler
-    if name == kind:
-        return Scheme(receiver(*bounds))
-    estimator = _bounded_estimator(name, link, delay)
-    return Scheme(receiver(*bounds, estimator=estimator, iterations=1))
+    one_of("receiver", name, CATALOG)
+    entry = CATALOG[name]
+    _check_entry(entry, link, code)
+    sent = None
+    if kind := entry.pilot:
+        sent = pilot(kind, link) if pilot else _usual_pilot(kind, link, max_delay)
+    if entry.builder:
+        setting = presets.Setting(entry, link, sent or link.layout(), max_delay, code)
+        return Scheme(getattr(presets, entry.builder)(setting))
+    receiver = entry.load()
+    is_ofdm = Contract.of(receiver).traits.waveform == "ofdm"  # Stored runs record it.
+    return Scheme(receiver, sent, is_ofdm, entry.linear)

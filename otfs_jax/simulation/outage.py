@@ -6,13 +6,16 @@ from jaxtyping import Array, ArrayLike, Float
 from otfs_jax.channel.noise import snr_to_noise_var
 from otfs_jax.channel.taps import AnyChannel, time_blocks
 from otfs_jax.checks import real_number, seed_number, whole_number
+from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.equalization.linear import checked_inputs, grid_rank
+from otfs_jax.equalization.traits import Traits
 from otfs_jax.linalg.trace import log_determinant
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.parallel.cluster import over_devices
 from otfs_jax.simulation.link import Link, numbered_draw
 from otfs_jax.waveform.frame import Frame
+from otfs_jax.waveform.layout import Pilot
 
 _SEARCHED = -40.0, 60.0  # dB.
 
@@ -49,6 +52,14 @@ def _capacity(
 ) -> Array:
     blocks = time_blocks(channel, frame)
     return log_determinant(blocks, frame.sent_rows, noise_var) / float(np.log(2))
+
+
+@Traits(is_limit=True)
+def within_capacity(
+    y: Array, channel: AnyChannel, noise_var: Array, pilot: Pilot, code: LDPC
+) -> Array:
+    """The outage limit's stand-in for a receiver: whether the message can get through."""
+    return pilot.num_data * capacity(channel, pilot.frame, noise_var) >= code.num_bits
 
 
 def _drawn_capacity(link: Link, seed: Array, noise_var: Array, index: Array) -> Array:

@@ -7,7 +7,6 @@ import numpy as np
 
 from otfs_jax.simulation.counts import BerPoint, Tally
 from otfs_jax.simulation.link import Link
-from otfs_jax.simulation.named import within_capacity
 from otfs_jax.simulation.schemes import Scheme
 
 # Frames. Fixed, so that where a point stops depends on no batch size.
@@ -59,7 +58,7 @@ class Point:
         )
         if not self.scheme.code:
             return point
-        if self.scheme.receiver is within_capacity:  # It decides no bits.
+        if self.scheme.contract.traits.is_limit:
             point = replace(point, bits=0, ber=math.nan, ber_low=0.0, ber_high=1.0)
         bler = tally.block_errors / tally.frames
         low, high = tally.block_interval()

@@ -1,5 +1,6 @@
 """A receiver in a simulation: what is sent to it, and what it is allowed to see."""
 
+import copy
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,21 +10,16 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array
 
-from otfs_jax.channel.taps import AnyChannel
-from otfs_jax.checks import one_of
 from otfs_jax.coding.ldpc import LDPC
-from otfs_jax.equalization import ofdm
-from otfs_jax.equalization.detector import detect
+from otfs_jax.equalization.traits import Traits
 from otfs_jax.linalg.planar import power
+from otfs_jax.receiver.contract import Contract, Known
 from otfs_jax.simulation.link import Draw, Link
 from otfs_jax.waveform.chirps import AFDM
 from otfs_jax.waveform.coded import Coding, settled_code
-from otfs_jax.waveform.constellation import Constellation
-from otfs_jax.waveform.frame import Frame, blocks_of
+from otfs_jax.waveform.frame import blocks_of, waveform_name
 from otfs_jax.waveform.layout import Pilot
-from otfs_jax.waveform.modem import ofdm_frame, regrid
-
-_OFFERED = ("channel", "frame", "noise_var", "qam", "pilot", "sent", "code")
+from otfs_jax.waveform.modem import regrid
 
 
 def with_waveform(link: Link, waveform: str | AFDM) -> Link:
@@ -35,18 +31,19 @@ class Scheme(eqx.Module):
     """A receiver with the signal that it expects.
 
     Attributes:
-        receiver: A function of one received grid that returns symbols, LLRs or a
-            `Detection`. After the grid it is given, by name, those of `channel`, `frame`,
-            `noise_var`, `qam`, `pilot`, `sent` and `code` that it requires, and nothing else.
-        pilot: The pilot to send. The default is the receiver's own `pilot`, or none.
-        ofdm: Send plain OFDM, but give the receiver the link's own frame, as the `ofdm_`
-            functions take it.
+        receiver: A function or a module that takes one received grid, and returns symbols,
+            LLRs or a `Detection`. It is given `frame`, `qam`, `pilot` and `noise_var` if it
+            names them, and `channel`, `sent` and `code` if it requires them. See `declare`.
+        pilot: The pilot to send. The default is the receiver's own `pilot`, or none. It is
+            removed for a receiver that takes the channel and no pilot.
+        ofdm: Short for `waveform="ofdm"`. The pilot may then be one for the link's frame.
         linear: The receiver is linear in the grid and takes a batch of grids. It then
             runs once for all SNRs.
         code: The code to send. The default is the receiver's own `code`, or none. The
             decoder runs after the receiver, unless its `Detection` has `decoded`.
         waveform: Send this waveform instead of the link's, with the same bits, channel and
-            noise. The receiver's `frame` and `pilot` then have it too.
+            noise. The receiver's `frame` and `pilot` then have it too. The default is the
+            one that the receiver declares.
     """
 
     receiver: Callable[..., Any]
@@ -57,40 +54,35 @@ class Scheme(eqx.Module):
     waveform: str | AFDM | None = eqx.field(static=True, default=None)
 
     @property
+    def contract(self) -> Contract:
+        """What the receiver asks for and declares."""
+        return Contract.of(self.receiver)
+
+    @property
     def needs(self) -> tuple[str, ...]:
         """The arguments that the receiver requires after the grid."""
-        _, *others = inspect.signature(self.receiver).parameters.values()
-        variadic = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
-        names = tuple(
-            p.name for p in others if p.default is p.empty and p.kind not in variadic
-        )
-        for name in names:
-            one_of("receiver argument", name, _OFFERED)
-        return names
-
-    def is_one_of(self, *functions: Callable[..., Any]) -> bool:
-        """Whether the receiver is one of these, or a `partial` that only sets its options."""
-        receiver = self.receiver
-        while isinstance(receiver, partial):
-            if receiver.args or set(receiver.keywords) & set(_OFFERED):
-                return False
-            receiver = receiver.func
-        return any(receiver is function for function in functions)
+        return self.contract.required
 
     def layout(self, link: Link) -> Pilot:
         """The pilot that is sent on `link`, with the frame that it is sent in."""
+        contract = self.contract
         if self.waveform is not None:
             link = with_waveform(link, self.waveform)
-        pilot = link.layout(self.pilot or getattr(self.receiver, "pilot", None))
-        for name in "frame", "qam":
-            wanted = getattr(link, name)
-            own = getattr(self.receiver, name, wanted)
-            if own != wanted:
-                raise ValueError(
-                    f"The receiver is for {own}, but the link has {wanted}. Use one for both."
-                )
+        if self.ofdm and contract.traits == Traits():
+            contract = replace(contract, traits=Traits(waveform="ofdm"))
+        waveform = "ofdm" if self.ofdm else self.waveform or contract.traits.waveform
+        pilot = self.pilot or contract.own("pilot", Pilot)
+        if waveform is not None and waveform != waveform_name(link.frame.waveform):
+            sent = with_waveform(link, waveform)
+            if pilot is not None and pilot.frame == link.frame:
+                pilot = copy.copy(pilot)
+                object.__setattr__(pilot, "frame", sent.frame)
+            link = sent
+        pilot = link.layout(pilot)
+        contract.check(pilot, link.qam)
         wanted = link.channel.receive_antennas
-        if (own := getattr(self.receiver, "receive_antennas", wanted)) != wanted:
+        own = getattr(contract.layers[-1], "receive_antennas", wanted)
+        if own != wanted:
             raise ValueError(
                 f"The receiver has receive_antennas={own}, but the link has "
                 f"receive_antennas={wanted}. Give both the same."
@@ -98,21 +90,27 @@ class Scheme(eqx.Module):
         return pilot
 
     def coded(self, code: Coding | None, link: Link) -> "Scheme":
-        """This scheme with its `code` settled: as `frame_code` makes it, or its own."""
-        own = self.code or getattr(self.receiver, "code", None)
-        own = own if isinstance(own, LDPC) else None
+        """This scheme, checked, and with its `code` as `frame_code` makes it, or its own."""
+        contract = self.contract
+        if self.pilot is None and contract.own("pilot", Pilot) is None:
+            _refuse_lost_pilot(contract)
+        own = self.code or contract.own("code", LDPC)
         fitted = settled_code(code, own, link.qam, self.layout(link))
         if fitted is None:
-            if "code" in self.needs:
-                raise ValueError(
-                    "The receiver asks for a code. Give a code rate, an MCS or an LDPC."
-                )
+            contract.require("channel", "noise_var", "sent")
             return self
-        # A decoder needs OFDM's variance in each cell, which symbols do not tell.
-        soft = [new for old, new in OFDM_LLRS if self.is_one_of(old)]
-        if soft:
-            return replace(self, receiver=soft[0], linear=False, code=fitted)
         return replace(self, code=fitted)
+
+    def for_decoder(self) -> "Scheme":
+        """With a code, OFDM's equalizers give way to receivers that tell each cell's variance."""
+        contract = self.contract
+        soft = contract.traits.soft
+        if soft is None or self.code is None:
+            return self
+        takes = Contract.of(soft).required
+        bound = {name: value for name, value in contract.bound.items() if name in takes}
+        receiver = partial(soft, **bound) if bound else soft
+        return replace(self, receiver=receiver, linear=False)
 
     def encode(self, link: Link, draw: Draw) -> Draw:
         """The frame that this scheme sends for `draw`."""
@@ -130,23 +128,18 @@ class Scheme(eqx.Module):
     def signal(self, link: Link, draw: Draw) -> tuple[Array, Array]:
         """The noiseless received grid of one frame, and its unit-variance noise."""
         pilot = self.layout(link)
-        frame = ofdm_frame(pilot.frame) if self.ofdm else pilot.frame
-        received = replace(link, frame=frame).transmit(draw, pilot.embed(draw.symbols))
-        return received, regrid(draw.noise, link.frame, frame)
+        sent = pilot.embed(draw.symbols)
+        received = replace(link, frame=pilot.frame).transmit(draw, sent)
+        return received, regrid(draw.noise, link.frame, pilot.frame)
+
+    def known(self, link: Link, draw: Draw, noise_var: Array) -> Known:
+        """All that a simulation knows of one frame."""
+        pilot = self.layout(link)
+        return Known(pilot, link.qam, draw.channel, noise_var, draw.symbols, self.code)
 
     def __call__(self, y: Array, link: Link, draw: Draw, noise_var: Array) -> Any:
-        pilot = self.layout(link)
-        values = (
-            draw.channel,
-            pilot.frame,
-            noise_var,
-            link.qam,
-            pilot,
-            draw.symbols,
-            self.code,
-        )
-        offered: dict[str, Any] = dict(zip(_OFFERED, values, strict=True))
-        return self.receiver(y, **{name: offered[name] for name in self.needs})
+        contract = self.contract
+        return contract.call(*contract.prepare(y, self.known(link, draw, noise_var)))
 
     def energy_per_bit(self, link: Link) -> float:
         """The average energy sent for a data bit, with guards, pilots and code charged."""
@@ -157,24 +150,12 @@ class Scheme(eqx.Module):
         return float(energy) * prefixes / self.frame_bits(link)
 
 
-# Stored runs know this function by its name.
-def _ofdm_mmse(y: Array, channel: AnyChannel, frame: Frame, noise_var: Array) -> Array:
-    return ofdm.ofdm_mmse(y, channel, frame, noise_var, unbiased=True)
-
-
-def _ofdm_llrs(
-    y: Array, channel: AnyChannel, frame: Frame, noise_var: Array, qam: Constellation
-) -> Array:
-    return detect(y, channel, ofdm_frame(frame), noise_var, qam, 1).llrs
-
-
-OFDM_SCHEMES = {
-    "ofdm-one-tap": Scheme(ofdm.ofdm_one_tap, ofdm=True, linear=True),
-    "ofdm-mmse": Scheme(_ofdm_mmse, ofdm=True),
-}
-OFDM_LLRS = (
-    (ofdm.ofdm_one_tap, ofdm.ofdm_one_tap_llrs),
-    (ofdm.ofdm_mmse, _ofdm_llrs),
-    (_ofdm_mmse, _ofdm_llrs),
-)
-"""Each of OFDM's equalizers, and the receiver that takes its place before a decoder."""
+def _refuse_lost_pilot(contract: Contract) -> None:
+    """Refuse a wrapper that hides which pilot its receiver expects, since none would be sent."""
+    first = next(iter(inspect.signature(contract.layers[-1]).parameters.values()))
+    is_opaque = first.kind == first.VAR_POSITIONAL and not contract.given
+    if is_opaque or ("channel" not in contract.required and contract.hides_a_pilot):
+        raise ValueError(
+            "The receiver takes no channel and has no `pilot` of its own, so it would be sent "
+            "none. Give Scheme(receiver, pilot), or if it wraps another, use functools.wraps."
+        )

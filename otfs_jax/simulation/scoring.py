@@ -1,5 +1,6 @@
 """One frame of a simulation: drawn, sent to every receiver at every SNR, and scored."""
 
+import json
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,13 +12,13 @@ from jaxtyping import Array, Float, Int
 
 from otfs_jax.coding.ldpc import ITERATIONS
 from otfs_jax.equalization import turbo
-from otfs_jax.equalization.detector import Detection
+from otfs_jax.equalization.detection import Detection
 from otfs_jax.estimation.estimate import channel_error
 from otfs_jax.fingerprint import fingerprint
 from otfs_jax.linalg.planar import scale, total
-from otfs_jax.simulation.deciding import decisions, soft_decisions
+from otfs_jax.receiver.output import Output
+from otfs_jax.simulation.describe import describe, is_own_function
 from otfs_jax.simulation.link import Draw, Link, numbered_draw
-from otfs_jax.simulation.named import is_described, within_capacity
 from otfs_jax.simulation.schemes import Scheme
 from otfs_jax.waveform.coded import decode_frame
 
@@ -47,12 +48,9 @@ def _nothing() -> Score:
     return Score(jnp.int32(0), jnp.float32(0), jnp.int32(0))
 
 
-def _score(
-    found: Any, scheme: Scheme, link: Link, draw: Draw, noise_var: Array
-) -> Score:
+def _score(output: Output, draw: Draw) -> Score:
     score = _nothing()
-    if scheme.receiver is within_capacity:
-        return score._replace(block_error=_count(~found))
+    found = output.found
     decoded = None
     if isinstance(found, Detection):
         decoded = found.decoded
@@ -60,14 +58,13 @@ def _score(
             error = channel_error(found.channel, draw.channel).mean()
             score = score._replace(channel_error=error.astype(jnp.float32))
 
-    pilot = scheme.layout(link)
-    if scheme.code is None:
-        bits = decisions(found, scheme, link, draw.channel, noise_var)
-        wrong = (bits != draw.bits) & pilot.data_mask[..., None]
+    pilot = output.known.pilot
+    code = output.known.code
+    if code is None:
+        wrong = (output.bits() != draw.bits) & pilot.data_mask[..., None]
         return score._replace(bit_errors=_count(wrong))
     if decoded is None:
-        llrs = soft_decisions(found, scheme, link, draw.channel, noise_var)
-        decoded = decode_frame(llrs, scheme.code, pilot, _ITERATIONS)
+        decoded = decode_frame(output.llrs(), code, pilot, _ITERATIONS)
     errors = _count(decoded.bits != draw.message)
     return score._replace(
         bit_errors=errors, block_error=_count((errors > 0) | ~decoded.ok)
@@ -80,7 +77,10 @@ def _run_scheme(
     """Score one frame at every SNR that is still `active`."""
     draw = scheme.encode(link, draw)
     signal, noise = scheme.signal(link, draw)
-    if scheme.linear:
+    contract = scheme.contract
+    # Removing a pilot is not linear in the grid.
+    is_linear = scheme.linear and not contract.needs_removal(scheme.layout(link))
+    if is_linear:
         both = jnp.stack([signal, noise])
         signal, noise = lax.cond(
             active.any(),
@@ -90,8 +90,12 @@ def _run_scheme(
 
     def point(noise_var: Array) -> Score:
         y = signal + scale(jnp.sqrt(noise_var), noise)
-        found = y if scheme.linear else scheme(y, link, draw, noise_var)
-        return _score(found, scheme, link, draw, noise_var)
+        known = scheme.known(link, draw, noise_var)
+        if contract.traits.is_limit:
+            return _nothing()._replace(block_error=_count(~contract.call(y, known)))
+        if is_linear:
+            return _score(Output(y, contract, known), draw)
+        return _score(Output.of(contract, y, known), draw)
 
     def point_if_open(pair: tuple[Array, Array]) -> Score:
         is_open, noise_var = pair
@@ -118,6 +122,12 @@ def score_frame(
     return tuple(map(jnp.concatenate, zip(*results, strict=True)))
 
 
+def _is_described(scheme: Scheme) -> bool:
+    """Whether `describe` tells all that `scheme` does, since none of it is the user's."""
+    parts = scheme.pilot if is_own_function(scheme.receiver) else scheme
+    return '"custom"' not in json.dumps(describe(parts))
+
+
 def fingerprints(schemes: dict[str, Scheme], link: Link) -> dict[str, str]:
     """What each receiver computes, where its description does not tell."""
 
@@ -130,5 +140,5 @@ def fingerprints(schemes: dict[str, Scheme], link: Link) -> dict[str, str]:
     return {
         f"receiver {name}": fingerprint(partial(run, scheme), key, noise_var)
         for name, scheme in schemes.items()
-        if not is_described(scheme)
+        if not _is_described(scheme)
     }

@@ -8,7 +8,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from otfs_jax.checks import as_complex, as_noise_var, check_bits, is_traced
+from otfs_jax.checks import (
+    as_complex,
+    as_noise_var,
+    cell_variance,
+    check_bits,
+    is_traced,
+)
 from otfs_jax.linalg.planar import power, scale
 
 
@@ -32,9 +38,9 @@ class Constellation:
     """
 
     order: int
+    _traced: Any = None
 
     def __init__(self, points: Any, name: str | None = None) -> None:
-        self._traced = None
         self._fixed: tuple[complex, ...] = ()
         if is_traced(points):
             values = as_complex(_as_vector(jnp.asarray(points)))
@@ -109,14 +115,21 @@ class Constellation:
 
         Args:
             symbols: Unbiased estimates of the sent symbols.
-            noise_var: Their error variance: a scalar, one value a symbol, or one
-                value a frame for grids `[..., M, N]`.
+            noise_var: Their error variance: a scalar, one value a symbol, or for grids
+                `[..., M, N]` one value a grid. With antennas it may also be one value a
+                frame, unless that shape fits another axis too.
             prior: LLRs `[..., k]` known beforehand. The result includes them.
             max_log: Keep only the likeliest point for each value of a bit.
         """
         weights = self._point_weights(*self._checked(symbols, noise_var, prior))
-        total = jnp.max if max_log else jax.nn.logsumexp
-        return jnp.stack(_bit_llrs(weights, total), axis=-1)
+        return bit_llrs(weights, max_log)
+
+    def logits(
+        self, symbols: ArrayLike, noise_var: ArrayLike
+    ) -> Float[Array, "... order"]:
+        """Each point's log posterior up to a constant, −|z − p|²/σ², as a denoiser returns it."""
+        weights = self._point_weights(*self._checked(symbols, noise_var, None))
+        return jnp.moveaxis(weights, 0, -1)
 
     def posterior(
         self,
@@ -127,13 +140,11 @@ class Constellation:
     ) -> tuple[Complex[Array, "..."], Float[Array, "..."]]:
         """The mean and variance of each sent symbol. The arguments are those of `llrs`."""
         seen, precision, llrs = self._checked(symbols, noise_var, prior)
-        chances = jax.nn.softmax(self._point_weights(seen, precision, llrs), axis=0)
-        points = _leading(self._points(seen.dtype), chances.ndim - 1)
-        mean = scale(chances, points).sum(0)
-        return mean, (chances * power(points - mean[None])).sum(0)
+        weights = self._point_weights(seen, precision, llrs)
+        return point_moments(self, weights, seen.dtype)
 
     def _points(self, dtype: Any) -> Complex[Array, " order"]:
-        points = np.array(self._fixed) if self._traced is None else self._traced
+        points = self.point_table() if self._traced is None else self._traced
         return jnp.asarray(points, jnp.result_type(dtype, jnp.complex64))
 
     def _point_weights(
@@ -144,14 +155,7 @@ class Constellation:
         symbols = lax.broadcast_to_rank(symbols, rank + 1)
         precision = lax.broadcast_to_rank(precision, rank + 1)
         points = _leading(self._points(symbols.dtype), rank)
-        weights = -power(symbols - points) * precision
-        if prior is None:
-            return weights
-        prior = lax.broadcast_to_rank(prior, rank + 2)
-        for place, bits in enumerate(binary_words(self.bits_per_symbol).T):
-            signs = _leading(jnp.asarray(2 * bits - 1, prior.dtype), rank)
-            weights += jax.nn.log_sigmoid(signs * prior[..., place])
-        return weights
+        return with_prior(-power(symbols - points) * precision, prior)
 
     def _checked(
         self, symbols: ArrayLike, noise_var: ArrayLike, prior: ArrayLike | None
@@ -159,14 +163,11 @@ class Constellation:
         """The symbols, 1/σ² and the prior, in ranks that broadcast."""
         symbols = as_complex(symbols)
         variance = as_noise_var(noise_var, symbols.dtype)
-        if variance.ndim and variance.ndim == symbols.ndim - 2:
-            variance = variance[..., None, None]
-        variance = lax.broadcast_to_rank(variance, max(symbols.ndim, variance.ndim))
+        variance = cell_variance("noise_var", variance, symbols.shape)
         precision = 1 / jnp.maximum(variance, 1e-18)
         if prior is None:
             return symbols, precision, None
-        # Infinite LLRs are allowed, but must not meet as ∞ − ∞.
-        prior = jnp.clip(jnp.asarray(prior, variance.dtype), -1e30, 1e30)
+        prior = _finite(jnp.asarray(prior, variance.dtype))
         self._check_last_axis("prior", prior.shape)
         rank = max(prior.ndim, symbols.ndim + 1)
         return symbols, precision, lax.broadcast_to_rank(prior, rank)
@@ -260,6 +261,42 @@ def _look_up(points: Array, labels: Array) -> Array:
 def _nearest_labels(constellation: Constellation, symbols: Array) -> Array:
     points = _leading(constellation._points(symbols.dtype), symbols.ndim)
     return power(symbols[None] - points).argmin(0)
+
+
+def _finite(llrs: Array) -> Array:
+    """Infinite LLRs are allowed, but must not meet as ∞ − ∞."""
+    return jnp.clip(llrs, -1e30, 1e30)
+
+
+def with_prior(
+    weights: Float[Array, "order ..."], prior: Array | None
+) -> Float[Array, "order ..."]:
+    """The points' log `weights`, plus Σ ln P(its bit) under the LLRs `prior`."""
+    if prior is None:
+        return weights
+    prior = lax.broadcast_to_rank(_finite(prior), weights.ndim + 1)
+    for place, bits in enumerate(binary_words(prior.shape[-1]).T):
+        signs = _leading(jnp.asarray(2 * bits - 1, prior.dtype), weights.ndim - 1)
+        weights += jax.nn.log_sigmoid(signs * prior[..., place])
+    return weights
+
+
+def point_moments(
+    qam: Constellation, weights: Float[Array, "order ..."], dtype: Any
+) -> tuple[Complex[Array, "..."], Float[Array, "..."]]:
+    """The mean and variance of points with these log `weights`."""
+    chances = jax.nn.softmax(weights, axis=0)
+    points = _leading(qam._points(dtype), chances.ndim - 1)
+    mean = scale(chances, points).sum(0)
+    return mean, (chances * power(points - mean[None])).sum(0)
+
+
+def bit_llrs(
+    weights: Float[Array, "order ..."], max_log: bool = False
+) -> Float[Array, "... k"]:
+    """The LLRs of the bits of points with these log `weights`."""
+    total = jnp.max if max_log else jax.nn.logsumexp
+    return jnp.stack(_bit_llrs(weights, total), axis=-1)
 
 
 def _bit_llrs(weights: Float[Array, "order ..."], total: Any) -> list[Array]:

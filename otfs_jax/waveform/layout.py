@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -22,6 +23,9 @@ class Pilot(eqx.Module):
 
     With `send_antennas`, a frame is S grids `[S, M, N]`. Each sender has its own pilot,
     and all have their data in the same cells.
+
+    For a design of your own, subclass this and write `grid`. Write `data_amplitude` too if it
+    is not 1, and `data_mask` if some cells carry no data. Its arrays can be trained.
     """
 
     frame: Frame = eqx.field(static=True)
@@ -82,6 +86,34 @@ class Pilot(eqx.Module):
         if frame != self.frame:
             raise ValueError(
                 f"The pilot is for {self.frame}, not {frame}. Use one frame for both."
+            )
+        if not type(self).__module__.startswith("otfs_jax."):
+            self._check_design()
+
+    def _check_design(self) -> None:
+        """Refuse a subclass whose `grid` or `data_mask` does not fit the frame."""
+        kind = type(self).__name__
+        mask = self.data_mask
+        if (
+            not isinstance(mask, np.ndarray)
+            or mask.dtype != bool
+            or mask.shape != self.shape
+        ):
+            raise ValueError(
+                f"{kind}.data_mask is not a NumPy array of booleans of shape {self.shape}. "
+                "Start from super().data_mask, and clear the cells that carry no data."
+            )
+        if (
+            mask != (self.sender_mask & self.frame.sent_rows[:, None])
+        ).any() or not mask.any():
+            raise ValueError(
+                f"{kind}.data_mask must have some data, in the same cells for every sender, "
+                "and none in rows that are not sent. Start from super().data_mask."
+            )
+        shape = jax.eval_shape(lambda: self.grid(jnp.complex64)).shape
+        if shape not in (self.shape, self.squeezed().shape):
+            raise ValueError(
+                f"{kind}.grid has shape {shape}. Return one of shape {self.shape}."
             )
 
     def for_senders(self, count: int | None) -> "Pilot":

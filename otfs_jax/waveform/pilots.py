@@ -225,7 +225,8 @@ class SuperimposedPilot(Pilot):
 
 def require_pilot(pilot: Any) -> None:
     """Refuse anything that a channel cannot be estimated from."""
-    if not isinstance(pilot, EmbeddedPilot | SuperimposedPilot):
+    if not isinstance(pilot, Pilot) or type(pilot).grid is Pilot.grid:
         raise ValueError(
-            f"pilot is {pilot!r}. Give an EmbeddedPilot or a SuperimposedPilot."
+            f"pilot is {pilot!r}. Give an EmbeddedPilot or a SuperimposedPilot, or a "
+            "subclass of Pilot with its own `grid`."
         )

@@ -10,10 +10,14 @@ from reference import effective, fading_taps, normal, propagation, vec
 from scipy.stats import binomtest
 
 import otfs_jax as oj
-from otfs_jax.simulation.deciding import soft_decisions
+from otfs_jax.receiver.output import Output
 
 FLAT = oj.Link(oj.Frame(16, 8, 2), channel=oj.ChannelModel(oj.Profile([0], [0]), 0))
 DELAYS = 0, 1, 3
+
+
+def soft_decisions(symbols, scheme, link, draw, noise_var):
+    return Output(symbols, scheme.contract, scheme.known(link, draw, noise_var)).llrs()
 
 
 @pytest.mark.parametrize("guard", ["cp", "zp", "rcp"])
@@ -59,9 +63,7 @@ def test_a_receiver_with_no_variance_gets_the_one_that_its_symbols_show(gain, va
     link = oj.Link(qam=oj.QAM(16))
     draw = link.draw(jax.random.key(0))
     z = draw.symbols + np.sqrt(variance) * draw.noise
-    found = soft_decisions(
-        gain * z, oj.Scheme(lambda y: y), link, draw.channel, z.real[0, 0]
-    )
+    found = soft_decisions(gain * z, oj.Scheme(lambda y: y), link, draw, z.real[0, 0])
     expected = link.qam.llrs(z, variance)
     assert np.linalg.norm(found - expected) < 0.15 * np.linalg.norm(expected)
 
@@ -76,13 +78,12 @@ def test_setting_an_equalizers_options_keeps_its_llrs(waveform, receiver, option
     draw = link.draw(jax.random.key(0))
     noise_var = jax.numpy.asarray(0.1)
     plain = oj.Scheme(receiver)
-    wrapped = oj.Scheme(partial(receiver, **options))
+    wrapped = oj.Scheme(jax.jit(partial(receiver, **options)))
     symbols = plain(link.receive(draw, noise_var), link, draw, noise_var)
     np.testing.assert_array_equal(
-        soft_decisions(symbols, wrapped, link, draw.channel, noise_var),
-        soft_decisions(symbols, plain, link, draw.channel, noise_var),
+        soft_decisions(symbols, wrapped, link, draw, noise_var),
+        soft_decisions(symbols, plain, link, draw, noise_var),
     )
-    assert not oj.Scheme(partial(receiver, frame=link.frame)).is_one_of(receiver)
 
 
 @pytest.mark.slow

@@ -1,0 +1,54 @@
+"""A user's own receiver, named on the command line as package.module:name."""
+
+import importlib
+import os
+import sys
+import traceback
+from functools import reduce
+from typing import Any
+
+from otfs_jax.cli import setup, values
+
+
+def imported_receiver(reference: str, option: str) -> Any:
+    """The object that `reference` names. `option` is where the user gave it."""
+    if not setup.typed(option):
+        raise ValueError(
+            f"The configuration file names the code {reference}, and a file alone never "
+            f"runs code. If you trust it, give --{option} on the command line."
+        )
+    module, _, name = reference.partition(":")
+    if not all(part.isidentifier() for part in f"{module}.{name}".split(".")):
+        raise ValueError(
+            f"Unknown receiver {reference!r}. Name your own as package.module:name."
+        )
+    # Last, so that no file here stands in for a library.
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    importlib.invalidate_caches()
+    try:
+        loaded = importlib.import_module(module)
+    except Exception as error:  # It is the user's code, which can fail in any way.
+        raise ValueError(_import_failure(module, error)) from error
+    try:
+        return reduce(getattr, name.split("."), loaded)
+    except AttributeError:
+        raise ValueError(
+            f"{loaded.__file__ or module} has no {name}. Name the receiver that it defines."
+        ) from None
+
+
+def _import_failure(module: str, error: Exception) -> str:
+    is_missing = isinstance(error, ModuleNotFoundError)
+    if is_missing and f"{module}.".startswith(f"{error.name}."):
+        return (
+            f"Unknown waveform {module!r}, and there is no such module here or installed. "
+            f"Before a colon goes one of {', '.join(values.WAVEFORMS)}, or your own "
+            "package.module, without .py."
+        )
+    last = traceback.extract_tb(error.__traceback__)[-1]
+    where = (
+        "" if isinstance(error, SyntaxError) else f" in {last.filename}:{last.lineno}"
+    )
+    message = " ".join(str(error).split())
+    return f"Importing {module} raised {type(error).__name__}{where}: {message}"

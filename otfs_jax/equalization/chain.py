@@ -1,0 +1,106 @@
+"""The links that follow the linear solve in the loop, for one frame.
+
+    linear solve ⇄ constellation or denoiser ⇄ decoder
+
+Each link takes a belief and returns what it adds to it. One that a chain lacks is None,
+and is never traced.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from otfs_jax.coding.decoder import Decoding
+from otfs_jax.coding.ldpc import ITERATIONS, LDPC
+from otfs_jax.equalization.belief import Belief, Cells, first_belief
+from otfs_jax.equalization.demapping import Demapper, Denoiser
+from otfs_jax.equalization.detection import Detection, expected_errors, public_variance
+from otfs_jax.equalization.turbo import SWEEPS, Decoder
+from otfs_jax.waveform.constellation import Constellation
+from otfs_jax.waveform.layout import Pilot
+
+
+@dataclass(frozen=True)
+class Chain:
+    """All that a receiver knows of what was sent.
+
+    Attributes:
+        prior: The LLRs that the caller knew beforehand.
+    """
+
+    pilot: Pilot
+    demapper: Demapper
+    decoder: Decoder | None
+    prior: Float[Array, "S M N k"] | None
+
+    @staticmethod
+    def of(
+        pilot: Pilot,
+        qam: Constellation,
+        send_axes: tuple[int, ...],
+        *,
+        denoiser: Denoiser | None = None,
+        code: LDPC | None = None,
+        prior: Array | None = None,
+    ) -> "Chain":
+        """The chain for one frame, whose arrays the caller sees with `send_axes`."""
+        return Chain(
+            pilot,
+            Demapper(qam, Cells.of(pilot), denoiser, send_axes),
+            None if code is None else Decoder(code, pilot),
+            None if prior is None else prior.reshape(-1, *prior.shape[-3:]),
+        )
+
+    def start(self, senders: int, like: Array) -> tuple[Belief, Decoding | None]:
+        """The belief and the decoder's state before the frame is seen."""
+        belief = first_belief(self.pilot, self.demapper.qam, self.prior, senders, like)
+        return belief, self.decoder and self.decoder.start(belief)
+
+    def __call__(
+        self, estimate: Belief, decoding: Decoding | None
+    ) -> tuple[Belief, Decoding | None]:
+        """What all links add to the solve's `estimate`, and the decoder's next state."""
+        decoding = self._decoded(estimate, decoding, SWEEPS)
+        return self.demapper(estimate, self._bit_prior(decoding)), decoding
+
+    def conclude(self, estimate: Belief, decoding: Decoding | None) -> Detection:
+        """The result, from the last solve's `estimate`. A decoder runs to its end."""
+        mask = self.pilot.sender_mask[None]
+        send_axes = self.demapper.send_axes
+        decoded = None
+        if self.decoder is None:
+            llrs = self.demapper.llrs(estimate, self.prior)
+            llrs = jnp.where(mask[..., None], llrs, 0)
+        else:
+            decoding = decoding or self.decoder.start(estimate)
+            end = self._decoded(estimate, decoding, ITERATIONS)
+            assert end is not None
+            decoded, llrs = self.decoder.result(end)
+            decoded = _with_axes(() if self.pilot.send_antennas else send_axes, decoded)
+        symbols = jnp.where(mask, estimate.mean, 0)
+        var = public_variance(estimate.var, self.pilot.frame)
+        found = Detection(symbols, var, llrs, None, expected_errors(llrs, mask))
+        return replace(_with_axes(send_axes, found), decoded=decoded)
+
+    def _bit_prior(self, decoding: Decoding | None) -> Float[Array, "S M N k"] | None:
+        """What the caller and the decoder together say of each bit."""
+        if self.decoder is None or decoding is None:
+            return self.prior
+        llrs = self.decoder.extrinsic(decoding)
+        return llrs if self.prior is None else llrs + self.prior
+
+    def _decoded(
+        self, estimate: Belief, decoding: Decoding | None, iterations: int
+    ) -> Decoding | None:
+        if self.decoder is None or decoding is None:
+            return None
+        llrs = self.demapper.llrs(estimate, self._bit_prior(decoding))
+        return self.decoder(llrs, decoding, iterations)
+
+
+def _with_axes(axes: tuple[int, ...], tree: Any) -> Any:
+    """`tree` as the caller sees it: without its first axis, unless `axes` has it."""
+    return tree if axes else jax.tree.map(lambda array: array[0], tree)

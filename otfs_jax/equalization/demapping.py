@@ -1,0 +1,98 @@
+"""The constellation's link of the chain, for one frame. A user's denoiser can take its place.
+
+It works out each cell's posterior, with mean p and pooled variance q, and divides out the
+estimate (z, v) that it was given:
+
+    kept = q / v,    mean = (p − kept · z) / (1 − kept),    var = q / (1 − kept)
+
+Every array here has an antenna axis, which for a plain `Channel` has length 1.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from otfs_jax.equalization.belief import LEAST_VAR, TINY, Belief, Cells
+from otfs_jax.linalg.planar import scale
+from otfs_jax.waveform.constellation import (
+    Constellation,
+    bit_llrs,
+    point_moments,
+    with_prior,
+)
+
+Denoiser = Callable[[Belief], Any]
+"""From one frame's estimate to each cell's logits over the constellation's points."""
+
+# The share of the estimate that is divided out of a belief. A single cell between two points
+# often reaches its limit, and would then mislead the estimate of the channel.
+_MOST_KEPT = 0.95
+_MOST_KEPT_BY_A_CELL = 0.7
+
+
+def check_denoiser(denoiser: Any) -> None:
+    """Refuse a denoiser that cannot be called."""
+    if denoiser is not None and not callable(denoiser):
+        raise ValueError(
+            f"denoiser is a {type(denoiser).__name__}. Give a function or a module that "
+            "takes a Belief and returns logits."
+        )
+
+
+@dataclass(frozen=True)
+class Demapper:
+    """What the constellation, or a denoiser, makes of an estimate.
+
+    Attributes:
+        send_axes: The antenna axis as the denoiser sees it: `(S,)`, or `()`.
+    """
+
+    qam: Constellation
+    cells: Cells
+    denoiser: Denoiser | None = None
+    send_axes: tuple[int, ...] = ()
+
+    def __call__(self, estimate: Belief, prior: Array | None) -> Belief:
+        """The extrinsic belief. `prior` holds the LLRs that are known besides."""
+        if self.denoiser is None:
+            moments = self.qam.posterior(*estimate, prior=prior)
+        else:
+            logits = self._logits(self.denoiser, estimate, prior)
+            moments = point_moments(self.qam, logits, estimate.mean.dtype)
+        after = self.cells.pooled(Belief(*moments), estimate.var.shape[1:])
+        # Where the constellation adds nothing, dividing the estimate out would blow up.
+        limit = _MOST_KEPT if after.var.shape[1] == 1 else _MOST_KEPT_BY_A_CELL
+        kept = jnp.minimum(after.var / (estimate.var + TINY), limit)
+        mean = scale(1 / (1 - kept), after.mean - scale(kept, estimate.mean))
+        var = jnp.maximum(after.var / (1 - kept), LEAST_VAR)
+        return Belief(jnp.where(self.cells.unknown, mean, 0), var)
+
+    def llrs(self, estimate: Belief, prior: Array | None) -> Float[Array, "S M N k"]:
+        """The posterior LLRs, which include `prior`."""
+        if self.denoiser is None:
+            return self.qam.llrs(*estimate, prior=prior)
+        return bit_llrs(self._logits(self.denoiser, estimate, prior))
+
+    def _logits(
+        self, denoiser: Denoiser, estimate: Belief, prior: Array | None
+    ) -> Float[Array, "order S M N"]:
+        mean = jnp.where(self.cells.data, estimate.mean, 0)
+        shape = (*self.send_axes, *mean.shape[1:])
+        var = jnp.broadcast_to(estimate.var, mean.shape)
+        logits = denoiser(Belief(mean.reshape(shape), var.reshape(shape)))
+
+        wanted = (*shape, self.qam.order)
+        if getattr(logits, "shape", None) != wanted or jnp.iscomplexobj(logits):
+            found = f"a {type(logits).__name__}"
+            if hasattr(logits, "shape"):
+                found = f"{logits.dtype} of shape {logits.shape}"
+            raise ValueError(
+                f"The denoiser returned {found}. Return real logits of shape {wanted}: "
+                f"[{'S, ' * len(self.send_axes)}M, N, len(qam.points)], for one frame."
+            )
+        # A point may be ruled out, but infinities must not meet as ∞ − ∞.
+        logits = jnp.clip(jnp.asarray(logits, var.dtype), -1e30, 1e30)
+        return with_prior(jnp.moveaxis(logits.reshape(*mean.shape, -1), -1, 0), prior)

@@ -1,0 +1,85 @@
+"""What a receiver declares of itself, beyond what its signature says."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import wraps
+from typing import Any, TypeVar
+
+from otfs_jax.checks import one_of
+from otfs_jax.waveform.chirps import AFDM
+from otfs_jax.waveform.frame import WAVEFORMS
+
+ATTRIBUTE = "_otfs_jax_traits"
+"""The attribute of a function or a class that holds its `Traits`."""
+
+Declared = TypeVar("Declared", bound=Callable[..., Any])
+
+
+@dataclass(frozen=True)
+class Traits:
+    """The arguments of `declare`, and those that only the package's own receivers have.
+
+    Attributes:
+        soft: The receiver that takes this one's place before a decoder.
+        is_dense: It solves one dense matrix for the whole frame.
+        is_limit: It decides no bits, and returns whether the message could get through.
+    """
+
+    blind: bool = False
+    waveform: str | AFDM | None = None
+    bias: str | None = None
+    variance: str | None = None
+    soft: Callable[..., Any] | None = None
+    is_dense: bool = False
+    is_limit: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.waveform, AFDM | None):
+            one_of("waveform", self.waveform, WAVEFORMS)
+        one_of("bias", self.bias, ("mmse", None))
+        one_of("variance", self.variance, ("mmse", "zf", "matched-filter", None))
+
+    def __call__(self, receiver: Declared) -> Declared:
+        """Mark a class. Anything else is wrapped, so that its other users see no change."""
+        marked: Any = receiver if isinstance(receiver, type) else _wrapped(receiver)
+        setattr(marked, ATTRIBUTE, self)
+        return marked
+
+
+def declare(
+    *,
+    blind: bool = False,
+    waveform: str | AFDM | None = None,
+    bias: str | None = None,
+    variance: str | None = None,
+) -> Callable[[Declared], Declared]:
+    """A decorator for a function or a class, which says how it is to be run as a receiver.
+
+    What it says survives `jax.jit`, `equinox.filter_jit`, `partial` and any wrapper made
+    with `functools.wraps`. A function that merely calls a receiver declares its own.
+
+    Args:
+        blind: It is never given the true noise variance, channel or symbols, even if it has
+            an optional `noise_var`.
+        waveform: It is sent this waveform, whatever the link's.
+        bias: "mmse" if its symbols are shrunk as `mmse`'s are, which is then undone. The σ² is
+            the one that it is given, or else its attribute `noise_var`.
+        variance: "mmse", "zf" or "matched-filter" if its symbols have that equalizer's error
+            variance in each cell. By default one is fitted to each frame's symbols.
+
+    >>> import jax, otfs_jax as oj
+    >>> @declare(waveform="ofdm", bias="mmse")
+    ... def mine(y, channel, frame, noise_var):
+    ...     return oj.mmse(y, channel, frame, noise_var)
+    >>> oj.Scheme(jax.jit(mine)).layout(oj.Link()).frame.waveform
+    'ofdm'
+    """
+    return Traits(blind, waveform, bias, variance)
+
+
+def _wrapped(function: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(function, updated=())
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        return function(*args, **kwargs)
+
+    return wrapper

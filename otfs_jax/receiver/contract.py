@@ -1,0 +1,230 @@
+"""The one contract for a receiver: what it is given. `output.py` reads what it returns.
+
+Simulations, losses, recordings and `Receiver(detector=...)` all call a receiver through
+`Contract`. docs/own-receivers.md has the rules as a table.
+"""
+
+import inspect
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from otfs_jax.channel.taps import AnyChannel
+from otfs_jax.checks import one_of
+from otfs_jax.coding.ldpc import LDPC
+from otfs_jax.equalization.operator import ChannelOperator
+from otfs_jax.equalization.traits import ATTRIBUTE, Traits
+from otfs_jax.linalg.planar import scale
+from otfs_jax.waveform.constellation import Constellation
+from otfs_jax.waveform.frame import Frame, waveform_name
+from otfs_jax.waveform.layout import NoPilot, Pilot
+
+_IF_NAMED = ("frame", "qam", "pilot", "noise_var")
+_IF_REQUIRED = ("channel", "sent", "code")
+_TRUTH = ("channel", "noise_var", "sent")
+_VARIADIC = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
+_LACKING = {
+    "channel": "the channel, which is not known here. Give it a pilot to estimate from",
+    "noise_var": "the noise variance, which is not known here. Let it estimate that",
+    "sent": "the symbols that were sent, which only a simulation knows. Use another",
+    "code": "a code. Give a code rate, an MCS or an LDPC",
+}
+
+
+@dataclass(frozen=True)
+class Known:
+    """What the caller knows of one frame, and offers to a receiver. None is not known."""
+
+    pilot: Pilot
+    qam: Constellation
+    channel: AnyChannel | None = None
+    noise_var: Array | None = None
+    sent: Array | None = None
+    code: LDPC | None = None
+
+    @property
+    def frame(self) -> Frame:
+        return self.pilot.frame
+
+
+def is_partial(layer: Any) -> bool:
+    """Whether it is a `partial` of functools, JAX or Equinox."""
+    return all(hasattr(layer, name) for name in ("func", "args", "keywords"))
+
+
+def _layers(receiver: Any) -> Iterator[Any]:
+    """`receiver`, and all that it wraps, from the outside in."""
+    while receiver is not None:
+        yield receiver
+        is_call = getattr(receiver, "__name__", None) == "__call__"
+        if is_partial(receiver):
+            receiver = receiver.func
+        elif is_call and hasattr(receiver, "__self__"):
+            receiver = receiver.__self__
+        else:
+            receiver = getattr(receiver, "__wrapped__", None)
+
+
+@dataclass(frozen=True)
+class Contract:
+    """What a receiver asks for and declares, read through any `jit` and `partial`.
+
+    Attributes:
+        layers: The receiver, and all that it wraps.
+        required: The arguments after the grid that have no default and are not bound.
+        optional: Those that have a default and are not bound.
+        bound: The values that a `partial` has set.
+    """
+
+    layers: tuple[Any, ...]
+    traits: Traits
+    required: tuple[str, ...]
+    optional: tuple[str, ...]
+    bound: dict[str, Any]
+
+    @staticmethod
+    def of(receiver: Any) -> "Contract":
+        if not callable(receiver) or isinstance(receiver, type):
+            raise ValueError(
+                f"The receiver is {receiver!r:.80}. Give a function of the received grid, "
+                "or an instance of a class that can be called with one."
+            )
+        layers = tuple(_layers(receiver))
+        partials = list(filter(is_partial, reversed(layers)))
+        signature = inspect.signature(layers[-1])
+        leading = [value for each in partials for value in each.args]
+        bound = dict(signature.bind_partial(*leading).arguments)
+        for each in partials:
+            bound |= each.keywords
+        free = [p for p in signature.parameters.values() if p.name not in bound]
+        if not free:
+            raise ValueError("The receiver has no argument left for the received grid.")
+        others = [p for p in free[1:] if p.kind not in _VARIADIC]
+        required = tuple(p.name for p in others if p.default is p.empty)
+        optional = tuple(p.name for p in others if p.default is not p.empty)
+        for name in required:
+            one_of("receiver argument", name, _IF_REQUIRED + _IF_NAMED)
+
+        marked = (each for each in layers if hasattr(each, ATTRIBUTE))
+        traits = getattr(next(marked, None), ATTRIBUTE, Traits())
+        if bound.get("unbiased"):  # The option of `ofdm_mmse`.
+            traits = replace(traits, bias=None)
+        if traits.blind and (seen := [name for name in required if name in _TRUTH]):
+            raise ValueError(
+                f"The receiver is declared blind, but requires {seen[0]}. Give that "
+                "argument a default, or leave out blind=True."
+            )
+        return Contract(layers, traits, required, optional, bound)
+
+    @property
+    def given(self) -> tuple[str, ...]:
+        """The arguments that it is given after the grid, where they are known."""
+        hidden = _TRUTH if self.traits.blind else ()
+        named = (n for n in self.optional if n in _IF_NAMED and n not in hidden)
+        return *self.required, *named
+
+    def own(self, name: str, kind: Any) -> Any:
+        """The `kind` of value that it has under `name`, bound or as an attribute, or None."""
+        values = self.bound.get(name), *(getattr(x, name, None) for x in self.layers)
+        return next((value for value in values if isinstance(value, kind)), None)
+
+    @property
+    def own_noise_var(self) -> Any:
+        """The σ² that it uses in place of the one on offer, or None."""
+        if (
+            "noise_var" in self.bound
+            or "noise_var" in self.given
+            or not self.traits.bias
+        ):
+            return self.bound.get("noise_var")
+        return getattr(self.layers[-1], "noise_var", None)
+
+    @property
+    def hides_a_pilot(self) -> bool:
+        """Whether it reaches a pilot by another way than `pilot`, such as a closure."""
+        inner = self.layers[-1]
+        state = getattr(getattr(inner, "__self__", inner), "__dict__", {})
+        held = [*self.bound.values(), *state.values()]
+        with suppress(TypeError, ValueError):  # It is no function, or a cell is empty.
+            reached = inspect.getclosurevars(inner)
+            held += [*reached.nonlocals.values(), *reached.globals.values()]
+        parts = [
+            x for each in held if not inspect.ismodule(each) for x in _layers(each)
+        ]
+        pilots = *parts, *(getattr(each, "pilot", None) for each in parts)
+        return any(isinstance(p, Pilot) and not isinstance(p, NoPilot) for p in pilots)
+
+    def needs_removal(self, pilot: Pilot) -> bool:
+        """Whether `pilot` must be taken out of the grid before the receiver sees it.
+
+        One that asks for no channel gets the grid as it came, since removal would show it
+        the truth. One that holds a pilot removes it by itself, and twice would be wrong.
+        """
+        has_channel = "channel" in self.required or "channel" in self.bound
+        takes_pilot = "pilot" in self.given or self.own("pilot", Pilot) is not None
+        if isinstance(pilot, NoPilot) or takes_pilot or not has_channel:
+            return False
+        if not self.hides_a_pilot:
+            return True
+        warnings.warn(
+            "The receiver holds a pilot, so it gets the grid with the pilot still in it. "
+            "Give it an argument `pilot` if it removes that itself, or else let it hold none.",
+            stacklevel=1,
+        )
+        return False
+
+    def check(self, pilot: Pilot, qam: Constellation, user: str = "the link") -> None:
+        """Refuse a receiver that was made for another frame or constellation than `user`'s."""
+        for own, wanted in (
+            (self.own("frame", Frame), pilot.frame),
+            (self.own("qam", Constellation), qam),
+        ):
+            if own is not None and not self._fits(own, wanted):
+                raise ValueError(
+                    f"The receiver is for {own}, but {user} has {wanted}. Use one for both."
+                )
+        declared = self.traits.waveform
+        sent = pilot.frame.waveform
+        if declared not in (None, sent, waveform_name(sent)):
+            raise ValueError(
+                f"The receiver is for the waveform {declared!r}, but {user} has {sent!r}. "
+                "Use one for both."
+            )
+
+    def _fits(self, own: Any, wanted: Any) -> bool:
+        if isinstance(own, Frame) and self.traits.waveform is not None:
+            own = replace(own, waveform=wanted.waveform)
+        return own == wanted
+
+    def require(self, *known: str) -> None:
+        """Refuse a receiver that requires more than the layout and these `known` names."""
+        for name in self.required:
+            if name in _LACKING and name not in known:
+                raise ValueError(f"The receiver asks for {_LACKING[name]}.")
+
+    def prepare(self, y: Array, known: Known) -> tuple[Array, Known]:
+        """The grid and the values that the receiver sees, once any pilot is removed.
+
+        For a pilot p and the data's amplitude a, they are (y − H p) / a and σ² / a².
+        """
+        pilot = known.pilot
+        if not self.needs_removal(pilot) or known.channel is None:
+            return y, known
+        grid = pilot.grid(y.dtype).reshape(pilot.shape)
+        echoes = ChannelOperator(known.channel, pilot.frame)(grid)
+        amplitude = jnp.asarray(pilot.data_amplitude, y.real.dtype)
+        if known.noise_var is not None:
+            known = replace(known, noise_var=known.noise_var / amplitude**2)
+        return scale(1 / amplitude, y - jnp.broadcast_to(echoes, y.shape)), known
+
+    def call(self, y: Array, known: Known, **more: Any) -> Any:
+        """What the receiver returns for a grid from `prepare`."""
+        self.require(*(name for name in _LACKING if getattr(known, name) is not None))
+        values = {name: getattr(known, name) for name in self.given}
+        receiver: Callable[..., Any] = self.layers[0]
+        return receiver(y, **{k: v for k, v in values.items() if v is not None} | more)
