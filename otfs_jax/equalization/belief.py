@@ -6,6 +6,7 @@ S is 1.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
@@ -35,11 +36,16 @@ class Belief(NamedTuple):
 
     def damped(self, new: "Belief", damping: ArrayLike) -> "Belief":
         """This belief, moved by the share `damping` of the way to `new`."""
-        share = jnp.asarray(damping, jnp.result_type(new.mean.real))
-        return Belief(
-            self.mean + scale(share, new.mean - self.mean),
-            (1 - share) * self.var + share * new.var,
-        )
+        return _damped(self, new, damping)
+
+
+@jax.jit
+def _damped(old: Belief, new: Belief, damping: ArrayLike) -> Belief:
+    share = jnp.asarray(damping, new.mean.real.dtype)
+    return Belief(
+        old.mean + scale(share, new.mean - old.mean),
+        (1 - share) * old.var + share * new.var,
+    )
 
 
 def unknown_rows(pilot: Pilot) -> np.ndarray:

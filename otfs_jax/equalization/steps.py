@@ -1,11 +1,13 @@
 """The loop's two steps for batches, from which a user builds a loop of their own."""
 
+import math
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Complex
 
-from otfs_jax.channel.taps import AnyChannel
+from otfs_jax.channel.taps import AnyChannel, time_blocks
 from otfs_jax.checks import (
     as_complex,
     as_noise_var,
@@ -13,20 +15,23 @@ from otfs_jax.checks import (
     cell_variance,
     real_number,
 )
-from otfs_jax.equalization.belief import LEAST_VAR, Belief, Cells
+from otfs_jax.equalization.belief import LEAST_VAR, Belief, Cells, unknown_rows
 from otfs_jax.equalization.demapping import Demapper, Denoiser, check_denoiser
 from otfs_jax.equalization.detector import checked_pilot, checked_prior
 from otfs_jax.equalization.linear import checked_inputs, grid_rank
-from otfs_jax.equalization.loop import KnownChannel
 from otfs_jax.equalization.propagation import solve_frame
-from otfs_jax.equalization.solving import dense_bytes
+from otfs_jax.equalization.solving import dense_bytes, solver_for
+from otfs_jax.linalg.banded import Banded
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
+from otfs_jax.parallel.sharding import on_shards
 from otfs_jax.waveform.antennas import check_antennas
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame, waveform_of
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import to_blocks
+
+_TOLERANCE = 2e-4  # It is a bound, and leaves an error below 1e-4.
 
 
 def _checked_belief(name: str, belief: Any, mean: Array) -> Belief:
@@ -56,8 +61,8 @@ def _like(belief: Belief, given: Belief) -> Belief:
 
 
 def _linear_step(
-    y: Array,
-    channel: AnyChannel,
+    received: Complex[Array, "... B Q"],
+    blocks: Banded,
     noise_var: Array,
     given: Belief,
     *,
@@ -70,16 +75,12 @@ def _linear_step(
     mean, var = _with_senders(given)
     var = cells.shared(var, waveform_of(frame).variance_shape)
     belief = Belief(jnp.where(cells.unknown, mean, 0), jnp.maximum(var, LEAST_VAR))
-    known = KnownChannel.of(channel, pilot, exact_variance)
-    received = to_blocks(y.reshape(-1, *frame.shape), frame)
+    solver = partial(
+        solver_for, frame=frame, rows=unknown_rows(pilot), exact=exact_variance
+    )
+    received = received.reshape(-1, *frame.block_shape)
     (mean, var), _ = solve_frame(
-        received,
-        known.known_blocks,
-        known.solver,
-        noise_var[None],
-        belief,
-        pilot,
-        tolerance,
+        received, blocks, solver, noise_var[None], belief, pilot, tolerance
     )
     return _like(Belief(jnp.where(cells.unknown, mean, 0), var), given)
 
@@ -115,8 +116,8 @@ def linear_step(
             gives the unbiased MMSE estimate.
         pilot: The pilot that was sent, if any. It is removed.
         exact_variance: As for `detect`.
-        tolerance: As for `mmse`. `detect` uses 2e-3 in complex64, since each round
-            corrects the last.
+        tolerance: As for `mmse`, but 2e-4 by default in complex64. `detect` uses 2e-3, since
+            each round corrects the last.
 
     >>> import jax, otfs_jax as oj
     >>> link = oj.Link(oj.Frame(16, 4, guard_length=5))
@@ -138,13 +139,18 @@ def linear_step(
     batch_shape(y=grid.shape[:-rank], belief=mean.shape[:-rank])
     if tolerance is not None:
         tolerance = real_number("tolerance", tolerance, positive=True)
+    elif grid.dtype == jnp.complex64:
+        tolerance = _TOLERANCE
     one = Bound(
         _linear_step,
         pilot=checked_pilot(pilot, channel, frame),
         exact_variance=exact_variance,
         tolerance=tolerance,
     )
-    frames = (grid, rank), (channel, channel.rank), (variance, 0), (belief, rank)
+    # Done for the whole batch, so that under `jit` the rounds of a loop share it.
+    received = on_shards(Bound(to_blocks, frame=frame), (grid, rank))
+    blocks = on_shards(Bound(time_blocks, frame=frame), (channel, channel.rank))
+    frames = (received, rank), (blocks, 5), (variance, 0), (belief, rank)
     extra = dense_bytes(frame, max(channel.antennas), grid.dtype)
     return map_batch(one, *frames, extra_bytes=extra, quick=True)
 
@@ -206,4 +212,6 @@ def symbol_step(
     rank = 2 if pilot is None else len(pilot.shape)
     llrs = checked_prior(prior, mean.shape[-rank:], qam, mean.shape[:-rank], mean)
     one = Bound(_symbol_step, qam=qam, denoiser=denoiser, pilot=pilot)
-    return map_batch(one, (estimate, rank), (llrs, rank + 1), quick=True)
+    # The demapper is fastest on a whole batch, and a network on a frame that stays in cache.
+    together = 1 if denoiser is not None else max(math.prod(mean.shape[:-rank]), 1)
+    return map_batch(one, (estimate, rank), (llrs, rank + 1), together=together)
