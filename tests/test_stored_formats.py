@@ -1,8 +1,10 @@
 """Files written by earlier releases must keep opening. Never regenerate those in data/."""
 
+import json
 import shutil
 from pathlib import Path
 
+import faulty_schemes
 import jax
 import numpy as np
 import pytest
@@ -134,3 +136,25 @@ def test_a_stored_transmission_gives_its_payload_and_the_same_result():
             assert new[key].shape == old[key].shape, key
         for key in "bits", "message_bits", "crc_ok":
             np.testing.assert_array_equal(new[key], old[key], key)
+
+
+def test_counts_that_came_from_a_fault_start_again_and_are_kept():
+    shutil.copy(DATA.parent / "0.5.1" / "counts.json", "counts.json")
+    old = json.loads(Path("counts.json").read_text())
+    old["counts"][0]["errors"] += 1000  # To see that it is not counted again.
+    Path("counts.json").write_text(json.dumps(old))
+    with pytest.warns(UserWarning) as caught:
+        points = faulty_schemes.simulate("counts.json", batch_size=6)
+    notes = " ".join(
+        str(each.message) for each in caught if "start again," in str(each)
+    )
+    assert all(f"receiver {name} " in notes for name in faulty_schemes.WRONG)
+    assert not any(f"receiver {name} " in notes for name in faulty_schemes.RIGHT)
+
+    fresh = faulty_schemes.simulate(None, batch_size=6)
+    errors = [a.bit_errors - b.bit_errors for a, b in zip(points, fresh, strict=True)]
+    assert errors == [1000, *[0] * 11]
+    assert repr(faulty_schemes.simulate("counts.json")) == repr(points)
+    kept = json.loads(Path("counts.json").read_text())["superseded"]
+    assert [each["errors"] for each in kept] == [c["errors"] for c in old["counts"][4:]]
+    assert (kept[-1]["receiver"], kept[-1]["snr_db"]) == ("one tap", 20)

@@ -31,11 +31,16 @@ def imported_receiver(reference: str, option: str) -> Any:
     except Exception as error:  # It is the user's code, which can fail in any way.
         raise ValueError(_import_failure(module, error)) from error
     try:
-        return reduce(getattr, name.split("."), loaded)
+        receiver = reduce(getattr, name.split("."), loaded)
     except AttributeError:
         raise ValueError(
             f"{loaded.__file__ or module} has no {name}. Name the receiver that it defines."
         ) from None
+    if not callable(receiver):
+        raise ValueError(
+            f"{reference} is {receiver!r:.60}. Name a function or a model."
+        )
+    return receiver
 
 
 def _import_failure(module: str, error: Exception) -> str:

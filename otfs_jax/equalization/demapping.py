@@ -31,13 +31,16 @@ Denoiser = Callable[[Belief], Any]
 # often reaches its limit, and would then mislead the estimate of the channel.
 _MOST_KEPT = 0.95
 _MOST_KEPT_BY_A_CELL = 0.7
+# A denoiser whose extrinsic variance is this many times the symbols' energy has hardly used
+# the estimate, as before it is trained. Dividing that out would make the loop diverge.
+_WORSE_THAN_NOTHING = 3.0
 
 
 def check_denoiser(denoiser: Any) -> None:
     """Refuse a denoiser that cannot be called."""
     if denoiser is not None and not callable(denoiser):
         raise ValueError(
-            f"denoiser is a {type(denoiser).__name__}. Give a function or a module that "
+            f"denoiser is of type {type(denoiser).__name__}. Give a function or a module that "
             "takes a Belief and returns logits."
         )
 
@@ -66,6 +69,9 @@ class Demapper:
         # Where the constellation adds nothing, dividing the estimate out would blow up.
         limit = _MOST_KEPT if after.var.shape[1] == 1 else _MOST_KEPT_BY_A_CELL
         kept = jnp.minimum(after.var / (estimate.var + TINY), limit)
+        if self.denoiser is not None:
+            worth = (after.var / (1 - kept)).mean((1, 2), keepdims=True)
+            kept = jnp.where(worth > _WORSE_THAN_NOTHING, 0, kept)
         mean = scale(1 / (1 - kept), after.mean - scale(kept, estimate.mean))
         var = jnp.maximum(after.var / (1 - kept), LEAST_VAR)
         return Belief(jnp.where(self.cells.unknown, mean, 0), var)

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import wraps
 from typing import Any, TypeVar
 
+import equinox as eqx
+
 from otfs_jax.checks import one_of
 from otfs_jax.waveform.chirps import AFDM
 from otfs_jax.waveform.frame import WAVEFORMS
@@ -44,6 +46,16 @@ class Traits:
         marked: Any = receiver if isinstance(receiver, type) else _wrapped(receiver)
         setattr(marked, ATTRIBUTE, self)
         return marked
+
+
+class Jittable(eqx.Module):
+    """A module that `jax.jit` can wrap. That hashes and compares it, which arrays do not allow."""
+
+    def __hash__(self) -> int:
+        return id(self)
+
+    def __eq__(self, other: object) -> Any:
+        return self is other or super().__eq__(other)
 
 
 def declare(

@@ -7,12 +7,12 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from otfs_jax.channel.taps import AnyChannel
 from otfs_jax.checks import real_number
 from otfs_jax.equalization.linear import mmse
-from otfs_jax.equalization.traits import Traits
+from otfs_jax.equalization.traits import Jittable, Traits
 from otfs_jax.waveform.frame import Frame
 
 
 @Traits(bias="mmse")
-class TunedMMSE(eqx.Module):
+class TunedMMSE(Jittable):
     """`mmse` with the true channel and its own σ², held as a logarithm to keep it positive.
 
     Args:
@@ -28,9 +28,6 @@ class TunedMMSE(eqx.Module):
         self.log_noise_var = jnp.log(
             jnp.float32(real_number("noise_var", noise_var, positive=True))
         )
-
-    def __hash__(self) -> int:
-        return id(self)  # `jax.jit` hashes what it wraps, and an array has no hash.
 
     @property
     def noise_var(self) -> Float[Array, ""]:

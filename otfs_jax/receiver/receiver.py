@@ -15,7 +15,7 @@ from otfs_jax.equalization.demapping import Denoiser, check_denoiser
 from otfs_jax.equalization.detection import Detection
 from otfs_jax.equalization.detector import checked_prior
 from otfs_jax.equalization.solving import dense_bytes
-from otfs_jax.equalization.traits import Traits
+from otfs_jax.equalization.traits import Jittable, Traits
 from otfs_jax.estimation.basis import doppler_basis
 from otfs_jax.estimation.estimate import Estimate
 from otfs_jax.estimation.lmmse import LMMSEEstimator
@@ -91,7 +91,7 @@ def _as_pytree(part: Any) -> Any:
 
 
 @Traits(blind=True)
-class Receiver(eqx.Module):
+class Receiver(Jittable):
     """From a received grid to symbols and LLRs, with no knowledge of the channel.
 
     It estimates the channel from the pilot, and then alternates detection with
@@ -214,9 +214,6 @@ class Receiver(eqx.Module):
         self.detector = _as_pytree(detector)
         steps = self.rounds + self.iterations
         self.tuning = untrained(steps, self.max_delay + 1, functions)
-
-    def __hash__(self) -> int:
-        return id(self)  # `jax.jit` hashes what it wraps, and an array has no hash.
 
     def __call__(
         self,
