@@ -5,14 +5,23 @@ import runpy
 from pathlib import Path
 
 import pytest
-from commands import ROOT, run
+from commands import ROOT, run, start
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+HOW_TOS = {
+    "unrolled-detector": (
+        "all(needed[f'trained, {n}'] < needed[f'detect, {n}'] - 0.15 for n in (2, 3, 4))"
+    ),
+    "convolutional-denoiser": "min(needed['demapper'] - needed['trained']) > 2",
+    "own-training-loop": "ber['trained'] < 1.1 * ber['no filter'] < ber['uncorrected'] / 10",
+}
 # The examples run as written, but stop early.
 SHORT = {"ber": " --frames 2", "train": " --steps 2 --batch-size 2"}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [*PAGES, *sorted(ROOT.glob("docs/how-to/*.md"))], ids=lambda page: page.name
+)
 def test_the_links_lead_somewhere(page):
     text = page.read_text(encoding="utf-8")
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
@@ -42,6 +51,15 @@ def test_the_examples_run(page):
             run("ber --config example.toml --frames 2")
         for line in re.findall(r"(?m)^otfs-jax ([^#\n]*)", code):
             run(line + SHORT.get(line.split()[0], ""))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", sorted(p.stem for p in ROOT.glob("docs/how-to/*.md")))
+def test_a_how_to_gains_what_it_says(name):
+    text = (ROOT / "docs" / "how-to" / f"{name}.md").read_text(encoding="utf-8")
+    code = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+    script = "\n".join([*code, f"assert {HOW_TOS[name]}"])
+    assert start(["-c", script]).wait() == 0
 
 
 def test_the_api_page_is_up_to_date():
