@@ -61,6 +61,12 @@ def test_counts_serve_an_equal_receiver_and_no_other(make):
         simulate(make(-1.0))
 
 
+def test_a_changed_declaration_is_seen():
+    simulate(one_tap)
+    with pytest.raises(ValueError, match="another receiver mine"):
+        simulate(oj.declare(bias="mmse")(one_tap))
+
+
 def test_a_changed_global_is_seen(monkeypatch):
     def receiver(y, channel):
         return one_tap(y, channel, GAIN)

@@ -46,7 +46,7 @@ class Detection(eqx.Module):
 
 def cell_variances(found: Detection) -> Float[Array, "... #M #N"]:
     """`found.noise_var`, with axes that broadcast with the symbols'."""
-    return cell_variance("noise_var", found.noise_var, found.symbols.shape)
+    return cell_variance("noise_var", jnp.asarray(found.noise_var), found.symbols.shape)
 
 
 def public_variance(

@@ -71,8 +71,7 @@ def declare(
     with `functools.wraps`. A function that merely calls a receiver declares its own.
 
     Args:
-        blind: It is never given the true noise variance, channel or symbols, even if it has
-            an optional `noise_var`.
+        blind: An optional `noise_var` is left at its default, and not given the true value.
         waveform: It is sent this waveform, whatever the link's.
         bias: "mmse" if its symbols are shrunk as `mmse`'s are, which is then undone. The σ² is
             the one that it is given, or else its attribute `noise_var`.

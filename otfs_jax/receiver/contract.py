@@ -26,7 +26,6 @@ from otfs_jax.waveform.layout import NoPilot, Pilot
 
 _IF_NAMED = ("frame", "qam", "pilot", "noise_var")
 _IF_REQUIRED = ("channel", "sent", "code")
-_TRUTH = ("channel", "noise_var", "sent")
 _VARIADIC = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
 _LACKING = {
     "channel": "the channel, which is not known here. Give it a pilot to estimate from",
@@ -114,17 +113,12 @@ class Contract:
         traits = getattr(next(marked, None), ATTRIBUTE, Traits())
         if bound.get("unbiased"):  # The option of `ofdm_mmse`.
             traits = replace(traits, bias=None)
-        if traits.blind and (seen := [name for name in required if name in _TRUTH]):
-            raise ValueError(
-                f"The receiver is declared blind, but requires {seen[0]}. Give that "
-                "argument a default, or leave out blind=True."
-            )
         return Contract(layers, traits, required, optional, bound)
 
     @property
     def given(self) -> tuple[str, ...]:
         """The arguments that it is given after the grid, where they are known."""
-        hidden = _TRUTH if self.traits.blind else ()
+        hidden = ("noise_var",) if self.traits.blind else ()
         named = (n for n in self.optional if n in _IF_NAMED and n not in hidden)
         return *self.required, *named
 

@@ -12,7 +12,12 @@ from jaxtyping import Array, Complex, Float, Int
 
 from otfs_jax.channel.taps import AnyChannel, time_blocks
 from otfs_jax.equalization.baselines import matched_filter_bound
-from otfs_jax.equalization.detection import Detection, expected_errors, public_variance
+from otfs_jax.equalization.detection import (
+    Detection,
+    cell_variances,
+    expected_errors,
+    public_variance,
+)
 from otfs_jax.equalization.solving import mmse_shares, zf_noise_gains
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.receiver.contract import Contract, Known
@@ -100,6 +105,9 @@ class Output:
                 public_variance(var, pilot.frame),
                 demapped if llrs is None else llrs,
             )
+        var = cell_variances(found)
+        var = jnp.broadcast_to(var, (*pilot.shape[:-2], *var.shape[-2:]))
+        found = replace(found, noise_var=public_variance(var, pilot.frame))
         if found.predicted_ber is not None and not self.contract.needs_removal(pilot):
             return found
         # It did not know which cells carry no data.

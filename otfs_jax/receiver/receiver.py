@@ -28,7 +28,7 @@ from otfs_jax.receiver.contract import Contract
 from otfs_jax.receiver.stages import receive_frame
 from otfs_jax.receiver.tuning import Tuning, untrained
 from otfs_jax.waveform.antennas import antenna_axes, antenna_count, check_shared_noise
-from otfs_jax.waveform.coded import check_code
+from otfs_jax.waveform.coded import check_code, settled_code
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.layout import Pilot
@@ -82,6 +82,16 @@ def _require_told_nothing(max_doppler: float | None, estimator: object) -> None:
             f"The estimator is a {type(estimator).__name__}, but several antennas need a "
             "SpectrumEstimator. Leave it out, or give your own estimate to detect."
         )
+
+
+def _detectors_code(
+    detector: Contract, pilot: Pilot, qam: Constellation, code: LDPC | None
+) -> LDPC | None:
+    """Check a detector against the receiver's other parts, and settle the code of both."""
+    detector.check(pilot, qam, "the Receiver")
+    code = settled_code(code, detector.own("code", LDPC), qam, pilot)
+    detector.require("channel", "noise_var", *["code"] * (code is not None))
+    return code
 
 
 def _as_pytree(part: Any) -> Any:
@@ -179,6 +189,8 @@ class Receiver(Jittable):
             _require_told_nothing(max_doppler, estimator)
             pilot = pilot.for_senders(pilot.num_senders)
         self.pilot = pilot
+        if detector is not None:
+            code = _detectors_code(Contract.of(detector), pilot, qam, code)
         if code is not None:
             check_code(code, qam, pilot)
         self.code = code
@@ -201,15 +213,11 @@ class Receiver(Jittable):
                 estimator = LMMSEEstimator(self.max_delay, self.max_doppler)
         self.estimator = _as_pytree(estimator)
         check_denoiser(denoiser)
-        if detector is not None:
-            contract = Contract.of(detector)
-            contract.check(pilot, qam, "the Receiver")
-            contract.require("channel", "noise_var", *["code"] * (code is not None))
-            if denoiser is not None and not self.rounds:
-                raise ValueError(
-                    "With a detector and no rounds, the denoiser would never run. Give it "
-                    "to the detector, as in partial(detect, denoiser=...)."
-                )
+        if detector is not None and denoiser is not None and not self.rounds:
+            raise ValueError(
+                "With a detector and no rounds, the denoiser would never run. Give it to "
+                "the detector, as in partial(detect, denoiser=...)."
+            )
         self.denoiser = _as_pytree(denoiser)
         self.detector = _as_pytree(detector)
         steps = self.rounds + self.iterations

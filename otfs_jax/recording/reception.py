@@ -11,7 +11,8 @@ from otfs_jax.channel.taps import AnyChannel, Channel, MimoChannel
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.recording.clues import Clues
-from otfs_jax.recording.methods import Method, apply_method
+from otfs_jax.recording.methods import Method
+from otfs_jax.recording.outcome import apply_method
 from otfs_jax.recording.places import Place
 
 UNDECODED = 0.15

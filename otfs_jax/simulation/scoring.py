@@ -137,8 +137,15 @@ def fingerprints(schemes: dict[str, Scheme], link: Link) -> dict[str, str]:
 
     noise_var = np.ones((), np.finfo(link.precision).dtype)
     key = jax.eval_shape(jax.random.key, 0)
+
+    def identity(scheme: Scheme) -> str:
+        traits = scheme.contract.traits
+        declared = filter(None, (traits.waveform, traits.bias, traits.variance))
+        computed = fingerprint(partial(run, scheme), key, noise_var)
+        return " ".join([computed, *map(str, declared)])
+
     return {
-        f"receiver {name}": fingerprint(partial(run, scheme), key, noise_var)
+        f"receiver {name}": identity(scheme)
         for name, scheme in schemes.items()
         if not _is_described(scheme)
     }

@@ -64,6 +64,8 @@ def test_the_layout_and_the_noise_are_given_if_named_and_the_rest_if_required():
     assert given(oj.Scheme(everything, code=code)) == layout | {"noise_var"}
     assert given(oj.Scheme(oj.declare(blind=True)(everything))) == layout
     assert given(oj.Scheme(everything)) == layout | {"noise_var"}  # It was not marked.
+    insists = oj.declare(blind=True)(lambda y, noise_var: locals())
+    assert given(oj.Scheme(insists)) == {"noise_var"}
     needy = oj.Scheme(lambda y, channel, sent, code: locals(), code=code)
     assert given(needy) == {"channel", "sent", "code"}
     bound = oj.Scheme(partial(everything, noise_var=7))
@@ -158,7 +160,6 @@ BLIND = oj.Receiver(FRAME, LINK.qam, PILOT)
         ),
         (oj.Scheme(BLIND, ofdm=True), "The receiver is for Frame"),
         (partial(oj.detect, qam=oj.QAM(4)), "is for QAM.order=4"),
-        (oj.declare(blind=True)(oj.mmse), "blind, but requires channel"),
         (oj.declare(bias="mmse")(lambda y: y), "declares a bias"),
         (oj.TunedMMSE, "an instance"),
         (lambda y: y.T, r"\(8, 16\).*symbols \(16, 8\).*LLRs \(16, 8, 4\)"),

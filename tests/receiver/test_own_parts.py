@@ -103,6 +103,16 @@ def test_parts_that_cannot_work_are_refused(parts, message):
         oj.Receiver(FRAME, QAM, EMBEDDED, **parts)
 
 
+def test_a_detectors_own_code_is_the_receivers():
+    code = oj.frame_code(0.5, QAM, EMBEDDED)
+    make = partial(
+        oj.Receiver, FRAME, QAM, EMBEDDED, detector=partial(oj.detect, code=code)
+    )
+    assert make().code == code
+    with pytest.raises(ValueError, match="Use the receiver's"):
+        make(code=oj.frame_code(0.3, QAM, EMBEDDED))
+
+
 class Phases(oj.Pilot):
     """Superimposed, with a phase for each cell."""
 
