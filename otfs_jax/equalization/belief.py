@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from otfs_jax.checks import as_complex, cell_variance
 from otfs_jax.linalg.planar import scale
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import waveform_of
@@ -41,11 +42,10 @@ class Belief(NamedTuple):
 
 @jax.jit
 def _damped(old: Belief, new: Belief, damping: ArrayLike) -> Belief:
-    share = jnp.asarray(damping, new.mean.real.dtype)
-    return Belief(
-        old.mean + scale(share, new.mean - old.mean),
-        (1 - share) * old.var + share * new.var,
-    )
+    step = as_complex(new.mean - old.mean)
+    share = jnp.asarray(damping, step.real.dtype)
+    before, after = (cell_variance("var", each.var, step.shape) for each in (old, new))
+    return Belief(old.mean + scale(share, step), (1 - share) * before + share * after)
 
 
 def unknown_rows(pilot: Pilot) -> np.ndarray:

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Complex
 from otfs_jax.channel.taps import AnyChannel, time_blocks
 from otfs_jax.checks import as_complex, batch_shape
 from otfs_jax.equalization.linear import check_channel, grid_rank
+from otfs_jax.equalization.traits import Jittable
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.waveform.antennas import check_antennas
@@ -15,7 +16,7 @@ from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.modem import to_blocks, to_grid
 
 
-class ChannelOperator(eqx.Module):
+class ChannelOperator(Jittable):
     """H, from the sent grid to the received one, with no matrix.
 
     `H(x)` is `demodulate(apply_channel(channel, modulate(x, frame)), frame)`. It and its

@@ -34,11 +34,13 @@ from otfs_jax.waveform.modem import to_blocks
 _TOLERANCE = 2e-4  # It is a bound, and leaves an error below 1e-4.
 
 
-def _checked_belief(name: str, belief: Any, mean: Array) -> Belief:
-    """`belief` with this `mean`, and a variance of at least its rank that fits it."""
+def _checked_belief(
+    name: str, belief: Any, mean: Array, shape: tuple[int, ...]
+) -> Belief:
+    """`belief` with this `mean`, and a variance that fits grids of `shape`."""
     var = as_noise_var(belief.var, mean.dtype, f"{name}.var")
-    var = cell_variance(f"{name}.var", var, mean.shape)
-    batch_shape(**{f"{name}.mean": mean.shape, f"{name}.var": var.shape})
+    var = cell_variance(f"{name}.var", var, shape)
+    batch_shape(**{f"{name}.mean": shape, f"{name}.var": var.shape})
     return Belief(mean, var)
 
 
@@ -134,9 +136,14 @@ def linear_step(
         mean = jnp.broadcast_to(mean, (*channel.send_axes, *frame.shape))
     check_antennas("belief.mean", mean.shape, channel.send_axes, frame.shape, "send")
     frame.check_grid("belief.mean", mean.shape)
-    belief = _checked_belief("belief", belief, mean)
     rank = grid_rank(channel)
-    batch_shape(y=grid.shape[:-rank], belief=mean.shape[:-rank])
+    batch = batch_shape(
+        y=grid.shape[:-rank],
+        channel=channel.batch_shape,
+        noise_var=variance.shape,
+        belief=mean.shape[:-rank],
+    )
+    belief = _checked_belief("belief", belief, mean, (*batch, *mean.shape[-rank:]))
     if tolerance is not None:
         tolerance = real_number("tolerance", tolerance, positive=True)
     elif grid.dtype == jnp.complex64:
@@ -208,7 +215,7 @@ def symbol_step(
         raise ValueError(
             f"estimate.mean has shape {mean.shape}. Give grids [..., M, N]."
         )
-    estimate = _checked_belief("estimate", estimate, mean)
+    estimate = _checked_belief("estimate", estimate, mean, mean.shape)
     rank = 2 if pilot is None else len(pilot.shape)
     llrs = checked_prior(prior, mean.shape[-rank:], qam, mean.shape[:-rank], mean)
     one = Bound(_symbol_step, qam=qam, denoiser=denoiser, pilot=pilot)

@@ -6,6 +6,7 @@ from functools import wraps
 from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
 
 from otfs_jax.checks import one_of
 from otfs_jax.waveform.chirps import AFDM
@@ -43,9 +44,31 @@ class Traits:
 
     def __call__(self, receiver: Declared) -> Declared:
         """Mark a class. Anything else is wrapped, so that its other users see no change."""
-        marked: Any = receiver if isinstance(receiver, type) else _wrapped(receiver)
-        setattr(marked, ATTRIBUTE, self)
+        marked: Any = receiver
+        if not jax.tree_util.all_leaves([receiver]):
+            marked = _DeclaredModel(receiver, self)
+        else:
+            marked = receiver if isinstance(receiver, type) else _wrapped(receiver)
+            setattr(marked, ATTRIBUTE, self)
         return marked
+
+
+class _DeclaredModel(eqx.Module):
+    """A model with `Traits`, whose weights can still be trained and saved."""
+
+    model: Callable[..., Any]
+    traits: Traits = eqx.field(static=True)
+
+    @property
+    def _otfs_jax_traits(self) -> Traits:
+        return self.traits
+
+    @property
+    def __wrapped__(self) -> Callable[..., Any]:
+        return self.model
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.model(*args, **kwargs)
 
 
 class Jittable(eqx.Module):
@@ -65,7 +88,7 @@ def declare(
     bias: str | None = None,
     variance: str | None = None,
 ) -> Callable[[Declared], Declared]:
-    """A decorator for a function or a class, which says how it is to be run as a receiver.
+    """A decorator for a function, a class or a model, which says how it is to be run as a receiver.
 
     What it says survives `jax.jit`, `equinox.filter_jit`, `partial` and any wrapper made
     with `functools.wraps`. A function that merely calls a receiver declares its own.

@@ -6,23 +6,24 @@ Simulations, losses, recordings and `Receiver(detector=...)` all call a receiver
 
 import inspect
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from otfs_jax.channel.taps import AnyChannel
-from otfs_jax.checks import one_of
+from otfs_jax.checks import is_traced, one_of
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.equalization.operator import ChannelOperator
 from otfs_jax.equalization.traits import ATTRIBUTE, Traits
 from otfs_jax.linalg.planar import scale
+from otfs_jax.receiver.wrappers import arguments_of, holds_a_pilot, layers_of
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame, waveform_name
-from otfs_jax.waveform.layout import NoPilot, Pilot
+from otfs_jax.waveform.layout import NoPilot, Pilot, is_same_pilot
 
 _IF_NAMED = ("frame", "qam", "pilot", "noise_var")
 _IF_REQUIRED = ("channel", "sent", "code")
@@ -51,24 +52,6 @@ class Known:
         return self.pilot.frame
 
 
-def is_partial(layer: Any) -> bool:
-    """Whether it is a `partial` of functools, JAX or Equinox."""
-    return all(hasattr(layer, name) for name in ("func", "args", "keywords"))
-
-
-def _layers(receiver: Any) -> Iterator[Any]:
-    """`receiver`, and all that it wraps, from the outside in."""
-    while receiver is not None:
-        yield receiver
-        is_call = getattr(receiver, "__name__", None) == "__call__"
-        if is_partial(receiver):
-            receiver = receiver.func
-        elif is_call and hasattr(receiver, "__self__"):
-            receiver = receiver.__self__
-        else:
-            receiver = getattr(receiver, "__wrapped__", None)
-
-
 @dataclass(frozen=True)
 class Contract:
     """What a receiver asks for and declares, read through any `jit` and `partial`.
@@ -93,14 +76,8 @@ class Contract:
                 f"The receiver is {receiver!r:.80}. Give a function of the received grid, "
                 "or an instance of a class that can be called with one."
             )
-        layers = tuple(_layers(receiver))
-        partials = list(filter(is_partial, reversed(layers)))
-        signature = inspect.signature(layers[-1])
-        leading = [value for each in partials for value in each.args]
-        bound = dict(signature.bind_partial(*leading).arguments)
-        for each in partials:
-            bound |= each.keywords
-        free = [p for p in signature.parameters.values() if p.name not in bound]
+        layers = tuple(layers_of(receiver))
+        free, bound = arguments_of(layers)
         if not free:
             raise ValueError("The receiver has no argument left for the received grid.")
         others = [p for p in free[1:] if p.kind not in _VARIADIC]
@@ -138,21 +115,6 @@ class Contract:
             return self.bound.get("noise_var")
         return getattr(self.layers[-1], "noise_var", None)
 
-    @property
-    def hides_a_pilot(self) -> bool:
-        """Whether it reaches a pilot by another way than `pilot`, such as a closure."""
-        inner = self.layers[-1]
-        state = getattr(getattr(inner, "__self__", inner), "__dict__", {})
-        held = [*self.bound.values(), *state.values()]
-        with suppress(TypeError, ValueError):  # It is no function, or a cell is empty.
-            reached = inspect.getclosurevars(inner)
-            held += [*reached.nonlocals.values(), *reached.globals.values()]
-        parts = [
-            x for each in held if not inspect.ismodule(each) for x in _layers(each)
-        ]
-        pilots = *parts, *(getattr(each, "pilot", None) for each in parts)
-        return any(isinstance(p, Pilot) and not isinstance(p, NoPilot) for p in pilots)
-
     def needs_removal(self, pilot: Pilot) -> bool:
         """Whether `pilot` must be taken out of the grid before the receiver sees it.
 
@@ -163,7 +125,7 @@ class Contract:
         takes_pilot = "pilot" in self.given or self.own("pilot", Pilot) is not None
         if isinstance(pilot, NoPilot) or takes_pilot or not has_channel:
             return False
-        if not self.hides_a_pilot:
+        if not holds_a_pilot(self.layers[0]):
             return True
         warnings.warn(
             "The receiver holds a pilot, so it gets the grid with the pilot still in it. "
@@ -189,6 +151,19 @@ class Contract:
                 f"The receiver is for the waveform {declared!r}, but {user} has {sent!r}. "
                 "Use one for both."
             )
+
+    def warn_of_another_pilot(self, sent: Pilot) -> None:
+        """Warn if its own pilot is not the one that is `sent`. An experiment may mean that."""
+        own = self.own("pilot", Pilot)
+        if own is None or own is sent or is_traced((own, sent)):
+            return
+        with jax.ensure_compile_time_eval():
+            if not is_same_pilot(own, sent):
+                warnings.warn(
+                    f"The receiver has a {type(own).__name__} of its own, which is not the "
+                    "pilot that is sent. Unless you mean that, give only one.",
+                    stacklevel=1,
+                )
 
     def _fits(self, own: Any, wanted: Any) -> bool:
         if isinstance(own, Frame) and self.traits.waveform is not None:

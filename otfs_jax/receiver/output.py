@@ -26,6 +26,7 @@ from otfs_jax.waveform.frame import waveform_of
 from otfs_jax.waveform.qam import QAM
 
 _FITTING_STEPS = 8
+_HARD_LLR = 4.0  # For whole zeros and ones: about 2% wrong, which a decoder can mend.
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class Output:
         bits = (*cells, self.known.qam.bits_per_symbol)
         array = found.llrs if isinstance(found, Detection) else found
         shape = getattr(array, "shape", None)
-        if shape == bits and jnp.issubdtype(array.dtype, jnp.floating):
+        if shape == bits and not jnp.iscomplexobj(array):
             return
         if shape == cells and array is found:
             return
@@ -57,7 +58,7 @@ class Output:
             what = f"{'LLRs' if array is not found else array.dtype} of shape {shape}"
         raise ValueError(
             f"The receiver's output is {what}. For one frame, return symbols {cells}, "
-            f"floating-point LLRs {bits}, or a Detection of those shapes."
+            f"real LLRs {bits}, or a Detection of those shapes."
         )
 
     @property
@@ -65,8 +66,14 @@ class Output:
         """The LLRs that it returned, or None if it returned symbols."""
         if isinstance(self.found, Detection):
             return self.found.llrs
-        is_symbols = self.found.shape == self.known.pilot.shape
-        return None if is_symbols else jnp.asarray(self.found)
+        found = jnp.asarray(self.found)
+        if found.shape == self.known.pilot.shape:
+            return None
+        if jnp.issubdtype(found.dtype, jnp.floating):
+            return found
+        values = found.astype(jnp.float32)
+        is_bits = ((values == 0) | (values == 1)).all()
+        return jnp.where(is_bits, _HARD_LLR * (2 * values - 1), values)
 
     def bits(self) -> Int[Array, "... M N k"]:
         """Hard decisions. A declared bias, which matters beyond 4-QAM, is undone."""

@@ -89,6 +89,7 @@ def _detectors_code(
 ) -> LDPC | None:
     """Check a detector against the receiver's other parts, and settle the code of both."""
     detector.check(pilot, qam, "the Receiver")
+    detector.warn_of_another_pilot(pilot)
     code = settled_code(code, detector.own("code", LDPC), qam, pilot)
     detector.require("channel", "noise_var", *["code"] * (code is not None))
     return code

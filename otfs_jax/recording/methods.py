@@ -67,7 +67,7 @@ def _as_callable(receiver: AnyReceiver, code: LDPC | None) -> Callable[..., Any]
     if isinstance(receiver, str):
         return _named(receiver, code)
     contract = Contract.of(receiver)
-    if isinstance(contract.layers[-1], TunedMMSE):  # It is "mmse" with a σ² of its own.
+    if type(contract.layers[-1]) is TunedMMSE:  # It is "mmse" with a σ² of its own.
         return Partial(_named("mmse", None), noise_var=contract.own_noise_var)
     return receiver
 

@@ -1,7 +1,6 @@
 """A receiver in a simulation: what is sent to it, and what it is allowed to see."""
 
 import copy
-import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -14,6 +13,7 @@ from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.equalization.traits import Traits
 from otfs_jax.linalg.planar import power
 from otfs_jax.receiver.contract import Contract, Known
+from otfs_jax.receiver.wrappers import arguments_of, holds_a_pilot
 from otfs_jax.simulation.link import Draw, Link
 from otfs_jax.waveform.chirps import AFDM
 from otfs_jax.waveform.coded import Coding, settled_code
@@ -92,7 +92,9 @@ class Scheme(eqx.Module):
     def coded(self, code: Coding | None, link: Link) -> "Scheme":
         """This scheme, checked, and with its `code` as `frame_code` makes it, or its own."""
         contract = self.contract
-        if self.pilot is None and contract.own("pilot", Pilot) is None:
+        if self.pilot is not None:
+            contract.warn_of_another_pilot(self.pilot)
+        elif contract.own("pilot", Pilot) is None:
             _refuse_lost_pilot(contract)
         own = self.code or contract.own("code", LDPC)
         fitted = settled_code(code, own, link.qam, self.layout(link))
@@ -152,9 +154,10 @@ class Scheme(eqx.Module):
 
 def _refuse_lost_pilot(contract: Contract) -> None:
     """Refuse a wrapper that hides which pilot its receiver expects, since none would be sent."""
-    first = next(iter(inspect.signature(contract.layers[-1]).parameters.values()))
+    first = arguments_of(contract.layers)[0][0]
     is_opaque = first.kind == first.VAR_POSITIONAL and not contract.given
-    if is_opaque or ("channel" not in contract.required and contract.hides_a_pilot):
+    has_channel = "channel" in contract.required or "channel" in contract.bound
+    if is_opaque or (not has_channel and holds_a_pilot(contract.layers[0])):
         raise ValueError(
             "The receiver takes no channel and has no `pilot` of its own, so it would be sent "
             "none. Give Scheme(receiver, pilot), or if it wraps another, use functools.wraps."

@@ -267,6 +267,17 @@ def test_a_bad_denoiser_is_told_what_is_wanted(antennas, denoiser, message):
         oj.detect(y, channel, frame, 0.1, QAM, denoiser=denoiser)
 
 
+def test_a_beliefs_variance_for_each_frame_stays_with_its_frame():
+    given, _ = simulated("cp", "otfs", None)  # As many frames as Doppler bins.
+    var = np.linspace(0.1, 1, 8, dtype=np.float32)
+    short, whole = oj.Belief(0, var), oj.Belief(0, var[:, None, None])
+    estimate = oj.linear_step(*given, whole)
+    assert eqx.tree_equal(oj.linear_step(*given, short), estimate)
+    expected = (whole.var + estimate.var) / 2
+    for mixed in short.damped(estimate, 0.5), estimate.damped(short, 0.5):
+        np.testing.assert_allclose(mixed.var, expected, rtol=1e-6)
+
+
 def test_a_bad_belief_is_named():
     frame, channel, _, mean, y = dense_case("cp", "otfs", (3, 2))
     step = partial(oj.linear_step, y, channel, frame, 0.1)

@@ -163,13 +163,70 @@ BLIND = oj.Receiver(FRAME, LINK.qam, PILOT)
         (oj.declare(bias="mmse")(lambda y: y), "declares a bias"),
         (oj.TunedMMSE, "an instance"),
         (lambda y: y.T, r"\(8, 16\).*symbols \(16, 8\).*LLRs \(16, 8, 4\)"),
-        (lambda y, qam: qam.decide(y), "int32.*floating-point LLRs"),
+        (lambda y, own=BLIND: own(y), r"Scheme\(receiver, pilot\)"),
         (lambda y: (y, y), "output is a tuple"),
     ],
 )
 def test_what_would_give_a_wrong_curve_is_refused(receiver, message):
     with pytest.raises(ValueError, match=message):
         errors([receiver])
+
+
+SETTINGS = {"pilots": [PILOT]}
+
+
+def a_helper():
+    return PILOT
+
+
+class ReadsAGlobal:
+    def __call__(self, y, channel):
+        return y, PILOT
+
+
+@pytest.mark.parametrize(
+    "receiver",
+    [
+        lambda y, channel, own=PILOT: (y, own),
+        lambda y, channel: (y, SETTINGS["pilots"]),
+        lambda y, channel: (y, a_helper()),
+        lambda y, channel: (y, lambda: PILOT),
+        ReadsAGlobal(),
+    ],
+)
+def test_a_receiver_that_reaches_the_pilot_in_any_way_still_gets_it(receiver):
+    with pytest.warns(UserWarning, match="holds a pilot"):
+        seen, _ = oj.Scheme(receiver, PILOT)(DRAW.noise, LINK, DRAW, jnp.float32(0.1))
+    assert seen is DRAW.noise
+
+
+def test_a_pilot_other_than_the_receivers_own_is_warned_of():
+    with pytest.warns(UserWarning, match="not the pilot that is sent"):
+        oj.Scheme(BLIND, oj.SuperimposedPilot(FRAME, 0.05)).coded(None, LINK)
+
+
+def test_a_wrapper_with_its_own_signature_is_called_by_it():
+    @wraps(everything)
+    def narrower(y, frame):
+        return locals()
+
+    assert given(oj.Scheme(narrower)) == {"frame"}
+
+
+def test_a_declared_model_keeps_its_weights():
+    model = oj.declare(waveform="ofdm", bias="mmse")(oj.TunedMMSE(FRAME, 0.1))
+    assert len(jax.tree.leaves(model)) == 1
+    assert oj.Scheme(model).contract.traits.waveform == "ofdm"
+    assert float(oj.Scheme(model).contract.own_noise_var) == pytest.approx(0.1)
+
+
+def test_hard_bits_are_scored_and_are_soft_enough_for_a_loss():
+    def genie(y, sent, qam):
+        return qam.decide(sent)
+
+    assert errors([genie]) == [0]
+    loss = oj.link_loss(LINK, 10)(genie, jax.random.key(0))
+    assert float(loss) == pytest.approx(np.log1p(np.exp(-4)), rel=1e-4)
 
 
 def test_the_losses_take_symbols_llrs_or_a_detection():
