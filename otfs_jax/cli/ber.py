@@ -12,16 +12,14 @@ from otfs_jax.cli.folder import RunFiles, run_in_folder
 from otfs_jax.cli.schemes import chosen_schemes
 from otfs_jax.receiver import catalog
 
-_RECEIVERS = "\n\n".join(
-    [
-        *(
-            f"{group}: {', '.join(catalog.names_in(group))}."
-            for group in (catalog.TRUE_CHANNEL, catalog.BLIND, catalog.BOUNDED)
-        ),
-        "Also those of --estimator. With a code the decoder follows any of them, and "
-        f"there are also: {', '.join(catalog.names_in(catalog.CODED))}.",
-        "Your own is package.module:name. A waveform may come first, as in afdm:detect.",
-    ]
+_RECEIVERS = options.unbroken(
+    *(
+        f"{group}: {', '.join(catalog.names_in(group))}."
+        for group in (catalog.TRUE_CHANNEL, catalog.BLIND, catalog.BOUNDED)
+    ),
+    "Also those of --estimator. With a code the decoder follows any of them, and there "
+    f"are also: {', '.join(catalog.names_in(catalog.CODED))}.",
+    "Your own is package.module:name. A waveform may come first, as in afdm:detect.",
 )
 
 
@@ -47,7 +45,7 @@ _RECEIVERS = "\n\n".join(
 @click.option(
     "--estimator",
     type=values.Names(),
-    help=(
+    help=options.unbroken(
         "Add MMSE with an embedded pilot and these: "
         f"{', '.join(catalog.names_in(catalog.ESTIMATED))}."
     ),

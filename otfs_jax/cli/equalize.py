@@ -68,7 +68,7 @@ def _receiver(name: str, frame: "oj.Frame | None") -> Any:
     "--receiver",
     default="mmse",
     metavar="NAME|FILE",
-    help=(
+    help=options.unbroken(
         f"{', '.join(recording_names())}, a saved model, or your own package.module:name. "
         "With a code the default is detect."
     ),

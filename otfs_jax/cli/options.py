@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+import textwrap
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -58,6 +59,12 @@ def _join_waveforms(_: Any, __: Any, typed: tuple[str, ...]) -> str | None:
     """The names as one text. OTFS alone counts as unset, as it is in older runs' files."""
     names = ",".join(dict.fromkeys(",".join(typed).split(",")))
     return None if names in ("", "otfs") else names
+
+
+def unbroken(*paragraphs: str) -> str:
+    """An option's help, wrapped here since click would break names at their hyphens."""
+    lines = (textwrap.fill(text, 52, break_on_hyphens=False) for text in paragraphs)
+    return "\n\n".join(f"\b\n{text}" for text in lines)
 
 
 def _group(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
