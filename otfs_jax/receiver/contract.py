@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from otfs_jax.channel.taps import AnyChannel
@@ -179,14 +180,22 @@ class Contract:
     def prepare(self, y: Array, known: Known) -> tuple[Array, Known]:
         """The grid and the values that the receiver sees, once any pilot is removed.
 
-        For a pilot p and the data's amplitude a, they are (y − H p) / a and σ² / a².
+        For a pilot p and the data's amplitude a, they are (y − H p) / a and σ² / a². A
+        receiver that takes `qam` would force a guard's zeros onto its points, and spread that
+        error. So it gets those cells filled with points, as if they had carried data.
         """
         pilot = known.pilot
         if not self.needs_removal(pilot) or known.channel is None:
             return y, known
         grid = pilot.grid(y.dtype).reshape(pilot.shape)
-        echoes = ChannelOperator(known.channel, pilot.frame)(grid)
         amplitude = jnp.asarray(pilot.data_amplitude, y.real.dtype)
+        if "qam" in (*self.given, *self.bound) and not pilot.data_mask.all():
+            bits = (*pilot.shape, known.qam.bits_per_symbol)
+            points = known.qam.map(
+                np.random.default_rng(0).integers(2, size=bits), y.dtype
+            )
+            grid -= jnp.where(pilot.data_mask, 0, scale(amplitude, points))
+        echoes = ChannelOperator(known.channel, pilot.frame)(grid)
         if known.noise_var is not None:
             known = replace(known, noise_var=known.noise_var / amplitude**2)
         return scale(1 / amplitude, y - jnp.broadcast_to(echoes, y.shape)), known

@@ -6,6 +6,9 @@ from contextlib import suppress
 from types import CodeType
 from typing import Any
 
+import equinox as eqx
+import jax
+
 from otfs_jax.waveform.layout import NoPilot, Pilot
 
 _LIBRARIES = (
@@ -37,6 +40,13 @@ def layers_of(receiver: Any) -> Iterator[Any]:
             receiver = receiver.__self__
         else:
             receiver = getattr(receiver, "__wrapped__", None)
+
+
+def as_field(receiver: Any) -> Any:
+    """`receiver` as a module may hold it. Equinox warns of a bare `jax.jit(model)`."""
+    is_bare = jax.tree_util.all_leaves([receiver])
+    wraps_a_model = isinstance(getattr(receiver, "__wrapped__", None), eqx.Module)
+    return jax.tree_util.Partial(receiver) if is_bare and wraps_a_model else receiver
 
 
 def arguments_of(

@@ -12,6 +12,7 @@ from otfs_jax.equalization.tuned import TunedMMSE
 from otfs_jax.receiver.catalog import CATALOG, recording_names
 from otfs_jax.receiver.contract import Contract
 from otfs_jax.receiver.receiver import Receiver
+from otfs_jax.receiver.wrappers import as_field
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.layout import NoPilot, Pilot
 
@@ -33,7 +34,7 @@ class Method(eqx.Module):
     qam: Constellation
     receive_antennas: int | None = eqx.field(static=True)
     estimator: Receiver | None
-    receiver: Callable[..., Any]
+    receiver: Callable[..., Any] = eqx.field(converter=as_field)
     code: LDPC | None = eqx.field(static=True)
 
     @property

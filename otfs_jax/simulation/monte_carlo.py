@@ -1,7 +1,6 @@
 """Bit and block error rates by Monte Carlo simulation."""
 
 import time
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -139,11 +138,8 @@ def simulate_ber(
     [2560, 2560]
     """
     link = Link() if link is None else link
-    with warnings.catch_warnings():
-        # Equinox warns that `jax.jit(model)` hides weights from training. None is done here.
-        warnings.filterwarnings("ignore", r"\s*Possibly assigning a JAX-transformed")
-        given = _as_schemes(receivers, link, code)
-        schemes = {name: scheme.for_decoder() for name, scheme in given.items()}
+    given = _as_schemes(receivers, link, code)
+    schemes = {name: scheme.for_decoder() for name, scheme in given.items()}
     snrs = np.ravel(snr_db).astype(float)
     if not snrs.size or not (np.abs(snrs) <= 200).all():
         raise ValueError(

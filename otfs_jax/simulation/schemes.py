@@ -13,7 +13,7 @@ from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.equalization.traits import Traits
 from otfs_jax.linalg.planar import power
 from otfs_jax.receiver.contract import Contract, Known
-from otfs_jax.receiver.wrappers import arguments_of, holds_a_pilot
+from otfs_jax.receiver.wrappers import arguments_of, as_field, holds_a_pilot
 from otfs_jax.simulation.link import Draw, Link
 from otfs_jax.waveform.chirps import AFDM
 from otfs_jax.waveform.coded import Coding, settled_code
@@ -46,7 +46,7 @@ class Scheme(eqx.Module):
             one that the receiver declares.
     """
 
-    receiver: Callable[..., Any]
+    receiver: Callable[..., Any] = eqx.field(converter=as_field)
     pilot: Pilot | None = None
     ofdm: bool = eqx.field(static=True, default=False)
     linear: bool = eqx.field(static=True, default=False)

@@ -141,6 +141,16 @@ def test_a_pilot_is_removed_once_whichever_way_the_receiver_has_it():
     assert 0 < told < 500 and others == pytest.approx([told] * 3, abs=2)
 
 
+def test_a_receiver_that_decides_sees_points_in_place_of_a_guard():
+    pilot = oj.EmbeddedPilot(FRAME, 2)
+    given = LINK.receive(DRAW, 0.0, pilot), LINK, DRAW, jnp.float32(0)
+    linear = oj.Scheme(oj.zf, pilot)(*given)
+    np.testing.assert_allclose(linear, DRAW.symbols * pilot.data_mask, atol=1e-2)
+    filled = oj.Scheme(lambda y, channel, qam: oj.zf(y, channel, FRAME), pilot)(*given)
+    np.testing.assert_allclose(filled, LINK.qam.nearest(filled), atol=1e-2)
+    np.testing.assert_allclose(filled * pilot.data_mask, linear, atol=1e-2)
+
+
 def test_a_receiver_with_no_channel_is_not_helped_by_the_true_one():
     y = LINK.receive(DRAW, 0.1, PILOT)
     assert oj.Scheme(lambda y: y, PILOT)(y, LINK, DRAW, jnp.float32(0.1)) is y
