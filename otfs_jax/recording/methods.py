@@ -34,7 +34,7 @@ class Method(eqx.Module):
     qam: Constellation
     receive_antennas: int | None = eqx.field(static=True)
     estimator: Receiver | None
-    receiver: Callable[..., Any] = eqx.field(converter=as_field)
+    receiver: Callable[..., Any]
     code: LDPC | None = eqx.field(static=True)
 
     @property
@@ -70,7 +70,7 @@ def _as_callable(receiver: AnyReceiver, code: LDPC | None) -> Callable[..., Any]
     contract = Contract.of(receiver)
     if type(contract.layers[-1]) is TunedMMSE:  # It is "mmse" with a σ² of its own.
         return Partial(_named("mmse", None), noise_var=contract.own_noise_var)
-    return receiver
+    return as_field(receiver)
 
 
 def choose_method(

@@ -19,6 +19,7 @@ from otfs_jax.parallel.hosts import check_hosts_agree, least_of_hosts
 from otfs_jax.parallel.pieces import even_size
 from otfs_jax.progress import Bar
 from otfs_jax.receiver.catalog import GENERAL_RECEIVERS, PAPERS_RECEIVERS
+from otfs_jax.receiver.wrappers import as_field
 from otfs_jax.simulation.checkpoint import Counts, load_counts, save_counts
 from otfs_jax.simulation.corrections import faults_since
 from otfs_jax.simulation.counts import BerPoint
@@ -72,7 +73,7 @@ def _as_schemes(
     def as_scheme(receiver: Any) -> Scheme:
         if isinstance(receiver, str):
             return named_scheme(receiver, link, code=code)
-        return receiver if isinstance(receiver, Scheme) else Scheme(receiver)
+        return receiver if isinstance(receiver, Scheme) else Scheme(as_field(receiver))
 
     return {name: as_scheme(each).coded(code, link) for name, each in receivers.items()}
 
