@@ -139,9 +139,8 @@ def cell_variance(name: str, var: Array, shape: tuple[int, ...]) -> Array:
     Grids do not say whether an axis counts antennas. So a variance with too few axes goes
     where it fits, and one that fits in two places is refused.
     """
-    spare = (
-        len(shape) - 2 - var.ndim
-    )  # The leading axes that one value a grid would lack.
+    # The leading axes that one value a grid would lack.
+    spare = len(shape) - 2 - var.ndim
     if var.size == 1 or spare < 0:
         return jax.lax.broadcast_to_rank(var, max(len(shape), var.ndim))
     if not spare and _broadcasts(var.shape, shape[:-2]):

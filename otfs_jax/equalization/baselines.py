@@ -14,7 +14,7 @@ from otfs_jax.channel.taps import (
     require_plain_channel,
     time_blocks,
 )
-from otfs_jax.checks import as_complex, fits_in_memory
+from otfs_jax.checks import fits_in_memory
 from otfs_jax.equalization.linear import (
     checked_inputs,
     grid_rank,
@@ -27,10 +27,9 @@ from otfs_jax.linalg.planar import power, ratio, scale
 from otfs_jax.linalg.spectrum import response, segment_means
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
-from otfs_jax.waveform.antennas import check_antennas
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame, require_otfs, waveform_of
-from otfs_jax.waveform.modem import isfft, sfft, to_blocks, to_grid
+from otfs_jax.waveform.modem import as_grid, isfft, only_sent, sfft, to_blocks, to_grid
 
 _DENSE_COPIES = 10  # Of the matrix, in a dense solve's working memory.
 
@@ -39,10 +38,6 @@ def require_plain_otfs(channel: AnyChannel, frame: Frame, user: str) -> None:
     """Refuse antennas and other waveforms, in the name of a baseline that has neither."""
     require_plain_channel(channel, user)
     require_otfs(frame, user, "zf, mmse or detect")
-
-
-def _sent(x: Array, frame: Frame) -> Array:
-    return jnp.where(lax.broadcast_to_rank(frame.sent_rows[:, None], x.ndim), x, 0)
 
 
 def _dense_solve(
@@ -110,7 +105,7 @@ def _ideal(
         if noise_var is None
         else one_tap_mmse(spectrum, gains, noise_var)
     )
-    return _sent(jnp.fft.ifft2(spectrum), frame)
+    return only_sent(jnp.fft.ifft2(spectrum), frame)
 
 
 def ideal_zf(
@@ -150,10 +145,10 @@ def _cancel(y: Array, channel: AnyChannel, frame: Frame, guess: Array) -> Array:
         found = _cancel(y[..., None, :, :], pairs, frame, guess[..., None, :, :])
         return found[..., 0, :, :]
     blocks = time_blocks(channel, frame)
-    guess = _sent(guess, frame)
+    guess = only_sent(guess, frame)
     matched = blocks.adjoint()(to_blocks(y, frame) - blocks(to_blocks(guess, frame)))
     energy = waveform_of(frame).energies(blocks)
-    return _sent(guess + scale(ratio(1.0, energy), to_grid(matched, frame)), frame)
+    return only_sent(guess + scale(ratio(1.0, energy), to_grid(matched, frame)), frame)
 
 
 @jax.jit
@@ -193,7 +188,5 @@ def matched_filter_bound(
 ) -> Complex[Array, "... M N"]:
     """Each symbol's estimate when all others are known from `sent`. No detector beats it."""
     grid, channel, _ = checked_inputs(y, channel, frame)
-    known = as_complex(sent)
-    check_antennas("sent", known.shape, channel.send_axes, frame.shape, "send")
-    frame.check_grid("sent", known.shape)
+    known = as_grid("sent", sent, frame, channel.send_axes, "send")
     return _cancel(grid, channel, frame, lax.broadcast_to_rank(known, grid.ndim))

@@ -20,6 +20,7 @@ from otfs_jax.linalg.planar import scale
 from otfs_jax.waveform.constellation import (
     Constellation,
     bit_llrs,
+    finite_logs,
     point_moments,
     with_prior,
 )
@@ -99,6 +100,5 @@ class Demapper:
                 f"The denoiser returned {found}. Return real logits of shape {wanted}: "
                 f"[{'S, ' * len(self.send_axes)}M, N, len(qam.points)], for one frame."
             )
-        # A point may be ruled out, but infinities must not meet as ∞ − ∞.
-        logits = jnp.clip(jnp.asarray(logits, var.dtype), -1e30, 1e30)
+        logits = finite_logs(jnp.asarray(logits, var.dtype))
         return with_prior(jnp.moveaxis(logits.reshape(*mean.shape, -1), -1, 0), prior)

@@ -1,8 +1,6 @@
 """The channel as a linear map between grids."""
 
 import equinox as eqx
-import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Complex
 
 from otfs_jax.channel.taps import AnyChannel, time_blocks
@@ -11,9 +9,8 @@ from otfs_jax.equalization.linear import check_channel, grid_rank
 from otfs_jax.equalization.traits import Jittable
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
-from otfs_jax.waveform.antennas import check_antennas
 from otfs_jax.waveform.frame import Frame
-from otfs_jax.waveform.modem import to_blocks, to_grid
+from otfs_jax.waveform.modem import as_grid, only_sent, to_blocks, to_grid
 
 
 class ChannelOperator(Jittable):
@@ -27,7 +24,7 @@ class ChannelOperator(Jittable):
         channel: The channel, with no delay beyond the guard. Batch axes broadcast.
         frame: The frame.
 
-    >>> import otfs_jax as oj
+    >>> import jax.numpy as jnp, otfs_jax as oj
     >>> frame = oj.Frame(16, 4, guard_length=3)
     >>> H = ChannelOperator(oj.channel_from_paths([2j], [8e-6], [300], frame), frame)
     >>> x = jnp.ones(frame.shape)
@@ -53,10 +50,8 @@ class ChannelOperator(Jittable):
         self, name: str, values: ArrayLike, axes: tuple[int, ...], is_adjoint: bool
     ) -> Array:
         channel = self.channel
-        grid = as_complex(values, channel.taps)
         side = "receive" if is_adjoint else "send"
-        check_antennas(name, grid.shape, axes, self.frame.shape, side)
-        self.frame.check_grid(name, grid.shape)
+        grid = as_complex(as_grid(name, values, self.frame, axes, side), channel.taps)
         rank = grid_rank(channel)
         batch_shape(**{name: grid.shape[:-rank]}, channel=channel.batch_shape)
         one = Bound(_product, frame=self.frame, is_adjoint=is_adjoint)
@@ -66,14 +61,12 @@ class ChannelOperator(Jittable):
 def _product(
     grid: Array, channel: AnyChannel, *, frame: Frame, is_adjoint: bool
 ) -> Array:
-    def sent(grids: Array) -> Array:
-        rows = frame.sent_rows
-        return grids if np.all(rows) else jnp.where(rows[None, :, None], grids, 0)
-
     blocks = time_blocks(channel.with_taps(channel.taps.astype(grid.dtype)), frame)
     grids = grid.reshape(-1, *frame.shape)
     if is_adjoint:
-        result = sent(to_grid(blocks.adjoint()(to_blocks(grids, frame)), frame))
+        result = only_sent(
+            to_grid(blocks.adjoint()(to_blocks(grids, frame)), frame), frame
+        )
     else:
-        result = to_grid(blocks(to_blocks(sent(grids), frame)), frame)
+        result = to_grid(blocks(to_blocks(only_sent(grids, frame), frame)), frame)
     return result if channel.send_axes else result[0]

@@ -25,11 +25,10 @@ from otfs_jax.linalg.banded import Banded
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.parallel.sharding import on_shards
-from otfs_jax.waveform.antennas import check_antennas
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame, waveform_of
 from otfs_jax.waveform.layout import Pilot
-from otfs_jax.waveform.modem import to_blocks
+from otfs_jax.waveform.modem import as_grid, to_blocks
 
 _TOLERANCE = 2e-4  # It is a bound, and leaves an error below 1e-4.
 
@@ -134,8 +133,7 @@ def linear_step(
     mean = jnp.asarray(belief.mean, grid.dtype)
     if not mean.ndim:
         mean = jnp.broadcast_to(mean, (*channel.send_axes, *frame.shape))
-    check_antennas("belief.mean", mean.shape, channel.send_axes, frame.shape, "send")
-    frame.check_grid("belief.mean", mean.shape)
+    mean = as_grid("belief.mean", mean, frame, channel.send_axes, "send")
     rank = grid_rank(channel)
     batch = batch_shape(
         y=grid.shape[:-rank],

@@ -44,7 +44,7 @@ class Traits:
 
     def __call__(self, receiver: Declared) -> Declared:
         """Mark a class. Anything else is wrapped, so that its other users see no change."""
-        marked: Any = receiver
+        marked: Any
         if not jax.tree_util.all_leaves([receiver]):
             marked = _DeclaredModel(receiver, self)
         else:

@@ -167,7 +167,7 @@ class Constellation:
         precision = 1 / jnp.maximum(variance, 1e-18)
         if prior is None:
             return symbols, precision, None
-        prior = _finite(jnp.asarray(prior, variance.dtype))
+        prior = finite_logs(jnp.asarray(prior, variance.dtype))
         self._check_last_axis("prior", prior.shape)
         rank = max(prior.ndim, symbols.ndim + 1)
         return symbols, precision, lax.broadcast_to_rank(prior, rank)
@@ -263,9 +263,9 @@ def _nearest_labels(constellation: Constellation, symbols: Array) -> Array:
     return power(symbols[None] - points).argmin(0)
 
 
-def _finite(llrs: Array) -> Array:
-    """Infinite LLRs are allowed, but must not meet as ∞ − ∞."""
-    return jnp.clip(llrs, -1e30, 1e30)
+def finite_logs(logs: Array) -> Array:
+    """Infinite LLRs and logits are allowed, but must not meet as ∞ − ∞."""
+    return jnp.clip(logs, -1e30, 1e30)
 
 
 def with_prior(
@@ -274,7 +274,7 @@ def with_prior(
     """The points' log `weights`, plus Σ ln P(its bit) under the LLRs `prior`."""
     if prior is None:
         return weights
-    prior = lax.broadcast_to_rank(_finite(prior), weights.ndim + 1)
+    prior = lax.broadcast_to_rank(finite_logs(prior), weights.ndim + 1)
     for place, bits in enumerate(binary_words(prior.shape[-1]).T):
         signs = _leading(jnp.asarray(2 * bits - 1, prior.dtype), weights.ndim - 1)
         weights += jax.nn.log_sigmoid(signs * prior[..., place])

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Complex
 
 from otfs_jax.checks import as_complex
@@ -47,12 +48,28 @@ def regrid(
     return grid if frame == other else to_grid(to_blocks(grid, frame), other)
 
 
-def as_grid(
-    name: str, grid: ArrayLike, frame: Frame, receive_axes: tuple[int, ...] = ()
+def only_sent(
+    grid: Complex[Array, "... M N"], frame: Frame
 ) -> Complex[Array, "... M N"]:
-    """Convert a user's argument to complex grids of `frame`, or say why it is not."""
+    """`grid` with zeros in the rows that the frame does not send."""
+    return jnp.where(
+        lax.broadcast_to_rank(frame.sent_rows[:, None], grid.ndim), grid, 0
+    )
+
+
+def as_grid(
+    name: str,
+    grid: ArrayLike,
+    frame: Frame,
+    axes: tuple[int, ...] = (),
+    side: str = "receive",
+) -> Complex[Array, "... M N"]:
+    """Convert a user's argument to complex grids of `frame`, or say why it is not.
+
+    `axes` are those of the antennas on that `side`, "receive" or "send".
+    """
     array = as_complex(grid)
-    check_antennas(name, array.shape, receive_axes, frame.shape, "receive")
+    check_antennas(name, array.shape, axes, frame.shape, side)
     frame.check_grid(name, array.shape)
     return array
 
