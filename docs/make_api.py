@@ -9,7 +9,7 @@ from pathlib import Path
 PACKAGE = Path(__file__).parent.parent / "otfs_jax"
 SECTIONS = (
     "waveform coding channel equalization linalg estimation receiver parallel simulation learning "
-    "recording io plotting"
+    "recording io plotting core"
 )
 INTRODUCTION = """# API
 

@@ -14,6 +14,7 @@ from .coding.decoder import Decoded as Decoded
 from .coding.ldpc import LDPC as LDPC
 from .coding.mcs import MCS as MCS
 from .coding.scrambling import scrambling_sequence as scrambling_sequence
+from .core.errors import InputError as InputError
 from .equalization.baselines import direct_mmse as direct_mmse
 from .equalization.baselines import direct_zf as direct_zf
 from .equalization.baselines import ideal_mmse as ideal_mmse
@@ -125,3 +126,5 @@ from .waveform.pilots import EmbeddedPilot as EmbeddedPilot
 from .waveform.pilots import SuperimposedPilot as SuperimposedPilot
 from .waveform.pilots import make_preamble as make_preamble
 from .waveform.qam import QAM as QAM
+
+__version__: str

@@ -6,8 +6,9 @@ from commands import ROOT, start
 import otfs_jax as oj
 
 LAYERS = [
-    {"archive", "atomic", "checks", "fingerprint", "progress", "stored"},
+    {"core"},
     {"parallel"},
+    {"storage"},
     {"linalg", "coding"},
     {"waveform"},
     {"channel"},

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex
 
-from otfs_jax.checks import one_of
+from otfs_jax.core.checks import one_of
+from otfs_jax.core.errors import InputError
 
 # TS 38.101-4, annex B.2.3: the correlation of the two outermost antennas at the terminal
 # and at the base station. It describes the downlink, so the terminal receives.
@@ -33,7 +34,7 @@ def checked_correlation(correlation: Any, antennas: tuple[int, int]) -> Correlat
         return level
     is_pair = isinstance(correlation, tuple | list) or np.ndim(correlation) == 3
     if not is_pair or len(correlation) != 2:
-        raise ValueError(
+        raise InputError(
             f"correlation is {correlation!r}. Give one of {', '.join(LEVELS)}, or two "
             "matrices: (receive, send)."
         )
@@ -45,21 +46,21 @@ def _checked_matrix(side: str, values: Any, size: int) -> Matrix:
     matrix = np.asarray(values, complex)
     name = f"The {side} correlation"
     if matrix.shape != (size, size):
-        raise ValueError(
+        raise InputError(
             f"{name} has shape {matrix.shape}, but there are {size} {side} antennas. Give "
             "two square matrices: (receive, send)."
         )
     if not np.allclose(matrix.diagonal(), 1, atol=_ROUNDED):
-        raise ValueError(
+        raise InputError(
             f"{name} has the diagonal {np.real(np.diag(matrix))}. Give ones, since each pair "
             "has unit power, and scale the drawn taps for unequal antennas."
         )
     if not np.allclose(matrix, matrix.conj().T, atol=_ROUNDED):
-        raise ValueError(
+        raise InputError(
             f"{name} is not Hermitian: {matrix.tolist()}. Give conjugates across the diagonal."
         )
     if (least := np.linalg.eigvalsh(matrix)[0]) < -_ROUNDED:
-        raise ValueError(
+        raise InputError(
             f"{name} has the eigenvalue {least:.3g}, so no antennas can have it. Give a "
             "positive semidefinite matrix."
         )

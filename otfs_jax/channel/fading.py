@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from otfs_jax.channel.paths import rays
-from otfs_jax.checks import fits_in_memory
+from otfs_jax.core.checks import fits_in_memory
 from otfs_jax.linalg.planar import mix, scale
 from otfs_jax.waveform.frame import Frame
 

@@ -19,7 +19,8 @@ from otfs_jax.channel.noise import complex_normal
 from otfs_jax.channel.paths import BULK_DELAY, DelayMode, interpolation, whole_delays
 from otfs_jax.channel.profiles import Profile
 from otfs_jax.channel.taps import AnyChannel, Channel, MimoChannel
-from otfs_jax.checks import one_of, real_number, whole_number
+from otfs_jax.core.checks import one_of, real_number, whole_number
+from otfs_jax.core.errors import InputError
 from otfs_jax.linalg.planar import phasor
 from otfs_jax.waveform.antennas import antenna_count
 from otfs_jax.waveform.frame import Frame
@@ -76,7 +77,7 @@ class ChannelModel:
         if self.correlation is None:
             return
         if not any(counts):
-            raise ValueError(
+            raise InputError(
                 f"correlation is {self.correlation!r}, but there is one antenna at each "
                 "end. Give receive_antennas or send_antennas."
             )
@@ -103,7 +104,7 @@ class ChannelModel:
         """The taps' delays, each path's delay, and its rms amplitude on each tap."""
         lags = np.array(self._profile.delays) * frame.sample_rate
         if lags.max() >= frame.num_samples:
-            raise ValueError(
+            raise InputError(
                 f"The profile has a delay of {max(self._profile.delays):g} s, which is "
                 "longer than the frame. Give delays and delay spreads in seconds."
             )
@@ -148,7 +149,7 @@ class ChannelModel:
         shape = tuple(np.ravel(batch).astype(int).tolist())
         period = frame.num_samples + whole_number("gap", gap, 0)
         if gap and not consecutive:
-            raise ValueError(
+            raise InputError(
                 f"gap is {gap}, but the frames are independent. Pass consecutive=True."
             )
         if not (consecutive and shape):

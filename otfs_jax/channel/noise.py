@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex
 
-from otfs_jax.checks import as_complex, as_noise_var, batch_shape, frame_values
+from otfs_jax.core.checks import as_complex, as_noise_var, batch_shape, frame_values
 from otfs_jax.linalg.planar import scale
 
 

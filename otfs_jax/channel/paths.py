@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from otfs_jax.channel.taps import Channel, MimoChannel
-from otfs_jax.checks import (
+from otfs_jax.core.checks import (
     as_complex,
     batch_shape,
     is_traced,
@@ -17,6 +17,7 @@ from otfs_jax.checks import (
     real_number,
     whole_number,
 )
+from otfs_jax.core.errors import InputError
 from otfs_jax.linalg.planar import phasor
 from otfs_jax.waveform.frame import Frame
 
@@ -122,13 +123,13 @@ def channel_from_paths(
         shapes = ", ".join(
             f"{name} has shape {array.shape}" for name, array in arrays.items()
         )
-        raise ValueError(f"{shapes}. Give each path one of each, along the last axis.")
+        raise InputError(f"{shapes}. Give each path one of each, along the last axis.")
     batch_shape(**{name: array.shape[:-1] for name, array in arrays.items()})
     lags = arrays["delays"] * frame.sample_rate
     if isinstance(lags, np.ndarray):
         _check_lags(lags, frame, max_delay)
     elif delay_mode != "fractional" or max_delay is None:
-        raise ValueError(
+        raise InputError(
             "delays is traced, so it cannot set the number of taps. Pass "
             'delay_mode="fractional" and max_delay, its bound in samples.'
         )
@@ -186,7 +187,7 @@ def mimo_channel_from_paths(
 
     gains = as_array(gains)
     if gains.ndim < 3:
-        raise ValueError(
+        raise InputError(
             f"gains has shape {gains.shape}. Give [..., R, S, paths]: receive antenna, "
             "sending antenna, path."
         )
@@ -195,7 +196,7 @@ def mimo_channel_from_paths(
         array = as_array(value)
         has_pairs = array.shape[-3:-1] == gains.shape[-3:-1] != (1, 1)
         if has_pairs and gains.ndim - 2 < array.ndim < gains.ndim:
-            raise ValueError(
+            raise InputError(
                 f"{name} has shape {array.shape}, whose leading axes could be the batch's or "
                 f"the antennas'. Give it as many axes as gains, which has {gains.shape}."
             )
@@ -216,7 +217,7 @@ def _finite(name: str, value: ArrayLike | list | tuple) -> np.ndarray:
     array = np.atleast_1d(np.asarray(value))
     kinds, what = ("iufc", "numbers") if name == "gains" else ("iuf", "real numbers")
     if array.dtype.kind not in kinds or not array.size or not np.isfinite(array).all():
-        raise ValueError(
+        raise InputError(
             f"{name} is {array.ravel()[:6]}. Give finite {what}, one a path."
         )
     return array if name == "gains" else array.astype(float)
@@ -225,15 +226,15 @@ def _finite(name: str, value: ArrayLike | list | tuple) -> np.ndarray:
 def _check_lags(lags: np.ndarray, frame: Frame, max_delay: int | None) -> None:
     rate = frame.sample_rate
     if lags.min() < -_SLACK:
-        raise ValueError(
+        raise InputError(
             f"delays holds {lags.min() / rate:g} s. Give delays of at least 0."
         )
     if lags.max() >= frame.num_samples:
-        raise ValueError(
+        raise InputError(
             f"delays holds {lags.max() / rate:g} s, which is longer than the frame. If "
             f"the delays are in samples, divide them by the sample rate, {rate:g} Hz."
         )
     if max_delay is not None and lags.max() > max_delay + _SLACK:
-        raise ValueError(
+        raise InputError(
             f"A delay of {lags.max():g} samples exceeds max_delay={max_delay}. Raise it."
         )

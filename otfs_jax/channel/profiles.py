@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from otfs_jax.checks import one_of, real_number
+from otfs_jax.core.checks import one_of, real_number
+from otfs_jax.core.errors import InputError
 
 
 @cache
@@ -49,12 +50,12 @@ class Profile:
         )
         powers = tuple(np.ravel(self.powers_db).astype(float).tolist())
         if len(delays) != len(powers) or not delays or not np.isfinite(powers).all():
-            raise ValueError(
+            raise InputError(
                 f"powers_db is {powers}, for {len(delays)} delays. Give one finite power "
                 "for each delay, and at least one path."
             )
         if self.los_doppler is not None and not abs(self.los_doppler) <= 1:
-            raise ValueError(
+            raise InputError(
                 f"los_doppler is {self.los_doppler}. Give a share from -1 to 1."
             )
         object.__setattr__(self, "delays", delays)
@@ -69,13 +70,13 @@ class Profile:
         table = _tables()[name]
         if "delays_ns" in table:
             if delay_spread is not None:
-                raise ValueError(
+                raise InputError(
                     f"delay_spread is {delay_spread:g}, but {name} has fixed delays. "
                     "Leave it out, or choose a TDL-x or NTN profile."
                 )
             delays = np.array(table["delays_ns"]) * 1e-9
         elif delay_spread is None:
-            raise ValueError(
+            raise InputError(
                 f"The profile {name} has normalised delays. Give a delay spread in "
                 "seconds, such as 300e-9."
             )

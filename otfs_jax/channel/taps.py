@@ -10,7 +10,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex
 
-from otfs_jax.checks import as_complex, batch_shape, is_traced, one_of, whole_number
+from otfs_jax.core.checks import (
+    as_complex,
+    batch_shape,
+    is_traced,
+    one_of,
+    whole_number,
+)
+from otfs_jax.core.errors import InputError
 from otfs_jax.linalg.banded import Banded, filtered
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.parallel.sharding import on_shards
@@ -26,7 +33,7 @@ class _Taps(eqx.Module):
 
     def __init__(self, taps: ArrayLike | list, delays: Any) -> None:
         if is_traced(delays):
-            raise ValueError(
+            raise InputError(
                 "delays is a traced array, but a Channel's delays are static. Close over "
                 "them, or use channel_from_paths(..., delay_mode='fractional')."
             )
@@ -86,7 +93,7 @@ class Channel(_Taps):
         super().__init__(taps, delays)
         shape = self.taps.shape
         if shape[-2:-1] != (len(self.delays),) or not self.delays:
-            raise ValueError(
+            raise InputError(
                 f"taps has shape {shape}, but there are {len(self.delays)} "
                 "delays. Give taps as [..., P, T], one row a delay, with at least one."
             )
@@ -121,7 +128,7 @@ class MimoChannel(_Taps):
         elif not has_antennas or max(antennas) > MOST_ANTENNAS:
             fault = f"each end has from 1 to {MOST_ANTENNAS} antennas"
         if fault:
-            raise ValueError(
+            raise InputError(
                 f"taps has shape {shape}, but {fault}. Give taps as [..., R, S, P, T]: "
                 "receive antenna, sending antenna, delay, time."
             )
@@ -147,7 +154,7 @@ def require_plain_channel(channel: Any, user: str) -> None:
     """Refuse a `MimoChannel`, in the name of a function that has no antenna axis."""
     if isinstance(channel, MimoChannel):
         receivers, senders = channel.antennas
-        raise ValueError(
+        raise InputError(
             f"{user} is for one antenna at each end, but the channel is a {receivers}×"
             f"{senders} MimoChannel. Use zf, mmse or detect."
         )
@@ -167,7 +174,7 @@ def apply_channel(channel: AnyChannel, samples: ArrayLike) -> Complex[Array, "..
     length = channel.taps.shape[-1:]
     check_antennas("samples", sent.shape, channel.send_axes, length, "send")
     if sent.shape[-1:] != length:
-        raise ValueError(
+        raise InputError(
             f"samples has shape {sent.shape}, but the taps span {length[0]} "
             "samples. Modulate the grid first, and build the channel for the same frame."
         )

@@ -22,7 +22,7 @@ def bench(repeats: int, devices: int | None) -> None:
     """
     import jax
 
-    from otfs_jax.progress import Bar
+    from otfs_jax.core.progress import Bar
 
     setup.use_cores(devices)
     rows = []

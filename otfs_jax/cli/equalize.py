@@ -6,10 +6,11 @@ from typing import Any
 import click
 
 import otfs_jax as oj
-from otfs_jax.atomic import refuse_existing
 from otfs_jax.cli import options, setup, values
 from otfs_jax.cli.command import Command
 from otfs_jax.cli.imports import imported_receiver
+from otfs_jax.core.atomic import refuse_existing
+from otfs_jax.core.errors import InputError
 from otfs_jax.receiver.catalog import recording_names
 
 _VARIABLES = ("samples", "grid", "gains", "delays", "dopplers", "taps")
@@ -41,7 +42,7 @@ def _take_waveform(given: setup.Options) -> None:
     if waveform is None:
         return
     if setup.is_set("waveform") and setup.waveforms(given) != [waveform]:
-        raise ValueError(
+        raise InputError(
             f"--receiver is {given['receiver']}, but --waveform is "
             f"{setup.waveforms(given)[0]}. Give only one waveform."
         )
@@ -196,7 +197,7 @@ def equalize(**given: Any) -> None:
     plot = given["plot"]
     length = given["preamble_length"]
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise ValueError(
+        raise InputError(
             f"--plot is {plot}. Give a name that ends in .png, .pdf or .svg."
         )
     if plot and not given["overwrite"]:
@@ -241,12 +242,12 @@ def equalize(**given: Any) -> None:
     written = [given["out"], plot, report.payload_ok and given["payload"]]
     click.echo(f"Wrote {' and '.join(str(file) for file in written if file)}")
     if report.payload_ok is False:
-        raise ValueError(
+        raise InputError(
             f"The payload did not arrive whole, so {given['payload']} was not written. The "
             "warnings name the blocks."
         )
     if report.failed:
-        raise ValueError(
+        raise InputError(
             "No frame was decoded right. Mend what the warnings name, and run it again "
             "with --overwrite."
         )

@@ -82,7 +82,7 @@ def run_in_folder(
     interrupted command can be repeated as it was.
     """
     from otfs_jax.parallel.hosts import from_first_process
-    from otfs_jax.stored import UnusableFile
+    from otfs_jax.storage.headers import UnusableFile
 
     folder = options["out"]
     command = str(click.get_current_context().command.name)

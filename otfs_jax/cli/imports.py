@@ -8,18 +8,19 @@ from functools import reduce
 from typing import Any
 
 from otfs_jax.cli import setup, values
+from otfs_jax.core.errors import InputError
 
 
 def imported_receiver(reference: str, option: str) -> Any:
     """The object that `reference` names. `option` is where the user gave it."""
     if not setup.typed(option):
-        raise ValueError(
+        raise InputError(
             f"The configuration file names the code {reference}, and a file alone never "
             f"runs code. If you trust it, give --{option} on the command line."
         )
     module, _, name = reference.partition(":")
     if not all(part.isidentifier() for part in f"{module}.{name}".split(".")):
-        raise ValueError(
+        raise InputError(
             f"Unknown receiver {reference!r}. Name your own as package.module:name."
         )
     # Last, so that no file here stands in for a library.
@@ -29,15 +30,15 @@ def imported_receiver(reference: str, option: str) -> Any:
     try:
         loaded = importlib.import_module(module)
     except Exception as error:  # It is the user's code, which can fail in any way.
-        raise ValueError(_import_failure(module, error)) from error
+        raise InputError(_import_failure(module, error)) from error
     try:
         receiver = reduce(getattr, name.split("."), loaded)
     except AttributeError:
-        raise ValueError(
+        raise InputError(
             f"{loaded.__file__ or module} has no {name}. Name the receiver that it defines."
         ) from None
     if not callable(receiver):
-        raise ValueError(
+        raise InputError(
             f"{reference} is {receiver!r:.60}. Name a function or a model."
         )
     return receiver

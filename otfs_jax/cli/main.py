@@ -12,6 +12,8 @@ from otfs_jax.cli.console import plain_console, say
 from otfs_jax.cli.equalize import equalize
 from otfs_jax.cli.train import train
 from otfs_jax.cli.transmit import transmit
+from otfs_jax.core.errors import InputError
+from otfs_jax.core.version import __version__
 
 
 @click.group(
@@ -22,7 +24,7 @@ from otfs_jax.cli.transmit import transmit
         "max_content_width": 100,
     },
 )
-@click.version_option(package_name="otfs-jax")
+@click.version_option(__version__)
 def cli() -> None:
     """A fast, exact and differentiable OTFS receiver in JAX."""
 
@@ -33,7 +35,7 @@ def _explained(error: BaseException) -> tuple[str, int] | None:
         return "Interrupted. `ber` and `train` resume if you repeat the command.", 130
     if isinstance(error, click.ClickException):
         return error.format_message(), error.exit_code
-    if isinstance(error, ValueError | OSError):
+    if isinstance(error, InputError | OSError):
         return str(error), 1
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
         return "Out of memory. Use a smaller frame or a smaller batch.", 1

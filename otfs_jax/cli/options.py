@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from otfs_jax.cli import values
+from otfs_jax.core.errors import InputError
 from otfs_jax.io.config import read_settings
 from otfs_jax.io.references import names_a_file
 
@@ -49,7 +50,7 @@ def _load_config(ctx: click.Context, _: Any, path: Path | None) -> None:
         try:
             option.type_cast_value(ctx, defaults[option.name])
         except click.BadParameter as error:
-            raise ValueError(
+            raise InputError(
                 f"{path} has a bad {option.name}: {error.message}"
             ) from None
     ctx.default_map = defaults

@@ -7,6 +7,7 @@ from typing import Any
 import otfs_jax as oj
 from otfs_jax.cli import setup, values
 from otfs_jax.cli.imports import imported_receiver
+from otfs_jax.core.errors import InputError
 from otfs_jax.receiver import catalog
 
 
@@ -83,7 +84,7 @@ def _added_names(
     given: setup.Options, link: "oj.Link", code: "oj.MCS | float | None"
 ) -> list[str]:
     """The receivers that --estimator and --pilot stand for."""
-    from otfs_jax.checks import one_of
+    from otfs_jax.core.checks import one_of
 
     added = given["estimator"] or []
     for name in added:
@@ -117,14 +118,14 @@ def _model(
     frame = link.frame
     model = oj.load_model(path)
     if not isinstance(model, oj.Receiver | oj.TunedMMSE):
-        raise ValueError(
+        raise InputError(
             f"{path} holds a {type(model).__name__}. Save the Receiver that uses it."
         )
     name = waveform_name(model.frame.waveform)
     if name in setup.waveforms(given) and name != waveform_name(frame.waveform):
         frame = replace(frame, waveform=name)
     if code is None and (own := getattr(model, "code", None)):
-        raise ValueError(
+        raise InputError(
             f"{path} has a code. Give the --mcs that it was trained with, or "
             f"--code-rate {own.rate!r}."
         )

@@ -10,6 +10,7 @@ import click
 from click.core import ParameterSource
 
 import otfs_jax as oj
+from otfs_jax.core.errors import InputError
 from otfs_jax.io.references import names_a_file
 
 Options = dict[str, Any]
@@ -104,7 +105,7 @@ def start_jax(options: Options) -> None:
         options[name] for name in ("coordinator", "num_processes", "process_id")
     )
     if not 0 <= index < count or (count > 1) != bool(address):
-        raise ValueError(
+        raise InputError(
             f"--process-id is {index} of --num-processes {count}, with --coordinator {address}. "
             "For several processes give all three, and number them from 0."
         )
@@ -133,7 +134,7 @@ def waveforms(options: Options) -> list[str]:
 
 def refuse_chirp_rates(options: Options) -> None:
     if options["chirp_rates"]:
-        raise ValueError(
+        raise InputError(
             f"--chirp-rates is for AFDM, but the waveform is {options['waveform'] or 'otfs'}. "
             "Add --waveform afdm."
         )
@@ -142,7 +143,7 @@ def refuse_chirp_rates(options: Options) -> None:
 def frame(options: Options) -> "oj.Frame":
     name, *others = waveforms(options)
     if others:
-        raise ValueError(
+        raise InputError(
             f"--waveform is {options['waveform']}, but only `ber` compares several. Give one."
         )
     rates = options["chirp_rates"]
@@ -175,7 +176,7 @@ def coding(options: Options) -> "oj.MCS | float | None":
         warn_unused("it is for --mcs", "mcs_table")
         return rate
     if rate is not None:
-        raise ValueError("Both --code-rate and --mcs are set. Give one of them.")
+        raise InputError("Both --code-rate and --mcs are set. Give one of them.")
     table = options["mcs_table"]
     mcs = oj.MCS(options["mcs"], 1 if table is None else table)
     if not is_set("qam"):
@@ -209,7 +210,7 @@ def link(options: Options) -> "oj.Link":
     if options["speed"] is not None:
         # A run's config.toml holds the default beside its speed.
         if doppler != oj.ChannelModel().max_doppler:
-            raise ValueError(
+            raise InputError(
                 "Both --speed and --max-doppler are set. Give one of them."
             )
         warn_unused("--speed takes its place", "max_doppler")

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import otfs_jax as oj
 from otfs_jax.cli import setup
 from otfs_jax.cli.setup import Options
+from otfs_jax.core.errors import InputError
 
 
 class Task(NamedTuple):
@@ -133,7 +134,7 @@ def _told_bounds(given: Options) -> Task:
         return _simulated(given, oj.TunedMMSE(link.frame, start), "symbols")
 
     if link.channel.send_antennas:
-        raise ValueError(
+        raise InputError(
             f"The task `{given['task']}` trains a receiver that is told the bounds, which is "
             "for one antenna at each end. Use the task `adapt`."
         )

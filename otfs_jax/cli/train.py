@@ -10,6 +10,7 @@ import otfs_jax as oj
 from otfs_jax.cli import options, setup, tasks, values
 from otfs_jax.cli.command import Command
 from otfs_jax.cli.folder import RunFiles, run_in_folder
+from otfs_jax.core.errors import InputError
 
 _VALIDATION_SIZE = 256
 _MAX_GRADIENT = 1.0  # Of a coded frame. One that is not chaotic mostly stays below it.
@@ -45,7 +46,7 @@ def _unused_options(given: setup.Options) -> tuple[str, ...]:
     for name in unused:
         if setup.typed(name) or (name == "data" and given[name]):
             flag = "--" + name.replace("_", "-")
-            raise ValueError(f"{flag} would have no effect: {reason}. Leave it out.")
+            raise InputError(f"{flag} would have no effect: {reason}. Leave it out.")
     if given["task"] != "noise":
         setup.warn_unused("it is for the task `noise`", "estimator", "start_factor")
     if given["task"] in ("noise", "estimator"):
@@ -56,7 +57,7 @@ def _unused_options(given: setup.Options) -> tuple[str, ...]:
 def _optimizer(given: setup.Options) -> Any:
     import optax
 
-    from otfs_jax.checks import real_number, whole_number
+    from otfs_jax.core.checks import real_number, whole_number
 
     rate = real_number("--learning-rate", given["learning_rate"], positive=True)
     steps = whole_number("--steps", given["steps"], 1)
@@ -217,7 +218,7 @@ def train(**given: Any) -> None:
     title = f"otfs-jax train {given['task']}: {task.measure}"
     oj.save_figure(oj.plot_loss(result, title=title), out / "loss.png")
     if not result.finished:
-        raise ValueError(
+        raise InputError(
             f"The loss stopped being finite after step {len(result.losses)}. {out / 'model.npz'} "
             "is the best model before that. Try a lower --learning-rate."
         )
@@ -226,7 +227,7 @@ def train(**given: Any) -> None:
         given["data"]
         and min(result.validation_losses, default=result.losses[-1]) > _GUESSING
     ):
-        raise ValueError(
+        raise InputError(
             f"The model does no better than guessing on {given['data']}. Check that the "
             "bits belong to these frames, and the frame, pilot and constellation."
         )

@@ -6,9 +6,10 @@ from typing import Any
 import click
 
 import otfs_jax as oj
-from otfs_jax.atomic import refuse_existing, refuse_same
 from otfs_jax.cli import options, setup, values
 from otfs_jax.cli.command import Command
+from otfs_jax.core.atomic import refuse_existing, refuse_same
+from otfs_jax.core.errors import InputError
 from otfs_jax.io.config import write_settings
 from otfs_jax.io.formats import format_of
 from otfs_jax.io.references import names_a_file
@@ -94,7 +95,7 @@ def transmit(**given: Any) -> None:
     rate = given["sample_rate"]
     if given["oversample"] is not None:
         if rate is not None:
-            raise ValueError(
+            raise InputError(
                 "Both --oversample and --sample-rate are set. Give one of them."
             )
         rate = given["oversample"] * frame.sample_rate

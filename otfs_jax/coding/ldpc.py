@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from otfs_jax.checks import as_llrs, check_bits, one_of, whole_number
 from otfs_jax.coding.decoder import Decoded, Decoder
 from otfs_jax.coding.graph import MESSAGE_COLUMNS, add_parity
 from otfs_jax.coding.rate_matching import Matching
 from otfs_jax.coding.segmentation import Segments
+from otfs_jax.core.checks import as_llrs, check_bits, one_of, whole_number
+from otfs_jax.core.errors import InputError
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
 
@@ -60,7 +61,7 @@ class LDPC:
         one_of("redundancy_version", self.redundancy_version, range(4))
         object.__setattr__(self, "redundancy_version", int(self.redundancy_version))
         if self.num_coded % self.bits_per_symbol:
-            raise ValueError(
+            raise InputError(
                 f"num_coded is {self.num_coded}, which is no whole number of symbols of "
                 f"{self.bits_per_symbol} bits. Give a multiple of bits_per_symbol."
             )
@@ -118,7 +119,7 @@ class LDPC:
         if protected > _HIGHEST_RATE * self.num_coded:
             limit = int(_HIGHEST_RATE * self.num_coded) - (protected - self.num_bits)
             fix = f"at most {limit} bits, a rate of {limit / self.num_coded:.3f}, or "
-            raise ValueError(
+            raise InputError(
                 f"{self.num_bits} bits in {self.num_coded} are a rate of "
                 f"{self.num_bits / self.num_coded:.3f}, but with its CRCs the code reaches "
                 f"only {_HIGHEST_RATE}. Give {fix if limit > 0 else ''}more coded bits."
@@ -127,7 +128,7 @@ class LDPC:
         is_doubtful = self.base_graph == 2 and protected > _SAFE_RATE * self.num_coded
         is_first = self.redundancy_version == 0
         if is_doubtful and is_first and not decoder_of(self).matching.is_enough():
-            raise ValueError(
+            raise InputError(
                 f"{self.num_bits} bits in {self.num_coded} cannot be decoded even with no "
                 "noise. Give fewer bits or more coded bits."
             )
@@ -150,7 +151,7 @@ def checked_rate(rate: float) -> float:
     """Return `rate` as a float, if it is a code's rate."""
     value = np.asarray(rate)
     if value.ndim or value.dtype.kind not in "iuf" or not 0 < value < 1:
-        raise ValueError(
+        raise InputError(
             f"The code rate is {rate!r}. Give a share above 0 and below 1, such as 0.5."
         )
     return float(value)
@@ -158,7 +159,7 @@ def checked_rate(rate: float) -> float:
 
 def _check_length(name: str, shape: tuple[int, ...], size_name: str, size: int) -> None:
     if shape[-1:] != (size,):
-        raise ValueError(
+        raise InputError(
             f"{name} has shape {shape}, but the code's {size_name} is {size}. Give that "
             "many along the last axis."
         )

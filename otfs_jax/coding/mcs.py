@@ -9,9 +9,10 @@ from typing import Any
 
 import jax
 
-from otfs_jax.checks import one_of, whole_number
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.coding.segmentation import SMALL_BLOCK
+from otfs_jax.core.checks import one_of, whole_number
+from otfs_jax.core.errors import InputError
 
 
 @cache
@@ -48,7 +49,7 @@ class MCS:
         object.__setattr__(self, "index", whole_number("The MCS index", self.index, 0))
         last = len(_rows(self.table)) - 1
         if self.index > last:
-            raise ValueError(
+            raise InputError(
                 f"The MCS index is {self.index}. In table {self.table}, give 0 to {last}."
             )
 

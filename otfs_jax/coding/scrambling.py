@@ -3,7 +3,8 @@
 import numpy as np
 from jaxtyping import UInt8
 
-from otfs_jax.checks import whole_number
+from otfs_jax.core.checks import whole_number
+from otfs_jax.core.errors import InputError
 
 _DEGREE = 31
 _SKIPPED = 1600
@@ -33,7 +34,7 @@ def scrambling_sequence(
     total = _SKIPPED + whole_number("length", length, 0)
     for name, value, limit in ("rnti", rnti, 2**16), ("cell_id", cell_id, 2**10):
         if whole_number(name, value, 0) >= limit:
-            raise ValueError(f"{name} is {value}. Give a whole number below {limit}.")
+            raise InputError(f"{name} is {value}. Give a whole number below {limit}.")
     first = _shift_register(1, (0, 3), total)
     second = _shift_register(int(rnti) * 2**15 + int(cell_id), (0, 1, 2, 3), total)
     return (first ^ second)[_SKIPPED:]

@@ -14,7 +14,7 @@ from otfs_jax.channel.taps import (
     require_plain_channel,
     time_blocks,
 )
-from otfs_jax.checks import fits_in_memory
+from otfs_jax.core.checks import fits_in_memory
 from otfs_jax.equalization.linear import (
     checked_inputs,
     grid_rank,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from otfs_jax.checks import as_complex, cell_variance
+from otfs_jax.core.checks import as_complex, cell_variance
 from otfs_jax.linalg.planar import scale
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import waveform_of

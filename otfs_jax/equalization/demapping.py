@@ -15,6 +15,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from otfs_jax.core.errors import InputError
 from otfs_jax.equalization.belief import LEAST_VAR, TINY, Belief, Cells
 from otfs_jax.linalg.planar import scale
 from otfs_jax.waveform.constellation import (
@@ -40,7 +41,7 @@ _WORSE_THAN_NOTHING = 3.0
 def check_denoiser(denoiser: Any) -> None:
     """Refuse a denoiser that cannot be called."""
     if denoiser is not None and not callable(denoiser):
-        raise ValueError(
+        raise InputError(
             f"denoiser is of type {type(denoiser).__name__}. Give a function or a module that "
             "takes a Belief and returns logits."
         )
@@ -96,7 +97,7 @@ class Demapper:
             found = f"a {type(logits).__name__}"
             if hasattr(logits, "shape"):
                 found = f"{logits.dtype} of shape {logits.shape}"
-            raise ValueError(
+            raise InputError(
                 f"The denoiser returned {found}. Return real logits of shape {wanted}: "
                 f"[{'S, ' * len(self.send_axes)}M, N, len(qam.points)], for one frame."
             )

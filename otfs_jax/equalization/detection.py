@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from otfs_jax.channel.taps import AnyChannel
-from otfs_jax.checks import cell_variance
 from otfs_jax.coding.decoder import Decoded
+from otfs_jax.core.checks import cell_variance
 from otfs_jax.waveform.frame import Frame
 
 

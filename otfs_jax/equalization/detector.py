@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from otfs_jax.channel.taps import AnyChannel, time_blocks
-from otfs_jax.checks import batch_shape, check_llrs, check_share, whole_number
 from otfs_jax.coding.decoder import Decoding
 from otfs_jax.coding.ldpc import LDPC
+from otfs_jax.core.checks import batch_shape, check_llrs, check_share, whole_number
+from otfs_jax.core.errors import InputError
 from otfs_jax.equalization import turbo
 from otfs_jax.equalization.belief import Belief
 from otfs_jax.equalization.chain import Chain
@@ -47,7 +48,7 @@ def checked_prior(
     shape = (*cells, qam.bits_per_symbol)
     if llrs.shape[-len(shape) :] != shape:
         axes = "S, M, N, k" if len(cells) == 3 else "M, N, k"
-        raise ValueError(
+        raise InputError(
             f"prior has shape {llrs.shape}, but one frame's LLRs are {shape}. Give "
             f"[..., {axes}], with zeros where nothing is known."
         )

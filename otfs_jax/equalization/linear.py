@@ -7,7 +7,8 @@ import jax
 from jaxtyping import Array, ArrayLike, Complex
 
 from otfs_jax.channel.taps import AnyChannel, time_blocks
-from otfs_jax.checks import as_complex, as_noise_var, batch_shape, real_number
+from otfs_jax.core.checks import as_complex, as_noise_var, batch_shape, real_number
+from otfs_jax.core.errors import InputError, InputTypeError
 from otfs_jax.equalization.traits import Traits
 from otfs_jax.linalg.circulant import BlockCirculant
 from otfs_jax.linalg.solve import Solver, least_squares
@@ -23,7 +24,7 @@ _GRIDS_A_FACTOR = 32  # With one channel for all grids, this many share a factor
 
 def _require_channel(channel: Any) -> None:
     if not isinstance(channel, AnyChannel):
-        raise TypeError(
+        raise InputTypeError(
             f"channel is of type {type(channel).__name__}. Give a Channel(taps, delays) "
             "or a MimoChannel."
         )
@@ -68,7 +69,7 @@ def grid_rank(channel: AnyChannel) -> int:
 def require_enough_antennas(channel: AnyChannel, user: str) -> None:
     """Refuse a channel that has no zero-forcing solution, in the name of its `user`."""
     if channel.receive_axes < channel.send_axes:
-        raise ValueError(
+        raise InputError(
             f"{user} needs as many receive antennas as senders, but the channel has "
             f"{channel.receive_axes[0]} for {channel.send_axes[0]}. Use mmse or detect. If "
             "the taps are [..., S, R, P, T], swap those axes."
@@ -112,7 +113,7 @@ def require_block_circulant(frame: Frame) -> None:
         frame, "A block-circulant matrix", "the taps with zf, mmse or dense_channel"
     )
     if not blocks_of(frame).per_symbol:
-        raise ValueError(
+        raise InputError(
             f"The effective channel of a {frame.guard!r} frame is not block-circulant, "
             "because its symbols run into each other. Use the guard 'cp' or 'zp', or "
             "give the taps to zf, mmse or dense_channel."

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex
 
 from otfs_jax.channel.taps import AnyChannel, require_plain_channel, time_blocks
-from otfs_jax.checks import as_noise_var, batch_shape, fits_in_memory
+from otfs_jax.core.checks import as_noise_var, batch_shape, fits_in_memory
 from otfs_jax.equalization.linear import require_block_circulant
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.circulant import BlockCirculant

@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from otfs_jax.channel.noise import floored
 from otfs_jax.channel.taps import AnyChannel, time_blocks
-from otfs_jax.checks import check_share, fits_in_memory, whole_number
+from otfs_jax.core.checks import check_share, fits_in_memory, whole_number
 from otfs_jax.equalization.baselines import require_plain_otfs
 from otfs_jax.equalization.detection import Detection, expected_errors
 from otfs_jax.equalization.linear import checked_inputs

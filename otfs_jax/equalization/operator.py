@@ -4,7 +4,7 @@ import equinox as eqx
 from jaxtyping import Array, ArrayLike, Complex
 
 from otfs_jax.channel.taps import AnyChannel, time_blocks
-from otfs_jax.checks import as_complex, batch_shape
+from otfs_jax.core.checks import as_complex, batch_shape
 from otfs_jax.equalization.linear import check_channel, grid_rank
 from otfs_jax.equalization.traits import Jittable
 from otfs_jax.parallel.batching import map_batch

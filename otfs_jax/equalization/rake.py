@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from otfs_jax.channel.taps import AnyChannel, time_blocks
-from otfs_jax.checks import check_share, whole_number
+from otfs_jax.core.checks import check_share, whole_number
 from otfs_jax.equalization.baselines import one_tap_decisions, require_plain_otfs
 from otfs_jax.equalization.linear import checked_inputs
 from otfs_jax.linalg.planar import power, ratio, scale

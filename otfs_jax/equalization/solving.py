@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from otfs_jax.checks import fits_in_memory
+from otfs_jax.core.checks import fits_in_memory
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.dense import product
 from otfs_jax.linalg.hermitian import shifted_inverse

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex
 
 from otfs_jax.channel.taps import AnyChannel, time_blocks
-from otfs_jax.checks import (
+from otfs_jax.core.checks import (
     as_complex,
     as_noise_var,
     batch_shape,
     cell_variance,
     real_number,
 )
+from otfs_jax.core.errors import InputError, InputTypeError
 from otfs_jax.equalization.belief import LEAST_VAR, Belief, Cells, unknown_rows
 from otfs_jax.equalization.demapping import Demapper, Denoiser, check_denoiser
 from otfs_jax.equalization.detector import checked_pilot, checked_prior
@@ -45,7 +46,7 @@ def _checked_belief(
 
 def _require_belief(name: str, belief: Any) -> None:
     if not isinstance(belief, Belief):
-        raise TypeError(
+        raise InputTypeError(
             f"{name} is of type {type(belief).__name__}. Give a Belief(mean, var)."
         )
 
@@ -210,7 +211,7 @@ def symbol_step(
     if pilot is not None:
         pilot.check_grids("estimate.mean", mean.shape)
     elif mean.ndim < 2:
-        raise ValueError(
+        raise InputError(
             f"estimate.mean has shape {mean.shape}. Give grids [..., M, N]."
         )
     estimate = _checked_belief("estimate", estimate, mean, mean.shape)

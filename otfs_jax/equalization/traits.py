@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 
-from otfs_jax.checks import one_of
+from otfs_jax.core.checks import one_of
 from otfs_jax.waveform.chirps import AFDM
 from otfs_jax.waveform.frame import WAVEFORMS
 

@@ -10,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from otfs_jax.channel.noise import floored
 from otfs_jax.channel.taps import AnyChannel
-from otfs_jax.checks import as_noise_var, batch_shape
+from otfs_jax.core.checks import as_noise_var, batch_shape
+from otfs_jax.core.errors import InputError
 from otfs_jax.linalg.planar import power
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
@@ -59,12 +60,12 @@ class Estimator(eqx.Module):
 
     def _check_antennas(self, shape: tuple[int, ...], pilot: Pilot) -> None:
         if not self.takes_antennas:
-            raise ValueError(
+            raise InputError(
                 f"{type(self).__name__} is for one antenna at each end, but the pilot has "
                 f"send_antennas={pilot.send_antennas}. Use SpectrumEstimator."
             )
         if len(shape) < 3 or shape[-3] > MOST_ANTENNAS:
-            raise ValueError(
+            raise InputError(
                 f"y has shape {shape}, but the pilot has send_antennas. Give [..., R, M, N], "
                 f"with up to {MOST_ANTENNAS} receive antennas."
             )
@@ -81,7 +82,7 @@ def on_all_delays(
 ) -> Complex[Array, "all K"]:
     """An estimator's `rows`, one for each of its `delays`, laid out on 0 to `max_delay`."""
     if max(delays) > max_delay:
-        raise ValueError(
+        raise InputError(
             f"The estimator gave a delay of {max(delays)}, beyond "
             f"max_delay={max_delay}. Give the receiver the estimator's max_delay."
         )
@@ -101,7 +102,7 @@ def channel_error(estimate: AnyChannel, truth: AnyChannel) -> Float[Array, "..."
             and 2 < plain.taps.ndim < other.taps.ndim
             and not plain.send_axes
         ):
-            raise ValueError(
+            raise InputError(
                 f"One channel has antennas, with taps of shape {other.taps.shape}, and the "
                 f"other has none, with {plain.taps.shape}. Compare with channel.pair(r, s)."
             )

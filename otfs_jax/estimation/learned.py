@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from otfs_jax.checks import real_number, whole_number
+from otfs_jax.core.checks import real_number, whole_number
 from otfs_jax.estimation.estimate import Estimate, Estimator
 from otfs_jax.estimation.powers import tap_powers
 from otfs_jax.estimation.window import Modes

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from otfs_jax.archive import fill, read_archive
-from otfs_jax.checks import whole_number
+from otfs_jax.core.checks import whole_number
 from otfs_jax.estimation.tones import Evidence, Prior
 from otfs_jax.linalg.planar import total
-from otfs_jax.stored import MODEL_FORMAT
+from otfs_jax.storage.archive import fill, read_archive
+from otfs_jax.storage.headers import MODEL_FORMAT
 
 _SHIPPED = "learned_prior.npz"
 _FEATURES = 14

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from otfs_jax.checks import real_number, whole_number
+from otfs_jax.core.checks import real_number, whole_number
+from otfs_jax.core.errors import InputError
 from otfs_jax.equalization.belief import first_belief
 from otfs_jax.estimation.basis import doppler_basis, expand
 from otfs_jax.estimation.data_aided import refit
@@ -53,7 +54,7 @@ class LMMSEEstimator(Estimator):
             real_number("A tap's power", value) for value in np.ravel(powers).tolist()
         ]
         if len(given) > self.max_delay + 1 or not any(given):
-            raise ValueError(
+            raise InputError(
                 f"powers has {len(given)} values that sum to {sum(given):g}. Give one for "
                 f"each delay from 0 up to at most max_delay={max_delay}, not all zero."
             )

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from otfs_jax.checks import real_number
+from otfs_jax.core.checks import real_number
 from otfs_jax.estimation.looks import pilot_looks
 from otfs_jax.estimation.tones import taper
 from otfs_jax.estimation.window import Modes

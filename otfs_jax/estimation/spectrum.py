@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from otfs_jax.checks import whole_number
+from otfs_jax.core.checks import whole_number
+from otfs_jax.core.errors import InputError
 from otfs_jax.equalization.belief import first_belief
 from otfs_jax.equalization.loop import Observation
 from otfs_jax.estimation.estimate import Estimate, Estimator
@@ -55,7 +56,7 @@ class SpectrumEstimator(Estimator):
         if max_delay is not None:
             max_delay = whole_number("max_delay", max_delay, 0)
         if not isinstance(prior, Prior | None):
-            raise ValueError(
+            raise InputError(
                 f"prior is {prior!r}. Give a LearnedPrior or a FittedPrior."
             )
         self.max_delay = max_delay

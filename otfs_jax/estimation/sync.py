@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from otfs_jax.checks import as_complex, frame_values
+from otfs_jax.core.checks import as_complex, frame_values
 from otfs_jax.estimation.window import Window
 from otfs_jax.linalg.planar import power
 from otfs_jax.parallel.batching import map_batch

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from otfs_jax.channel.taps import Channel
-from otfs_jax.checks import real_number
+from otfs_jax.core.checks import real_number
 from otfs_jax.estimation.estimate import Estimate, Estimator
 from otfs_jax.estimation.window import Window
 from otfs_jax.linalg.planar import power

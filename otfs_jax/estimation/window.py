@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from otfs_jax.core.errors import InputError
 from otfs_jax.estimation.basis import doppler_basis, expand
 from otfs_jax.estimation.estimate import Estimate
 from otfs_jax.linalg.planar import power, scale
@@ -39,14 +40,14 @@ class Window:
     def of(pilot: Pilot, max_delay: int | None = None) -> "Window":
         """The window of an embedded pilot, up to `max_delay` or as far as it is guarded."""
         if not isinstance(pilot, EmbeddedPilot):
-            raise ValueError(
+            raise InputError(
                 f"The pilot is a {type(pilot).__name__}, but this estimate reads the "
                 "guard of an EmbeddedPilot. Use one with OTFS, or else a SuperimposedPilot "
                 "with SpectrumEstimator or LMMSEEstimator."
             )
         max_delay = pilot.max_delay if max_delay is None else max_delay
         if max_delay > pilot.max_delay:
-            raise ValueError(
+            raise InputError(
                 f"max_delay is {max_delay}, but the pilot is guarded only up to "
                 f"{pilot.max_delay}. Give both the same max_delay."
             )

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from otfs_jax.core.errors import InputError
 from otfs_jax.io.source import Source
 from otfs_jax.io.variables import Variable
 from otfs_jax.recording.conditioning import Samples
@@ -94,7 +95,7 @@ def _side_by_side(sources: list[Source]) -> Antennas:
     first = sources[0]
     for source in sources:
         if source.shape != first.shape and not (source.is_stream and first.is_stream):
-            raise ValueError(
+            raise InputError(
                 f"{source.variable} has shape {source.shape}, but {first.variable} has "
                 f"{first.shape}. Give every antenna the same frames."
             )
@@ -113,7 +114,7 @@ def _side_by_side(sources: list[Source]) -> Antennas:
 def _check_count(count: int, stated: int | None) -> None:
     antenna_count("The recording's number of antennas", count)
     if stated not in (None, count):
-        raise ValueError(
+        raise InputError(
             f"The recording has {count} antennas, but --receive-antennas or the model has "
             f"{stated}. Use one for {count}."
         )
@@ -176,7 +177,7 @@ def open_antennas(
     if found := _on_some_axis(variable, [stated], frame, opened):
         return found
     m, n = frame.shape
-    raise ValueError(
+    raise InputError(
         f"{variable} has shape {variable.shape}, which does not hold {stated} antennas. Give "
         f"[{stated}, samples], [frames, {stated}, {frame.num_samples}] or [frames, {stated}, "
         f"{m}, {n}], or one file for each antenna."

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from otfs_jax.core.errors import InputError
 from otfs_jax.io.variables import Variable, as_vector, frames_first
 from otfs_jax.recording.true_bits import BITS_AT_ONCE, TrueBits
 from otfs_jax.waveform.constellation import Constellation
@@ -27,7 +28,7 @@ def _stack(variable: Variable, pilot: Pilot, k: int) -> Variable:
     tails = [(*pilot.shape, k), (count,), (pilot.num_data, k)]
     if stack := _rows(variable, count, tails):
         return stack
-    raise ValueError(
+    raise InputError(
         f"{variable} has shape {variable.shape}, but a frame carries {count} bits. Give "
         f"that many a frame, or grids of {(*pilot.shape, k)}. If they are right, "
         "check --qam and the pilot's guard."
@@ -37,7 +38,7 @@ def _stack(variable: Variable, pilot: Pilot, k: int) -> Variable:
 def _checked(stack: Variable, first: int, count: int) -> np.ndarray:
     bits = stack.read(slice(first, first + count))
     if ((bits != 0) & (bits != 1)).any():
-        raise ValueError(
+        raise InputError(
             f"{stack} holds values other than 0 and 1. Give one bit in each element."
         )
     return bits.real.astype(np.uint8)
@@ -47,7 +48,7 @@ def read_messages(variable: Variable, size: int) -> TrueBits:
     """Whole messages of `size` bits, read as they are needed."""
     stack = _rows(variable, size, [(size,)])
     if stack is None:
-        raise ValueError(
+        raise InputError(
             f"{variable} has shape {variable.shape}, but a frame's message has {size} bits. "
             "Give that many a frame, or send any file with --payload."
         )

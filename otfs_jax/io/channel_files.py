@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from otfs_jax.atomic import PathLike
 from otfs_jax.channel.taps import MimoChannel
+from otfs_jax.core.atomic import PathLike
+from otfs_jax.core.errors import InputError
 from otfs_jax.io.recording import Recording
 from otfs_jax.io.references import split_reference
 from otfs_jax.io.variables import Variable
@@ -67,7 +68,7 @@ def channel_variables(
         return role in names or bool(recording.matches(role))
 
     if "taps" in names and {"gains", "dopplers"} & set(names):
-        raise ValueError("Both taps and paths are named. Give the channel in one way.")
+        raise InputError("Both taps and paths are named. Give the channel in one way.")
     has_paths = all(map(is_there, PATH_NAMES)) or {"gains", "dopplers"} & set(names)
     if "taps" in names or (is_there("taps") and not has_paths):
         return {role: variable(role) for role in ("taps", "delays") if is_there(role)}
@@ -96,7 +97,7 @@ def _pairs_first(
                 return moved.reshape(-1, *rest)
 
             return variable.view(change)
-    raise ValueError(
+    raise InputError(
         f"{variable} has shape {variable.shape}, but the link has {antennas[0]} receive and "
         f"{antennas[1]} send antennas. Give it those two axes, or correct --send-antennas."
     )
@@ -134,7 +135,7 @@ def read_pairs(
         readings.append({each.note: each for each in found})
     shared = [note for note in readings[0] if all(note in pair for pair in readings)]
     if not shared:
-        raise ValueError(
+        raise InputError(
             f"{stack} fits no one way to read all pairs of antennas. Give [R, S, delays, time]."
         )
     return [

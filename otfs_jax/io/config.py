@@ -9,7 +9,8 @@ from typing import Any
 
 import tomli_w
 
-from otfs_jax.atomic import PathLike, write_text
+from otfs_jax.core.atomic import PathLike, write_text
+from otfs_jax.core.errors import InputError
 
 _VERSION = 1
 _GROUPS = ("frame", "channel")  # Tables that only arrange the keys.
@@ -26,7 +27,7 @@ def read_settings(
     table = read_toml(path)
     version = table.pop("format_version", _VERSION)
     if not isinstance(version, int) or version > _VERSION:
-        raise ValueError(
+        raise InputError(
             f"{path} has format_version {version}, but this otfs-jax reads up to "
             f"{_VERSION}. Upgrade otfs-jax."
         )
@@ -43,7 +44,7 @@ def read_settings(
             own = settings if name == command else own
         else:
             tables = ", ".join([*_GROUPS, *known])
-            raise ValueError(
+            raise InputError(
                 f"{path} has the unknown table [{name}]. Use no table, or one of: {tables}."
             )
     return {
@@ -64,9 +65,9 @@ def read_toml(path: PathLike) -> dict[str, Any]:
         text = data.decode("utf-16" if wide else "utf-8-sig")
         return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except UnicodeDecodeError:
-        raise ValueError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
+        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
-        raise ValueError(
+        raise InputError(
             f"{path} is not valid TOML: {error}. Write lines such as num_symbols "
             '= 32 or guard = "cp".'
         ) from None
@@ -85,8 +86,8 @@ def _checked(
                 if close
                 else "The keys are the options that --help lists."
             )
-            raise ValueError(f"{path} has the unknown key {name!r}. {hint}")
+            raise InputError(f"{path} has the unknown key {name!r}. {hint}")
         if key in settings:
-            raise ValueError(f"{path} sets {key} twice. Keep one.")
+            raise InputError(f"{path} sets {key} twice. Keep one.")
         settings[key] = value
     return settings

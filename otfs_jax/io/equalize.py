@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from otfs_jax.atomic import PathLike, refuse_existing, refuse_same
-from otfs_jax.checks import one_of, whole_number
 from otfs_jax.coding.ldpc import LDPC
+from otfs_jax.core.atomic import PathLike, refuse_existing, refuse_same
+from otfs_jax.core.checks import one_of, whole_number
+from otfs_jax.core.errors import InputError
 from otfs_jax.estimation.estimate import Estimator
 from otfs_jax.estimation.tones import Prior
 from otfs_jax.io import extras
@@ -180,22 +181,22 @@ def _inputs(path: PathLike | Sequence[PathLike]) -> list[tuple[Path, str | None]
     """Each antenna's file, and its variable if one is named."""
     paths = [path] if isinstance(path, str | os.PathLike) else list(path)
     if not paths:
-        raise ValueError("The inputs are []. Give each antenna's file once.")
+        raise InputError("The inputs are []. Give each antenna's file once.")
     return [split_reference(each) for each in paths]
 
 
 def _check_distinct(variables: list[Variable]) -> None:
     if len({(each.path.resolve(), each.name) for each in variables}) < len(variables):
-        raise ValueError(
+        raise InputError(
             f"The inputs are {[str(each) for each in variables]}. Give each antenna's file once."
         )
 
 
 def _check_output(out: Path, paths: list[Path], overwrite: bool) -> None:
     if out.suffix.lower() not in (".npz", ".mat"):
-        raise ValueError(f"The output is {out}. Give a name that ends in .npz or .mat.")
+        raise InputError(f"The output is {out}. Give a name that ends in .npz or .mat.")
     if out.exists() and any(path.exists() and out.samefile(path) for path in paths):
-        raise ValueError(f"The output {out} is the input. Give it another name.")
+        raise InputError(f"The output {out} is the input. Give it another name.")
     if not overwrite:
         refuse_existing(out)
 
@@ -204,7 +205,7 @@ def _check_payload(
     path: Path, code: LDPC | None, others: list[Path], overwrite: bool
 ) -> None:
     if code is None:
-        raise ValueError(
+        raise InputError(
             f"The payload {path} needs the code that it was sent with. Give --code-rate or "
             "--mcs, or the sender's .toml file as --config."
         )
@@ -222,14 +223,14 @@ def _name_or_model(
     model: Any = receiver
     if isinstance(receiver, str | os.PathLike):
         if not Path(receiver).is_file():
-            raise ValueError(
+            raise InputError(
                 f"Unknown receiver {str(receiver)!r}. Give {', '.join(recording_names())} "
                 "or a saved model's file."
             )
         model = load_model(receiver, frame=frame)
     is_part = isinstance(model, Estimator | Prior) or not callable(model)
     if is_part or (frame and own_part(model, "frame", Frame) not in (None, frame)):
-        raise ValueError(
+        raise InputError(
             f"The model is not a receiver for {frame}. Give a Receiver for that frame."
         )
     return model
@@ -244,11 +245,11 @@ def _link(
     """The pilot, which holds the frame, and the constellation. A model may have its own."""
     own = own_part(model, "qam", Constellation)
     if own is not None and qam not in (None, own):
-        raise ValueError(f"The model is for {own}, not {qam}. Use the model's.")
+        raise InputError(f"The model is for {own}, not {qam}. Use the model's.")
     if is_self_contained(model) or pilot is None:
         pilot = own_part(model, "pilot", Pilot)
     elif not is_same_pilot(own_part(model, "pilot", Pilot) or pilot, pilot):
-        raise ValueError(
+        raise InputError(
             "The model has another pilot than the one given. Leave that out."
         )
     frame = frame or own_part(model, "frame", Frame)

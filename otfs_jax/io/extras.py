@@ -6,8 +6,9 @@ name is used only if it fits, and is otherwise passed over with a note.
 
 import numpy as np
 
-from otfs_jax.atomic import PathLike
-from otfs_jax.checks import as_noise_var
+from otfs_jax.core.atomic import PathLike
+from otfs_jax.core.checks import as_noise_var
+from otfs_jax.core.errors import InputError
 from otfs_jax.io.bit_files import read_bits
 from otfs_jax.io.recording import Recording, plain_choice
 from otfs_jax.io.variables import Variable
@@ -65,7 +66,7 @@ def check_one_rate(
     rates = {rate: who for rate, who in likeliest if who != _BY_DEFAULT}
     if len(rates) > 1:
         listed = " and ".join(f"{who} is {rate:.0f} Hz" for rate, who in rates.items())
-        raise ValueError(
+        raise InputError(
             f"The antennas' rates differ: {listed}. Record them on one clock."
         )
 

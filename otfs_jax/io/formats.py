@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from otfs_jax.core.errors import InputError
+
 WHOLE_LIMIT = 2**31
 """The most bytes of a variable that has to be held in memory: .npz and .mat files."""
 
@@ -53,7 +55,7 @@ _SIGNATURES = {
 _NUMBER_LINES = re.compile(rb"(\n[-+.,;eE\d \t\r]{3,200}){8}")
 
 
-class FileError(ValueError):
+class FileError(InputError):
     """A fault in a user's file, already put in words."""
 
 

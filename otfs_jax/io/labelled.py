@@ -4,8 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from otfs_jax.atomic import PathLike
-from otfs_jax.checks import one_of
+from otfs_jax.core.atomic import PathLike
+from otfs_jax.core.checks import one_of
+from otfs_jax.core.errors import InputError
 from otfs_jax.io.antennas import open_antennas
 from otfs_jax.io.bit_files import read_bits
 from otfs_jax.io.extras import sample_rates
@@ -58,14 +59,14 @@ def read_frames(
     count = source.count(frame, ratio, 0)
     length = frame.num_samples * ratio
     if source.is_stream and abs(len(source) - count * length) >= ratio:
-        raise ValueError(
+        raise InputError(
             f"{variable} has {len(source)} samples, which is no whole number of frames of "
             f"{length:g}. Cut out the frames, with no preambles or gaps."
         )
     labels = recording.lookup("--bits", bits, "bits")
     true = read_bits(labels, pilot.squeezed(), qam, data_order)
     if true.frames != count:
-        raise ValueError(
+        raise InputError(
             f"{labels} has the bits of {true.frames} frames, but {variable} has {count}. "
             "Give each frame its bits."
         )

@@ -11,7 +11,8 @@ import numpy as np
 
 from otfs_jax.channel.paths import BULK_DELAY, DelayMode, interpolation, whole_delays
 from otfs_jax.channel.taps import Channel
-from otfs_jax.checks import one_of
+from otfs_jax.core.checks import one_of
+from otfs_jax.core.errors import InputError
 from otfs_jax.io.channel_files import PATH_NAMES, GivenChannel
 from otfs_jax.io.variables import Variable
 from otfs_jax.waveform.frame import Frame
@@ -73,17 +74,17 @@ class _Paths:
 def _lags(variable: Variable, frame: Frame, delay_mode: str | None) -> np.ndarray:
     seconds = variable.read()
     if seconds.imag.any() or seconds.real.min(initial=0) * frame.sample_rate < -1e-3:
-        raise ValueError(f"{variable} is not all real and at least 0. Give seconds.")
+        raise InputError(f"{variable} is not all real and at least 0. Give seconds.")
     lags = seconds.real * frame.sample_rate
     if lags.max(initial=0) > frame.guard_length + 1 and not (seconds.real % 1).any():
-        raise ValueError(
+        raise InputError(
             f"{variable} goes up to {seconds.real.max():g}, which looks like samples and "
             f"not seconds. Divide it by the sample rate, {frame.sample_rate:.0f} Hz."
         )
     frame.check_delay(math.floor(lags.max(initial=0)))
     miss = np.abs(lags - np.round(lags))
     if delay_mode is None and miss.max(initial=0) > OFF_GRID:
-        raise ValueError(
+        raise InputError(
             f"{variable} has a delay of {lags.flat[miss.argmax()]:.2f} samples, between two. "
             "Say how the channel treated it, with --delay-mode nearest, up or fractional."
         )
@@ -132,7 +133,7 @@ def read_paths(
     gains, delays, dopplers = (variables[role] for role in PATH_NAMES)
     shifts = dopplers.read()
     if shifts.imag.any():
-        raise ValueError(f"{dopplers} is complex. Give Doppler shifts in hertz.")
+        raise InputError(f"{dopplers} is complex. Give Doppler shifts in hertz.")
     values = gains.read(), _lags(delays, frame, delay_mode), shifts.real
     arrays = [np.atleast_2d(np.squeeze(each)) for each in values]
     found = []
@@ -152,7 +153,7 @@ def read_paths(
     if not found:
         shapes = ", ".join(f"{v.name} is {v.shape}" for v in (gains, delays, dopplers))
         each = "each frame" if frames is None else f"each of the {frames} frames"
-        raise ValueError(
+        raise InputError(
             f"In {gains.path}, {shapes}. Give each path a gain, a delay and a Doppler "
             f"shift, for all frames or for {each}."
         )

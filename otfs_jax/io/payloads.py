@@ -16,8 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jax.atomic import replacing
 from otfs_jax.coding.ldpc import LDPC
+from otfs_jax.core.atomic import replacing
+from otfs_jax.core.errors import InputError
 from otfs_jax.io.scratch import scratch_beside
 from otfs_jax.recording.report import listed
 from otfs_jax.recording.true_bits import TrueBits
@@ -32,7 +33,7 @@ _HEADER = 1 + _LENGTH + _DIGEST
 def _piece_size(code: LDPC) -> int:
     size = code.num_bits // 8 - _NUMBER
     if size < 1:
-        raise ValueError(
+        raise InputError(
             f"A frame's message has {code.num_bits} bits, too few for a payload. Give it at "
             f"least {8 * (_NUMBER + 1)}, by a higher code rate or a larger frame."
         )
@@ -50,7 +51,7 @@ def payload_messages(path: Path, code: LDPC) -> TrueBits:
         raise FileNotFoundError(f"The payload {path} is not a file. Check the path.")
     length = path.stat().st_size
     if _blocks(length, size) > 256**_NUMBER:
-        raise ValueError(
+        raise InputError(
             f"{path} has {length:,} bytes, but these frames carry at most "
             f"{size * 256**_NUMBER - _HEADER:,}. Split it, or use a larger frame."
         )

@@ -1,6 +1,7 @@
 """A constellation from a file."""
 
-from otfs_jax.atomic import PathLike
+from otfs_jax.core.atomic import PathLike
+from otfs_jax.core.errors import InputError
 from otfs_jax.io.recording import open_variable
 from otfs_jax.waveform.constellation import Constellation
 
@@ -15,4 +16,4 @@ def read_constellation(path: PathLike) -> Constellation:
     try:
         return Constellation(variable.read())
     except ValueError as error:
-        raise ValueError(f"In {variable.path}, {error}") from None
+        raise InputError(f"In {variable.path}, {error}") from None

@@ -9,7 +9,8 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from otfs_jax.checks import one_of
+from otfs_jax.core.checks import one_of
+from otfs_jax.core.errors import InputError
 from otfs_jax.io.formats import READ, FileError
 
 # The type of I and of Q, and the extensions that stand for it.
@@ -35,7 +36,7 @@ def part_type(path: Path, sample_type: str | None, byte_order: str) -> np.dtype:
     named = (name for name, (_, ends) in _TYPES.items() if suffix in ends.split())
     sample_type = sample_type or next(named, None)
     if sample_type is None:
-        raise ValueError(
+        raise InputError(
             f"{path} has no extension of {READ}. If it is raw IQ, state its type with "
             f"--sample-type: {', '.join(_TYPES)}."
         )

@@ -7,7 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from otfs_jax.atomic import PathLike
+from otfs_jax.core.atomic import PathLike
+from otfs_jax.core.errors import InputError
 from otfs_jax.io.formats import FileError, Loaders, format_to_read
 from otfs_jax.io.matlab import matlab_variables
 from otfs_jax.io.numpy_files import npy_variables, npz_variables
@@ -68,11 +69,11 @@ class Recording:
             if variable := plain_choice(found, name, beside):
                 return variable
             if found:
-                raise ValueError(
+                raise InputError(
                     f"{self.path} has {' and '.join(each.name for each in found)}. Name "
                     f"the one to use in full, with {option}."
                 )
-        raise ValueError(
+        raise InputError(
             f"{self.path} has no variable {' or '.join(map(repr, names))}. It has: "
             f"{', '.join(self.variables) or 'nothing'}. Name the right one with {option}."
         )
@@ -128,7 +129,7 @@ class Recording:
                 )
             else:
                 fix = "It is truncated, damaged or of another format. Save or copy it again."
-            raise ValueError(
+            raise InputError(
                 f"{self.path} cannot be read as {self.format}. {fix}"
             ) from error
 

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from otfs_jax.atomic import PathLike
+from otfs_jax.core.atomic import PathLike
 
 
 def split_reference(reference: PathLike) -> tuple[Path, str | None]:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from otfs_jax.atomic import PathLike
 from otfs_jax.coding.ldpc import LDPC
+from otfs_jax.core.atomic import PathLike
+from otfs_jax.core.errors import InputError
 from otfs_jax.io import extras
 from otfs_jax.io.antennas import open_antennas
 from otfs_jax.io.channel_files import CHANNEL_NAMES, channel_variables
@@ -124,12 +125,12 @@ class Request:
         variable = source.variable
         frames = source.count(frame, ratio, self.offset)
         if preamble is not None and not source.is_stream:
-            raise ValueError(
+            raise InputError(
                 f"{variable} is already cut into frames. Leave out the preamble."
             )
         known = self.carrier_offset
         if known is not None and (source.is_grid or not np.isfinite(known)):
-            raise ValueError(
+            raise InputError(
                 f"carrier_offset is {known}. Give a finite one, for samples and not grids."
             )
         signal = None
@@ -156,7 +157,7 @@ class Request:
                     f"Resampled from {rate:.0f} to {frame.sample_rate:.0f} Hz."
                 )
         elif ratio != 1:
-            raise ValueError(
+            raise InputError(
                 f"{variable} holds grids from {rate:.0f} Hz, but the frame's rate is "
                 f"{frame.sample_rate:.0f} Hz. Pass --subcarrier-spacing "
                 f"{rate / frame.num_subcarriers:g}."

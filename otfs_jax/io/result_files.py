@@ -5,11 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
+from otfs_jax.core.errors import InputError
+from otfs_jax.core.progress import Bar
 from otfs_jax.io.formats import WHOLE_LIMIT, format_of
 from otfs_jax.io.payloads import Collector
 from otfs_jax.io.readings import Reading
 from otfs_jax.io.spool import Spool
-from otfs_jax.progress import Bar
 from otfs_jax.recording.reception import Reception
 from otfs_jax.recording.report import EqualizeReport
 from otfs_jax.recording.scoring import Score
@@ -41,7 +42,7 @@ def check_room(out: Path, reading: Reading) -> None:
     if frames * size > WHOLE_LIMIT and reading.frames is None:
         frames = sum(1 for _ in reading.places())
     if frames * size > WHOLE_LIMIT:
-        raise ValueError(
+        raise InputError(
             f"The result of {frames} frames takes {frames * size / 2**30:.1f} GiB, over the "
             f"limit of 2 GiB for .mat. Write it to {out.with_suffix('.npz')}."
         )
@@ -109,7 +110,7 @@ def write_result(
     with Spool(out) as spool, collector or nullcontext(), bar:
         for frame in reading.paired_receptions():
             if not np.isfinite(frame.symbols).all():
-                raise ValueError(
+                raise InputError(
                     f"The channel of frame {frame.number} in {reading.source.variable.path} "
                     "is singular, so it has no solution. Use --receiver mmse."
                 )
@@ -122,7 +123,7 @@ def write_result(
             bar.advance(min(end, span) - bar.done)
         report = score.finish()
         if not report.frames:
-            raise ValueError(
+            raise InputError(
                 f"No whole frame after a preamble was found in {reading.source.variable}. "
                 "Check the preamble, the frame and --sample-rate, or raise --max-carrier-offset."
             )

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from otfs_jax.atomic import PathLike, write_text
+from otfs_jax.core.atomic import PathLike, write_text
+from otfs_jax.core.errors import InputError
 from otfs_jax.simulation.counts import BerPoint
 
 _COLUMNS = [field.name for field in dataclasses.fields(BerPoint)]
@@ -45,6 +46,6 @@ def read_ber_csv(path: PathLike) -> list[BerPoint]:
         try:
             return [point(row) for row in csv.DictReader(file) if any(row.values())]
         except (TypeError, ValueError):
-            raise ValueError(
+            raise InputError(
                 f"{path} is not a BER table. Give it the columns {', '.join(_REQUIRED)}."
             ) from None

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from otfs_jax.atomic import replacing
+from otfs_jax.core.atomic import replacing
 from otfs_jax.io.raw import zero_level
 from otfs_jax.io.wav import wav_writer
 

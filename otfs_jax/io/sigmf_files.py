@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sigmf.sigmffile import SigMFFile
 
-from otfs_jax.atomic import write_text
+from otfs_jax.core.atomic import write_text
 from otfs_jax.io.formats import FileError, Loaders
 from otfs_jax.io.raw import RawSamples, Stretch
 from otfs_jax.io.scratch import scratch_file

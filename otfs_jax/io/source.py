@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from otfs_jax.core.errors import InputError
 from otfs_jax.io.recording import Recording
 from otfs_jax.io.variables import Variable, as_vector, frames_first
 from otfs_jax.waveform.frame import Frame
@@ -18,13 +19,13 @@ def signal_variable(
     `own` is the NAME of a file that was given as FILE:NAME.
     """
     if "samples" in names and "grid" in names:
-        raise ValueError(
+        raise InputError(
             "Both --samples-name and --grid-name are set. Give one of them."
         )
     for role in "samples", "grid":
         if role in names:
             if own not in (None, names[role]):
-                raise ValueError(
+                raise InputError(
                     f"{recording.path}:{own} names a variable, and --{role}-name names "
                     f"{names[role]}. Give one of them."
                 )
@@ -64,7 +65,7 @@ class Source:
         view = grids or as_vector(variable) or frames_first(variable, (length,))
         if view is None:
             variable.read_complex(slice(1))
-            raise ValueError(
+            raise InputError(
                 f"{variable} has shape {shape}, which is not a vector, frames of "
                 f"{length} samples or grids of {frame.shape}. Reshape it, correct the "
                 "frame's size and guard, or give --receive-antennas."
@@ -98,7 +99,7 @@ class Source:
         """How many frames it holds from `offset` on, if they follow each other directly."""
         if not self.is_stream:
             if offset:
-                raise ValueError(
+                raise InputError(
                     f"{self.variable} is already cut into frames. Leave out the offset."
                 )
             length = self.shape[0] * frame.num_samples
@@ -112,7 +113,7 @@ class Source:
 
     def _at_least_one(self, count: int, length: int, needed: int, after: str) -> int:
         if count < 1:
-            raise ValueError(
+            raise InputError(
                 f"{self.variable} has too few samples: {length}{after}, and a frame needs "
                 f"{needed}. Check the frame's size and guard."
             )

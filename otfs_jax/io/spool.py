@@ -8,7 +8,7 @@ from typing import IO, Any
 import numpy as np
 import scipy.io
 
-from otfs_jax.atomic import replacing
+from otfs_jax.core.atomic import replacing
 from otfs_jax.io.formats import check_size, format_of
 from otfs_jax.io.scratch import scratch_beside
 

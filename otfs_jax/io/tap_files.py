@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from otfs_jax.channel.taps import Channel
+from otfs_jax.core.errors import InputError
 from otfs_jax.io.channel_files import GivenChannel
 from otfs_jax.io.path_files import OFF_GRID
 from otfs_jax.io.variables import Variable
@@ -62,7 +63,7 @@ def _listed_delays(variable: Variable, frame: Frame) -> tuple[int, ...]:
     values = variable.read().real.ravel()
     lags = values * frame.sample_rate if (values % 1).any() else values
     if not lags.size or lags.min() < 0 or np.abs(lags - lags.round()).max() > OFF_GRID:
-        raise ValueError(
+        raise InputError(
             f"{variable} is {values[:6]}, but taps lie on whole samples. List each row's "
             "delay in samples or seconds, or give paths."
         )
@@ -107,7 +108,7 @@ def read_taps(
         frame.check_delay(min(too_long, default=0))
         rows = f"{len(listed)} delays" if listed else "delays"
         each = "frames" if frames is None else f"{frames} frames"
-        raise ValueError(
+        raise InputError(
             f"{variable} has shape {variables['taps'].shape}. Give [{rows}], [{rows}, "
             f"{frame.num_samples} samples] or [{each}, {rows}, {frame.num_samples} samples]."
         )

@@ -8,9 +8,10 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from otfs_jax.atomic import PathLike, refuse_existing, refuse_same, replacing
-from otfs_jax.checks import real_number, seed_number, whole_number
 from otfs_jax.coding.ldpc import LDPC
+from otfs_jax.core.atomic import PathLike, refuse_existing, refuse_same, replacing
+from otfs_jax.core.checks import real_number, seed_number, whole_number
+from otfs_jax.core.errors import InputError
 from otfs_jax.io.bit_files import read_bits, read_messages
 from otfs_jax.io.formats import check_size, format_of
 from otfs_jax.io.payloads import payload_messages
@@ -165,7 +166,7 @@ def transmit_file(
 def _preamble(given: np.ndarray | None) -> np.ndarray:
     samples = np.asarray([] if given is None else given)
     if samples.squeeze().ndim > 1 or not np.isfinite(samples).all():
-        raise ValueError(
+        raise InputError(
             f"The preamble has shape {samples.shape}. Give one vector of finite samples."
         )
     return samples.ravel()
@@ -178,7 +179,7 @@ def _files(path: Path, kind: str, senders: int | None) -> tuple[list[Path], list
     bits = path.with_suffix(".bits.npy")
     if kind == "sigmf":
         if not path.suffix.lower().startswith(".sigmf"):
-            raise ValueError(
+            raise InputError(
                 f"{path} would be an archive. End its name in .sigmf-meta."
             )
         meta = path.with_suffix(".sigmf-meta")
@@ -216,12 +217,12 @@ def _ratio(sample_rate: float | None, frame: Frame) -> Fraction:
     exact = real_number("sample_rate", sample_rate, positive=True) / frame.sample_rate
     ratio = Fraction(exact).limit_denominator(max(int(_MOST_PHASES / exact), 1))
     if exact != 1 and exact < 1.25:
-        raise ValueError(
+        raise InputError(
             f"sample_rate is {sample_rate:.0f} Hz, which leaves no room for a filter. Give "
             f"the frame's {frame.sample_rate:.0f} Hz, or at least 1.25 times that."
         )
     if abs(ratio / exact - 1) > 1e-6:
-        raise ValueError(
+        raise InputError(
             f"sample_rate is {sample_rate:.0f} Hz, no simple multiple of the frame's. Give "
             f"{frame.sample_rate * float(ratio):.2f}, or a whole multiple of "
             f"{frame.sample_rate:.0f} Hz."
@@ -231,9 +232,9 @@ def _ratio(sample_rate: float | None, frame: Frame) -> Fraction:
 
 def _payload_bits(path: Path, code: LDPC | None, bits: PathLike | None) -> TrueBits:
     if bits is not None:
-        raise ValueError("Both --payload and --bits are set. Give one of them.")
+        raise InputError("Both --payload and --bits are set. Give one of them.")
     if code is None:
-        raise ValueError(
+        raise InputError(
             f"The payload {path} needs a code. Give one, such as code=1/2."
         )
     return payload_messages(path, code)

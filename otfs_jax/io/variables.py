@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from otfs_jax.core.errors import InputError
+
 _PARTS = [("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q")]
 
 
@@ -70,11 +72,11 @@ class Variable:
                         fields[imag]
                     ].astype(float)
         if values.dtype.kind not in "biufc":
-            raise ValueError(
+            raise InputError(
                 f"{self} holds {values.dtype}, not numbers. Save it as a numeric array."
             )
         if not np.isfinite(values).all():
-            raise ValueError(
+            raise InputError(
                 f"{self} holds NaN or infinity. Remove those values, or check the file's type."
             )
         return values.astype(complex if values.dtype.kind == "c" else float)
@@ -83,11 +85,11 @@ class Variable:
         """`read`, for IQ data."""
         values = self.read(index)
         if values.dtype.kind != "c":
-            raise ValueError(
+            raise InputError(
                 f"{self} is real only, but IQ data is complex. Save it as I + 1j*Q."
             )
         if values.size and np.abs(values).max() > 1e15:
-            raise ValueError(
+            raise InputError(
                 f"{self} holds {np.abs(values).max():.0e}, which is no signal. Check the "
                 "sample type and the byte order."
             )

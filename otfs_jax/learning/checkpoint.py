@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 
-from otfs_jax.archive import fill, read_archive, write_archive
-from otfs_jax.atomic import PathLike
+from otfs_jax.core.atomic import PathLike
 from otfs_jax.parallel.hosts import from_first_process
-from otfs_jax.stored import Run
+from otfs_jax.storage.archive import fill, read_archive, write_archive
+from otfs_jax.storage.runs import Run
 
 _FORMAT = "otfs-jax training"
 _VERSION = 2

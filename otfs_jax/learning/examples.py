@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from otfs_jax.checks import check_bits, one_of, real_number
 from otfs_jax.coding.ldpc import LDPC
+from otfs_jax.core.checks import check_bits, one_of, real_number
+from otfs_jax.core.errors import InputError
 from otfs_jax.learning.losses import scored
 from otfs_jax.receiver.contract import Contract, Known
 from otfs_jax.receiver.output import Output
-from otfs_jax.stored import digest
+from otfs_jax.storage.runs import digest
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.layout import Pilot
 
@@ -100,19 +101,19 @@ class DataLoss(Examples):
             or labels.ndim not in (2, grids.ndim + 1)
             or len(grids) != len(labels)
         ):
-            raise ValueError(
+            raise InputError(
                 f"y has shape {grids.shape} and bits has {labels.shape}. Give grids "
                 "[frames, M, N], and bits [frames, M, N, k] or [frames, data bits]. "
                 "Antennas go before M."
             )
         if grids.dtype.kind != "c" or not np.isfinite(grids).all():
-            raise ValueError("y is not all finite and complex. Give received IQ grids.")
+            raise InputError("y is not all finite and complex. Give received IQ grids.")
         check_bits(labels)
         spare = max(
             round(real_number("held_out", held_out, positive=True) * len(grids)), 1
         )
         if spare >= len(grids):
-            raise ValueError(
+            raise InputError(
                 f"held_out is {held_out}, which leaves none of {len(grids)} frames to "
                 "train on. Give a share below 1, and at least 2 frames."
             )
@@ -142,7 +143,7 @@ class DataLoss(Examples):
         pilot = contract.own("pilot", Pilot)
         qam = contract.own("qam", Constellation)
         if pilot is None or qam is None:
-            raise ValueError(
+            raise InputError(
                 f"The model is a {type(model).__name__}, which has no pilot and qam. "
                 "Frames of your own train a Receiver."
             )
@@ -150,7 +151,7 @@ class DataLoss(Examples):
         bits = example.bits.astype(jnp.int32)
         shapes = (*pilot.shape, width), (pilot.num_data * width,)
         if bits.shape not in shapes:
-            raise ValueError(
+            raise InputError(
                 f"A frame's bits have shape {bits.shape}, but the model's have {shapes[0]} "
                 f"or {shapes[1]}. Check its frame, pilot and constellation."
             )

@@ -13,7 +13,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from otfs_jax.channel.noise import snr_to_noise_var
-from otfs_jax.checks import one_of
+from otfs_jax.core.checks import one_of
+from otfs_jax.core.errors import InputError
 from otfs_jax.equalization.detection import Detection, cell_variances
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.receiver.output import Output
@@ -74,13 +75,13 @@ def link_loss(
     links = [links] if isinstance(links, Link) else list(links)
     for link in links:
         if replace(link, channel=links[0].channel) != links[0]:
-            raise ValueError(
+            raise InputError(
                 f"{link} and {links[0]} differ in more than their channel. Give all links "
                 "the same frame, constellation and precision."
             )
     ends = np.ravel(snr_db).astype(float)
     if len(ends) not in (1, 2) or not np.isfinite(ends).all():
-        raise ValueError(
+        raise InputError(
             f"snr_db is {snr_db}. Give one value in dB, or a range's two ends."
         )
 
@@ -92,7 +93,7 @@ def link_loss(
         noise_var = snr_to_noise_var(snr).astype(np.finfo(links[0].precision).dtype)
 
         if len(links) > 1 and "channel" in scheme.needs:
-            raise ValueError(
+            raise InputError(
                 "The model asks for the true channel. Train it on one link only."
             )
 

@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from otfs_jax.archive import fill, read_archive, write_archive
-from otfs_jax.atomic import PathLike
 from otfs_jax.coding.ldpc import LDPC
+from otfs_jax.core.atomic import PathLike
+from otfs_jax.core.errors import InputError
 from otfs_jax.equalization.tuned import TunedMMSE
 from otfs_jax.estimation.fitted_prior import FittedPrior
 from otfs_jax.estimation.learned import LearnedEstimator
@@ -15,7 +15,8 @@ from otfs_jax.estimation.spectrum import SpectrumEstimator
 from otfs_jax.estimation.threshold import ThresholdEstimator
 from otfs_jax.receiver.receiver import Receiver
 from otfs_jax.simulation.describe import describe
-from otfs_jax.stored import MODEL_FORMAT
+from otfs_jax.storage.archive import fill, read_archive, write_archive
+from otfs_jax.storage.headers import MODEL_FORMAT
 from otfs_jax.waveform.chirps import AFDM
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
@@ -51,7 +52,7 @@ def _build(description: Any, path: PathLike) -> Any:
     arguments = dict(description)
     kind = arguments.pop("type", None)
     if kind not in _CLASSES:
-        raise ValueError(
+        raise InputError(
             f"{path} holds a {arguments.get('custom', kind)}, which is not one of this "
             "package's models. Build one of the same shape, and pass it to load_model as `like`."
         )
@@ -77,12 +78,12 @@ def load_model(path: PathLike, *, frame: Frame | None = None, like: Any = None) 
         )  # And not an array, or a tuple of them.
         own = _build(description.get("frame"), path) if is_module else None
     except (KeyError, TypeError, AttributeError):
-        raise ValueError(
+        raise InputError(
             f"{path} has a damaged configuration. Copy it again, or train anew."
         ) from None
     for wanted in frame, getattr(like, "frame", None):
         if own and wanted and own != wanted:
-            raise ValueError(
+            raise InputError(
                 f"{path} is a model for {own}, not {wanted}. Use that frame, or train a "
                 "model for this one."
             )

@@ -14,18 +14,18 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from otfs_jax.atomic import PathLike
-from otfs_jax.checks import real_number, seed_number, whole_number
-from otfs_jax.fingerprint import fingerprint
+from otfs_jax.core.atomic import PathLike
+from otfs_jax.core.checks import real_number, seed_number, whole_number
+from otfs_jax.core.errors import InputError
+from otfs_jax.core.progress import Bar
 from otfs_jax.learning.checkpoint import TrainingState, load_state, save_state
 from otfs_jax.learning.examples import DrawnExamples, Examples
 from otfs_jax.linalg.planar import power
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.parallel.cluster import over_devices
-from otfs_jax.parallel.hosts import check_hosts_agree
-from otfs_jax.progress import Bar
 from otfs_jax.simulation.describe import describe
-from otfs_jax.stored import Run, digest
+from otfs_jax.storage.fingerprint import fingerprint
+from otfs_jax.storage.runs import Run, digest
 
 _SAVE_EVERY = 2.0  # Seconds.
 # Validation runs this often, but a short run would then do little else.
@@ -69,7 +69,7 @@ def _split(
         chosen = eqx.tree_at(trainable, nothing, replace_fn=lambda _: is_free)
     parameters, fixed = eqx.partition(model, chosen)
     if not jax.tree.leaves(parameters):
-        raise ValueError(
+        raise InputError(
             "The model has no floating-point array to train. Make its numbers arrays."
         )
     return parameters, fixed
@@ -205,7 +205,7 @@ def train(
             "optimiser": fingerprint(optimizer.update, parameters, state, parameters),
         }
     run = Run(settings, functions)
-    check_hosts_agree(run, checkpoint=checkpoint is not None)
+    run.check_hosts_agree(checkpoint=checkpoint is not None)
     now = load_state(checkpoint, run, start)
     good = now  # The last state whose loss is known to be finite.
     saved = time.monotonic()

@@ -8,14 +8,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex
 
-from otfs_jax.checks import as_complex, as_noise_var, batch_shape, fits_in_memory
+from otfs_jax.core.checks import as_complex, as_noise_var, batch_shape, fits_in_memory
+from otfs_jax.core.errors import InputError
 from otfs_jax.linalg.dense import least_squares
 
 
 def _as_blocks(blocks: ArrayLike) -> Array:
     array = as_complex(blocks)
     if array.ndim < 3 or array.shape[-1] != array.shape[-2]:
-        raise ValueError(
+        raise InputError(
             f"blocks has shape {array.shape}. Give N square matrices, as [..., N, M, M]."
         )
     return array
@@ -111,7 +112,7 @@ class BlockCirculant(eqx.Module):
         if not isinstance(other, BlockCirculant):
             return self.apply(other)
         if self.blocks.shape[-3:] != other.blocks.shape[-3:]:
-            raise ValueError(
+            raise InputError(
                 f"Blocks of shapes {self.blocks.shape} and {other.blocks.shape} cannot "
                 "be multiplied. Give both the same N and M."
             )
@@ -124,7 +125,7 @@ class BlockCirculant(eqx.Module):
         array = as_complex(grid)
         n, m = self.blocks.shape[-3:-1]
         if array.shape[-2:] != (m, n):
-            raise ValueError(
+            raise InputError(
                 f"grid has shape {array.shape}, but this matrix acts on {(m, n)}: "
                 "delay first, then Doppler. Transpose or reshape it."
             )

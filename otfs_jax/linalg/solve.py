@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from otfs_jax.checks import one_of
+from otfs_jax.core.checks import one_of
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import scale
 from otfs_jax.linalg.solvers import Plan, run

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from otfs_jax.checks import is_traced
+from otfs_jax.core.checks import is_traced
 from otfs_jax.parallel import platforms
 from otfs_jax.parallel.bound import Bound, call
 from otfs_jax.parallel.eager import map_in_loads

@@ -11,7 +11,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array
 
-from otfs_jax.checks import is_traced, whole_number
+from otfs_jax.core.checks import is_traced, whole_number
+from otfs_jax.core.errors import InputError
 from otfs_jax.parallel.pieces import repeated_to
 from otfs_jax.parallel.sharding import moved
 
@@ -58,7 +59,7 @@ def spread(function: Callable[..., Any]) -> Callable[..., Any]:
         sharding = local_sharding()
         arrays = [a for a in jax.tree.leaves(args) if eqx.is_array(a) and a.ndim]
         if not arrays:
-            raise ValueError(
+            raise InputError(
                 "spread found no batch. Pass the frames by position, as an array with "
                 "one entry a frame on its first axis."
             )
@@ -74,7 +75,7 @@ def spread(function: Callable[..., Any]) -> Callable[..., Any]:
             if not eqx.is_array(leaf):
                 return leaf
             if leaf.shape[:1] != (size,):
-                raise ValueError(
+                raise InputError(
                     f"spread repeated frames to make {size} of {count}, and a result of "
                     f"shape {leaf.shape} may count them twice. Return one entry a frame, "
                     "and reduce it afterwards."

@@ -17,7 +17,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array, ArrayLike
 
-from otfs_jax.checks import is_traced
+from otfs_jax.core.checks import is_traced
 from otfs_jax.parallel.bound import Bound, call
 from otfs_jax.parallel.pieces import leading_size, map_pieces, side_by_side
 from otfs_jax.parallel.sharding import Layout, moved

@@ -1,6 +1,5 @@
 """What several processes tell each other. Each may have any number of devices."""
 
-import json
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
-from otfs_jax.stored import Run, difference
+from otfs_jax.core.errors import InputError
 
 
 def _same(tree: Any) -> Any:
@@ -30,7 +29,7 @@ def gather(tree: Any) -> Any:
     return jax.tree.map(lambda array: np.asarray(array.addressable_data(0)), shared)
 
 
-def _exchange(data: bytes) -> list[bytes]:
+def exchange(data: bytes) -> list[bytes]:
     """Every process's `data`."""
     if jax.process_count() == 1:
         return [data]
@@ -45,31 +44,15 @@ def from_first_process(produce: Callable[[], bytes]) -> bytes:
     if jax.process_index() == 0:
         try:
             data = b"+" + produce()
-        except (ValueError, OSError) as error:
-            _exchange(b"-" + str(error).encode())
+        except (InputError, OSError) as error:
+            exchange(b"-" + str(error).encode())
             raise
-    data = _exchange(data)[0]
+    data = exchange(data)[0]
     if data.startswith(b"-"):
-        raise ValueError(f"Process 0 stopped: {data[1:].decode()}")
+        raise InputError(f"Process 0 stopped: {data[1:].decode()}")
     return data[1:]
 
 
 def least_of_hosts(number: int) -> int:
     """The smallest of the processes' numbers."""
-    return min(map(int, _exchange(str(number).encode())))
-
-
-def check_hosts_agree(run: Run, **others: Any) -> None:
-    """Refuse, in every process, to add up the work of processes with other settings."""
-    header = run.header()
-    settings = header.pop("run") | others | header
-    first, *rest = map(
-        json.loads, _exchange(json.dumps(settings, default=str).encode())
-    )
-    for index, other in enumerate(rest, start=1):
-        if found := difference(first, other, first | other):
-            raise ValueError(
-                f"Process {index} has another {found.key} than process 0: {found.now}, "
-                f"not {found.was}. Run the same command, and the same versions, on "
-                "every host."
-            )
+    return min(map(int, exchange(str(number).encode())))

@@ -15,7 +15,7 @@ import numpy as np
 from jax.sharding import AbstractMesh, AxisType, NamedSharding
 from jaxtyping import Array
 
-from otfs_jax.checks import is_traced
+from otfs_jax.core.checks import is_traced
 from otfs_jax.parallel.bound import Bound
 
 Argument = tuple[Any, int]

@@ -16,7 +16,7 @@ from typing import Any
 
 import jax
 
-from otfs_jax.atomic import replacing
+from otfs_jax.core.atomic import replacing
 
 
 @cache

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
+from otfs_jax.core.errors import InputError
 from otfs_jax.learning.training import Training
 from otfs_jax.plotting.style import COLOURS, MARKERS, axes, rule
 from otfs_jax.receiver.catalog import CATALOG
@@ -55,7 +56,7 @@ def plot_bler(
         if p.bler is not None
     ]
     if not rates:
-        raise ValueError("No point has a block error rate. Simulate with a code.")
+        raise InputError("No point has a block error rate. Simulate with a code.")
     return _plot_rates(rates, "Block error rate", ax, title, labels, ebn0)
 
 

@@ -7,6 +7,7 @@ from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 
 from otfs_jax.channel.taps import AnyChannel
+from otfs_jax.core.errors import InputError
 from otfs_jax.linalg.circulant import BlockCirculant
 from otfs_jax.plotting.style import COLOURS, axes, rule
 from otfs_jax.waveform.constellation import Constellation
@@ -24,7 +25,7 @@ def _heat_map(values: Any, ax: Axes | None, title: str | None, **options: Any) -
     """Show one 2-D array's power, in dB below its peak."""
     power = np.abs(np.asarray(values)) ** 2
     if power.ndim != 2:
-        raise ValueError(
+        raise InputError(
             f"The values to draw have shape {power.shape}. Give one frame's."
         )
     level = 10 * np.log10(power / (power.max() or 1) + 1e-12)
@@ -79,7 +80,7 @@ def plot_channel(
 ) -> Axes:
     """Draw one frame's channel over delay and Doppler. With antennas, the pairs' powers add."""
     if channel.batch_shape:
-        raise ValueError(
+        raise InputError(
             f"channel.taps has shape {channel.taps.shape}. Give one frame's, [P, T]."
         )
     taps = np.moveaxis(np.asarray(channel.pairs), 2, 0)

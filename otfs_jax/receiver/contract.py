@@ -16,8 +16,9 @@ import numpy as np
 from jaxtyping import Array
 
 from otfs_jax.channel.taps import AnyChannel
-from otfs_jax.checks import is_traced, one_of
 from otfs_jax.coding.ldpc import LDPC
+from otfs_jax.core.checks import is_traced, one_of
+from otfs_jax.core.errors import InputError
 from otfs_jax.equalization.operator import ChannelOperator
 from otfs_jax.equalization.traits import ATTRIBUTE, Traits
 from otfs_jax.linalg.planar import scale
@@ -73,14 +74,14 @@ class Contract:
     @staticmethod
     def of(receiver: Any) -> "Contract":
         if not callable(receiver) or isinstance(receiver, type):
-            raise ValueError(
+            raise InputError(
                 f"The receiver is {receiver!r:.80}. Give a function of the received grid, "
                 "or an instance of a class that can be called with one."
             )
         layers = tuple(layers_of(receiver))
         free, bound = arguments_of(layers)
         if not free:
-            raise ValueError("The receiver has no argument left for the received grid.")
+            raise InputError("The receiver has no argument left for the received grid.")
         others = [p for p in free[1:] if p.kind not in _VARIADIC]
         required = tuple(p.name for p in others if p.default is p.empty)
         optional = tuple(p.name for p in others if p.default is not p.empty)
@@ -142,13 +143,13 @@ class Contract:
             (self.own("qam", Constellation), qam),
         ):
             if own is not None and not self._fits(own, wanted):
-                raise ValueError(
+                raise InputError(
                     f"The receiver is for {own}, but {user} has {wanted}. Use one for both."
                 )
         declared = self.traits.waveform
         sent = pilot.frame.waveform
         if declared not in (None, sent, waveform_name(sent)):
-            raise ValueError(
+            raise InputError(
                 f"The receiver is for the waveform {declared!r}, but {user} has {sent!r}. "
                 "Use one for both."
             )
@@ -175,7 +176,7 @@ class Contract:
         """Refuse a receiver that requires more than the layout and these `known` names."""
         for name in self.required:
             if name in _LACKING and name not in known:
-                raise ValueError(f"The receiver asks for {_LACKING[name]}.")
+                raise InputError(f"The receiver asks for {_LACKING[name]}.")
 
     def prepare(self, y: Array, known: Known) -> tuple[Array, Known]:
         """The grid and the values that the receiver sees, once any pilot is removed.

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
 from otfs_jax.channel.taps import AnyChannel, time_blocks
+from otfs_jax.core.errors import InputError
 from otfs_jax.equalization.baselines import matched_filter_bound
 from otfs_jax.equalization.detection import (
     Detection,
@@ -56,7 +57,7 @@ class Output:
         what = f"a {type(found).__name__}"
         if shape is not None:
             what = f"{'LLRs' if array is not found else array.dtype} of shape {shape}"
-        raise ValueError(
+        raise InputError(
             f"The receiver's output is {what}. For one frame, return symbols {cells}, "
             f"real LLRs {bits}, or a Detection of those shapes."
         )
@@ -188,7 +189,7 @@ class Output:
             or noise_var is None
             or "channel" not in self.contract.required
         ):
-            raise ValueError(
+            raise InputError(
                 "The receiver declares a bias or a variance, which follows from the channel "
                 "that it is given, but it is given none. Let it return LLRs instead."
             )

@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex
 
+from otfs_jax.core.errors import InputError
 from otfs_jax.equalization.detection import Detection, expected_errors
 from otfs_jax.receiver.contract import Contract, Known
 from otfs_jax.receiver.output import Output
@@ -29,7 +30,7 @@ def run_detector(
     channel = known.channel
     assert channel is not None
     if prior is not None and "prior" not in contract.optional:
-        raise ValueError(
+        raise InputError(
             "A prior was given, but the detector takes none. Give it an optional argument "
             "`prior`, or leave that out."
         )

@@ -8,8 +8,9 @@ import jax
 from jaxtyping import ArrayLike
 
 from otfs_jax.channel.taps import Channel
-from otfs_jax.checks import as_noise_var, batch_shape, real_number, whole_number
 from otfs_jax.coding.ldpc import LDPC
+from otfs_jax.core.checks import as_noise_var, batch_shape, real_number, whole_number
+from otfs_jax.core.errors import InputError
 from otfs_jax.equalization import turbo
 from otfs_jax.equalization.demapping import Denoiser, check_denoiser
 from otfs_jax.equalization.detection import Detection
@@ -62,7 +63,7 @@ def _checked_delay(max_delay: int | None, pilot: Pilot, estimator: object) -> in
         max_delay = pilot.covered_delay if own is None else own
     max_delay = whole_number("max_delay", max_delay, 0)
     if own not in (None, max_delay):
-        raise ValueError(
+        raise InputError(
             f"max_delay is {max_delay}, but the estimator's is {own}. State only one."
         )
     pilot.frame.check_delay(max_delay)
@@ -73,12 +74,12 @@ def _checked_delay(max_delay: int | None, pilot: Pilot, estimator: object) -> in
 
 def _require_told_nothing(max_doppler: float | None, estimator: object) -> None:
     if max_doppler is not None:
-        raise ValueError(
+        raise InputError(
             f"max_doppler is {max_doppler}, but with several antennas the spectrum is always "
             "inferred from the frame. Leave it out."
         )
     if not isinstance(estimator, SpectrumEstimator | None):
-        raise ValueError(
+        raise InputError(
             f"The estimator is a {type(estimator).__name__}, but several antennas need a "
             "SpectrumEstimator. Leave it out, or give your own estimate to detect."
         )
@@ -215,7 +216,7 @@ class Receiver(Jittable):
         self.estimator = _as_pytree(estimator)
         check_denoiser(denoiser)
         if detector is not None and denoiser is not None and not self.rounds:
-            raise ValueError(
+            raise InputError(
                 "With a detector and no rounds, the denoiser would never run. Give it to "
                 "the detector, as in partial(detect, denoiser=...)."
             )

@@ -13,6 +13,7 @@ from jaxtyping import Array, Complex, Float
 from otfs_jax.channel.noise import floored
 from otfs_jax.channel.taps import AnyChannel, Channel, MimoChannel
 from otfs_jax.coding.ldpc import LDPC
+from otfs_jax.core.errors import InputTypeError
 from otfs_jax.equalization.belief import Belief
 from otfs_jax.equalization.chain import Chain
 from otfs_jax.equalization.demapping import Denoiser
@@ -84,7 +85,7 @@ def _call_estimator(
     if isinstance(found, Channel):
         found = Estimate(found, jnp.zeros_like(noise_var))
     if not isinstance(found, Estimate):
-        raise TypeError(
+        raise InputTypeError(
             f"The estimator returned a {type(found).__name__}. Return a Channel(taps, "
             "delays) or an Estimate."
         )

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Complex
 from scipy.fft import next_fast_len
 
-from otfs_jax.checks import real_number, whole_number
+from otfs_jax.core.checks import real_number, whole_number
+from otfs_jax.core.errors import InputError
 from otfs_jax.recording.resampling import interpolate, lowpass, polyphase, turning
 from otfs_jax.waveform.antennas import MOST_ANTENNAS, antenna_axes
 from otfs_jax.waveform.frame import Frame
@@ -169,7 +170,7 @@ class Signal:
                 each[begin:end] for each in self._antennas
             ]
         if not np.isfinite(values).all():
-            raise ValueError("samples holds NaN or infinity. Remove those values.")
+            raise InputError("samples holds NaN or infinity. Remove those values.")
         if self.carrier_offset:
             cycles = self.carrier_offset / self.frame.sample_rate / self.ratio
             values *= turning(-cycles, count, first)
@@ -187,12 +188,12 @@ def _each_antenna(samples: Any) -> list[Samples]:
     for each in antennas:
         head = np.asarray(each[:1])
         if head.ndim != 1 or head.dtype.kind != "c":
-            raise ValueError(
+            raise InputError(
                 f"samples has {head.ndim} axes and the type {head.dtype}. Give one vector of "
                 f"I + 1j*Q, or [R, samples] for up to {MOST_ANTENNAS} antennas."
             )
     if len(lengths := {len(each) for each in antennas}) > 1:
-        raise ValueError(
+        raise InputError(
             f"The antennas have from {min(lengths)} to {max(lengths)} samples. Cut them to "
             "the stretch that they share."
         )
@@ -228,13 +229,13 @@ def condition_recording(
     ratio = 1.0 if sample_rate is None else rate_ratio(sample_rate, frame)
     rate = ratio * frame.sample_rate
     if ratio < LEAST_RATIO:
-        raise ValueError(
+        raise InputError(
             f"The sample rate is {rate:.0f} Hz, too low for a frame that is "
             f"{frame.sample_rate:.0f} Hz wide. Record at that rate or more, or pass "
             f"--subcarrier-spacing {rate / frame.num_subcarriers:g} if it was sent so."
         )
     if not abs(carrier_offset) <= rate / 2:
-        raise ValueError(
+        raise InputError(
             f"carrier_offset is {carrier_offset:g} Hz. Give one within half the sample "
             f"rate, ±{rate / 2:.0f} Hz."
         )

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import ArrayLike
 
-from otfs_jax.checks import real_number, whole_number
+from otfs_jax.core.checks import real_number, whole_number
 from otfs_jax.recording.conditioning import Signal
 from otfs_jax.recording.places import MOST_CLOCK_ERROR, DcOffset, Place, as_dc_offset
 from otfs_jax.recording.preambles import PreambleSearch

@@ -6,8 +6,9 @@ from typing import Any
 import equinox as eqx
 from jax.tree_util import Partial
 
-from otfs_jax.checks import one_of, real_number
 from otfs_jax.coding.ldpc import LDPC
+from otfs_jax.core.checks import one_of, real_number
+from otfs_jax.core.errors import InputError
 from otfs_jax.equalization.tuned import TunedMMSE
 from otfs_jax.receiver.catalog import CATALOG, recording_names
 from otfs_jax.receiver.contract import Contract
@@ -95,7 +96,7 @@ def choose_method(
     if hasattr(model := contract.layers[-1], "receive_antennas"):
         antennas = model.receive_antennas
         if (antennas or 1) != (receive_antennas or 1):
-            raise ValueError(
+            raise InputError(
                 f"The model has {antennas or 1} receive antennas, but the recording has "
                 f"{receive_antennas or 1}. Use a model for that many, or none."
             )

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
+from otfs_jax.core.errors import InputError
 from otfs_jax.estimation.sync import preamble_scores
 from otfs_jax.recording.conditioning import Signal
 from otfs_jax.recording.echoes import EchoFitter
@@ -32,7 +33,7 @@ def checked_preamble(preamble: np.ndarray) -> Complex[np.ndarray, " L"]:
     """A preamble as a complex vector with a peak of 1, or an error."""
     is_vector = preamble.size >= 16 and preamble.size == max(preamble.shape)
     if not is_vector or not np.isfinite(preamble).all() or not np.ptp(preamble):
-        raise ValueError(
+        raise InputError(
             f"The preamble has shape {preamble.shape}. Give a vector of 16 or "
             "more finite samples, not all the same."
         )

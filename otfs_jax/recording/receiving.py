@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from otfs_jax.channel.taps import AnyChannel
-from otfs_jax.checks import as_noise_var
 from otfs_jax.coding.ldpc import LDPC
+from otfs_jax.core.checks import as_noise_var
+from otfs_jax.core.errors import InputError
 from otfs_jax.recording.bursts import follow
 from otfs_jax.recording.conditioning import Signal
 from otfs_jax.recording.following import BATCH_SAMPLES
@@ -74,7 +75,7 @@ def receive_frames(
     is_other |= own_part(receiver, "qam", Constellation) not in (None, qam)
     is_told = any(x is not None for x in (channel, max_delay, max_doppler))
     if own is not None and (is_other or (is_told and is_self_contained(receiver))):
-        raise ValueError(
+        raise InputError(
             f"The receiver is for {own.frame}, and has its own constellation and pilot. Give "
             "receiver.qam and receiver.pilot, and if it has its own estimator, no channel "
             "or bounds."
@@ -114,7 +115,7 @@ def _check_antennas(channel: AnyChannel, method: Method) -> None:
     wanted = (*antenna_axes(method.receive_antennas), *method.layout.shape[:-2])
     if channel.receive_axes + channel.send_axes != wanted:
         kind = f"a MimoChannel with (R, S) = {wanted}" if wanted else "a Channel"
-        raise ValueError(
+        raise InputError(
             f"channel.taps has shape {channel.taps.shape}, but the signal's antennas and the "
             f"pilot's send_antennas call for {kind}. Give that, or correct the pilot."
         )
@@ -146,7 +147,7 @@ def receive_grids(
 def check_count(name: str, given: int, frames: int) -> None:
     """Refuse values for each frame that cannot be paired with the frames."""
     if given not in (1, frames):
-        raise ValueError(
+        raise InputError(
             f"{name} has values for {given} frames, but {frames} were found, so they "
             "cannot be paired. Give one set for each frame in the recording, or one for all."
         )

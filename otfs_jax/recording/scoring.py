@@ -6,7 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 from jaxtyping import ArrayLike
 
-from otfs_jax.checks import check_bits
+from otfs_jax.core.checks import check_bits
+from otfs_jax.core.errors import InputError
 from otfs_jax.recording.conditioning import Signal
 from otfs_jax.recording.coverage import Coverage
 from otfs_jax.recording.diagnosis import Diagnosis
@@ -46,7 +47,7 @@ def score_frames(
         size = pilot.num_data * qam.bits_per_symbol
         flat = np.ravel(bits).astype(np.uint8)
         if not flat.size or flat.size % size:
-            raise ValueError(
+            raise InputError(
                 f"bits has {flat.size} values, but a frame carries {size}. Give the bits "
                 "of whole frames."
             )

@@ -15,7 +15,7 @@ import scipy.linalg
 from otfs_jax.channel.model import ChannelModel
 from otfs_jax.channel.noise import snr_to_noise_var
 from otfs_jax.channel.taps import time_blocks
-from otfs_jax.checks import whole_number
+from otfs_jax.core.checks import whole_number
 from otfs_jax.equalization.linear import mmse, zf
 from otfs_jax.equalization.matrices import dense_channel
 from otfs_jax.parallel.devices import local_sharding, spread

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 import jax
 
-from otfs_jax.atomic import PathLike, write_text
+from otfs_jax.core.atomic import PathLike, write_text
 from otfs_jax.parallel.hosts import from_first_process
 from otfs_jax.simulation.counts import Tally
 from otfs_jax.simulation.points import Point
-from otfs_jax.stored import Run, UnusableFile, check_format, stored_versions
+from otfs_jax.storage.headers import UnusableFile, check_format, stored_versions
+from otfs_jax.storage.runs import Run
 
 _FORMAT = "otfs-jax simulation"
 _VERSION = 1

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from otfs_jax.core.errors import InputError
+
 _TAIL = 0.025
 # Up to this many frames with errors say nothing of how bad the next can be. It was
 # chosen for a coverage near 95% in flat Rayleigh fading, with 64 to 32,768 bits a frame.
@@ -144,7 +146,7 @@ def snr_at_bler(points: Sequence[BerPoint], receiver: str, bler: float) -> float
     """`snr_at_ber` for the block error rate."""
     own = [p for p in points if p.receiver == receiver]
     if any(p.bler is None for p in own):
-        raise ValueError(f"{receiver} has no block error rate. Simulate with a code.")
+        raise InputError(f"{receiver} has no block error rate. Simulate with a code.")
     return _crossing([(p.snr_db, p.bler or 0.0) for p in own], bler)
 
 

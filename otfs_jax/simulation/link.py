@@ -13,8 +13,9 @@ from jaxtyping import Array, ArrayLike, Complex, Int
 from otfs_jax.channel.model import ChannelModel
 from otfs_jax.channel.noise import complex_normal
 from otfs_jax.channel.taps import AnyChannel, apply_channel
-from otfs_jax.checks import as_noise_var, one_of
 from otfs_jax.coding.ldpc import LDPC
+from otfs_jax.core.checks import as_noise_var, one_of
+from otfs_jax.core.errors import InputError
 from otfs_jax.linalg.planar import scale
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
@@ -94,7 +95,7 @@ class Link:
         `ChannelModel.draw`.
         """
         if jax.dtypes.canonicalize_dtype(self.precision) != self.precision:
-            raise ValueError(
+            raise InputError(
                 "precision is 'complex128', but JAX's x64 mode is off. Call "
                 "jax.config.update('jax_enable_x64', True) first."
             )

@@ -8,16 +8,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from otfs_jax.atomic import PathLike
 from otfs_jax.channel.noise import snr_to_noise_var
-from otfs_jax.checks import real_number, seed_number, whole_number
+from otfs_jax.core.atomic import PathLike
+from otfs_jax.core.checks import real_number, seed_number, whole_number
+from otfs_jax.core.errors import InputError
+from otfs_jax.core.progress import Bar
 from otfs_jax.equalization.solving import dense_bytes
 from otfs_jax.parallel import platforms
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.parallel.cluster import over_devices
-from otfs_jax.parallel.hosts import check_hosts_agree, least_of_hosts
+from otfs_jax.parallel.hosts import least_of_hosts
 from otfs_jax.parallel.pieces import even_size
-from otfs_jax.progress import Bar
 from otfs_jax.receiver.catalog import GENERAL_RECEIVERS, PAPERS_RECEIVERS
 from otfs_jax.receiver.wrappers import as_field
 from otfs_jax.simulation.checkpoint import Counts, load_counts, save_counts
@@ -29,7 +30,7 @@ from otfs_jax.simulation.named import named_scheme
 from otfs_jax.simulation.points import Point
 from otfs_jax.simulation.schemes import Scheme
 from otfs_jax.simulation.scoring import fingerprints, score_frame
-from otfs_jax.stored import Run, digest
+from otfs_jax.storage.runs import Run, digest
 from otfs_jax.waveform.coded import Coding
 
 _SAVE_EVERY = 2.0  # Seconds.
@@ -68,7 +69,7 @@ def _as_schemes(
     if not isinstance(receivers, Mapping):
         receivers = {name: name for name in np.ravel(receivers).tolist()}
     if not receivers:
-        raise ValueError("receivers is empty. Name at least one, such as 'mmse'.")
+        raise InputError("receivers is empty. Name at least one, such as 'mmse'.")
 
     def as_scheme(receiver: Any) -> Scheme:
         if isinstance(receiver, str):
@@ -143,14 +144,14 @@ def simulate_ber(
     schemes = {name: scheme.for_decoder() for name, scheme in given.items()}
     snrs = np.ravel(snr_db).astype(float)
     if not snrs.size or not (np.abs(snrs) <= 200).all():
-        raise ValueError(
+        raise InputError(
             f"snr_db is {snrs.tolist()}. Give at least one value, from -200 to 200 dB."
         )
     limit = whole_number(
         *(("max_frames", max_frames) if frames is None else ("frames", frames)), 1
     )
     if limit >= 2**32:
-        raise ValueError(
+        raise InputError(
             f"{limit} frames are more than one seed gives. Use fewer than 2**32."
         )
     tolerance = real_number("tolerance", tolerance) if frames is None else 0.0
@@ -178,7 +179,7 @@ def simulate_ber(
     if any(scheme.code for scheme in schemes.values()):
         settings["number of block errors"] = enough
     run = Run(settings, fingerprints(schemes, link))
-    check_hosts_agree(run, batch_size=batch_size, checkpoint=checkpoint is not None)
+    run.check_hosts_agree(batch_size=batch_size, checkpoint=checkpoint is not None)
     if batch_size is None:
         each = _frames_a_device(link, list(schemes.values()))
         batch_size = least_of_hosts(each) * jax.device_count()

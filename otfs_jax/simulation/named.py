@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from otfs_jax.checks import one_of
+from otfs_jax.core.checks import one_of
+from otfs_jax.core.errors import InputError
 from otfs_jax.receiver.catalog import CATALOG, CODED, Entry
 from otfs_jax.receiver.contract import Contract
 from otfs_jax.simulation import presets
@@ -36,12 +37,12 @@ def link_waveform(name: str, link: Link) -> str | AFDM:
 def _check_entry(entry: Entry, link: Link, code: Coding | None) -> None:
     name = entry.name
     if code is None and entry.group == CODED:
-        raise ValueError(
+        raise InputError(
             f"The receiver {name} needs a code. Give a code rate or an MCS."
         )
     if link.channel.send_antennas and not entry.antennas:
         others = (each.name for each in CATALOG.values() if each.antennas)
-        raise ValueError(
+        raise InputError(
             f"The receiver {name} is for one antenna at each end. Choose among: "
             f"{', '.join(others)}."
         )
@@ -77,7 +78,7 @@ def named_scheme(
         link = with_waveform(link, waveform)
         plain = named_scheme(name, link, pilot, max_delay, code)
         if plain.ofdm and prefix != "ofdm":
-            raise ValueError(f"The receiver {name} is for OFDM. Leave out '{prefix}:'.")
+            raise InputError(f"The receiver {name} is for OFDM. Leave out '{prefix}:'.")
         return replace(plain, waveform=waveform)
     one_of("receiver", name, CATALOG)
     entry = CATALOG[name]

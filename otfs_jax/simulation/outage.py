@@ -5,8 +5,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from otfs_jax.channel.noise import snr_to_noise_var
 from otfs_jax.channel.taps import AnyChannel, time_blocks
-from otfs_jax.checks import real_number, seed_number, whole_number
 from otfs_jax.coding.ldpc import LDPC
+from otfs_jax.core.checks import real_number, seed_number, whole_number
+from otfs_jax.core.errors import InputError
 from otfs_jax.equalization.linear import checked_inputs, grid_rank
 from otfs_jax.equalization.traits import Traits
 from otfs_jax.linalg.trace import log_determinant
@@ -92,7 +93,7 @@ def outage_limit(
     rate = real_number("bits_per_cell", bits_per_cell, positive=True)
     indices = np.arange(whole_number("frames", frames, 1), dtype=np.uint32)
     if not 1 / frames <= real_number("bler", bler) < 1:
-        raise ValueError(
+        raise InputError(
             f"bler is {bler}. Give a share below 1 that is at least one of the {frames} frames."
         )
     key = np.uint32(seed_number(seed))
@@ -105,7 +106,7 @@ def outage_limit(
     try:
         return float(brentq(margin, *_SEARCHED, xtol=1e-3))  # pyright: ignore
     except ValueError:
-        raise ValueError(
+        raise InputError(
             f"A rate of {rate:g} bits a cell has no limit from {_SEARCHED[0]:g} to "
             f"{_SEARCHED[1]:g} dB. Give the code rate times the bits a symbol."
         ) from None

@@ -10,6 +10,7 @@ import equinox as eqx
 from jaxtyping import Array
 
 from otfs_jax.coding.ldpc import LDPC
+from otfs_jax.core.errors import InputError
 from otfs_jax.equalization.traits import Traits
 from otfs_jax.linalg.planar import power
 from otfs_jax.receiver.contract import Contract, Known
@@ -83,7 +84,7 @@ class Scheme(eqx.Module):
         wanted = link.channel.receive_antennas
         own = getattr(contract.layers[-1], "receive_antennas", wanted)
         if own != wanted:
-            raise ValueError(
+            raise InputError(
                 f"The receiver has receive_antennas={own}, but the link has "
                 f"receive_antennas={wanted}. Give both the same."
             )
@@ -158,7 +159,7 @@ def _refuse_lost_pilot(contract: Contract) -> None:
     is_opaque = first.kind == first.VAR_POSITIONAL and not contract.given
     has_channel = "channel" in contract.required or "channel" in contract.bound
     if is_opaque or (not has_channel and holds_a_pilot(contract.layers[0])):
-        raise ValueError(
+        raise InputError(
             "The receiver takes no channel and has no `pilot` of its own, so it would be sent "
             "none. Give Scheme(receiver, pilot), or if it wraps another, use functools.wraps."
         )

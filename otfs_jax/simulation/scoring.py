@@ -14,12 +14,12 @@ from otfs_jax.coding.ldpc import ITERATIONS
 from otfs_jax.equalization import turbo
 from otfs_jax.equalization.detection import Detection
 from otfs_jax.estimation.estimate import channel_error
-from otfs_jax.fingerprint import fingerprint
 from otfs_jax.linalg.planar import scale, total
 from otfs_jax.receiver.output import Output
 from otfs_jax.simulation.describe import describe, is_own_function
 from otfs_jax.simulation.link import Draw, Link, numbered_draw
 from otfs_jax.simulation.schemes import Scheme
+from otfs_jax.storage.fingerprint import fingerprint
 from otfs_jax.waveform.coded import decode_frame
 
 # A decoder after a receiver gets as many iterations as one inside it can take in all.

@@ -6,7 +6,8 @@ an int, and the *axes* that it gives an array are `()` or `(number,)`.
 
 from typing import Any
 
-from otfs_jax.checks import whole_number
+from otfs_jax.core.checks import whole_number
+from otfs_jax.core.errors import InputError
 
 MOST_ANTENNAS = 8
 """At each end. Programs grow with the product of the two numbers."""
@@ -17,7 +18,7 @@ def antenna_count(name: str, value: Any) -> int | None:
     if value is None:
         return None
     if whole_number(name, value, 1) > MOST_ANTENNAS:
-        raise ValueError(f"{name} is {value}. Give at most {MOST_ANTENNAS} antennas.")
+        raise InputError(f"{name} is {value}. Give at most {MOST_ANTENNAS} antennas.")
     return int(value)
 
 
@@ -50,7 +51,7 @@ def check_antennas(
         fix = (
             f"Its antennas seem to be on axis {before.index(axes[0])}. Move that axis."
         )
-    raise ValueError(
+    raise InputError(
         f"{name} has shape {shape}, but with {axes[0]} {side} "
         f"antenna{'s' * (axes[0] > 1)} it must be [{wanted}]: the antenna axis comes "
         f"after the batch axes. {fix}"
@@ -62,7 +63,7 @@ def check_shared_noise(
 ) -> None:
     """Refuse a noise variance for each antenna, which would pass for a batch of them."""
     if receive_axes > (1,) and len(shape) > len(batch) and shape[-1:] == receive_axes:
-        raise ValueError(
+        raise InputError(
             f"noise_var has shape {shape}, as if for each antenna, but they share one. "
             "Scale the antennas to equal noise, or give y a batch axis for the levels."
         )

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
+from otfs_jax.core.errors import InputError
 from otfs_jax.linalg.banded import Banded, delayed
 from otfs_jax.linalg.spectrum import response
 from otfs_jax.waveform.guards import Blocks
@@ -49,7 +50,7 @@ class AFDM:
             value = getattr(self, name)
             is_real = np.asarray(value).dtype.kind in "iuf" and not np.ndim(value)
             if not is_real or not np.isfinite(value):
-                raise ValueError(f"{name} is {value!r}. Give one finite real number.")
+                raise InputError(f"{name} is {value!r}. Give one finite real number.")
             object.__setattr__(self, name, float(value))
 
 
@@ -119,7 +120,7 @@ class Chirps(Waveform):
         if self.blocks.per_symbol:
             return 1 if is_spread else m, n
         if not is_spread:
-            raise ValueError(
+            raise InputError(
                 f"c1 is {self.c1:g}, whose chirps do not fill the band, so each cell would "
                 "need its own variance. Use the guard 'cp' or 'zp', or another rate, such as "
                 f"an odd multiple of 1/{2 * self.blocks.sent}."
@@ -152,7 +153,7 @@ def ocdm(blocks: Blocks) -> Chirps:
     """The discrete Fresnel transform (Ouyang and Zhao, 2016), up to a constant phase."""
     size = blocks.sent
     if size % 2:
-        raise ValueError(
+        raise InputError(
             f"The waveform 'ocdm' needs blocks of even length, but these send {size} "
             "samples. Change num_subcarriers by one, or use 'afdm'."
         )
@@ -162,7 +163,7 @@ def ocdm(blocks: Blocks) -> Chirps:
 def ofdm(blocks: Blocks) -> Chirps:
     """An inverse DFT of each symbol: chirps of rate zero."""
     if not blocks.per_symbol:
-        raise ValueError(
+        raise InputError(
             "The waveform 'ofdm' needs a guard on each symbol, but this frame has one for "
             "all. Use the guard 'cp' or 'zp'."
         )

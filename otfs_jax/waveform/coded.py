@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int, Shaped
 
-from otfs_jax.checks import as_llrs
 from otfs_jax.coding.decoder import Decoded
 from otfs_jax.coding.ldpc import ITERATIONS, LDPC, checked_rate
 from otfs_jax.coding.mcs import MCS
 from otfs_jax.coding.scrambling import scrambling_sequence
+from otfs_jax.core.checks import as_llrs
+from otfs_jax.core.errors import InputError, InputTypeError
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.waveform.constellation import Constellation
@@ -44,7 +45,7 @@ def frame_code(code: Coding, qam: Constellation, pilot: Pilot) -> LDPC:
     if isinstance(code, MCS):
         if code.bits_per_symbol != k:
             order = 2**code.bits_per_symbol
-            raise ValueError(
+            raise InputError(
                 f"MCS {code.index} of table {code.table} is for {order}-QAM, not "
                 f"{qam.name}. Use {order}-QAM, or give a code rate."
             )
@@ -53,7 +54,7 @@ def frame_code(code: Coding, qam: Constellation, pilot: Pilot) -> LDPC:
     num_coded = pilot.num_data * k
     num_bits = 8 * int(rate * num_coded / 8 + 1e-9)
     if not num_bits:
-        raise ValueError(
+        raise InputError(
             f"At a rate of {rate:g}, the frame's {num_coded} bits carry less than a byte. "
             "Raise the rate, or use a larger frame."
         )
@@ -66,7 +67,7 @@ def settled_code(
     """The code that was asked for, or else a receiver's `own`. They must not differ."""
     fitted = own if code is None else frame_code(code, qam, pilot)
     if own not in (None, fitted):
-        raise ValueError(
+        raise InputError(
             f"The receiver is for {own}, not {fitted}. Use the receiver's."
         )
     return fitted
@@ -75,7 +76,7 @@ def settled_code(
 def check_order(code: object, data_order: str) -> None:
     """Refuse an order of the data cells that a coded frame does not have."""
     if code is not None and data_order != "columns":
-        raise ValueError(
+        raise InputError(
             f"The data order is {data_order!r}, but a coded frame is filled by columns. "
             "Leave it out."
         )
@@ -84,7 +85,7 @@ def check_order(code: object, data_order: str) -> None:
 def check_code(code: LDPC, qam: Constellation, pilot: Pilot) -> None:
     """Refuse a code that does not fill the frame."""
     if not isinstance(code, LDPC):
-        raise TypeError(
+        raise InputTypeError(
             f"code is {code!r}. Give an LDPC, such as frame_code(rate, qam, pilot) makes."
         )
     k = qam.bits_per_symbol
@@ -99,7 +100,7 @@ def check_code(code: LDPC, qam: Constellation, pilot: Pilot) -> None:
 
 def _check_size(code: LDPC, k: int, pilot: Pilot) -> None:
     if code.num_coded != pilot.num_data * k:
-        raise ValueError(
+        raise InputError(
             f"The code's num_coded is {code.num_coded}, but the frame carries "
             f"{pilot.num_data * k} bits: {k} in each of {pilot.num_data} data cells. Give it "
             "that many, as frame_code(rate, qam, pilot) does."
@@ -164,7 +165,7 @@ def decode_frame(
     rank = len(pilot.shape) + 1
     if values.shape[-rank:-1] != pilot.shape:
         cells = ", ".join(map(str, pilot.shape))
-        raise ValueError(
+        raise InputError(
             f"llrs has shape {values.shape}. Give [..., {cells}, k], as a Detection has."
         )
     _check_size(code, values.shape[-1], pilot)

@@ -8,13 +8,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from otfs_jax.checks import (
+from otfs_jax.core.checks import (
     as_complex,
     as_noise_var,
     cell_variance,
     check_bits,
     is_traced,
 )
+from otfs_jax.core.errors import InputError
 from otfs_jax.linalg.planar import power, scale
 
 
@@ -180,7 +181,7 @@ class Constellation:
 
     def _check_last_axis(self, name: str, shape: tuple[int, ...]) -> None:
         if shape[-1:] != (k := self.bits_per_symbol,):
-            raise ValueError(
+            raise InputError(
                 f"{name} has shape {shape}, but {self.name} has {k} bits a symbol. "
                 f"Reshape it to [..., {k}]."
             )
@@ -223,7 +224,7 @@ def _as_vector(points: Any) -> Any:
     count = points.size
     is_vector = count in points.shape and kind in "iufc"
     if not is_vector or count < 2 or count.bit_count() != 1:
-        raise ValueError(
+        raise InputError(
             f"points has shape {points.shape} and type {points.dtype}. Give a vector of "
             "2, 4, 8 or any 2^k numbers."
         )
@@ -233,10 +234,10 @@ def _as_vector(points: Any) -> Any:
 def _normalised(points: np.ndarray) -> np.ndarray:
     points = points.astype(complex)
     if not np.isfinite(points).all():
-        raise ValueError("points holds NaN or infinity. Give finite numbers.")
+        raise InputError("points holds NaN or infinity. Give finite numbers.")
     values, counts = np.unique(points, return_counts=True)
     if counts.max() > 1:
-        raise ValueError(
+        raise InputError(
             f"points holds {values[counts.argmax()]:g} more than once. Give each label "
             "a point of its own."
         )

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from otfs_jax.checks import one_of, real_number, whole_number
+from otfs_jax.core.checks import one_of, real_number, whole_number
+from otfs_jax.core.errors import InputError
 from otfs_jax.waveform import chirps
 from otfs_jax.waveform.chirps import AFDM
 from otfs_jax.waveform.guards import GUARDS, Blocks
@@ -67,7 +68,7 @@ class Frame:
         blocks = blocks_of(self)
         longest = blocks.length - (blocks.silent > 0)
         if self.guard_length > longest:
-            raise ValueError(
+            raise InputError(
                 f"guard_length is {self.guard_length}, but a {self.guard!r} frame of "
                 f"{self.shape} allows at most {longest}. Shorten the guard, or use more "
                 "subcarriers."
@@ -133,7 +134,7 @@ class Frame:
             if self.waveform == "otfs"
             else "M first, then N"
         )
-        raise ValueError(
+        raise InputError(
             f"{name} has shape {shape}, but this frame's grids are {self.shape}: "
             f"{axes}. {fix}"
         )
@@ -141,7 +142,7 @@ class Frame:
     def check_samples(self, name: str, shape: tuple[int, ...]) -> None:
         """Refuse an array of `shape` whose last axis is not one frame long."""
         if shape[-1:] != (self.num_samples,):
-            raise ValueError(
+            raise InputError(
                 f"{name} has shape {shape}, but this frame has {self.num_samples} "
                 "samples, guards included. Give that many along the last axis, or "
                 "correct the frame's size and guard."
@@ -150,7 +151,7 @@ class Frame:
     def check_delay(self, delay: int) -> None:
         """Refuse a delay that the guard does not cover."""
         if delay > self.guard_length:
-            raise ValueError(
+            raise InputError(
                 f"A delay of {delay} samples is beyond the guard of {self.guard_length}, "
                 f"so the blocks interfere. Use a guard_length of at least {delay}."
             )
@@ -178,7 +179,7 @@ def waveform_name(waveform: str | AFDM) -> str:
 def require_otfs(frame: Frame, user: str, instead: str) -> None:
     """Refuse another waveform in the name of its `user`, and say what to use `instead`."""
     if frame.waveform != "otfs":
-        raise ValueError(
+        raise InputError(
             f"{user} is for OTFS, but the frame's waveform is {frame.waveform!r}. "
             f"Use {instead}."
         )

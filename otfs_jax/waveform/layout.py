@@ -11,7 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex
 
-from otfs_jax.checks import as_complex, one_of
+from otfs_jax.core.checks import as_complex, one_of
+from otfs_jax.core.errors import InputError
 from otfs_jax.waveform.antennas import antenna_axes, antenna_count, check_antennas
 from otfs_jax.waveform.frame import Frame
 
@@ -84,7 +85,7 @@ class Pilot(eqx.Module):
     def check_frame(self, frame: Frame) -> None:
         """Refuse a frame that this pilot was not built for."""
         if frame != self.frame:
-            raise ValueError(
+            raise InputError(
                 f"The pilot is for {self.frame}, not {frame}. Use one frame for both."
             )
         if not type(self).__module__.startswith("otfs_jax."):
@@ -99,20 +100,20 @@ class Pilot(eqx.Module):
             or mask.dtype != bool
             or mask.shape != self.shape
         ):
-            raise ValueError(
+            raise InputError(
                 f"{kind}.data_mask is not a NumPy array of booleans of shape {self.shape}. "
                 "Start from super().data_mask, and clear the cells that carry no data."
             )
         if (
             mask != (self.sender_mask & self.frame.sent_rows[:, None])
         ).any() or not mask.any():
-            raise ValueError(
+            raise InputError(
                 f"{kind}.data_mask must have some data, in the same cells for every sender, "
                 "and none in rows that are not sent. Start from super().data_mask."
             )
         shape = jax.eval_shape(lambda: self.grid(jnp.complex64)).shape
         if shape not in (self.shape, self.squeezed().shape):
-            raise ValueError(
+            raise InputError(
                 f"{kind}.grid has shape {shape}. Return one of shape {self.shape}."
             )
 
@@ -127,7 +128,7 @@ class Pilot(eqx.Module):
             pilot = copy.copy(self)
             object.__setattr__(pilot, "send_antennas", count)
             return pilot
-        raise ValueError(
+        raise InputError(
             f"The pilot has send_antennas={self.send_antennas}, but the link has "
             f"send_antennas={count}. Give both the same."
         )
@@ -176,7 +177,7 @@ class Pilot(eqx.Module):
         """Fill the data cells from symbols `[..., num_data]`."""
         symbols = as_complex(data)
         if symbols.shape[-1:] != (self.num_data,):
-            raise ValueError(
+            raise InputError(
                 f"data has shape {symbols.shape}, but a frame carries {self.num_data} "
                 "symbols. Give that many along the last axis."
             )

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex
 
-from otfs_jax.checks import as_complex
+from otfs_jax.core.checks import as_complex
+from otfs_jax.core.errors import InputError
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.parallel.sharding import on_shards
 from otfs_jax.waveform.antennas import check_antennas
@@ -114,7 +115,7 @@ def _demodulate(frame: Frame, samples: Array) -> Array:
 def ofdm_frame(frame: Frame) -> Frame:
     """`frame` as the `ofdm_` functions take it: OFDM with a cyclic prefix."""
     if frame.guard != "cp":
-        raise ValueError(
+        raise InputError(
             f"Plain OFDM needs a prefix on each symbol, but the guard is {frame.guard!r}. "
             "Use the guard 'cp'."
         )

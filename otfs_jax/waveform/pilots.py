@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from otfs_jax.checks import is_traced, whole_number
+from otfs_jax.core.checks import is_traced, whole_number
+from otfs_jax.core.errors import InputError
 from otfs_jax.waveform.antennas import antenna_count
 from otfs_jax.waveform.frame import Frame, require_otfs
 from otfs_jax.waveform.layout import Pilot
@@ -38,9 +39,9 @@ def _checked_guard(rows: Any, max_delay: int) -> tuple[int, int] | None:
         return None
     sides = [whole_number("delay_guard", side, 0) for side in np.ravel(rows).tolist()]
     if len(sides) not in (1, 2):
-        raise ValueError(f"delay_guard is {rows}. Give one number, or (before, after).")
+        raise InputError(f"delay_guard is {rows}. Give one number, or (before, after).")
     if min(sides) < max_delay:
-        raise ValueError(
+        raise InputError(
             f"delay_guard is {min(sides)} rows, so a delay of {max_delay} would mix data "
             f"with the pilot. Give a max_delay of at most {min(sides)}."
         )
@@ -99,14 +100,14 @@ class EmbeddedPilot(Pilot):
         self.send_antennas = antenna_count("send_antennas", send_antennas)
         spread = self._spread
         if spread >= rows:
-            raise ValueError(
+            raise InputError(
                 f"{send_antennas} pilots that are max_delay + 1 = {self.max_delay + 1} rows "
                 f"apart do not fit in {rows}. Lower max_delay, use more subcarriers, or use "
                 "a SuperimposedPilot."
             )
         for name, value in ("boost_db", boost_db), ("phase", phase):
             if not is_traced(value) and (np.ndim(value) or not np.isfinite(value)):
-                raise ValueError(f"{name} is {value!r}. Give one finite number.")
+                raise InputError(f"{name} is {value!r}. Give one finite number.")
         self.boost_db = (
             boost_db if isinstance(boost_db, jax.Array) else float(np.real(boost_db))
         )
@@ -117,12 +118,12 @@ class EmbeddedPilot(Pilot):
             whole_number("The pilot's position", index, 0) for index in position
         )
         if len(cell) != 2 or cell[0] >= rows or cell[1] >= n:
-            raise ValueError(
+            raise InputError(
                 f"position is {cell}, outside the {rows}×{n} cells that are sent. Give "
                 "(delay, Doppler), counted from zero."
             )
         if cell[0] + spread >= rows:
-            raise ValueError(
+            raise InputError(
                 f"position is {cell}, which puts the last sender's pilot beyond the {rows} "
                 f"rows that are sent. Give a row of at most {rows - 1 - spread}."
             )
@@ -136,7 +137,7 @@ class EmbeddedPilot(Pilot):
         height = sum(self._guard_rows) + spread + 1
         if height > m or not self.num_data:
             name = "max_delay" if delay_guard is None else "delay_guard"
-            raise ValueError(
+            raise InputError(
                 f"{name}={delay_guard or max_delay} needs {height} guard rows, which "
                 f"leaves no data in {m}. Lower it, use more subcarriers, or use a "
                 "SuperimposedPilot."
@@ -202,7 +203,7 @@ class SuperimposedPilot(Pilot):
         self, frame: Frame, power: ArrayLike = 0.1, *, send_antennas: int | None = None
     ) -> None:
         if not is_traced(power) and (np.ndim(power) or not 0 < np.asarray(power) < 1):
-            raise ValueError(f"power is {power!r}. Give a share above 0 and below 1.")
+            raise InputError(f"power is {power!r}. Give a share above 0 and below 1.")
         self.frame = frame
         self.send_antennas = send_antennas
         self.logit = jnp.log(power) - jnp.log1p(-jnp.asarray(power))
@@ -226,7 +227,7 @@ class SuperimposedPilot(Pilot):
 def require_pilot(pilot: Any) -> None:
     """Refuse anything that a channel cannot be estimated from."""
     if not isinstance(pilot, Pilot) or type(pilot).grid is Pilot.grid:
-        raise ValueError(
+        raise InputError(
             f"pilot is {pilot!r}. Give an EmbeddedPilot or a SuperimposedPilot, or a "
             "subclass of Pilot with its own `grid`."
         )

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from otfs_jax.checks import as_complex, one_of
+from otfs_jax.core.checks import as_complex, one_of
 from otfs_jax.waveform.constellation import Constellation, binary_words
 
 ORDERS = (4, 16, 64, 256, 1024)

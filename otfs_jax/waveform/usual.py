@@ -4,7 +4,8 @@ import re
 
 import numpy as np
 
-from otfs_jax.checks import one_of
+from otfs_jax.core.checks import one_of
+from otfs_jax.core.errors import InputError
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.qam import ORDERS, QAM
 
@@ -47,7 +48,7 @@ def usual_constellation(name: str | int, labels: str) -> Constellation:
     plain = re.sub(r"[-_\s]", "", str(name).lower())
     parts = _NAME.fullmatch({"bpsk": "2psk", "qpsk": "4qam"}.get(plain, plain))
     if not parts or int(parts[2]) not in _ALL_ORDERS:
-        raise ValueError(
+        raise InputError(
             f"Unknown constellation {name!r}. Choose BPSK, QPSK, 8-PSK, or the QAM order "
             f"{', '.join(map(str, ORDERS))}."
         )
@@ -62,7 +63,7 @@ def usual_constellation(name: str | int, labels: str) -> Constellation:
         turns = _gray_places(order) / order
         return Constellation(np.exp(2j * np.pi * turns), f"{order}-PSK")
     if order not in ORDERS:
-        raise ValueError(
+        raise InputError(
             f"Unknown QAM order {order}. Choose one of: {', '.join(map(str, ORDERS))}. "
             f"MATLAB's {order}-QAM comes with --labels matlab."
         )

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from otfs_jax.core.errors import InputError
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import mix
 from otfs_jax.waveform.guards import Blocks
@@ -87,7 +88,7 @@ class OTSM(_AcrossSymbols):
 
     def __post_init__(self) -> None:
         if (n := self.blocks.shape[1]).bit_count() != 1:
-            raise ValueError(
+            raise InputError(
                 f"num_symbols is {n}, but the Walsh transform of the waveform 'otsm' needs "
                 f"a power of 2. Use {2 ** (n.bit_length() - 1)} or {2 ** n.bit_length()}."
             )

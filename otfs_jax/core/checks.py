@@ -12,14 +12,16 @@ import numpy as np
 import psutil
 from jaxtyping import Array, Complex, Float
 
+from otfs_jax.core.errors import InputError
+
 
 def whole_number(name: str, value: Any, minimum: int) -> int:
     """Return `value` as an int, if it is a whole number of at least `minimum`."""
     number = np.asarray(value)
     whole = number.ndim == 0 and number.dtype.kind in "iuf" and np.isfinite(number)
     if not whole or number % 1 or number < minimum:
-        raise ValueError(
-            f"{name} is {value!r}. Give a whole number of at least {minimum}."
+        raise InputError(
+            f"{name} is {value!r}. Give a whole number of at least {minimum}.", name
         )
     return int(number)
 
@@ -27,7 +29,7 @@ def whole_number(name: str, value: Any, minimum: int) -> int:
 def seed_number(seed: Any) -> int:
     """Return `seed` as an int, if it makes the same key with and without x64."""
     if whole_number("seed", seed, 0) >= 2**32:
-        raise ValueError(f"seed is {seed}. Give a whole number below 2**32.")
+        raise InputError(f"seed is {seed}. Give a whole number below 2**32.", "seed")
     return int(seed)
 
 
@@ -37,21 +39,21 @@ def real_number(name: str, value: Any, *, positive: bool = False) -> float:
     finite = number.ndim == 0 and number.dtype.kind in "iuf" and np.isfinite(number)
     if not finite or number < 0 or (positive and number == 0):
         bound = "above 0" if positive else "of at least 0"
-        raise ValueError(f"{name} is {value!r}. Give a finite number {bound}.")
+        raise InputError(f"{name} is {value!r}. Give a finite number {bound}.", name)
     return float(number)
 
 
 def check_share(name: str, value: Any) -> None:
     """Refuse a `value` outside (0, 1]. Under `jit` it cannot be seen, and passes."""
     if not is_traced(value) and not 0 < np.asarray(value) <= 1:
-        raise ValueError(f"{name} is {value}. Give a share above 0 and up to 1.")
+        raise InputError(f"{name} is {value}. Give a share above 0 and up to 1.", name)
 
 
 def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
     """Refuse a `value` that is not among `choices`."""
     if value not in choices:
         listed = ", ".join(map(str, choices))
-        raise ValueError(f"Unknown {name} {value!r}. Choose one of: {listed}.")
+        raise InputError(f"Unknown {name} {value!r}. Choose one of: {listed}.", name)
 
 
 def is_traced(value: Any) -> bool:
@@ -62,18 +64,18 @@ def is_traced(value: Any) -> bool:
 def check_bits(bits: Any) -> None:
     """Refuse values other than 0 and 1. Under `jit` they cannot be seen, and pass."""
     if not is_traced(bits) and (bad := np.setdiff1d(np.asarray(bits), (0, 1))).size:
-        raise ValueError(f"bits holds the value {bad[0]}. Give only 0 and 1.")
+        raise InputError(f"bits holds the value {bad[0]}. Give only 0 and 1.")
 
 
 def check_llrs(name: str, llrs: Any) -> None:
     """Refuse NaN and complex values. Under `jit` NaN cannot be seen, and passes."""
     if jnp.iscomplexobj(llrs):
-        raise ValueError(
+        raise InputError(
             f"{name} is complex. Give real LLRs, such as those of qam.llrs."
         )
     is_at_hand = not is_traced(llrs) and getattr(llrs, "is_fully_addressable", True)
     if is_at_hand and (bad := np.argwhere(np.isnan(np.asarray(llrs)))).size:
-        raise ValueError(
+        raise InputError(
             f"{name} holds NaN, first at index {tuple(bad[0].tolist())}. Give 0 for a bit "
             "that nothing is known of."
         )
@@ -103,10 +105,10 @@ def as_noise_var(
     if not is_traced(noise_var):
         values = np.asarray(noise_var)
         if values.dtype.kind not in "iuf":
-            raise ValueError(f"{name} is {noise_var!r}. Give a real number.")
+            raise InputError(f"{name} is {noise_var!r}. Give a real number.")
         bad = values[~(np.isfinite(values) & (values >= 0))]
         if bad.size:
-            raise ValueError(
+            raise InputError(
                 f"{name} is {bad[0]:g}, but a variance is finite and not negative. "
                 "For an SNR in dB, pass 10 ** (-snr_db / 10)."
             )
@@ -125,8 +127,8 @@ def _placed(shape: tuple[int, ...], start: int, rank: int) -> tuple[int, ...]:
 
 def _unclear_axes(
     name: str, shape: tuple[int, ...], among: tuple[int, ...], choices: list[tuple]
-) -> ValueError:
-    return ValueError(
+) -> InputError:
+    return InputError(
         f"{name} has shape {shape}, which fits {'several' if choices else 'none'} of the "
         f"axes {among}. Say which it belongs to with axes of length 1, as in "
         f"{' or '.join(map(str, choices or [_placed(among[:1], 0, len(among))]))}."
@@ -173,7 +175,7 @@ def batch_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
         return tuple(np.broadcast_shapes(*shapes.values()))
     except ValueError:
         listed = ", ".join(f"{name} has {shape}" for name, shape in shapes.items())
-        raise ValueError(
+        raise InputError(
             f"The batch axes do not broadcast: {listed}. "
             "Give each one value a frame, or one for all frames."
         ) from None
@@ -190,7 +192,7 @@ def fits_in_memory(
     needed = copies * math.prod(map(int, shape)) * np.dtype(dtype).itemsize
     total = psutil.virtual_memory().total
     if needed > total:
-        raise ValueError(
+        raise InputError(
             f"{what} of shape {shape} is too large: it needs {needed / 2**30:,.0f} GiB "
             f"of memory, and this machine has {total / 2**30:,.0f} GiB. {fix}"
         )

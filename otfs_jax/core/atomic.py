@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from otfs_jax.core.errors import InputError
+
 PathLike = str | os.PathLike[str]
 
 
@@ -44,6 +46,6 @@ def refuse_same(path: Path, *others: Path, role: str = "payload") -> None:
     for other in others:
         is_linked = path.exists() and other.exists() and path.samefile(other)
         if is_linked or path.resolve() == other.resolve():
-            raise ValueError(
+            raise InputError(
                 f"The {role} {path} is also this run's {other}. Give one another name."
             )

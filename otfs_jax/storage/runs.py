@@ -1,4 +1,4 @@
-"""What all stored formats share: a name, a version, and a record of the run they belong to."""
+"""What tells one run from another, so that it resumes only from its own file."""
 
 import hashlib
 import json
@@ -11,32 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from otfs_jax.atomic import PathLike
-
-MODEL_FORMAT = "otfs-jax model", 2
-"""The name and version of saved models, the shipped weights among them."""
-
-_UNRECORDED_VERSION = "0.1.0"  # The last one whose files did not name it.
-
-
-def check_format(header: Any, name: str, newest: int, path: PathLike) -> None:
-    """Refuse a header of another format, or of a version newer than `newest`."""
-    if not isinstance(header, dict) or header.get("format") != name:
-        raise ValueError(f"{path} is not an {name} file. Check the path.")
-    if not isinstance(header.get("version"), int) or header["version"] > newest:
-        raise ValueError(
-            f"{path} has format version {header.get('version')}, but this otfs-jax reads "
-            f"up to {newest}. Upgrade otfs-jax."
-        )
-
-
-def stored_versions(header: dict[str, Any]) -> dict[str, str]:
-    """The versions of otfs-jax and its libraries that wrote a run's file."""
-    return header.get("versions", {"otfs-jax": _UNRECORDED_VERSION})
-
-
-class UnusableFile(ValueError):
-    """A stored file is damaged, or belongs to another run."""
+from otfs_jax.core.atomic import PathLike
+from otfs_jax.core.errors import InputError
+from otfs_jax.core.version import __version__
+from otfs_jax.parallel.hosts import exchange
+from otfs_jax.storage.headers import UnusableFile, stored_versions
 
 
 class Difference(NamedTuple):
@@ -76,13 +55,26 @@ class Run:
 
     def header(self) -> dict[str, Any]:
         """The run as it is stored, with the versions that a fingerprint depends on."""
-        versions = {name: version(name) for name in ("otfs-jax", "jax", "optax")}
+        versions = {"otfs-jax": __version__} | {n: version(n) for n in ("jax", "optax")}
         header = {
             "run": self.settings,
             "functions": self.functions,
             "versions": versions,
         }
         return json.loads(json.dumps(header))
+
+    def check_hosts_agree(self, **others: Any) -> None:
+        """Refuse, in every process, to add up the work of processes with other settings."""
+        header = self.header()
+        settings = json.dumps(header.pop("run") | others | header, default=str)
+        first, *rest = map(json.loads, exchange(settings.encode()))
+        for index, other in enumerate(rest, start=1):
+            if found := difference(first, other, first | other):
+                raise InputError(
+                    f"Process {index} has another {found.key} than process 0: {found.now}, "
+                    f"not {found.was}. Run the same command, and the same versions, on "
+                    "every host."
+                )
 
     def check_resumes(self, stored: dict[str, Any], path: PathLike) -> None:
         """Refuse to continue another run's file, and warn of one from other versions."""

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from otfs_jax.atomic import PathLike, replacing
-from otfs_jax.stored import UnusableFile, check_format
+from otfs_jax.core.atomic import PathLike, replacing
+from otfs_jax.core.errors import InputError
+from otfs_jax.storage.headers import UnusableFile, check_format
 
 _HEADER = "header.json"
 
@@ -51,7 +52,7 @@ def fill(template: Any, arrays: dict[str, np.ndarray], path: PathLike) -> Any:
             return leaf
         stored = unused.pop(_name(keys), None)
         if stored is None or stored.shape != np.shape(leaf):
-            raise ValueError(
+            raise InputError(
                 f"{path} has no {_name(keys)} of shape {np.shape(leaf)}. It holds another "
                 "model: build the one that was saved."
             )
@@ -59,7 +60,7 @@ def fill(template: Any, arrays: dict[str, np.ndarray], path: PathLike) -> Any:
 
     filled = jax.tree.map_with_path(replace, template)
     if unused:
-        raise ValueError(
+        raise InputError(
             f"{path} also holds {', '.join(unused)}. Build the model that was saved."
         )
     return filled

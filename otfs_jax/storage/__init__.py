@@ -1,0 +1,1 @@
+"""What saved models, checkpoints and counts share: format versions, archives, identity."""
