@@ -32,9 +32,9 @@ wheel: $(VENV)/.dev
 lowest: $(BIN)/python
 	bash .ci/lowest $(BIN)/python
 
-# Write docs/api.md from the docstrings.
-docs: $(VENV)/.base
-	$(BIN)/python docs/make_api.py
+# Build the manual in site/. A broken link or anchor fails. `.venv/bin/mkdocs serve` shows it.
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -43,6 +43,6 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
-$(VENV)/.test $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.test $(VENV)/.docs $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e '.[$*]'
 	touch $@

@@ -6,13 +6,14 @@
 import dataclasses
 import inspect
 import json
-import runpy
+import tomllib
 from pathlib import Path
 
 import otfs_jax as oj
 from otfs_jax.cli.main import cli
 
-API = runpy.run_path(str(Path(__file__).parent.parent / "docs" / "make_api.py"))
+_INTERNAL = Path(__file__).parent.parent / "docs" / "internal.toml"
+INTERNAL = tomllib.loads(_INTERNAL.read_text(encoding="utf-8"))
 
 
 def parameters(function):
@@ -24,14 +25,14 @@ def parameters(function):
 
 
 def members(kind):
-    internal = " ".join(API["INTERNAL"].get(base.__name__, "") for base in kind.__mro__)
+    internal = {
+        name for base in kind.__mro__ for name in INTERNAL.get(base.__name__, ())
+    }
     found = {"__init__": parameters(kind.__init__)}
     if dataclasses.is_dataclass(kind):
         found |= {field.name: [] for field in dataclasses.fields(kind)}
-        found = {name: found[name] for name in found if name not in internal.split()}
-    if kind is oj.Reception:  # Only the package makes one.
-        del found["__init__"]
-    for name in sorted(set(dir(kind)) - set(internal.split())):
+    found = {name: found[name] for name in found if name not in internal}
+    for name in sorted(set(dir(kind)) - internal):
         owner = next(base for base in kind.__mro__ if name in vars(base))
         if owner.__module__.startswith("otfs_jax") and (
             name in ("__call__", "__matmul__") or not name.startswith("_")

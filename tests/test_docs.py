@@ -1,11 +1,14 @@
 """Every example in the README and the docs runs. Docstrings' examples run as doctests."""
 
+import inspect
 import re
-import runpy
 from pathlib import Path
 
 import pytest
 from commands import ROOT, run, start
+from interface import INTERNAL
+
+import otfs_jax as oj
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 HOW_TOS = {
@@ -20,7 +23,7 @@ SHORT = {"ber": " --frames 2", "train": " --steps 2 --batch-size 2"}
 
 
 @pytest.mark.parametrize(
-    "page", [*PAGES, *sorted(ROOT.glob("docs/how-to/*.md"))], ids=lambda page: page.name
+    "page", [*PAGES, *sorted(ROOT.glob("docs/*/*.md"))], ids=lambda page: page.name
 )
 def test_the_links_lead_somewhere(page):
     text = page.read_text(encoding="utf-8")
@@ -62,8 +65,18 @@ def test_a_how_to_gains_what_it_says(name):
     assert start(["-c", script]).wait() == 0
 
 
-def test_the_api_page_is_up_to_date():
-    page = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["page"]()
-    assert page == (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), (
-        "Run `make docs`."
-    )
+def test_every_public_name_is_in_the_reference_once():
+    pages = [
+        page.read_text(encoding="utf-8") for page in ROOT.glob("docs/reference/*.md")
+    ]
+    listed = re.findall(r"(?m)^::: otfs_jax\.(\S+)", "\n".join(pages))
+    assert sorted(listed) == sorted(oj.__all__)
+
+
+def test_the_members_that_are_listed_as_internal_exist():
+    # One that was renamed would otherwise become public in silence.
+    public = filter(inspect.isclass, (getattr(oj, name) for name in oj.__all__))
+    classes = {base.__name__: base for kind in public for base in kind.__mro__}
+    for name, members in INTERNAL.items():
+        present = {*dir(classes[name]), *inspect.get_annotations(classes[name])}
+        assert set(members) <= present, name
