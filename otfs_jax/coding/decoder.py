@@ -41,6 +41,16 @@ class Decoded(eqx.Module):
     ok: Bool[Array, "..."]
     llrs: Float[Array, "... E"]
 
+    @property
+    def message(self) -> Int[Array, "... A"]:
+        """`bits`, under the name that a `Reception` gives them."""
+        return self.bits
+
+    @property
+    def crc_ok(self) -> Bool[Array, "..."]:
+        """`ok`, under the name that a `Reception` gives it."""
+        return self.ok
+
 
 class Block(NamedTuple):
     """The state of one code block, or with a first axis of all.

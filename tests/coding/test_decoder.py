@@ -57,6 +57,13 @@ def test_a_block_with_no_information_is_never_ok():
     assert found.ok.tolist() == [False, False, False, True] and not found.bits.any()
 
 
+def test_the_message_and_its_crc_have_the_names_of_a_reception():
+    bits, llrs = through_noise(CODE, 2, 0.1)
+    found = CODE.decode(llrs * [[1], [0]])
+    assert found.crc_ok.tolist() == [True, False]
+    np.testing.assert_array_equal(found.message[0], bits[0])
+
+
 def test_infinite_llrs_decode_and_nan_does_not():
     bits, llrs = through_noise(CODE, 2, 0.01)
     llrs = np.where(np.arange(300) % 4, llrs * np.inf, 0)
