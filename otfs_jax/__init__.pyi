@@ -36,6 +36,9 @@ from .equalization.ofdm import ofdm_one_tap as ofdm_one_tap
 from .equalization.ofdm import ofdm_one_tap_llrs as ofdm_one_tap_llrs
 from .equalization.operator import ChannelOperator as ChannelOperator
 from .equalization.rake import mrc as mrc
+from .equalization.solution import Solution as Solution
+from .equalization.solution import SolveStatus as SolveStatus
+from .equalization.solution import try_solve as try_solve
 from .equalization.steps import linear_step as linear_step
 from .equalization.steps import symbol_step as symbol_step
 from .equalization.traits import declare as declare

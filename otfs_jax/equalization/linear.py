@@ -138,9 +138,9 @@ def zf(
     The relative error is about the precision times the condition number. **A frame
     whose channel is singular to working precision comes back as all NaN**: that is a
     condition number above about 10⁶ in complex64, or 10¹⁵ in complex128. Other frames
-    of the batch are not affected. With the guard "zp" this is least squares for the
-    rows that were sent, and likewise with more receive antennas than senders. Fewer are
-    an error.
+    of the batch are not affected, and `try_solve` gives each frame's reason. With the
+    guard "zp" this is least squares for the rows that were sent, and likewise with more
+    receive than transmit antennas. Fewer are an error.
 
     Args:
         y: Received grids, `[..., M, N]`. For a `MimoChannel` they are `[..., R, M, N]`,
@@ -186,7 +186,8 @@ def mmse(
             eps/32 of the channel's power counts as that, so the result stays finite.
         solver: "cg" runs conjugate gradients and hands a problem that stalls to
             "cholesky", a banded factorisation with refinement. "auto" is the same
-            as "cg". No solver returns an unconverged answer: it would be NaN.
+            as "cg". No solver returns an unconverged answer: it would be NaN, and
+            `try_solve` says why.
         tolerance: The proven bound on the relative error at which iterations stop.
             The default is 5e-5 in complex64 and 1e-12 in complex128.
 
