@@ -107,14 +107,15 @@ from .simulation.counts import snr_at_bler as snr_at_bler
 from .simulation.link import Draw as Draw
 from .simulation.link import Link as Link
 from .simulation.monte_carlo import simulate_ber as simulate_ber
-from .simulation.named import receiver_names as receiver_names
 from .simulation.outage import capacity as capacity
 from .simulation.outage import outage_limit as outage_limit
+from .simulation.presets import receiver_names as receiver_names
 from .simulation.schemes import Scheme as Scheme
 from .waveform.chirps import AFDM as AFDM
 from .waveform.coded import decode_frame as decode_frame
 from .waveform.coded import encode_frame as encode_frame
 from .waveform.coded import frame_code as frame_code
+from .waveform.constellation import QAM as QAM
 from .waveform.constellation import Constellation as Constellation
 from .waveform.frame import Frame as Frame
 from .waveform.layout import NoPilot as NoPilot
@@ -128,6 +129,5 @@ from .waveform.modem import sfft as sfft
 from .waveform.pilots import EmbeddedPilot as EmbeddedPilot
 from .waveform.pilots import SuperimposedPilot as SuperimposedPilot
 from .waveform.pilots import make_preamble as make_preamble
-from .waveform.qam import QAM as QAM
 
 __version__: str

@@ -23,7 +23,7 @@ _ROUNDED = 1e-3  # Matrices are copied from tables with four digits.
 
 Matrix = tuple[tuple[complex, ...], ...]
 Correlation = str | tuple[Matrix, Matrix]
-"""A level's name, or the receiver's and the sender's matrices in a form that hashes."""
+"""A level's name, or the receive and transmit matrices in a form that hashes."""
 
 
 def checked_correlation(correlation: Any, antennas: tuple[int, int]) -> Correlation:
@@ -70,13 +70,13 @@ def _checked_matrix(side: str, values: Any, size: int) -> Matrix:
 def correlation_matrices(
     correlation: Correlation, antennas: tuple[int, int]
 ) -> list[Complex[np.ndarray, "_ _"]]:
-    """The receiver's and the sender's. For a level a, entry [i, j] is a^((i − j)/(n − 1))²."""
+    """The matrix of each end. For a level a, entry [i, j] is a^((i − j)/(n − 1))²."""
     if not isinstance(correlation, str):
         return [np.array(matrix) for matrix in correlation]
-    places = [np.linspace(0, 1, size) for size in antennas]
+    spans = [np.linspace(0, 1, size) for size in antennas]
     return [
-        (outermost ** np.subtract.outer(place, place) ** 2).astype(complex)
-        for outermost, place in zip(LEVELS[correlation], places, strict=True)
+        (outermost ** np.subtract.outer(span, span) ** 2).astype(complex)
+        for outermost, span in zip(LEVELS[correlation], spans, strict=True)
     ]
 
 

@@ -44,8 +44,8 @@ class ChannelModel:
             pairs share their delays and Doppler shifts, and each have unit average power.
         send_antennas: S. The one that is left out is 1.
         correlation: How alike the antennas fade: 3GPP's "low" (independent, the default),
-            "medium", "medium-a" or "high", with the base station sending, or your own two
-            matrices `(receive, send)`.
+            "medium", "medium-a" or "high", with the base station transmitting, or your own
+            two matrices `(receive, send)`.
 
     >>> ChannelModel().draw(jax.random.key(0), Frame(), 5).taps.shape
     (5, 6, 2720)
@@ -89,7 +89,7 @@ class ChannelModel:
         return self.receive_antennas or 1, self.send_antennas or 1
 
     def correlation_matrices(self) -> list[np.ndarray]:
-        """The correlation of the receiving antennas, and that of the sending ones."""
+        """The correlation of the receive antennas, and that of the transmit antennas."""
         return correlation_matrices(self.correlation or "low", self._antennas)
 
     @property
@@ -178,9 +178,9 @@ def _line_of_sight(
 ) -> Complex[Array, "... R S 1"]:
     """Its gain for each pair: of rank one, with a random phase at each antenna."""
     batch = phase.shape[:-3]
-    receivers, senders = model._antennas
+    receivers, transmitters = model._antennas
     angles = jax.random.uniform(
-        key, (*batch, receivers + senders, 1), jnp.float32, 0, 2 * np.pi
+        key, (*batch, receivers + transmitters, 1), jnp.float32, 0, 2 * np.pi
     )
     turns = phasor(angles).astype(phase.dtype)
     gains = phase * turns[..., :receivers, None, :] * turns[..., None, receivers:, :]

@@ -189,7 +189,7 @@ def mimo_channel_from_paths(
     if gains.ndim < 3:
         raise InputError(
             f"gains has shape {gains.shape}. Give [..., R, S, paths]: receive antenna, "
-            "sending antenna, path."
+            "transmit antenna, path."
         )
 
     def for_pairs(name: str, value: Any) -> Any:

@@ -104,7 +104,7 @@ class Channel(_Taps):
 
 
 class MimoChannel(_Taps):
-    """A `Channel` from each of S sending antennas to each of R receiving ones.
+    """A `Channel` from each of S transmit antennas to each of R receive antennas.
 
         r[a, q] = Σ_b Σ_p taps[a, b, p, q] · s[b, q − delays[p]]
 
@@ -130,7 +130,7 @@ class MimoChannel(_Taps):
         if fault:
             raise InputError(
                 f"taps has shape {shape}, but {fault}. Give taps as [..., R, S, P, T]: "
-                "receive antenna, sending antenna, delay, time."
+                "receive antenna, transmit antenna, delay, time."
             )
 
     @property
@@ -138,7 +138,7 @@ class MimoChannel(_Taps):
         return 4
 
     def pair(self, receiver: int, sender: int) -> Channel:
-        """The channel from one sending antenna to one receiving antenna, counted from zero."""
+        """The channel from one transmit antenna to one receive antenna, counted from zero."""
         indices = zip(
             ("receiver", "sender"), (receiver, sender), self.antennas, strict=True
         )
@@ -153,10 +153,10 @@ AnyChannel = Channel | MimoChannel
 def require_plain_channel(channel: Any, user: str) -> None:
     """Refuse a `MimoChannel`, in the name of a function that has no antenna axis."""
     if isinstance(channel, MimoChannel):
-        receivers, senders = channel.antennas
+        receivers, transmitters = channel.antennas
         raise InputError(
             f"{user} is for one antenna at each end, but the channel is a {receivers}×"
-            f"{senders} MimoChannel. Use zf, mmse or detect."
+            f"{transmitters} MimoChannel. Use zf, mmse or detect."
         )
 
 

@@ -15,7 +15,7 @@ def chosen_schemes(
     given: setup.Options, link: "oj.Link", code: "oj.MCS | float | None"
 ) -> dict[str, Any]:
     """Each curve's label and scheme. This settles the option `receivers`."""
-    from otfs_jax.simulation.named import link_waveform, named_scheme
+    from otfs_jax.simulation.presets import link_waveform, named_scheme
 
     added = _added_names(given, link, code)
     if not setup.is_set("receivers"):

@@ -50,7 +50,7 @@ def _damped(old: Belief, new: Belief, damping: ArrayLike) -> Belief:
 
 def unknown_rows(pilot: Pilot) -> np.ndarray:
     """[M] booleans: the rows with data. The solve itself holds the others at zero."""
-    return np.asarray(pilot.sender_mask.any(axis=1))
+    return np.asarray(pilot.antenna_mask.any(axis=1))
 
 
 class Cells(NamedTuple):
@@ -66,7 +66,7 @@ class Cells(NamedTuple):
 
     @staticmethod
     def of(pilot: Pilot) -> "Cells":
-        return Cells(pilot.sender_mask[None], unknown_rows(pilot)[None, :, None])
+        return Cells(pilot.antenna_mask[None], unknown_rows(pilot)[None, :, None])
 
     def shared(
         self, var: Float[Array, "S _ _"], shape: tuple[int, ...]

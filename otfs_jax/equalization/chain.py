@@ -68,7 +68,7 @@ class Chain:
 
     def conclude(self, estimate: Belief, decoding: Decoding | None) -> Detection:
         """The result, from the last solve's `estimate`. A decoder runs to its end."""
-        mask = self.pilot.sender_mask[None]
+        mask = self.pilot.antenna_mask[None]
         send_axes = self.demapper.send_axes
         decoded = None
         if self.decoder is None:

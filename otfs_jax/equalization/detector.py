@@ -61,7 +61,7 @@ def checked_pilot(pilot: Pilot | None, channel: AnyChannel, frame: Frame) -> Pil
     pilot = NoPilot(frame) if pilot is None else pilot
     pilot.check_frame(frame)
     if pilot.send_antennas is not None:
-        pilot.for_senders(channel.antennas[1] if channel.send_axes else None)
+        pilot.with_antennas(channel.antennas[1] if channel.send_axes else None)
     return pilot
 
 
@@ -159,7 +159,7 @@ def detect(
     if code is not None:
         check_code(code, qam, pilot)
     if exact_variance is None:
-        exact_variance = iterations == 1 and pilot.sender_mask.size <= _SMALL_FRAME
+        exact_variance = iterations == 1 and pilot.antenna_mask.size <= _SMALL_FRAME
     rank = grid_rank(channel)
     cells = (*channel.send_axes, *frame.shape)
     llrs = checked_prior(prior, cells, qam, grid.shape[:-rank], grid)

@@ -25,7 +25,7 @@ _STEPS = 10
 
 def has_single_zeros(pilot: Pilot) -> bool:
     """Whether cells with no data share a variance with data, in a frame that has one in all."""
-    is_whole = pilot.sender_mask[unknown_rows(pilot)].all()
+    is_whole = pilot.antenna_mask[unknown_rows(pilot)].all()
     return not is_whole and not waveform_of(pilot.frame).fades_apart
 
 
@@ -41,7 +41,7 @@ def constrained_mmse(
     rows = unknown_rows(pilot)
     amplitude = jnp.asarray(pilot.data_amplitude, noise_var.dtype)
     shift = floored_shift(noise_var, blocks) / amplitude**2
-    zeros = (rows[:, None] & ~pilot.sender_mask)[None]
+    zeros = (rows[:, None] & ~pilot.antenna_mask)[None]
     senders = blocks.antennas[1]
     known = jnp.broadcast_to(pilot.grid(received.dtype), (senders, *frame.shape))
 
@@ -66,7 +66,7 @@ def constrained_mmse(
 
     # The bias is that of as many zeros spread evenly, which a scalar recursion gives.
     shares = (exact_shares if exact_variance else local_shares)(blocks, rows)
-    share = float(pilot.sender_mask[rows].mean())
+    share = float(pilot.antenna_mask[rows].mean())
 
     def settle(spread: Array, _: None) -> tuple[Array, Array]:
         recovered, lost = shares(shift / spread)

@@ -180,7 +180,7 @@ def _has_settled(
     before: Belief, estimate: Belief, belief: Belief, pilot: Pilot
 ) -> Bool[Array, ""]:
     moved = power(estimate.mean - before.mean) / estimate.var
-    moved = moved.mean((1, 2), where=pilot.sender_mask[None])
+    moved = moved.mean((1, 2), where=pilot.antenna_mask[None])
     has_taken_hold = unknown_mean(belief.var, pilot) < _TAKEN_HOLD
     return jnp.all((moved < _SETTLED) & has_taken_hold)
 

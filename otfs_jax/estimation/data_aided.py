@@ -10,7 +10,11 @@ from jaxtyping import Array, Complex, Float
 
 from otfs_jax.channel.noise import floored
 from otfs_jax.equalization.belief import Belief, expected_grid
-from otfs_jax.estimation.basis import doppler_basis, expand_blocks, shapes_in_symbol
+from otfs_jax.estimation.jakes_basis import (
+    doppler_basis,
+    expand_blocks,
+    shapes_in_symbol,
+)
 from otfs_jax.estimation.powers import FLOOR, tap_powers
 from otfs_jax.estimation.soft_symbols import (
     correlate_symbols,

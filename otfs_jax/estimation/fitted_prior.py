@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from otfs_jax.estimation.tones import Evidence, Prior
+from otfs_jax.estimation.wiener import Evidence, Prior
 
 # In degrees of freedom. They were found by a search on `prior_loss`'s random channels.
 _POOLING = 4.0
 _DELAY_PENALTY = 3.6
 _DOPPLER_PENALTY = 0.6
-_TONE_PENALTY = 0.36
+_WEIGHT_PENALTY = 0.36
 _NEIGHBOURS = 0.055
 
 
@@ -22,7 +22,7 @@ class FittedPrior(Prior):
 
     MacKay's update sets a variance to the fitted power over the degrees of freedom that
     were spent on it. Here it first gives a delay profile a and one Doppler spectrum b,
-    and then each tone's own variance, which is drawn towards a·b:
+    and then each weight's own variance, which is drawn towards a·b:
 
         variance = (fitted + κ·a·b) / (learned + κ + penalty)
 
@@ -51,4 +51,6 @@ class FittedPrior(Prior):
             spectrum = spectrum / (spectrum.sum() + 1e-9) + 1e-9
             profile = (fitted / spectrum).sum(1, keepdims=True) / delay_cost + 1e-6
         pooled = _smoothed(fitted) + _POOLING * profile * spectrum
-        return jnp.log(pooled / (_smoothed(learned) + _POOLING + _TONE_PENALTY) + 1e-9)
+        return jnp.log(
+            pooled / (_smoothed(learned) + _POOLING + _WEIGHT_PENALTY) + 1e-9
+        )

@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from otfs_jax.core.checks import whole_number
-from otfs_jax.estimation.tones import Evidence, Prior
+from otfs_jax.estimation.wiener import Evidence, Prior
 from otfs_jax.linalg.planar import total
 from otfs_jax.storage.archive import fill, read_archive
 from otfs_jax.storage.headers import MODEL_FORMAT
 
 _SHIPPED = "learned_prior.npz"
 _FEATURES = 14
-_STRIDES = (1, 4, 2)  # In tones, of which a Doppler bin has three.
+_STRIDES = (1, 4, 2)  # In frequencies of the basis, of which a Doppler bin has three.
 _NATS = 4.0  # The unit of the logarithms that go in and come out.
 
 
@@ -40,7 +40,7 @@ class _Linear(eqx.Module):
 
 
 def _with_neighbours(x: Float[Array, "C P G"], stride: int) -> Float[Array, "3*C P G"]:
-    """Each tone's channels, and those of the tones `stride` away. Doppler wraps around."""
+    """Each cell's channels, and those of the cells `stride` away. Doppler wraps around."""
     return jnp.concatenate([x, jnp.roll(x, stride, -1), jnp.roll(x, -stride, -1)])
 
 
@@ -78,7 +78,7 @@ class _Block(eqx.Module):
 def _features(evidence: Evidence) -> Float[Array, "features P G"]:
     """Logarithms of powers over the noise, so nothing depends on the signal's scale."""
     plain, tapered, unexplained, fitted, variances, learned = evidence
-    tones = plain.shape[-1]
+    size = plain.shape[-1]
     padded = jnp.pad(fitted, ((1, 1), (0, 0)))
     logarithms = [
         jnp.log(0.3 + tapered),
@@ -93,8 +93,8 @@ def _features(evidence: Evidence) -> Float[Array, "features P G"]:
         2 * jnp.log(0.3 + plain.mean(1, keepdims=True)),
         jnp.log(0.1 + fitted.sum(1, keepdims=True)),
         2 * _NATS * learned,
-        _NATS * (2 * np.abs(np.fft.fftfreq(tones))[None]).astype(plain.dtype),
-        jnp.full((1, 1), 2 * np.log(tones / 64), plain.dtype),
+        _NATS * (2 * np.abs(np.fft.fftfreq(size))[None]).astype(plain.dtype),
+        jnp.full((1, 1), 2 * np.log(size / 64), plain.dtype),
         jnp.full((1, 1), _NATS, plain.dtype),
     ]
     return jnp.stack(jnp.broadcast_arrays(*logarithms)) / _NATS
@@ -140,5 +140,5 @@ class LearnedPrior(Prior):
         x = self.first(_features(evidence))
         for block, stride in zip(self.blocks, _STRIDES, strict=True):
             x = block(x, stride)
-        # Untrained, a tone's variance is a share of the periodogram there.
+        # Untrained, a weight's variance is a share of the periodogram there.
         return jnp.log(0.3 + evidence.tapered) - 2 + _NATS * self.last(x)[0]

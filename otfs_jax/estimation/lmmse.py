@@ -11,15 +11,15 @@ from jaxtyping import Array
 from otfs_jax.core.checks import real_number, whole_number
 from otfs_jax.core.errors import InputError
 from otfs_jax.equalization.belief import first_belief
-from otfs_jax.estimation.basis import doppler_basis, expand
 from otfs_jax.estimation.data_aided import refit
 from otfs_jax.estimation.estimate import Estimate, Estimator
+from otfs_jax.estimation.jakes_basis import doppler_basis, expand
 from otfs_jax.estimation.powers import tap_powers
 from otfs_jax.estimation.window import Modes
 from otfs_jax.linalg.planar import power
+from otfs_jax.waveform.constellation import QAM
 from otfs_jax.waveform.modem import to_blocks
 from otfs_jax.waveform.pilots import EmbeddedPilot, require_pilot
-from otfs_jax.waveform.qam import QAM
 
 
 class LMMSEEstimator(Estimator):

@@ -5,8 +5,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from otfs_jax.core.checks import real_number
-from otfs_jax.estimation.looks import pilot_looks
-from otfs_jax.estimation.tones import taper
+from otfs_jax.estimation.observations import observe_pilot
+from otfs_jax.estimation.wiener import taper
 from otfs_jax.estimation.window import Modes
 from otfs_jax.linalg.planar import power
 from otfs_jax.parallel.batching import map_batch
@@ -28,12 +28,12 @@ def pilot_noise_var(
     if max_doppler is not None:
         return Modes(y, pilot, max_doppler).noise_var()
     # No cell is sure to be empty, but most are: average those that noise can explain.
-    looks = pilot_looks(y[None], pilot, jnp.ones(1, y.real.dtype))
-    cells = power(jnp.fft.fft(taper(looks.values), norm="ortho"))
+    observed = observe_pilot(y[None], pilot, jnp.ones(1, y.real.dtype))
+    cells = power(jnp.fft.fft(taper(observed.values), norm="ortho"))
     level = jnp.quantile(cells, 0.25, method="higher") / _QUARTILE
     for _ in range(3):
         level = cells.mean(where=cells <= _CUT * level) / _MEAN_BELOW_CUT
-    return level / looks.noise[0, 0]
+    return level / observed.noise[0, 0]
 
 
 def estimate_noise_var(

@@ -12,31 +12,25 @@ from otfs_jax.core.checks import whole_number
 from otfs_jax.core.errors import InputError
 from otfs_jax.equalization.belief import first_belief
 from otfs_jax.equalization.loop import Observation
+from otfs_jax.estimation.data_observations import observe_data
 from otfs_jax.estimation.estimate import Estimate, Estimator
+from otfs_jax.estimation.fourier_basis import OVERSAMPLING, fourier_channel
 from otfs_jax.estimation.learned_prior import LearnedPrior
-from otfs_jax.estimation.looks import pilot_looks
-from otfs_jax.estimation.symbol_looks import symbol_looks
-from otfs_jax.estimation.tones import (
-    OVERSAMPLING,
-    Prior,
-    Spectrum,
-    blank_spectrum,
-    fit_tones,
-    tone_channel,
-)
+from otfs_jax.estimation.observations import observe_pilot
+from otfs_jax.estimation.wiener import Prior, Spectrum, blank_spectrum, fit_spectrum
 from otfs_jax.linalg.banded import Banded
+from otfs_jax.waveform.constellation import QAM
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import to_blocks
 from otfs_jax.waveform.pilots import EmbeddedPilot, require_pilot
-from otfs_jax.waveform.qam import QAM
 
 
 class SpectrumEstimator(Estimator):
     """A Wiener filter whose prior is inferred from each frame, for any pilot.
 
-    Each tap is a sum of tones on a grid three times finer than the frame's, with shifts
-    up to `frame.doppler_limit`. The `prior` gives each tone a variance, so the estimate
-    gains from few paths or a narrow spectrum without being told of them.
+    Each tap is a sum of complex exponentials, on a Doppler grid three times finer than the
+    frame's that reaches `frame.doppler_limit`. The `prior` gives each of them a variance, so
+    the estimate gains from few paths or a narrow spectrum without knowing of them beforehand.
 
     For a pilot with `send_antennas` it takes `[..., R, M, N]` and finds a `MimoChannel`,
     with one prior for all pairs.
@@ -70,7 +64,7 @@ class SpectrumEstimator(Estimator):
         bias = jnp.zeros((delay + 1, OVERSAMPLING * frame.num_symbols), noise_var.dtype)
         y = y.reshape(-1, *frame.shape)
         spectrum = first_spectrum(self.prior, y, pilot, noise_var.repeat(len(y)), bias)
-        channel = tone_channel(spectrum.weights, frame)
+        channel = fourier_channel(spectrum.weights, frame)
         if pilot.send_antennas:
             return Estimate(channel, spectrum.error_var)
         return Estimate(channel.pair(0, 0), spectrum.error_var[0, 0])
@@ -83,7 +77,7 @@ def first_spectrum(
     noise_var: Float[Array, " R"],
     bias: Float[Array, "P G"],
 ) -> Spectrum:
-    """The tones of one frame, from the pilot alone. `bias` is as in `filter_pass`."""
+    """The spectrum of one frame, from the pilot alone. `bias` is as in `filter_pass`."""
     frame = pilot.frame
     antennas = len(y), pilot.num_senders
     nothing = blank_spectrum(antennas + bias.shape, y.dtype)
@@ -92,13 +86,13 @@ def first_spectrum(
         silence = Banded(jnp.zeros((*antennas, 1, *frame.block_shape), y.dtype), (0,))
         belief = first_belief(pilot, QAM(), None, antennas[1], y)
         seen = Observation(to_blocks(y, frame), silence, belief, noise_var)
-        return fit_tones(prior, symbol_looks(seen, nothing, pilot), bias)
+        return fit_spectrum(prior, observe_data(seen, nothing, pilot), bias)
 
-    # A reduced guard shows the inner tones only.
-    looks = pilot_looks(y, pilot, noise_var, len(bias) - 1)
-    count = OVERSAMPLING * looks.values.shape[-1]
+    # A reduced guard shows the inner frequencies only.
+    observed = observe_pilot(y, pilot, noise_var, len(bias) - 1)
+    count = OVERSAMPLING * observed.values.shape[-1]
     shown = np.fft.fftfreq(count, 1 / count).round().astype(int)
-    inner = fit_tones(prior, looks, bias[:, shown])
+    inner = fit_spectrum(prior, observed, bias[:, shown])
     return jax.tree.map(
         lambda whole, part: whole.at[..., shown].set(part) if part.ndim > 2 else part,
         nothing,

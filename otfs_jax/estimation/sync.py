@@ -67,7 +67,7 @@ def estimate_carrier_offset(y: ArrayLike, pilot: Pilot) -> Float[Array, "..."]:
 
 def pilot_offset(pilot: Pilot, y: Complex[Array, "... M N"]) -> Float[Array, ""]:
     """`estimate_carrier_offset` for one frame, from all of its antennas together."""
-    windows = Window.of_senders(pilot)
+    windows = Window.of_antennas(pilot)
     n = pilot.frame.num_symbols
     turns = np.exp(2j * np.pi * np.outer(windows[0].bins, np.arange(n)) / n)
     cells = jnp.stack([window.read(y, pilot) for window in windows])

@@ -36,10 +36,12 @@ class ThresholdEstimator(Estimator):
         found = power(gains * pilot.value(y.dtype)) >= self.threshold**2 * noise_var
         cycles = np.array(window.bins) * frame.doppler_resolution / frame.sample_rate
         start = np.exp(-2j * np.pi * window.times[:, :1] * cycles).astype(y.dtype)
-        tones = np.exp(2j * np.pi * np.outer(cycles, np.arange(frame.num_samples)))
+        exponentials = np.exp(
+            2j * np.pi * np.outer(cycles, np.arange(frame.num_samples))
+        )
         taps = jnp.matmul(
             jnp.where(found, gains * start, 0),
-            tones.astype(y.dtype),
+            exponentials.astype(y.dtype),
             precision="highest",
         )
         return Estimate(Channel(taps, range(len(taps))), jnp.zeros_like(noise_var))

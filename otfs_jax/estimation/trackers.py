@@ -11,17 +11,12 @@ from otfs_jax.channel.taps import AnyChannel, Channel, MimoChannel
 from otfs_jax.equalization.belief import unknown_rows
 from otfs_jax.equalization.loop import Observation, Tracker
 from otfs_jax.equalization.solving import Solver, solver_for
-from otfs_jax.estimation.basis import doppler_basis, expand, expand_blocks
 from otfs_jax.estimation.data_aided import Fit, refit
+from otfs_jax.estimation.data_observations import leverage, observe_data
+from otfs_jax.estimation.fourier_basis import fourier_blocks, fourier_channel
+from otfs_jax.estimation.jakes_basis import doppler_basis, expand, expand_blocks
 from otfs_jax.estimation.powers import FLOOR
-from otfs_jax.estimation.symbol_looks import leverage, symbol_looks
-from otfs_jax.estimation.tones import (
-    Prior,
-    Spectrum,
-    filter_pass,
-    tone_blocks,
-    tone_channel,
-)
+from otfs_jax.estimation.wiener import Prior, Spectrum, filter_pass
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.waveform.layout import Pilot
 
@@ -95,17 +90,17 @@ class SpectrumTracker(FittedChannel):
     is_coded: bool
 
     def channel(self, fit: Spectrum) -> MimoChannel:
-        return tone_channel(fit.weights, self.pilot.frame)
+        return fourier_channel(fit.weights, self.pilot.frame)
 
     def blocks(self, fit: Spectrum) -> Banded:
-        return tone_blocks(fit.weights, self.pilot.frame)
+        return fourier_blocks(fit.weights, self.pilot.frame)
 
     def error_var(self, fit: Spectrum) -> Array:
         return fit.error_var.sum(1)
 
     def refit(self, fit: Spectrum, seen: Observation, floor: Array) -> Spectrum:
-        looks = symbol_looks(seen, fit, self.pilot)
-        return filter_pass(self.prior, looks, fit, self.bias + floor)
+        observed = observe_data(seen, fit, self.pilot)
+        return filter_pass(self.prior, observed, fit, self.bias + floor)
 
     def leverage(self, fit: Spectrum) -> Array:
         share = leverage(fit, self.pilot)

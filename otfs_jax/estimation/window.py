@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from otfs_jax.core.errors import InputError
-from otfs_jax.estimation.basis import doppler_basis, expand
 from otfs_jax.estimation.estimate import Estimate
+from otfs_jax.estimation.jakes_basis import doppler_basis, expand
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.waveform.frame import Frame, blocks_of
 from otfs_jax.waveform.layout import Pilot
@@ -30,8 +30,8 @@ class Window:
     bins: tuple[int, ...]
 
     @staticmethod
-    def of_senders(pilot: Any, max_delay: int | None = None) -> list["Window"]:
-        """`of`, for each sender's pilot."""
+    def of_antennas(pilot: Any, max_delay: int | None = None) -> list["Window"]:
+        """`of`, for each transmit antenna's pilot."""
         first = Window.of(pilot, max_delay)
         column = first.position[1]
         return [replace(first, position=(row, column)) for row in pilot.pilot_rows]
@@ -82,7 +82,7 @@ class Window:
 def _modes(
     window: Window, max_doppler: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The SVD that turns each delay's cells into independent looks at its tap."""
+    """The SVD that turns each delay's cells into independent observations of its tap."""
     basis, variances = doppler_basis(window.frame, max_doppler)
     spectra = np.fft.fft(basis[:, window.times], norm="forward")[..., window.bins]
     left, gains, right = np.linalg.svd(spectra.transpose(1, 2, 0) * np.sqrt(variances))

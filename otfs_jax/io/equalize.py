@@ -13,7 +13,7 @@ from otfs_jax.core.atomic import PathLike, refuse_existing, refuse_same
 from otfs_jax.core.checks import one_of, whole_number
 from otfs_jax.core.errors import InputError
 from otfs_jax.estimation.estimate import Estimator
-from otfs_jax.estimation.tones import Prior
+from otfs_jax.estimation.wiener import Prior
 from otfs_jax.io import extras
 from otfs_jax.io.channel_files import CHANNEL_NAMES
 from otfs_jax.io.payloads import damaged_name
@@ -30,10 +30,9 @@ from otfs_jax.recording.methods import AnyReceiver, is_self_contained, own_part
 from otfs_jax.recording.report import EqualizeReport
 from otfs_jax.waveform.antennas import antenna_count
 from otfs_jax.waveform.coded import Coding, check_order, settled_code
-from otfs_jax.waveform.constellation import Constellation
+from otfs_jax.waveform.constellation import QAM, Constellation
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.layout import NoPilot, Pilot, is_same_pilot
-from otfs_jax.waveform.qam import QAM
 
 
 def equalize_file(

@@ -24,11 +24,10 @@ from otfs_jax.io.spool import Spool
 from otfs_jax.recording.resampling import Upsampler
 from otfs_jax.recording.true_bits import TrueBits
 from otfs_jax.waveform.coded import Coding, check_order, frame_bits, settled_code
-from otfs_jax.waveform.constellation import Constellation
+from otfs_jax.waveform.constellation import QAM, Constellation
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.layout import NoPilot, Pilot
 from otfs_jax.waveform.modem import modulate
-from otfs_jax.waveform.qam import QAM
 
 _VERSION = 1
 _MOST_PHASES = 2**14  # Of the polyphase filter.

@@ -14,14 +14,13 @@ from jaxtyping import Array, Complex, Float
 
 from otfs_jax.channel.noise import complex_normal
 from otfs_jax.channel.paths import BULK_DELAY, interpolation
-from otfs_jax.estimation.tones import (
-    OVERSAMPLING,
-    Looks,
+from otfs_jax.estimation.fourier_basis import OVERSAMPLING, taps_at
+from otfs_jax.estimation.wiener import (
     Prior,
     Spectrum,
+    TapObservations,
     blank_spectrum,
     filter_pass,
-    taps_at,
 )
 from otfs_jax.linalg.planar import phasor, power, scale
 
@@ -55,12 +54,12 @@ class _Dice:
 
 def _random_profile(dice: _Dice, delays: int) -> Float[Array, "P paths"]:
     """Each path's rms amplitude on each tap, for whole or fractional delays."""
-    places = dice.uniform(0, 1, _PATHS).at[0].set(0)
-    powers_db = dice.uniform(-12, 0, _PATHS) - dice.uniform(0, 30) * places
+    positions = dice.uniform(0, 1, _PATHS).at[0].set(0)
+    powers_db = dice.uniform(-12, 0, _PATHS) - dice.uniform(0, 30) * positions
     present = np.arange(_PATHS) < dice.uniform(0, 1) ** 1.5 * _PATHS + 1e-3
     span = dice.uniform(0.1, 1) ** 0.5
     lead = jnp.where(dice.chance(0.5), 0, dice.uniform(0, 1) * (1 - span))
-    lags = (lead + span * places) * (delays - 1)
+    lags = (lead + span * positions) * (delays - 1)
     lags = jnp.where(dice.chance(0.25), lags, jnp.round(lags))
     weights = interpolation(lags, delays)[BULK_DELAY : BULK_DELAY + delays]
     return weights * (present * 10 ** (powers_db / 20))[None]
@@ -88,16 +87,16 @@ def _random_taps(
     """A channel of unit power, at the times n and at n + `lag`."""
     shifts = _random_shifts(dice)
     cycles = shifts[..., None] * np.arange(count, dtype=np.float32)[None, None]
-    tones = phasor(2 * np.pi * cycles)
+    exponentials = phasor(2 * np.pi * cycles)
     gains = jnp.stack([gains, gains * phasor(2 * np.pi * (shifts * lag))])
-    paths = jnp.einsum("skr,krn->skn", gains, tones, precision="highest")
+    paths = jnp.einsum("skr,krn->skn", gains, exponentials, precision="highest")
     profile = _random_profile(dice, delays)
     taps = jnp.einsum("pk,skn->spn", profile, paths, precision="highest")
     return scale(lax.rsqrt(power(taps[0]).mean(-1).sum()), taps)
 
 
 class _Example(NamedTuple):
-    """The looks that each pass is given, and the truth at a time `lag` after theirs."""
+    """The observations of each pass, and the truth at a time `lag` after theirs."""
 
     values: Complex[Array, "passes P N"]
     noise: Float[Array, " passes"]
@@ -106,7 +105,7 @@ class _Example(NamedTuple):
 
 
 def _random_example(key: Array, delays: int, count: int) -> _Example:
-    """Half have the same looks in every pass. The others' improve, as in a receiver's rounds."""
+    """Half have the same observations in each pass. The others' improve, as in a receiver."""
     dice_key, normal_key = jax.random.split(key)
     dice = _Dice(dice_key)
     passes = len(_PASS_SHARES)
@@ -131,9 +130,9 @@ def _random_example(key: Array, delays: int, count: int) -> _Example:
 def _log_error(prior: Prior, example: _Example) -> Array:
     start = jnp.zeros((1, 1, len(example.truth)), jnp.float32)
 
-    def score(last: Spectrum, looks: tuple[Array, Array]) -> tuple[Spectrum, Array]:
-        values, noise = looks
-        pair = Looks(values[None, None], start, noise[None, None])
+    def score(last: Spectrum, observed: tuple[Array, Array]) -> tuple[Spectrum, Array]:
+        values, noise = observed
+        pair = TapObservations(values[None, None], start, noise[None, None])
         spectrum = filter_pass(prior, pair, last)
         error = taps_at(spectrum.weights, start + example.lag)[0, 0] - example.truth
         # In units of the noise in one bin. Much less than one is luck, and earns nothing.

@@ -18,10 +18,9 @@ from otfs_jax.simulation.describe import describe
 from otfs_jax.storage.archive import fill, read_archive, write_archive
 from otfs_jax.storage.headers import MODEL_FORMAT
 from otfs_jax.waveform.chirps import AFDM
-from otfs_jax.waveform.constellation import Constellation
+from otfs_jax.waveform.constellation import QAM, Constellation
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.pilots import EmbeddedPilot, SuperimposedPilot
-from otfs_jax.waveform.qam import QAM
 
 _FORMAT, _VERSION = MODEL_FORMAT
 # A file can name these classes and no others, so loading runs no foreign code.

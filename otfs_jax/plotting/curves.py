@@ -72,13 +72,16 @@ def _plot_curve(ax: Axes, curve: list[_Rate], number: int, label: str) -> None:
     clean = [rate for rate in curve if not rate.value]
     snr = [rate.snr_db for rate in seen]
     colour = COLOURS[number % len(COLOURS)]
-    look: dict[str, Any] = {"marker": MARKERS[number % len(MARKERS)], "markersize": 4.5}
+    style: dict[str, Any] = {
+        "marker": MARKERS[number % len(MARKERS)],
+        "markersize": 4.5,
+    }
     waveform, _, name = curve[0].receiver.rpartition(":")
     if name in CATALOG and CATALOG[name].line:
         colour = colour if waveform else "black"
-        look = {"linestyle": CATALOG[name].line}
+        style = {"linestyle": CATALOG[name].line}
     values = [rate.value for rate in seen]
-    ax.plot(snr, values, label=label, linewidth=1.4, color=colour, **look)
+    ax.plot(snr, values, label=label, linewidth=1.4, color=colour, **style)
     # An interval that reaches zero cannot be drawn whole on a logarithmic axis.
     lows = [max(rate.low, rate.value / 10) for rate in seen]
     ax.vlines(snr, lows, [rate.high for rate in seen], color=colour, linewidth=0.9)
@@ -128,8 +131,8 @@ def _plot_validation(ax: Axes, run: Training) -> None:
     scores = run.validation_losses
     ax.plot(steps, scores, "o-", color=COLOURS[0], markersize=4, label="Validation set")
     kept = steps == run.best_step
-    look: dict[str, Any] = {"color": COLOURS[1], "markersize": 12}
-    ax.plot(steps[kept], scores[kept], "*", label="The model kept", **look)
+    style: dict[str, Any] = {"color": COLOURS[1], "markersize": 12}
+    ax.plot(steps[kept], scores[kept], "*", label="The model kept", **style)
 
 
 def plot_loss(

@@ -10,8 +10,8 @@ from typing import Any
 
 TRUE_CHANNEL = "With the true channel"
 ESTIMATED = "One estimate from an embedded pilot, and then MMSE"
-BOUNDED = "Data-aided, told the bounds"
-BLIND = "Data-aided, told nothing"
+BOUNDED = "Data-aided, with known delay and Doppler bounds"
+BLIND = "Data-aided, blind to the channel's statistics"
 CODED = "With a code"
 
 
@@ -21,10 +21,11 @@ class Entry:
 
     Attributes:
         label: What a figure's legend calls it.
-        function: The receiver, as module:name within the package.
-        builder: A function of `simulation/presets.py` that makes it for a simulated link.
+        function: The receiver, as module:name within the package. With none it is a
+            `Receiver`, which `simulation/presets.py` makes for a link.
         group: Where the help lists it.
         pilot: The kind of pilot that it is sent, if any.
+        bounded: It is given the link's largest delay and Doppler shift.
         antennas: It works with several.
         otfs_only: It works with no other waveform.
         linear: As for `Scheme`.
@@ -35,9 +36,9 @@ class Entry:
     name: str
     label: str
     function: str | None = None
-    builder: str | None = None
     group: str = TRUE_CHANNEL
     pilot: str | None = None
+    bounded: bool = False
     antennas: bool = True
     otfs_only: bool = False
     linear: bool = False
@@ -51,19 +52,15 @@ class Entry:
 _SISO: dict[str, Any] = {"antennas": False}
 _PLAIN: dict[str, Any] = {"antennas": False, "otfs_only": True}
 _ONCE: dict[str, Any] = {"group": ESTIMATED, "pilot": "embedded", "otfs_only": True}
-_EMBEDDED: dict[str, Any] = {
-    "builder": "data_aided",
-    "pilot": "embedded",
-    "otfs_only": True,
-}
-_NO_GUARD: dict[str, Any] = {"builder": "data_aided", "pilot": "superimposed"}
+_EMBEDDED: dict[str, Any] = {"pilot": "embedded", "otfs_only": True}
+_BOUNDS: dict[str, Any] = {"bounded": True, "antennas": False}
 
 # fmt: off
 _DATA_AIDED = (
-    Entry("embedded", "Embedded pilot, told the bounds", group=BOUNDED, **_EMBEDDED, **_SISO),
-    Entry("superimposed", "No guard, told the bounds", group=BOUNDED, **_NO_GUARD, **_SISO),
-    Entry("learned-embedded", "Embedded pilot, told nothing", group=BLIND, **_EMBEDDED),
-    Entry("learned-superimposed", "No guard, told nothing", group=BLIND, **_NO_GUARD),
+    Entry("embedded", "Embedded pilot, known bounds", group=BOUNDED, **_EMBEDDED, **_BOUNDS),
+    Entry("superimposed", "No guard, known bounds", group=BOUNDED, pilot="superimposed", **_BOUNDS),
+    Entry("learned-embedded", "Embedded pilot, blind", group=BLIND, **_EMBEDDED),
+    Entry("learned-superimposed", "No guard, blind", group=BLIND, pilot="superimposed"),
 )
 _ENTRIES = (
     Entry("zf", "ZF", "equalization.linear:zf", linear=True),
@@ -77,15 +74,15 @@ _ENTRIES = (
     Entry("matched-filter-bound", "Matched-filter bound", "equalization.baselines:matched_filter_bound", line="--"),
     Entry("ofdm-one-tap", "OFDM, one tap", "equalization.ofdm:ofdm_one_tap", linear=True, **_SISO),
     Entry("ofdm-mmse", "OFDM, full MMSE", "equalization.ofdm:_ofdm_mmse", **_SISO),
-    Entry("message-passing", "Message passing", "equalization.message_passing:message_passing", "pruned", **_PLAIN),
+    Entry("message-passing", "Message passing", "equalization.message_passing:message_passing", **_PLAIN),
     Entry("mrc", "MRC rake", "equalization.rake:mrc", **_PLAIN),
     Entry("true-channel", "True channel", "equalization.detector:_pilot_mmse", **_ONCE),
-    Entry("threshold", "Threshold estimator", builder="threshold", **_ONCE, **_SISO),
-    Entry("lmmse", "LMMSE, profile from the frame", builder="lmmse", **_ONCE, **_SISO),
-    Entry("lmmse-flat", "LMMSE, flat profile", builder="lmmse_flat", **_ONCE, **_SISO),
-    Entry("lmmse-profile", "LMMSE, true profile", builder="lmmse_profile", **_ONCE, **_SISO),
-    Entry("learned", "Learned prior, told nothing", builder="learned", **_ONCE),
-    Entry("fitted", "Fitted prior, told nothing", builder="fitted", **_ONCE),
+    Entry("threshold", "Threshold estimator", **_ONCE, **_BOUNDS),
+    Entry("lmmse", "LMMSE, profile from the frame", **_ONCE, **_BOUNDS),
+    Entry("lmmse-flat", "LMMSE, flat profile", **_ONCE, **_BOUNDS),
+    Entry("lmmse-profile", "LMMSE, true profile", **_ONCE, **_BOUNDS),
+    Entry("learned", "Learned prior, blind", **_ONCE),
+    Entry("fitted", "Fitted prior, blind", **_ONCE),
     *_DATA_AIDED,
     *(replace(e, name=f"turbo-{e.name}", label=f"Turbo, {e.label.lower()}", group=CODED) for e in _DATA_AIDED),
     Entry("turbo-detect", "Turbo, true channel", "equalization.detector:_turbo_detect", group=CODED),

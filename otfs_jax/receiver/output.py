@@ -22,9 +22,8 @@ from otfs_jax.equalization.detection import (
 from otfs_jax.equalization.solving import mmse_shares, zf_noise_gains
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.receiver.contract import Contract, Known
-from otfs_jax.waveform.constellation import Constellation, decodable_noise
+from otfs_jax.waveform.constellation import QAM, Constellation, decodable_noise
 from otfs_jax.waveform.frame import waveform_of
-from otfs_jax.waveform.qam import QAM
 
 _FITTING_STEPS = 8
 _HARD_LLR = 4.0  # For whole zeros and ones: about 2% wrong, which a decoder can mend.
@@ -148,7 +147,7 @@ class Output:
         symbols = jnp.nan_to_num(symbols)
         if (var := self._declared_variance()) is not None:
             return qam.llrs(symbols, var), var
-        fit = partial(_fitted_llrs, qam=qam, mask=self.known.pilot.sender_mask)
+        fit = partial(_fitted_llrs, qam=qam, mask=self.known.pilot.antenna_mask)
         return (jax.vmap(fit) if symbols.ndim > 2 else fit)(symbols)
 
     def _declared_variance(self) -> Float[Array, "... #M #N"] | None:

@@ -17,11 +17,11 @@ from otfs_jax.equalization.detection import Detection
 from otfs_jax.equalization.detector import checked_prior
 from otfs_jax.equalization.solving import dense_bytes
 from otfs_jax.equalization.traits import Jittable, Traits
-from otfs_jax.estimation.basis import doppler_basis
 from otfs_jax.estimation.estimate import Estimate
+from otfs_jax.estimation.fourier_basis import OVERSAMPLING
+from otfs_jax.estimation.jakes_basis import doppler_basis
 from otfs_jax.estimation.lmmse import LMMSEEstimator
 from otfs_jax.estimation.spectrum import SpectrumEstimator
-from otfs_jax.estimation.tones import OVERSAMPLING
 from otfs_jax.estimation.window import Window
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
@@ -37,7 +37,7 @@ from otfs_jax.waveform.modem import as_grid
 from otfs_jax.waveform.pilots import EmbeddedPilot, require_pilot
 
 # The rougher the first estimate, the more rounds it needs. A superimposed pilot's is
-# rough, and from there the denser constellations are slower to take hold.
+# rough, and from there the denser constellations are slower to converge.
 _FEW_ROUNDS = 3
 _MORE_ROUNDS = 8
 _MOST_ROUNDS = 14
@@ -72,7 +72,7 @@ def _checked_delay(max_delay: int | None, pilot: Pilot, estimator: object) -> in
     return max_delay
 
 
-def _require_told_nothing(max_doppler: float | None, estimator: object) -> None:
+def _require_blind(max_doppler: float | None, estimator: object) -> None:
     if max_doppler is not None:
         raise InputError(
             f"max_doppler is {max_doppler}, but with several antennas the spectrum is always "
@@ -188,8 +188,8 @@ class Receiver(Jittable):
         antennas = antenna_count("receive_antennas", receive_antennas)
         self.receive_antennas = antennas or pilot.send_antennas
         if self.receive_antennas:
-            _require_told_nothing(max_doppler, estimator)
-            pilot = pilot.for_senders(pilot.num_senders)
+            _require_blind(max_doppler, estimator)
+            pilot = pilot.with_antennas(pilot.num_senders)
         self.pilot = pilot
         if detector is not None:
             code = _detectors_code(Contract.of(detector), pilot, qam, code)

@@ -1,4 +1,4 @@
-"""What a `Receiver` does with one frame: level, noise, first estimate, rounds, verdict."""
+"""What a `Receiver` does with one frame: level, noise, first estimate, rounds, checks."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -21,21 +21,21 @@ from otfs_jax.equalization.detection import Detection
 from otfs_jax.equalization.detector import estimate_symbols
 from otfs_jax.equalization.loop import propagate
 from otfs_jax.equalization.propagation import equal_noise
-from otfs_jax.estimation.basis import doppler_basis, project
 from otfs_jax.estimation.data_aided import Fit
 from otfs_jax.estimation.estimate import Estimate
+from otfs_jax.estimation.jakes_basis import doppler_basis, project
 from otfs_jax.estimation.learned_prior import LearnedPrior
-from otfs_jax.estimation.looks import estimate_looks
+from otfs_jax.estimation.observations import observe_estimate
 from otfs_jax.estimation.pilot_noise import pilot_noise_var
 from otfs_jax.estimation.spectrum import SpectrumEstimator, first_spectrum
-from otfs_jax.estimation.tones import fit_tones
 from otfs_jax.estimation.trackers import FittedChannel, JakesTracker, SpectrumTracker
+from otfs_jax.estimation.wiener import fit_spectrum
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.parallel.pieces import side_by_side
 from otfs_jax.receiver.contract import Known
 from otfs_jax.receiver.own_detector import NO_SIGNAL, run_detector
+from otfs_jax.receiver.pilot_check import checked_ber
 from otfs_jax.receiver.tuning import Tuning, prior_bias, tuned_schedule
-from otfs_jax.receiver.verdict import checked_ber
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.pilots import EmbeddedPilot
@@ -99,8 +99,8 @@ def _tracker_from(first: Estimate, receiver: Parts, bias: Array) -> FittedChanne
     pilot = receiver.pilot
     if receiver.max_doppler is None:
         prior = LearnedPrior.shipped()
-        looks = estimate_looks(first, pilot.frame, receiver.max_delay)
-        spectrum = fit_tones(prior, looks, bias)
+        observed = observe_estimate(first, pilot.frame, receiver.max_delay)
+        spectrum = fit_spectrum(prior, observed, bias)
         return SpectrumTracker(spectrum, pilot, bias, prior, bool(receiver.code))
     basis, _ = doppler_basis(pilot.frame, receiver.max_doppler)
     fit = Fit(project(first.channel, basis, receiver.max_delay), first.error_var)
@@ -195,7 +195,7 @@ def receive_frame(
         found = chain.conclude(heard, decoding)
     channel = _on_scale(channel, jnp.where(silent, 0, level), send_axes)
     found = replace(found, channel=channel)
-    if found.decoded:  # Its CRC is the better verdict.
+    if found.decoded:  # Its CRC is the better check.
         return found
     if isinstance(pilot, EmbeddedPilot):  # It shares no cell with the data.
         return found

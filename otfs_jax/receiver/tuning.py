@@ -23,7 +23,7 @@ class Tuning(eqx.Module):
             With no Doppler bound it applies to all taps.
         delay_prior: The log of a factor on each delay's estimated power.
         doppler_prior: The same for each function of the Doppler basis. With no Doppler
-            bound these are 3N tones, in the order of `numpy.fft.fftfreq`.
+            bound these are 3N frequencies, in the order of `numpy.fft.fftfreq`.
     """
 
     noise: Float[Array, " knots"]

@@ -12,11 +12,11 @@ from otfs_jax.recording.clues import profile_shift
 from otfs_jax.recording.reception import Reception
 from otfs_jax.recording.report import listed
 from otfs_jax.recording.true_bits import TrueBits, best_match, is_no_chance
-from otfs_jax.waveform.constellation import Constellation, binary_words
+from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import waveform_name
+from otfs_jax.waveform.labels import LABELS, binary_words
 from otfs_jax.waveform.layout import DATA_ORDERS, Pilot
 from otfs_jax.waveform.pilots import EmbeddedPilot, SuperimposedPilot
-from otfs_jax.waveform.usual import LABELS
 
 _EVIDENCE = 25.0  # Nats.
 _USUAL = ("bpsk", "4", "8psk", "16", "64", "256")
@@ -85,7 +85,7 @@ def layout_faults(
     if not frames[0].is_decoded:
         return
     grids = symbols.reshape(-1, *pilot.frame.shape)
-    if (empty := _empty_rows(grids, points, pilot.sender_mask)).size:
+    if (empty := _empty_rows(grids, points, pilot.antenna_mask)).size:
         yield f"Data was expected in {_rows_text(empty)}, but none was sent. {advice}"
     elif (busy := _busy_rows(frames)).size and not faults:
         yield f"Nothing that was decoded explains the signal in {_rows_text(busy)}. {advice}"

@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 from otfs_jax.equalization.detection import Detection, cell_variances, expected_errors
 from otfs_jax.linalg.planar import power
 from otfs_jax.parallel.pieces import side_by_side
-from otfs_jax.receiver.verdict import checked_ber
+from otfs_jax.receiver.pilot_check import checked_ber
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.pilots import EmbeddedPilot

@@ -43,7 +43,7 @@ class Method(eqx.Module):
         """The pilot, with an axis of senders wherever the channel has one."""
         if self.receive_antennas is None:
             return self.pilot
-        return self.pilot.for_senders(self.pilot.num_senders)
+        return self.pilot.with_antennas(self.pilot.num_senders)
 
 
 def own_part(receiver: AnyReceiver, name: str, kind: Any) -> Any:

@@ -14,9 +14,9 @@ from otfs_jax.receiver.wrappers import is_partial
 from otfs_jax.simulation.describe import is_own_function
 from otfs_jax.simulation.link import Link
 from otfs_jax.simulation.schemes import Scheme
+from otfs_jax.waveform.constellation import QAM
 from otfs_jax.waveform.frame import waveform_of
 from otfs_jax.waveform.layout import NoPilot, Pilot
-from otfs_jax.waveform.qam import QAM
 
 
 class _Correction(NamedTuple):

@@ -121,8 +121,8 @@ class Tally(NamedTuple):
         """
         cluster = self.squares / self.errors
         clean = 1 - self.bad_frames / self.frames
-        doubt = min(math.sqrt(clean * _FEW_BAD_FRAMES / self.bad_frames), 1)
-        worse = cluster * max(frame_bits / 2 / cluster, 1) ** doubt
+        exponent = min(math.sqrt(clean * _FEW_BAD_FRAMES / self.bad_frames), 1)
+        worse = cluster * max(frame_bits / 2 / cluster, 1) ** exponent
         mean = self.errors + worse
         variance = self.squares - self.errors**2 / self.frames + worse**2
         count = special.gammaincinv(mean**2 / variance, 1 - _TAIL) * variance / mean

@@ -21,11 +21,10 @@ from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.waveform.antennas import antenna_axes
 from otfs_jax.waveform.coded import check_code, frame_bits
-from otfs_jax.waveform.constellation import Constellation
+from otfs_jax.waveform.constellation import QAM, Constellation
 from otfs_jax.waveform.frame import Frame, blocks_of
 from otfs_jax.waveform.layout import NoPilot, Pilot
 from otfs_jax.waveform.modem import demodulate, modulate, regrid
-from otfs_jax.waveform.qam import QAM
 
 
 class Draw(eqx.Module):
@@ -76,10 +75,10 @@ class Link:
 
     def layout(self, pilot: Pilot | None = None) -> Pilot:
         """`pilot` as it is sent on this link, or by default data in every cell."""
-        senders = self.channel.send_antennas
-        pilot = NoPilot(self.frame, send_antennas=senders) if pilot is None else pilot
+        count = self.channel.send_antennas
+        pilot = NoPilot(self.frame, send_antennas=count) if pilot is None else pilot
         pilot.check_frame(self.frame)
-        return pilot.for_senders(senders)
+        return pilot.with_antennas(count)
 
     def draw(
         self,

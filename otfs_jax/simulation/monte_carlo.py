@@ -26,8 +26,8 @@ from otfs_jax.simulation.corrections import faults_since
 from otfs_jax.simulation.counts import BerPoint
 from otfs_jax.simulation.describe import describe
 from otfs_jax.simulation.link import Link
-from otfs_jax.simulation.named import named_scheme
 from otfs_jax.simulation.points import Point
+from otfs_jax.simulation.presets import named_scheme
 from otfs_jax.simulation.schemes import Scheme
 from otfs_jax.simulation.scoring import fingerprints, score_frame
 from otfs_jax.storage.runs import Run, digest

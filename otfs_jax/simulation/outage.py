@@ -30,7 +30,7 @@ def capacity(
 
     That is for Gaussian symbols of equal power, and a receiver that knows H. Guards are
     not charged, and every waveform with a cyclic prefix has the same value. The cells of
-    all senders count, so a `MimoChannel` as a whole carries S times as much.
+    all transmit antennas count, so a `MimoChannel` as a whole carries S times as much.
 
     >>> import jax.numpy as jnp
     >>> from otfs_jax import Channel

@@ -1,106 +1,143 @@
-"""The named receivers that must be made for a link. `receiver/catalog.py` lists them."""
+"""From a receiver's name to its `Scheme` on a link. `receiver/catalog.py` lists the names."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from otfs_jax.channel.profiles import Profile
-from otfs_jax.equalization.message_passing import message_passing
-from otfs_jax.estimation.estimate import Estimator
+from otfs_jax.core.checks import one_of
+from otfs_jax.core.errors import InputError
 from otfs_jax.estimation.fitted_prior import FittedPrior
 from otfs_jax.estimation.lmmse import LMMSEEstimator
 from otfs_jax.estimation.spectrum import SpectrumEstimator
 from otfs_jax.estimation.threshold import ThresholdEstimator
-from otfs_jax.receiver.catalog import BOUNDED, CATALOG, CODED, Entry
+from otfs_jax.receiver.catalog import CATALOG, CODED, Entry
+from otfs_jax.receiver.contract import Contract
 from otfs_jax.receiver.receiver import Receiver
 from otfs_jax.simulation.link import Link
+from otfs_jax.simulation.schemes import Scheme, with_waveform
+from otfs_jax.waveform.chirps import AFDM
 from otfs_jax.waveform.coded import Coding, frame_code
+from otfs_jax.waveform.frame import WAVEFORMS, require_otfs, waveform_name
 from otfs_jax.waveform.layout import Pilot
+from otfs_jax.waveform.pilots import EmbeddedPilot, SuperimposedPilot
 
 
-@dataclass(frozen=True)
-class Setting:
-    """What a named receiver is made for.
+def receiver_names(coded: bool = False) -> tuple[str, ...]:
+    """The receivers that `simulate_ber` and `otfs-jax ber` know by name.
 
-    Attributes:
-        max_delay: The bound that the user gave, if any.
+    With `coded`, also those that need a code: the "turbo-" receivers, which have the
+    decoder inside, and "outage-limit". A waveform may come before any name, as in
+    "afdm:detect", to send that one instead of the link's.
     """
-
-    entry: Entry
-    link: Link
-    pilot: Pilot
-    max_delay: int | None
-    code: Coding | None
-
-    @property
-    def bounds(self) -> tuple[int, float]:
-        """The largest delay and Doppler shift, for a receiver that is told them."""
-        return longest_delay(self.link, self.max_delay), self.link.channel.max_doppler
-
-    def receiver(self, *bounds: Any, **options: Any) -> Receiver:
-        link = self.link
-        antennas = link.channel.receive_antennas
-        parts = link.frame, link.qam, self.pilot
-        return Receiver(*parts, *bounds, receive_antennas=antennas, **options)
+    return tuple(name for name, e in CATALOG.items() if coded or e.group != CODED)
 
 
-def longest_delay(link: Link, max_delay: int | None) -> int:
-    """`max_delay`, or by default the channel's."""
+def link_waveform(name: str, link: Link) -> str | AFDM:
+    """The waveform called `name`, with the link's own rates if it has any."""
+    one_of("waveform", name, WAVEFORMS)
+    own = link.frame.waveform
+    return own if waveform_name(own) == name else name
+
+
+def _check_entry(entry: Entry, link: Link, code: Coding | None) -> None:
+    user = f"The receiver {entry.name}"
+    if code is None and entry.group == CODED:
+        raise InputError(f"{user} needs a code. Give a code rate or an MCS.")
+    if link.channel.send_antennas and not entry.antennas:
+        others = ", ".join(name for name, each in CATALOG.items() if each.antennas)
+        raise InputError(
+            f"{user} is for one antenna at each end. Choose among: {others}."
+        )
+    if entry.otfs_only:
+        others = "a receiver such as mmse, detect or learned-superimposed"
+        require_otfs(link.frame, user, f"otfs:{entry.name}, or {others}")
+
+
+def _longest_delay(link: Link, max_delay: int | None) -> int:
     return max(link.channel.delays(link.frame)) if max_delay is None else max_delay
 
 
-def data_aided(setting: Setting) -> Receiver:
-    code = None
-    if setting.entry.group == CODED and setting.code is not None:
-        link = setting.link
-        code = frame_code(setting.code, link.qam, link.layout(setting.pilot))
-    is_told = CATALOG[setting.entry.name.removeprefix("turbo-")].group == BOUNDED
-    return setting.receiver(
-        *setting.bounds if is_told else [setting.max_delay], code=code
-    )
+def _default_pilot(kind: str, link: Link, max_delay: int | None) -> Pilot:
+    antennas = link.channel.send_antennas
+    if kind == "superimposed":
+        return SuperimposedPilot(link.frame, send_antennas=antennas)
+    delay = _longest_delay(link, max_delay)
+    return EmbeddedPilot(link.frame, delay, send_antennas=antennas)
 
 
-def learned(setting: Setting, prior: FittedPrior | None = None) -> Receiver:
-    estimator = SpectrumEstimator(setting.max_delay, prior)
-    return setting.receiver(estimator=estimator, rounds=0, iterations=1)
+def _receiver_options(
+    entry: Entry, link: Link, max_delay: int | None
+) -> dict[str, Any]:
+    """The bounds and the estimator of a named `Receiver`."""
+    once = {"rounds": 0, "iterations": 1}
+    if entry.name in ("learned", "fitted"):
+        prior = FittedPrior() if entry.name == "fitted" else None
+        return {"estimator": SpectrumEstimator(max_delay, prior), **once}
+    if not entry.bounded:
+        return {"max_delay": max_delay}
+    delay = _longest_delay(link, max_delay)
+    bounds = {"max_delay": delay, "max_doppler": link.channel.max_doppler}
+    match entry.name:
+        case "threshold":
+            estimator = ThresholdEstimator()
+        case "lmmse":
+            estimator = LMMSEEstimator(**bounds)
+        case "lmmse-flat":
+            estimator = LMMSEEstimator(**bounds, powers=[1 / (delay + 1)] * (delay + 1))
+        case "lmmse-profile":
+            powers = link.channel.tap_powers(link.frame)[: delay + 1]
+            estimator = LMMSEEstimator(**bounds, powers=powers)
+        case _:
+            return bounds
+    return {"estimator": estimator, **bounds, **once}
 
 
-def fitted(setting: Setting) -> Receiver:
-    return learned(setting, FittedPrior())
-
-
-def _told_bounds(setting: Setting, estimator: Estimator) -> Receiver:
-    return setting.receiver(*setting.bounds, estimator=estimator, iterations=1)
-
-
-def threshold(setting: Setting) -> Receiver:
-    return _told_bounds(setting, ThresholdEstimator())
-
-
-def lmmse(setting: Setting, powers: np.ndarray | None = None) -> Receiver:
-    return _told_bounds(setting, LMMSEEstimator(*setting.bounds, powers))
-
-
-def lmmse_flat(setting: Setting) -> Receiver:
-    taps = setting.bounds[0] + 1
-    return lmmse(setting, np.full(taps, 1 / taps))
-
-
-def lmmse_profile(setting: Setting) -> Receiver:
-    link = setting.link
-    return lmmse(setting, link.channel.tap_powers(link.frame)[: setting.bounds[0] + 1])
-
-
-def pruned(setting: Setting) -> Callable[..., Any]:
-    """Message passing. A path at a whole Doppler fills one bin, and other edges only take time."""
-    model = setting.link.channel
-    if model.fading != "integer":
-        return message_passing
+def _most_paths_a_tap(link: Link) -> int:
+    model = link.channel
     assert isinstance(model.profile, Profile)
     paths = len(model.profile.delays)
-    if model.delay_mode != "fractional":  # The most that one tap can hold.
-        paths -= len(model.delays(setting.link.frame)) - 1
-    return partial(message_passing, doppler_taps=paths)
+    if model.delay_mode == "fractional":
+        return paths
+    return paths - (len(model.delays(link.frame)) - 1)
+
+
+def named_scheme(
+    name: str,
+    link: Link,
+    pilot: Callable[[str, Link], Pilot] | None = None,
+    max_delay: int | None = None,
+    code: Coding | None = None,
+) -> Scheme:
+    """The scheme called `name`, or WAVEFORM:NAME.
+
+    `pilot` makes an "embedded" or a "superimposed" pilot for a link.
+    """
+    prefix, colon, name = name.rpartition(":")
+    if colon:
+        waveform = link_waveform(prefix, link)
+        link = with_waveform(link, waveform)
+        plain = named_scheme(name, link, pilot, max_delay, code)
+        if plain.ofdm and prefix != "ofdm":
+            raise InputError(f"The receiver {name} is for OFDM. Leave out '{prefix}:'.")
+        return replace(plain, waveform=waveform)
+    one_of("receiver", name, CATALOG)
+    entry = CATALOG[name]
+    _check_entry(entry, link, code)
+    sent = None
+    if kind := entry.pilot:
+        sent = pilot(kind, link) if pilot else _default_pilot(kind, link, max_delay)
+    if entry.function is None:
+        sent = sent or link.layout()
+        options = _receiver_options(entry, link, max_delay)
+        options["receive_antennas"] = link.channel.receive_antennas
+        if code is not None and entry.group == CODED:
+            options["code"] = frame_code(code, link.qam, link.layout(sent))
+        return Scheme(Receiver(link.frame, link.qam, sent, **options))
+    receiver = entry.load()
+    if name == "message-passing" and link.channel.fading == "integer":
+        # A path at a whole Doppler fills one bin, and other edges only take time.
+        receiver = partial(receiver, doppler_taps=_most_paths_a_tap(link))
+    is_ofdm = Contract.of(receiver).traits.waveform == "ofdm"  # Stored runs record it.
+    return Scheme(receiver, sent, is_ofdm, entry.linear)

@@ -14,7 +14,7 @@ from otfs_jax.linalg.spectrum import response
 from otfs_jax.waveform.guards import Blocks
 from otfs_jax.waveform.waveforms import Waveform
 
-# Doppler bins that the usual AFDM leaves on each side, for shifts between two bins.
+# Doppler bins that the default AFDM leaves on each side, for shifts between two bins.
 _MARGIN = 1
 # The correlation with its own echo above which a chirp keeps fades of its own. One that
 # sweeps the band once or more stays below the sinc's first side lobe, unless it repeats.
@@ -141,7 +141,7 @@ class Chirps(Waveform):
         return None if is_cyclic else phases
 
 
-def usual_afdm(blocks: Blocks) -> Chirps:
+def default_afdm(blocks: Blocks) -> Chirps:
     """The rates for Doppler shifts up to half a subcarrier spacing."""
     size = blocks.sent
     bins = blocks.length // blocks.shape[0] // 2 + _MARGIN

@@ -146,7 +146,7 @@ def encode_frame(
 
     The coded bits are scrambled by `scrambling_sequence`, so that any message looks
     random, and fill the data cells as in `Pilot.place`. With no pilot, give a `NoPilot`.
-    If the pilot has `send_antennas`, one message fills all the senders' grids.
+    If the pilot has `send_antennas`, one message fills all the antennas' grids.
     """
     check_code(code, qam, pilot)
     symbols = qam.map(frame_bits(bits, code, pilot))

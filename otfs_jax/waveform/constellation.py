@@ -1,5 +1,7 @@
-"""Any set of 2^k points, as a map from bits to symbols and back."""
+"""Maps from bits to symbols and back: any 2^k points, and the faster square QAM."""
 
+from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import jax
@@ -8,15 +10,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from otfs_jax.core.checks import (
-    as_complex,
-    as_noise_var,
-    cell_variance,
-    check_bits,
-    is_traced,
-)
+from otfs_jax.core import checks
+from otfs_jax.core.checks import as_complex, as_noise_var, cell_variance, is_traced
 from otfs_jax.core.errors import InputError
 from otfs_jax.linalg.planar import power, scale
+from otfs_jax.waveform.labels import (
+    ORDERS,
+    binary_words,
+    named_points,
+    square_amplitude,
+)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -28,7 +31,7 @@ class Constellation:
     points carries them along, so that they can be trained.
 
     Args:
-        points: Complex numbers, or rows of (I, Q). A point's place, written in binary
+        points: Complex numbers, or rows of (I, Q). A point's index, written in binary
             with the first bit highest, is its label. They are scaled to unit average
             energy.
         name: For titles and messages.
@@ -54,7 +57,7 @@ class Constellation:
 
     @staticmethod
     def named(name: str | int, labels: str = "3gpp") -> "Constellation":
-        """A usual constellation, such as "bpsk", "8psk", "qpsk", "64qam" or 1024.
+        """A standard constellation by name, such as "bpsk", "8psk", "qpsk", "64qam" or 1024.
 
         With `labels="matlab"`, a QAM has the Gray labels of MATLAB's `qammod`, for any
         order from 2. A PSK has those of `pskmod`, with the label 0 at +1.
@@ -62,9 +65,8 @@ class Constellation:
         >>> Constellation.named("8-PSK").bits_per_symbol
         3
         """
-        from otfs_jax.waveform.usual import usual_constellation
-
-        return usual_constellation(name, labels)
+        found = named_points(name, labels)
+        return QAM(found) if isinstance(found, int) else Constellation(*found)
 
     @property
     def name(self) -> str:
@@ -73,7 +75,7 @@ class Constellation:
 
     @property
     def bits_per_symbol(self) -> int:
-        """k = log₂(order)."""
+        """The number of bits that one symbol carries: k = log₂(order)."""
         return self.order.bit_length() - 1
 
     @property
@@ -88,8 +90,8 @@ class Constellation:
     def map(self, bits: ArrayLike | list, dtype: Any = None) -> Complex[Array, "..."]:
         """Map bits `[..., k]` to symbols `[...]`, of JAX's default complex type."""
         words = self._checked_bits(bits).astype(jnp.int32)
-        places = 2 ** np.arange(self.bits_per_symbol, dtype=np.int32)[::-1]
-        labels = (words * lax.broadcast_to_rank(places, words.ndim)).sum(-1)
+        powers = 2 ** np.arange(self.bits_per_symbol, dtype=np.int32)[::-1]
+        labels = (words * lax.broadcast_to_rank(powers, words.ndim)).sum(-1)
         points = self._points(jnp.result_type(complex) if dtype is None else dtype)
         return _look_up(points, labels)
 
@@ -122,14 +124,13 @@ class Constellation:
             prior: LLRs `[..., k]` known beforehand. The result includes them.
             max_log: Keep only the likeliest point for each value of a bit.
         """
-        weights = self._point_weights(*self._checked(symbols, noise_var, prior))
-        return bit_llrs(weights, max_log)
+        return self._llrs(self._log_weights(symbols, noise_var, prior), max_log)
 
     def logits(
         self, symbols: ArrayLike, noise_var: ArrayLike
     ) -> Float[Array, "... order"]:
         """Each point's log posterior up to a constant, −|z − p|²/σ², as a denoiser returns it."""
-        weights = self._point_weights(*self._checked(symbols, noise_var, None))
+        weights = Constellation._log_weights(self, symbols, noise_var, None)
         return jnp.moveaxis(weights, 0, -1)
 
     def posterior(
@@ -140,18 +141,22 @@ class Constellation:
         prior: ArrayLike | None = None,
     ) -> tuple[Complex[Array, "..."], Float[Array, "..."]]:
         """The mean and variance of each sent symbol. The arguments are those of `llrs`."""
-        seen, precision, llrs = self._checked(symbols, noise_var, prior)
-        weights = self._point_weights(seen, precision, llrs)
-        return point_moments(self, weights, seen.dtype)
+        weights = self._log_weights(symbols, noise_var, prior)
+        return self._moments(weights, as_complex(symbols).dtype)
+
+    def _llrs(self, weights: Any, max_log: bool) -> Array:
+        return bit_llrs(weights, max_log)
+
+    def _moments(self, weights: Any, dtype: Any) -> tuple[Array, Array]:
+        return point_moments(self, weights, dtype)
 
     def _points(self, dtype: Any) -> Complex[Array, " order"]:
         points = self.point_table() if self._traced is None else self._traced
         return jnp.asarray(points, jnp.result_type(dtype, jnp.complex64))
 
-    def _point_weights(
-        self, symbols: Array, precision: Array, prior: Array | None
-    ) -> Float[Array, "order ..."]:
+    def _log_weights(self, symbols: Any, noise_var: Any, prior: Any) -> Any:
         """Each point's log posterior up to a constant: −|z − p|²/σ² + Σ ln P(its bit)."""
+        symbols, precision, prior = self._checked(symbols, noise_var, prior)
         rank = max(symbols.ndim, precision.ndim, 0 if prior is None else prior.ndim - 1)
         symbols = lax.broadcast_to_rank(symbols, rank + 1)
         precision = lax.broadcast_to_rank(precision, rank + 1)
@@ -174,7 +179,7 @@ class Constellation:
         return symbols, precision, lax.broadcast_to_rank(prior, rank)
 
     def _checked_bits(self, bits: ArrayLike | list) -> Array:
-        check_bits(bits)
+        checks.check_bits(bits)
         bits = jnp.asarray(bits)
         self._check_last_axis("bits", bits.shape)
         return bits
@@ -212,9 +217,104 @@ class Constellation:
         return f"Constellation({self._name or f'{self.order} points'})"
 
 
-def binary_words(width: int) -> np.ndarray:
-    """All words of `width` bits in counting order, most significant bit first."""
-    return np.arange(2**width)[:, None] >> np.arange(width)[None, ::-1] & 1
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class QAM(Constellation):
+    """Square QAM with unit average energy, and the Gray labels of 3GPP TS 38.211 §5.1.
+
+    Even bits set the real part and odd bits the imaginary part. So each axis is
+    demapped by itself, which is faster than for other points.
+
+    Attributes:
+        order: The number of points: 4, 16, 64, 256 or 1024.
+
+    >>> qam = QAM(16)
+    >>> qam.decide(qam.map(jnp.array([1, 0, 1, 1])) + 0.1).tolist()
+    [1, 0, 1, 1]
+    """
+
+    order: int = 4
+
+    def __post_init__(self) -> None:
+        checks.one_of("QAM order", self.order, ORDERS)
+        object.__setattr__(self, "order", int(self.order))
+
+    @property
+    def name(self) -> str:
+        return f"{self.order}-QAM"
+
+    def arguments(self) -> dict[str, Any]:
+        return {"order": self.order}
+
+    @property
+    def _step(self) -> float:
+        """Half the distance between neighbours."""
+        return (1.5 / (self.order - 1)) ** 0.5
+
+    def point_table(self) -> Complex[np.ndarray, " order"]:
+        signs = list(1 - 2 * binary_words(self.bits_per_symbol).T)
+        real, imag = (square_amplitude(signs[i::2]) for i in (0, 1))
+        return self._step * (real + 1j * imag)
+
+    def map(self, bits: ArrayLike | list, dtype: Any = None) -> Complex[Array, "..."]:
+        bits = self._checked_bits(bits)
+        real = jnp.finfo(jnp.result_type(complex) if dtype is None else dtype).dtype
+        signs = list(jnp.unstack(1 - 2 * bits.astype(real), axis=-1))
+        parts = (self._step * square_amplitude(signs[i::2]) for i in (0, 1))
+        return lax.complex(*parts)
+
+    def decide(self, symbols: ArrayLike) -> Int[Array, "... k"]:
+        symbols = as_complex(symbols)
+        parts = [symbols.real / self._step, symbols.imag / self._step]
+        bits = []
+        for depth in reversed(range(self.bits_per_symbol // 2)):
+            bits += [part < 0 for part in parts]
+            parts = [2**depth - jnp.abs(part) for part in parts]
+        return jnp.stack(bits, axis=-1).astype(jnp.int32)
+
+    def _levels(self) -> list[float]:
+        """The amplitudes of one axis, in the order of their labels."""
+        signs = 1 - 2 * binary_words(self.bits_per_symbol // 2)
+        return (self._step * square_amplitude(list(signs.T))).tolist()
+
+    def _log_weights(self, symbols: Any, noise_var: Any, prior: Any) -> Any:
+        """Each amplitude's log posterior, up to a constant, on each of the two axes."""
+        symbols, precision, prior = self._checked(symbols, noise_var, prior)
+        axes = [
+            [(2 * part - level) * level * precision for level in self._levels()]
+            for part in (symbols.real, symbols.imag)
+        ]
+        if prior is not None:
+            labels = binary_words(self.bits_per_symbol // 2)
+            for axis, i, j in np.ndindex(2, *labels.shape):
+                llr = prior[..., 2 * j + axis]
+                axes[axis][i] += jax.nn.log_sigmoid(llr if labels[i, j] else -llr)
+        return axes
+
+    def _llrs(self, weights: list[list[Array]], max_log: bool) -> Array:
+        def total(axis: list[Array], chosen: np.ndarray) -> Array:
+            terms = [axis[i] for i in np.flatnonzero(chosen)]
+            top = reduce(jnp.maximum, terms)
+            if max_log or len(terms) == 1:
+                return top
+            top = lax.stop_gradient(top)
+            return top + jnp.log(sum(jnp.exp(term - top) for term in terms))
+
+        bits = binary_words(self.bits_per_symbol // 2).T
+        llrs = [total(w, bit) - total(w, 1 - bit) for bit in bits for w in weights]
+        return jnp.stack(llrs, axis=-1)
+
+    def _moments(self, weights: list[list[Array]], dtype: Any) -> tuple[Array, Array]:
+        def of_axis(axis: list[Array]) -> tuple[Any, Any]:
+            top = lax.stop_gradient(reduce(jnp.maximum, axis))
+            odds = [jnp.exp(weight - top) for weight in axis]
+            pairs = list(zip(odds, self._levels(), strict=True))
+            norm = 1 / sum(odds)
+            mean = norm * sum(odd * level for odd, level in pairs)
+            return mean, norm * sum(odd * (level - mean) ** 2 for odd, level in pairs)
+
+        (real, real_var), (imag, imag_var) = map(of_axis, weights)
+        return lax.complex(real, imag), real_var + imag_var
 
 
 def _as_vector(points: Any) -> Any:
@@ -254,8 +354,8 @@ def _leading(values: Array, rank: int) -> Array:
 @jax.jit
 def _look_up(points: Array, labels: Array) -> Array:
     """`points[labels]`, without the gather that an explicitly sharded batch refuses."""
-    places = _leading(jnp.arange(len(points)), labels.ndim)
-    return jnp.where(labels[None] == places, _leading(points, labels.ndim), 0).sum(0)
+    indices = _leading(jnp.arange(len(points)), labels.ndim)
+    return jnp.where(labels[None] == indices, _leading(points, labels.ndim), 0).sum(0)
 
 
 @jax.jit
@@ -276,9 +376,9 @@ def with_prior(
     if prior is None:
         return weights
     prior = lax.broadcast_to_rank(finite_logs(prior), weights.ndim + 1)
-    for place, bits in enumerate(binary_words(prior.shape[-1]).T):
+    for index, bits in enumerate(binary_words(prior.shape[-1]).T):
         signs = _leading(jnp.asarray(2 * bits - 1, prior.dtype), weights.ndim - 1)
-        weights += jax.nn.log_sigmoid(signs * prior[..., place])
+        weights += jax.nn.log_sigmoid(signs * prior[..., index])
     return weights
 
 

@@ -17,7 +17,7 @@ WAVEFORMS: dict[str, Callable[[Blocks], Waveform]] = {
     "otfs": OTFS,
     "ofdm": chirps.ofdm,
     "otsm": OTSM,
-    "afdm": chirps.usual_afdm,
+    "afdm": chirps.default_afdm,
     "ocdm": chirps.ocdm,
 }
 

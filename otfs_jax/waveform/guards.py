@@ -136,7 +136,7 @@ class Blocks:
         """
         m, n = self.shape
         blocks, starts = np.divmod(m * np.arange(n), self.length)
-        places = starts + rows[:, None]
+        positions = starts + rows[:, None]
         if self.prefix:  # What runs over the block's end is seen at its start.
-            places %= self.length
-        return blocks * self.period + self.prefix + places
+            positions %= self.length
+        return blocks * self.period + self.prefix + positions

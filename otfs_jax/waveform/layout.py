@@ -22,7 +22,7 @@ DATA_ORDERS = ("columns", "rows")
 class Pilot(eqx.Module):
     """What every pilot offers. It sends `data_amplitude · x + grid`.
 
-    With `send_antennas`, a frame is S grids `[S, M, N]`. Each sender has its own pilot,
+    With `send_antennas`, a frame is S grids `[S, M, N]`. Each antenna has its own pilot,
     and all have their data in the same cells.
 
     For a design of your own, subclass this and write `grid`. Write `data_amplitude` too if it
@@ -53,8 +53,8 @@ class Pilot(eqx.Module):
         return np.broadcast_to(self.frame.sent_rows[:, None], self.shape).copy()
 
     @property
-    def sender_mask(self) -> np.ndarray:
-        """[M, N] booleans: `data_mask` for any one sender."""
+    def antenna_mask(self) -> np.ndarray:
+        """[M, N] booleans: `data_mask` for any one transmit antenna."""
         return self.data_mask.reshape(-1, *self.frame.shape)[0]
 
     @property
@@ -74,7 +74,7 @@ class Pilot(eqx.Module):
 
     @property
     def num_data(self) -> int:
-        """The number of cells that carry data, over all senders."""
+        """The number of cells that carry data, over all transmit antennas."""
         return int(self.data_mask.sum())
 
     @property
@@ -105,10 +105,10 @@ class Pilot(eqx.Module):
                 "Start from super().data_mask, and clear the cells that carry no data."
             )
         if (
-            mask != (self.sender_mask & self.frame.sent_rows[:, None])
+            mask != (self.antenna_mask & self.frame.sent_rows[:, None])
         ).any() or not mask.any():
             raise InputError(
-                f"{kind}.data_mask must have some data, in the same cells for every sender, "
+                f"{kind}.data_mask must have some data, in the same cells for every antenna, "
                 "and none in rows that are not sent. Start from super().data_mask."
             )
         shape = jax.eval_shape(lambda: self.grid(jnp.complex64)).shape
@@ -117,8 +117,8 @@ class Pilot(eqx.Module):
                 f"{kind}.grid has shape {shape}. Return one of shape {self.shape}."
             )
 
-    def for_senders(self, count: int | None) -> "Pilot":
-        """This pilot on a link with `count` sending antennas, or an error.
+    def with_antennas(self, count: int | None) -> "Pilot":
+        """This pilot on a link with `count` transmit antennas, or an error.
 
         For one antenna, 1 gives it an antenna axis and None takes that away.
         """
@@ -134,8 +134,8 @@ class Pilot(eqx.Module):
         )
 
     def squeezed(self) -> "Pilot":
-        """This pilot with no antenna axis, unless it has several senders."""
-        return self.for_senders(None) if self.send_antennas == 1 else self
+        """This pilot with no antenna axis, unless it has several antennas."""
+        return self.with_antennas(None) if self.send_antennas == 1 else self
 
     def check_grids(self, name: str, shape: tuple[int, ...]) -> None:
         """Refuse an array of `shape` that is not a batch of frames as they are sent."""
@@ -159,17 +159,17 @@ class Pilot(eqx.Module):
         """The row and the column of each data symbol, in the order sent.
 
         MATLAB's `grid(mask) = symbols` fills "columns", and NumPy's fills "rows". With
-        `send_antennas` the sender comes first, and the senders take turns in each cell.
+        `send_antennas` the antenna comes first, and the antennas take turns in each cell.
         """
         one_of("data order", data_order, DATA_ORDERS)
         if data_order == "rows":
-            rows, columns = np.nonzero(self.sender_mask)
+            rows, columns = np.nonzero(self.antenna_mask)
         else:
-            columns, rows = np.nonzero(self.sender_mask.T)
+            columns, rows = np.nonzero(self.antenna_mask.T)
         if (count := self.send_antennas) is None:
             return rows, columns
-        senders = np.tile(np.arange(count), len(rows))
-        return senders, rows.repeat(count), columns.repeat(count)
+        antennas = np.tile(np.arange(count), len(rows))
+        return antennas, rows.repeat(count), columns.repeat(count)
 
     def place(
         self, data: ArrayLike, data_order: str = "columns"

@@ -63,8 +63,8 @@ class EmbeddedPilot(Pilot):
         phase: The pilot's phase, in radians.
         delay_guard: Guard rows on each side of the pilot, or (before, after). The
             default is `max_delay`, which is also the least.
-        send_antennas: Each sender has its own pilot cell, `max_delay` + 1 rows after
-            the last one's, inside one guard. `position` is the first sender's.
+        send_antennas: Each antenna has its own pilot cell, `max_delay` + 1 rows after
+            the last one's, inside one guard. `position` is the first antenna's.
 
     >>> EmbeddedPilot(Frame(), max_delay=20).overhead == 41 / 64
     True
@@ -89,9 +89,10 @@ class EmbeddedPilot(Pilot):
         delay_guard: int | Sequence[float] | None = None,
         send_antennas: int | None = None,
     ) -> None:
-        require_otfs(
-            frame, "An EmbeddedPilot", "a SuperimposedPilot (--pilot superimposed)"
+        instead = (
+            'a SuperimposedPilot (in a command\'s settings, `pilot="superimposed"`)'
         )
+        require_otfs(frame, "An EmbeddedPilot", instead)
         m, n = frame.shape
         rows = int(frame.sent_rows.sum())
         self.frame = frame
@@ -124,7 +125,7 @@ class EmbeddedPilot(Pilot):
             )
         if cell[0] + spread >= rows:
             raise InputError(
-                f"position is {cell}, which puts the last sender's pilot beyond the {rows} "
+                f"position is {cell}, which puts the last antenna's pilot beyond the {rows} "
                 f"rows that are sent. Give a row of at most {rows - 1 - spread}."
             )
         self.position = (cell[0], cell[1])
@@ -145,12 +146,12 @@ class EmbeddedPilot(Pilot):
 
     @property
     def _spread(self) -> int:
-        """The rows from the first sender's pilot to the last one's."""
+        """The rows from the first antenna's pilot to the last one's."""
         return (self.num_senders - 1) * (self.max_delay + 1)
 
     @property
     def pilot_rows(self) -> range:
-        """The row of each sender's pilot."""
+        """The row of each antenna's pilot."""
         first = self.position[0]
         return range(first, first + self._spread + 1, self.max_delay + 1)
 
@@ -194,7 +195,7 @@ class SuperimposedPilot(Pilot):
         frame: The frame.
         power: The pilot's share of the power, between 0 and 1. It is held as a logit,
             so training cannot leave that range.
-        send_antennas: The digest goes on, and each sender takes the next M·N symbols.
+        send_antennas: The digest goes on, and each antenna takes the next M·N symbols.
     """
 
     logit: Float[Array, ""]
@@ -218,9 +219,9 @@ class SuperimposedPilot(Pilot):
         return jnp.sqrt(1 - self.power)
 
     def grid(self, dtype: Any = jnp.complex64) -> Complex[Array, "... M N"]:
-        *senders, m, n = self.shape
+        *antennas, m, n = self.shape
         symbols = _known_symbols("otfs-jax", self.data_mask.size)
-        symbols = symbols.reshape(*senders, n, m).mT * self.data_mask
+        symbols = symbols.reshape(*antennas, n, m).mT * self.data_mask
         return (jnp.sqrt(self.power) * jnp.asarray(symbols, dtype)).astype(dtype)
 
 

@@ -11,7 +11,7 @@ KEY = jax.random.key(0)
 FLAT = oj.Profile([0], [0])
 
 
-def test_each_antenna_receives_the_sum_of_all_senders():
+def test_each_antenna_receives_the_sum_of_all_transmit_antennas():
     rng = np.random.default_rng(0)
     delays = (3, 0, 3)
     taps = mimo_taps(rng, FRAME, (3, 2), 3)

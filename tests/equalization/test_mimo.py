@@ -73,7 +73,7 @@ def test_the_factorisation_and_the_dense_baseline_agree_with_it(antennas, x64):
     ("guard", "antennas"),
     [("cp", (3, 2)), slow("rcp", (2, 2)), slow("zp", (2, 2)), slow("zp", (5, 2))],
 )
-def test_zf_is_least_squares_and_nan_for_senders_that_are_the_same(guard, antennas):
+def test_zf_is_least_squares_and_nan_with_antennas_that_are_the_same(guard, antennas):
     frame = oj.Frame(16, 4, 5, guard)
     channel, matrix, y = problem(frame, antennas, 0.9)
     same = channel.taps.at[:, 1].set(channel.taps[:, 0])

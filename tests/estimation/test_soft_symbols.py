@@ -7,9 +7,9 @@ import pytest
 import otfs_jax as oj
 from otfs_jax.channel.noise import complex_normal
 from otfs_jax.channel.taps import time_blocks
-from otfs_jax.estimation.basis import doppler_basis, shapes_in_symbol
+from otfs_jax.estimation.fourier_basis import fourier_blocks, fourier_channel
+from otfs_jax.estimation.jakes_basis import doppler_basis, shapes_in_symbol
 from otfs_jax.estimation.soft_symbols import correlate_symbols, echo_energies
-from otfs_jax.estimation.tones import tone_blocks, tone_channel
 from otfs_jax.waveform.modem import to_blocks
 
 FRAMES = [
@@ -52,11 +52,11 @@ def test_correlations_and_energies_are_those_of_the_echoes_really_received(frame
 
 
 @pytest.mark.parametrize("frame", FRAMES)
-def test_the_tones_blocks_are_those_of_their_channel(frame):
+def test_the_fourier_blocks_are_those_of_their_channel(frame):
     weights = noise(0, 2, 3, 4, 12)
-    expected = time_blocks(tone_channel(weights, frame), frame)
+    expected = time_blocks(fourier_channel(weights, frame), frame)
     np.testing.assert_allclose(
-        tone_blocks(weights, frame).to_dense(), expected.to_dense(), atol=1e-5
+        fourier_blocks(weights, frame).to_dense(), expected.to_dense(), atol=1e-5
     )
 
 

@@ -11,8 +11,9 @@ import otfs_jax as oj
 from otfs_jax.channel.taps import time_blocks
 from otfs_jax.equalization.belief import Belief
 from otfs_jax.equalization.loop import Observation
-from otfs_jax.estimation.symbol_looks import symbol_looks
-from otfs_jax.estimation.tones import Prior, blank_spectrum, tone_channel
+from otfs_jax.estimation.data_observations import observe_data
+from otfs_jax.estimation.fourier_basis import fourier_channel
+from otfs_jax.estimation.wiener import Prior, blank_spectrum
 from otfs_jax.waveform.modem import to_blocks
 
 GUARDS = ["cp", "rcp", "zp", "rzp"]
@@ -41,9 +42,9 @@ class Fixed(Prior):
 
 
 @pytest.mark.parametrize("frame", [oj.Frame(12, 5, 3), oj.Frame(6, 4, 15, "rcp")])
-def test_the_polynomials_give_the_tones_at_every_sample(frame):
+def test_the_polynomials_give_the_exponentials_at_every_sample(frame):
     weights = np.eye(3 * frame.num_symbols, dtype=np.complex64)
-    taps = jax.jit(tone_channel)(weights[None, None], frame).taps[0, 0]
+    taps = jax.jit(fourier_channel)(weights[None, None], frame).taps[0, 0]
     assert abs(taps - tones(frame)).max() < 1e-3
 
 
@@ -68,25 +69,25 @@ def test_for_a_given_prior_the_estimate_is_the_dense_lmmse_one(guard):
 
 @pytest.mark.parametrize("guard", GUARDS)
 @pytest.mark.parametrize("embedded", [True, False])
-def test_known_symbols_show_each_tap_at_the_time_that_the_look_states(guard, embedded):
+def test_known_symbols_show_each_tap_at_the_time_that_the_observation_states(guard, embedded):
     frame = oj.Frame(256, 4, 2, guard)
     pilot = oj.EmbeddedPilot(frame, 2) if embedded else oj.SuperimposedPilot(frame)
     x = np.complex64(normal(np.random.default_rng(0), 256, 4)) * pilot.data_mask
 
     @jax.jit
-    def looks():
+    def observations():
         channel = oj.channel_from_paths([1j], [2 / frame.sample_rate], [2e3], frame)
         sent = oj.modulate(pilot.embed(x), frame)
         y = oj.demodulate(oj.apply_channel(channel, sent), frame)
         nothing = blank_spectrum((1, 1, 3, 12), y.dtype)
-        silence = time_blocks(tone_channel(nothing.weights, frame), frame)
+        silence = time_blocks(fourier_channel(nothing.weights, frame), frame)
         belief = Belief(jnp.asarray(x[None]), jnp.float32([[[1e-6]]]))
         seen = Observation(
             to_blocks(y[None], frame), silence, belief, jnp.float32([0.1])
         )
-        return symbol_looks(seen, nothing, pilot)
+        return observe_data(seen, nothing, pilot)
 
-    values, start, noise = (np.asarray(part[0, 0]) for part in looks())
+    values, start, noise = (np.asarray(part[0, 0]) for part in observations())
     time = (start[2] + np.arange(4)) * frame.symbol_length - 2
     ratio = values[2] / (1j * np.exp(2j * np.pi * 2e3 * time / frame.sample_rate))
     assert abs(ratio.mean() - 1) < 0.08
@@ -96,15 +97,16 @@ def test_known_symbols_show_each_tap_at_the_time_that_the_look_states(guard, emb
 @pytest.mark.slow
 def test_the_shipped_prior_gains_on_rays_and_loses_little_on_jakes_fading():
     pilot = oj.EmbeddedPilot(oj.Frame(), 20)
-    told = oj.LMMSEEstimator(20, 1e3)
+    informed = oj.LMMSEEstimator(20, 1e3)
     fitted = oj.SpectrumEstimator(prior=oj.FittedPrior())
     rays = oj.Link(channel=oj.ChannelModel(fading="one-ray"))
     learned = nmse_db(oj.SpectrumEstimator(), rays, pilot)
-    assert learned < nmse_db(told, rays, pilot) - 3
-    assert learned + 1 < nmse_db(fitted, rays, pilot) < nmse_db(told, rays, pilot)
+    assert learned < nmse_db(informed, rays, pilot) - 3
+    assert learned + 1 < nmse_db(fitted, rays, pilot) < nmse_db(informed, rays, pilot)
     jakes = oj.Link()
     assert (
-        nmse_db(oj.SpectrumEstimator(), jakes, pilot) < nmse_db(told, jakes, pilot) + 1
+        nmse_db(oj.SpectrumEstimator(), jakes, pilot)
+        < nmse_db(informed, jakes, pilot) + 1
     )
 
 
@@ -114,8 +116,8 @@ def test_the_same_weights_serve_short_and_long_frames(symbols):
     channel = oj.ChannelModel("ETU", 3e3, "one-ray")
     link = oj.Link(oj.Frame(32, symbols, 6), channel=channel)
     pilot = oj.EmbeddedPilot(link.frame, 6)
-    told = nmse_db(oj.LMMSEEstimator(6, 3e3), link, pilot)
-    assert nmse_db(oj.SpectrumEstimator(), link, pilot) < told + 0.5
+    informed = nmse_db(oj.LMMSEEstimator(6, 3e3), link, pilot)
+    assert nmse_db(oj.SpectrumEstimator(), link, pilot) < informed + 0.5
 
 
 def test_a_single_symbol_gives_a_static_channel():

@@ -137,8 +137,8 @@ def test_a_pilot_is_removed_once_whichever_way_the_receiver_has_it():
 
     forms = [oj.Scheme(f, PILOT) for f in (oj.detect, closure, unaware)]
     with pytest.warns(UserWarning, match="holds a pilot"):
-        told, *others = errors([*forms, partial(oj.detect, pilot=PILOT)], snr_db=20)
-    assert 0 < told < 500 and others == pytest.approx([told] * 3, abs=2)
+        informed, *others = errors([*forms, partial(oj.detect, pilot=PILOT)], snr_db=20)
+    assert 0 < informed < 500 and others == pytest.approx([informed] * 3, abs=2)
 
 
 def test_a_receiver_that_decides_sees_points_in_place_of_a_guard():

@@ -19,11 +19,11 @@ def errors(found, draw, pilot):
 
 
 @pytest.mark.parametrize("guard", ["cp", "zp"])
-def test_each_senders_embedded_pilot_has_its_own_clean_rows(guard):
+def test_each_antennas_embedded_pilot_has_its_own_clean_rows(guard):
     frame = oj.Frame(32, 4, 3, guard)
     pilot = oj.EmbeddedPilot(frame, 3, send_antennas=3)
-    senders, rows, _ = np.nonzero(pilot.grid())
-    assert senders.tolist() == [0, 1, 2] and np.diff(rows).tolist() == [4, 4]
+    antennas, rows, _ = np.nonzero(pilot.grid())
+    assert antennas.tolist() == [0, 1, 2] and np.diff(rows).tolist() == [4, 4]
     data_rows = np.flatnonzero(pilot.data_mask.any((0, 2)))
     reached = (data_rows[:, None] + np.arange(4)) % 32
     assert not set(reached.ravel()) & set(range(rows[0], rows[-1] + 4))
@@ -51,7 +51,7 @@ def test_a_users_own_pilot_need_not_know_of_antennas():
         assert jax.jit(lambda p: p.embed(np.ones(FRAME.shape)))(pilot).shape == (32, 16)
 
 
-def test_senders_take_turns_in_the_order_sent():
+def test_transmit_antennas_take_turns_in_the_order_sent():
     pilot = oj.NoPilot(oj.Frame(2, 2, 0), send_antennas=2)
     grids = pilot.place(np.arange(8))
     assert grids.real.tolist() == [[[0, 4], [2, 6]], [[1, 5], [3, 7]]]
@@ -60,15 +60,15 @@ def test_senders_take_turns_in_the_order_sent():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("pilot", [SUPERIMPOSED, EMBEDDED])
-def test_told_nothing_it_nears_the_true_channel_whatever_each_antennas_gain(pilot):
+def test_given_nothing_it_nears_the_true_channel_whatever_each_antennas_gain(pilot):
     draw = LINK.draw(jax.random.key(0), 16)
     y = np.asarray(LINK.receive(draw, 0.1, pilot))
     receiver = oj.Receiver(FRAME, QAM, pilot)
     found = receiver(y)
     # The true channel, 1.5 dB further down.
     worse = LINK.receive(draw, 0.141, pilot)
-    told = oj.detect(worse, draw.channel, FRAME, 0.141, QAM, pilot=pilot)
-    assert 0 < errors(found, draw, pilot) < errors(told, draw, pilot)
+    informed = oj.detect(worse, draw.channel, FRAME, 0.141, QAM, pilot=pilot)
+    assert 0 < errors(found, draw, pilot) < errors(informed, draw, pilot)
     assert oj.channel_error(found.channel, draw.channel).mean() < 0.02
     unequal = receiver(y * np.array([1e3, 30j])[:, None, None])
     assert errors(unequal, draw, pilot) < 1.2 * errors(found, draw, pilot)
@@ -105,7 +105,7 @@ def test_pairs_that_share_their_paths_are_estimated_better_together():
 
 
 @pytest.mark.slow
-def test_a_coded_receiver_decodes_one_block_over_all_senders():
+def test_a_coded_receiver_decodes_one_block_over_all_transmit_antennas():
     points = oj.simulate_ber(
         LINK, ["turbo-learned-superimposed", "mmse"], [-4, 8], frames=6, code=1 / 2
     )

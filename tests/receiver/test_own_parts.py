@@ -143,32 +143,34 @@ class Scattered(oj.Pilot):
         return jnp.asarray(signs * ~self.data_mask, dtype)
 
 
-def phases(frame, senders=None):
-    shape = (*filter(None, [senders]), *frame.shape)
+def phases(frame, antennas=None):
+    shape = (*filter(None, [antennas]), *frame.shape)
     angles = jax.random.uniform(jax.random.key(0), shape, maxval=2 * np.pi)
-    return Phases(frame, angles, send_antennas=senders)
+    return Phases(frame, angles, send_antennas=antennas)
 
 
 @slow
 @pytest.mark.parametrize(
-    ("make", "waveform", "senders", "options"),
+    ("make", "waveform", "antennas", "options"),
     [
         (phases, "otfs", None, {}),
         (phases, "otfs", None, {"max_doppler": 300}),
-        (partial(phases, senders=2), "afdm", 2, {}),
+        (partial(phases, antennas=2), "afdm", 2, {}),
         (Scattered, "otfs", None, {}),
         (Scattered, "otfs", None, {"rounds": 0, "iterations": 1}),
         (Scattered, "ofdm", None, {}),
         (Scattered, "ofdm", None, {"rounds": 0, "iterations": 1}),
     ],
 )
-def test_a_pilot_of_ones_own_design_decodes(make, waveform, senders, options):
+def test_a_pilot_of_ones_own_design_decodes(make, waveform, antennas, options):
     frame = oj.Frame(32, 16, 4, waveform=waveform)
-    model = oj.ChannelModel("ETU", 300, receive_antennas=senders, send_antennas=senders)
+    model = oj.ChannelModel(
+        "ETU", 300, receive_antennas=antennas, send_antennas=antennas
+    )
     link = oj.Link(frame, QAM, model)
     pilot = make(frame)
     draw = link.draw(jax.random.key(1), 24)
-    noise_var = 0.2 if senders else 0.06  # Enough errors to count.
+    noise_var = 0.2 if antennas else 0.06  # Enough errors to count.
     y = link.receive(draw, noise_var, pilot)
     found = oj.Receiver(frame, QAM, pilot, **options)(y)
     iterations = options.get("iterations")

@@ -90,7 +90,7 @@ def test_llrs_predict_their_errors_with_the_channel_and_without(waveform, antenn
     rates = [float(np.mean(found.bits != draw.bits)) for found in results]
     assert rates[1] < rates[0] and rates[2] < 2 * rates[1]
     for found, rate in zip(results, rates, strict=True):
-        # Iterating on several senders is overconfident, for OTFS too: see docs/antennas.md.
+        # Iterating on several antennas is overconfident, for OTFS too: see docs/antennas.md.
         is_overconfident = antennas and found is not results[0]
         ratio = float(found.predicted_ber.mean()) / rate
         assert (0.6 if is_overconfident else 0.7) < ratio < 1.3
@@ -112,7 +112,7 @@ def test_symbols_that_are_decoded_apart_do_not_make_the_estimate_diverge(wavefor
 
 
 @slow
-def test_a_receiver_that_is_told_the_bounds_doubts_symbols_that_fit_badly():
+def test_a_receiver_with_known_bounds_distrusts_symbols_that_fit_badly():
     link = small_link("afdm", doppler=3e3)
     pilot = oj.SuperimposedPilot(link.frame, 0.15)
     draw = link.draw(jax.random.key(0), 200)

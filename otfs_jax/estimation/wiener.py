@@ -1,10 +1,6 @@
-"""Each tap as a sum of tones on a fine Doppler grid, and the Wiener filter that finds them.
+"""The Wiener filter for the taps' weights on the Fourier basis, and the prior that it asks.
 
-    tap[p](t) = Σ_g weights[p, g] · exp(j2π·ν_g·t),    ν_g = fftfreq(G)[g],  G = 3N
-
-Time is in symbols from the frame's first sample, so the tones span ±½ cycle a symbol:
-all that N looks, one a symbol, can tell apart. Each weight has its own prior variance.
-
+Each weight has its own prior variance, which a `Prior` infers from the frame.
 Every pair of antennas has its own weights. But the pairs see the same paths, so their
 variances differ only by a factor for each pair, and are inferred from all pairs at once.
 """
@@ -18,28 +14,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
-from numpy.polynomial import chebyshev
 
-from otfs_jax.channel.taps import MimoChannel, cyclic_blocks, time_blocks
-from otfs_jax.linalg.banded import Banded
-from otfs_jax.linalg.planar import phasor, power, scale, stored, total
+from otfs_jax.estimation.fourier_basis import OVERSAMPLING, turn
+from otfs_jax.linalg.planar import power, scale
 from otfs_jax.linalg.toeplitz import solve_tones
 from otfs_jax.parallel.pieces import map_pieces, side_by_side
 from otfs_jax.parallel.varying import varying_like
-from otfs_jax.waveform.frame import Frame, blocks_of
 
-OVERSAMPLING = 3
-"""Tones a Doppler bin."""
-
-# Noise is taken to be at least this share of the looks' energy, which keeps the
+# Noise is taken to be at least this share of the observations' energy, which keeps the
 # filter's condition number within reach of single precision.
 _LEAST_NOISE = 5e-6
 # The degrees of freedom that the prior counts for, beside those that all pairs have fitted.
 _PRIOR_WEIGHT = 0.7
-_NODES = 6  # A symbol. They give even the fastest tone to 1e-3.
 
 
-class Looks(NamedTuple):
+class TapObservations(NamedTuple):
     """Each tap seen at the times `start + n`, in white noise of variance `noise`."""
 
     values: Complex[Array, "R S P N"]
@@ -48,12 +37,12 @@ class Looks(NamedTuple):
 
 
 class Spectrum(NamedTuple):
-    """What is known of the tones.
+    """What is known of the weights on the Fourier basis.
 
     Attributes:
         weights: Their posterior means.
         variances: The prior variances that gave those means.
-        learned: The share of each prior variance that the looks removed.
+        learned: The share of each prior variance that the observations removed.
         error_var: The expected power of the channel's error, over all taps.
     """
 
@@ -67,9 +56,9 @@ class Evidence(NamedTuple):
     """What a prior is shown. Powers are in units of the noise in one Doppler bin.
 
     Attributes:
-        plain: The periodogram of the looks.
+        plain: The periodogram of the observations.
         tapered: The same under a Hann window, which leaks less.
-        unexplained: The periodogram of what the last fit leaves of the looks.
+        unexplained: The periodogram of what the last fit leaves of the observations.
         fitted: The power of the last fit's weights.
         variances: The last prior variances, or zeros in the first pass.
         learned: As in `Spectrum`.
@@ -93,69 +82,14 @@ class Prior(eqx.Module):
 
     @abstractmethod
     def __call__(self, evidence: Evidence) -> Float[Array, "P G"]:
-        """The log of each tone's variance, in the units of the evidence."""
+        """The log of each weight's variance, in the units of the evidence."""
 
 
 def blank_spectrum(shape: tuple[int, ...], dtype: Any) -> Spectrum:
-    """The state before the first pass, for `[R, S, P, G]` tones."""
+    """The state before the first pass, for `[R, S, P, G]` weights."""
     weights = jnp.zeros(shape, dtype)
     zeros = weights.real
     return Spectrum(weights, zeros, zeros, zeros[..., 0, 0])
-
-
-def turn(times: Float[Array, "*taps"], tones: int) -> Complex[Array, "*taps G"]:
-    """exp(j2π·ν_g·t) at each of `times`."""
-    rates = (2 * np.pi * np.fft.fftfreq(tones)).astype(times.dtype)
-    return phasor(times[..., None] * lax.broadcast_to_rank(rates, times.ndim + 1))
-
-
-def taps_at(
-    weights: Complex[Array, "R S P G"], start: Float[Array, "#R #S #P"]
-) -> Complex[Array, "R S P N"]:
-    """Each tap at the times `start + n`."""
-    tones = weights.shape[-1]
-    values = jnp.fft.ifft(weights * turn(start, tones), norm="forward")
-    return values[..., : tones // OVERSAMPLING]
-
-
-def _taps_in_symbols(
-    weights: Complex[Array, "R S P G"], frame: Frame, first: int
-) -> Complex[Array, "R S P symbols samples"]:
-    """Each tap on the samples of every symbol from its `first` on.
-
-    An FFT gives each tap at a few Chebyshev nodes of every symbol, and a polynomial
-    fills in the samples, so the cost is linear in M and nearly so in N.
-    """
-    nodes = chebyshev.chebpts1(_NODES)
-    samples = np.linspace(-1, 1, frame.symbol_length, endpoint=False)[first:]
-    fill = np.linalg.solve(
-        chebyshev.chebvander(nodes, _NODES - 1).T,
-        chebyshev.chebvander(samples, _NODES - 1).T,
-    ).astype(weights.real.dtype)
-    phases = np.exp(1j * np.pi * np.outer(nodes + 1, np.fft.fftfreq(weights.shape[-1])))
-    turned = lax.collapse(weights, 0, 3)[None] * phases.astype(weights.dtype)[:, None]
-    symbols = -(-frame.num_samples // frame.symbol_length)
-    at_nodes = jnp.fft.ifft(turned, norm="forward")[..., :symbols, None]
-
-    def interpolate(at_nodes: Array) -> Array:
-        return total(scale(jnp.asarray(fill[:, None, None]), at_nodes), 0)[0]
-
-    return stored(interpolate, at_nodes).reshape(*weights.shape[:3], symbols, -1)
-
-
-def tone_channel(weights: Complex[Array, "R S P G"], frame: Frame) -> MimoChannel:
-    """The channel whose taps at delays 0, 1, … are these tones."""
-    values = lax.collapse(_taps_in_symbols(weights, frame, 0), 3)
-    return MimoChannel(values[..., : frame.num_samples], range(weights.shape[2]))
-
-
-def tone_blocks(weights: Complex[Array, "R S P G"], frame: Frame) -> Banded:
-    """`time_blocks` of `tone_channel`, without the taps in the guards where it can."""
-    blocks = blocks_of(frame)
-    if not blocks.per_symbol:
-        return time_blocks(tone_channel(weights, frame), frame)
-    gains = _taps_in_symbols(weights, frame, blocks.prefix)
-    return cyclic_blocks(gains, tuple(range(weights.shape[2])), frame)
 
 
 def taper(values: Complex[Array, "... N"]) -> Complex[Array, "... N"]:
@@ -181,7 +115,7 @@ def _shared(
     learned: Float[Array, "R S P G"],
     strengths: Float[Array, "R S 1 1"],
 ) -> Float[Array, "R S P G"]:
-    """The log of one variance for each tone, times each pair's strength.
+    """The log of one variance for each weight, times each pair's strength.
 
     A prior knows one pair's evidence, so it is asked for each. The mean of its answers is
     then drawn towards what the pairs' last fits ask for together (MacKay's update):
@@ -195,11 +129,14 @@ def _shared(
 
 
 def filter_pass(
-    prior: Prior, looks: Looks, last: Spectrum, bias: Float[Array, "P G"] | float = 0.0
+    prior: Prior,
+    observed: TapObservations,
+    last: Spectrum,
+    bias: Float[Array, "P G"] | float = 0.0,
 ) -> Spectrum:
     """Let `prior` set the variances Λ, and find each pair's weights by the Wiener filter
 
-        weights = Λ Fᴴ (F Λ Fᴴ + noise·I)⁻¹ looks,    F[n, g] = exp(j2π·ν_g·(start + n)).
+        weights = Λ Fᴴ (F Λ Fᴴ + noise·I)⁻¹ values,    F[n, g] = exp(j2π·ν_g·(start + n)).
 
     `bias` is added to the log of Λ.
     """
@@ -207,18 +144,18 @@ def filter_pass(
     def ask(*own: Array) -> Array:
         return prior(Evidence(*own)) + bias
 
-    count = looks.values.shape[-1]
-    tones = OVERSAMPLING * count
-    noise = looks.noise + _LEAST_NOISE * power(looks.values).sum((2, 3)) + 1e-30
+    count = observed.values.shape[-1]
+    size = OVERSAMPLING * count
+    noise = observed.noise + _LEAST_NOISE * power(observed.values).sum((2, 3)) + 1e-30
     # Not a division, whose gradient would square the noise and underflow.
     unit = jnp.exp(-0.5 * jnp.log(noise))[..., None, None]
-    values = scale(unit, looks.values)
-    phases = turn(looks.start, tones)
+    values = scale(unit, observed.values)
+    phases = turn(observed.start, size)
     fit = scale(unit, last.weights) * phases
 
     rest = values - jnp.fft.ifft(fit, norm="forward")[..., :count]
     series = jnp.stack([values, taper(values), rest])
-    plain, tapered, unexplained = power(jnp.fft.fft(series, tones)) / count
+    plain, tapered, unexplained = power(jnp.fft.fft(series, size)) / count
     before = count * unit * (unit * last.variances)
     fitted = count * power(fit)
     parts = plain, tapered, unexplained, fitted, before, last.learned
@@ -227,10 +164,10 @@ def filter_pass(
     logarithms = logarithms.reshape(fit.shape)
     if noise.size > 1:
         logarithms = _shared(logarithms, fitted, last.learned, _strengths(values))
-    # No tone can be much stronger than all that its tap shows.
+    # No weight can be much stronger than all that its tap shows.
     ceiling = jnp.log(2 * (count + power(values).sum(-1, keepdims=True)))
     variances = jnp.exp(jnp.clip(logarithms, -20, ceiling)) / count
-    if count == 1:  # One look shows no Doppler shift, so assume none.
+    if count == 1:  # One observation shows no Doppler shift, so assume none.
         variances = jnp.zeros_like(variances).at[..., 0].set(variances.sum(-1))
 
     solved = solve_tones(lax.collapse(variances, 0, 3), lax.collapse(values, 0, 3))
@@ -244,11 +181,13 @@ def filter_pass(
     )
 
 
-def fit_tones(prior: Prior, looks: Looks, bias: Float[Array, "P G"]) -> Spectrum:
+def fit_spectrum(
+    prior: Prior, observed: TapObservations, bias: Float[Array, "P G"]
+) -> Spectrum:
     """Alternate the prior and the filter, starting from nothing."""
 
     def again(last: Spectrum, _: None) -> tuple[Spectrum, None]:
-        return filter_pass(prior, looks, last, bias), None
+        return filter_pass(prior, observed, last, bias), None
 
-    nothing = blank_spectrum(looks.noise.shape + bias.shape, looks.values.dtype)
-    return lax.scan(again, varying_like(nothing, looks), length=prior.passes)[0]
+    nothing = blank_spectrum(observed.noise.shape + bias.shape, observed.values.dtype)
+    return lax.scan(again, varying_like(nothing, observed), length=prior.passes)[0]

@@ -15,7 +15,7 @@ _PRIOR_LOG_ODDS = -7.0  # That the pilot is not the stated one: about one in a t
 def checked_ber(
     found: Detection, pilot: Pilot, qam: Constellation
 ) -> Float[Array, "..."]:
-    """Each sender's predicted BER in one frame, raised towards ½ if its pilot was not there.
+    """Each antenna's predicted BER in one frame, raised towards ½ if its pilot was not there.
 
     The rounds can lock on to data with no pilot at all, at any quarter turn and shift,
     and the LLRs are then confident and wrong. But the superimposed pilot p was taken

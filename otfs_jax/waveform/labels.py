@@ -1,23 +1,38 @@
-"""The constellations that have a name, and the labels that other programs give them."""
+"""Which point carries which bits, in the constellations that have a name."""
 
 import re
+from typing import Any
 
 import numpy as np
 
 from otfs_jax.core.checks import one_of
 from otfs_jax.core.errors import InputError
-from otfs_jax.waveform.constellation import Constellation
-from otfs_jax.waveform.qam import ORDERS, QAM
 
 LABELS = ("3gpp", "matlab")
+ORDERS = (4, 16, 64, 256, 1024)
+"""Those of 3GPP's square QAM."""
+
 _NAME = re.compile(r"(qam|psk|)(\d+)(qam|psk|)")
 _ALL_ORDERS = [2**bits for bits in range(1, 13)]
 
 
-def _gray_places(count: int) -> np.ndarray:
+def binary_words(width: int) -> np.ndarray:
+    """All words of `width` bits in counting order, most significant bit first."""
+    return np.arange(2**width)[:, None] >> np.arange(width)[None, ::-1] & 1
+
+
+def square_amplitude(signs: list[Any]) -> Any:
+    """The nested formula of TS 38.211 §5.1, from one axis's values of 1 − 2·bit."""
+    value = signs[-1]
+    for depth, sign in enumerate(reversed(signs[:-1]), start=1):
+        value = sign * (2**depth - value)
+    return value
+
+
+def _gray_positions(count: int) -> np.ndarray:
     """Where each label lies in the reflected Gray code of `count` words."""
-    places = np.arange(count)
-    return np.argsort(places ^ places >> 1)
+    words = np.arange(count)
+    return np.argsort(words ^ words >> 1)
 
 
 def _qammod_points(order: int) -> np.ndarray:
@@ -29,21 +44,20 @@ def _qammod_points(order: int) -> np.ndarray:
     """
     rows = 2 ** ((order.bit_length() - 1) // 2)
     columns = order // rows
-    real = np.repeat(2 * _gray_places(columns) - columns + 1, rows)
-    imag = np.tile(rows - 1 - 2 * _gray_places(rows), columns)
+    real = np.repeat(2 * _gray_positions(columns) - columns + 1, rows)
+    imag = np.tile(rows - 1 - 2 * _gray_positions(rows), columns)
     across = np.abs(real)
     up = np.abs(imag)
     moves = (across > 1.5 * rows) & (order >= 32)
     is_high = up > rows / 2
-    across = np.where(
-        moves, np.where(is_high, across - rows, 2 * rows - across), across
-    )
-    up = np.where(moves, np.where(is_high, 2 * rows - up, rows + up), up)
+    moved_across = np.where(is_high, across - rows, 2 * rows - across)
+    moved_up = np.where(is_high, 2 * rows - up, rows + up)
+    across, up = np.where(moves, [moved_across, moved_up], [across, up])
     return np.sign(real) * across + 1j * np.sign(imag) * up
 
 
-def usual_constellation(name: str | int, labels: str) -> Constellation:
-    """See `Constellation.named`."""
+def named_points(name: str | int, labels: str) -> tuple[np.ndarray, str] | int:
+    """The points and title for `Constellation.named`, or the order of 3GPP's QAM."""
     one_of("labels", labels, LABELS)
     plain = re.sub(r"[-_\s]", "", str(name).lower())
     parts = _NAME.fullmatch({"bpsk": "2psk", "qpsk": "4qam"}.get(plain, plain))
@@ -56,15 +70,15 @@ def usual_constellation(name: str | int, labels: str) -> Constellation:
     is_psk = "psk" in parts.groups()
     if labels == "matlab" and (order == 2 or not is_psk):
         title = "BPSK" if order == 2 else f"{order}-QAM"
-        return Constellation(_qammod_points(order), f"{title} with MATLAB's labels")
+        return _qammod_points(order), f"{title} with MATLAB's labels"
     if order == 2:
-        return Constellation([1, -1], "BPSK")
+        return np.array([1, -1]), "BPSK"
     if is_psk:
-        turns = _gray_places(order) / order
-        return Constellation(np.exp(2j * np.pi * turns), f"{order}-PSK")
+        turns = _gray_positions(order) / order
+        return np.exp(2j * np.pi * turns), f"{order}-PSK"
     if order not in ORDERS:
         raise InputError(
             f"Unknown QAM order {order}. Choose one of: {', '.join(map(str, ORDERS))}. "
-            f"MATLAB's {order}-QAM comes with --labels matlab."
+            f'MATLAB\'s {order}-QAM comes with `labels="matlab"`.'
         )
-    return QAM(order)
+    return order

@@ -1,12 +1,12 @@
-"""Looks at the taps from the whole frame, with soft symbols as extra pilots.
+"""Observations of the taps from the whole frame, with soft symbols as extra pilots.
 
 Each is one scoring step of a likelihood, from the last fit:
 
-    look[p, n] = tap[p](n) + score[p, n] / information
+    observation[p, n] = tap[p](n) + score[p, n] / information
 
 The residual of the last fit holds noise and what is not known of the data. The two
 pilots differ in where that data is weak, and so in how the residual is weighted. Each
-receive antenna has its own residual, which serves all senders.
+receive antenna has its own residual, which serves all transmit antennas.
 """
 
 from typing import NamedTuple
@@ -19,13 +19,14 @@ from jaxtyping import Array, Complex, Float
 from otfs_jax.channel.noise import floored
 from otfs_jax.equalization.belief import expected_grid, unknown_rows
 from otfs_jax.equalization.loop import Observation
+from otfs_jax.estimation.fourier_basis import taps_at
 from otfs_jax.estimation.soft_symbols import (
     correlate_symbols,
     echo_energies,
     row_precision,
     unknown_power,
 )
-from otfs_jax.estimation.tones import Looks, Spectrum, taps_at
+from otfs_jax.estimation.wiener import Spectrum, TapObservations
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.linalg.spectrum import response, segment_means, variation
@@ -108,13 +109,13 @@ def _score_by_frequency(
     """Whittle's likelihood, in which unknown data is a signal too.
 
     In each symbol and frequency the residual R is Gaussian, with the variance
-    S = Σ v·|H|² + σ² for senders whose data has the unknown power v. With X the known
+    S = Σ v·|H|² + σ² for antennas whose data has the unknown power v. With X the known
     part of what one sent,
 
         score = R·conj(X) / S + v·H·(|R|² − S) / S²
 
     The second term reads the channel's gain from the power of data that is not yet
-    decoded. It is what lets dense constellations take hold.
+    decoded. It is what lets dense constellations converge.
     """
     length = residual.shape[-1]
     blocks = seen.blocks
@@ -155,11 +156,11 @@ def _score_by_frequency(
 
 def leverage(fit: Spectrum, pilot: Pilot) -> Float[Array, " R"]:
     """The degrees of freedom that `fit` has used at each antenna, for each data cell."""
-    return fit.learned.sum((1, 2, 3)) / int(pilot.sender_mask.sum())
+    return fit.learned.sum((1, 2, 3)) / int(pilot.antenna_mask.sum())
 
 
-def symbol_looks(seen: Observation, fit: Spectrum, pilot: Pilot) -> Looks:
-    """The looks that a belief about the data gives, where `fit` made `seen.blocks`."""
+def observe_data(seen: Observation, fit: Spectrum, pilot: Pilot) -> TapObservations:
+    """The taps as a belief about the data shows them, where `fit` made `seen.blocks`."""
     frame = pilot.frame
     shape = (-1, *frame.shape[::-1])
     taps = fit.weights.shape[2]
@@ -171,7 +172,7 @@ def symbol_looks(seen: Observation, fit: Spectrum, pilot: Pilot) -> Looks:
     else:
         score = _score_by_frequency(seen, residual, sent.reshape(shape), taps, pilot)
 
-    # A look is taken at the time where its samples have their weight.
+    # A tap is observed at the time where its samples have their weight.
     samples = blocks_of(frame).cut(jnp.arange(frame.num_samples))
     samples = samples.reshape(shape)[None, :, :1]
     weights = energies[None] * score.rows[:, None, None] + 1e-10
@@ -184,4 +185,4 @@ def symbol_looks(seen: Observation, fit: Spectrum, pilot: Pilot) -> Looks:
     overlap = 1 + leverage(fit, pilot)[:, None, None]
     length = 1 / (score.information * overlap)[..., None]
     step = scale(length, gradient.swapaxes(0, 1) + score.direct)
-    return Looks(taps_at(fit.weights, start) + step, start, score.noise)
+    return TapObservations(taps_at(fit.weights, start) + step, start, score.noise)
