@@ -22,12 +22,15 @@ nav:
   - Tutorial: tutorial.md
   - Tasks:
       - Model a channel: channels.md
-      - Detect, estimate and train: receivers.md
+      - Detect and estimate: receivers.md
+      - Train a receiver: training.md
       - Add a code: coding.md
       - Use several antennas: antennas.md
       - Compare waveforms: waveforms.md
       - Decode a recording: recordings.md
+      - Read and write files: file-formats.md
       - Build your own receiver: own-receivers.md
+      - Plug in a whole receiver: receiver-contract.md
       - Train an unrolled detector: how-to/unrolled-detector.md
       - Train a denoiser: how-to/convolutional-denoiser.md
       - Write a training loop: how-to/own-training-loop.md

@@ -1,7 +1,7 @@
 """The one contract for a receiver: what it is given. `output.py` reads what it returns.
 
 Simulations, losses, recordings and `Receiver(detector=...)` all call a receiver through
-`Contract`. docs/own-receivers.md has the rules as a table.
+`Contract`. docs/receiver-contract.md has the rules.
 """
 
 import inspect
