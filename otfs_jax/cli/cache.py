@@ -5,7 +5,7 @@ size is not used: it needs a lock, which a read-only folder cannot give.
 """
 
 import os
-import re
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -16,9 +16,6 @@ import platformdirs
 
 _MOST_BYTES = 2**28
 _ENTRIES = "*-cache"
-_FAULT = re.compile(
-    r"Error (reading|writing) persistent compilation cache entry for '(.*?)'"
-)
 
 
 def cache_folder() -> Path:
@@ -40,24 +37,25 @@ def trim(folder: Path, most_bytes: int = _MOST_BYTES) -> None:
 
 @contextmanager
 def _mending(folder: Path) -> Iterator[None]:
-    """Hide JAX's warnings of the cache, and delete a program that it could not read.
+    """Hide JAX's warnings of the cache, and empty the cache if it is damaged.
 
-    JAX compiles that program again, but would never replace the damaged file.
+    JAX catches a fault of the cache and warns in its place. It then compiles the program
+    again, but would never replace the damaged file, and does not say which that is.
     """
+    import jax
+
+    def mend(message: Any, category: Any, filename: str, *others: Any) -> None:
+        error = sys.exception()
+        trace = error and error.__traceback__
+        is_caught_there = trace and trace.tb_frame.f_code.co_filename == filename
+        if not (is_caught_there and Path(filename).is_relative_to(jax.__path__[0])):
+            show(message, category, filename, *others)
+        elif not isinstance(error, OSError):
+            trim(folder, most_bytes=0)
+
     with warnings.catch_warnings():
-        show = warnings.showwarning
-
-        def mend(message: Any, *others: Any, **options: Any) -> None:
-            fault = _FAULT.match(str(message))
-            if fault is None:
-                show(message, *others, **options)
-            elif fault[1] == "reading":
-                with suppress(OSError):
-                    for entry in folder.glob(f"{fault[2]}-{_ENTRIES}"):
-                        entry.unlink()
-
-        warnings.filterwarnings("always", _FAULT.pattern)
-        warnings.showwarning = mend
+        show, warnings.showwarning = warnings.showwarning, mend
+        warnings.filterwarnings("default", category=UserWarning, module=r"jax\.")
         yield
 
 

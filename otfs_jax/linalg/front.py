@@ -218,7 +218,7 @@ def substitute(factor: Factor, rhs: Complex[Array, "Q K B"]) -> Complex[Array, "
         return known, take(half, index) - rest, put(result, value, after)
 
     front = hold(jnp.zeros((factor.rows.real.shape[1], *rhs.shape[1:]), rhs.dtype))
-    start = front, nothing, given
+    start = varying_like((front, nothing, given), (factor, rhs))
     _, value, half = lax.fori_loop(0 * last, last + 1, forward, start)
     half = put(half, value, last)
     _, value, result = lax.fori_loop(0 * last, last + 1, backward, start)

@@ -12,16 +12,14 @@ from otfs_jax.parallel.bound import Bound
 from otfs_jax.parallel.devices import local_sharding
 from otfs_jax.parallel.hosts import gather
 from otfs_jax.parallel.pieces import leading_size, map_pieces, side_by_side
-from otfs_jax.parallel.traces import call_by_name
 
 
-def over_devices(function: Bound, items: Any, name: str | None = None) -> Any:
+def over_devices(function: Bound, items: Any) -> Any:
     """`function` of each of the `items`, stacked. Every process gets all results.
 
     The items are NumPy arrays, or a pytree of them, stacked on the first axis. Each
     device takes an equal run of them. A process's devices never wait for each other,
-    since XLA aborts a collective in which one lags by 40 seconds. `name` is that of
-    `call_by_name`.
+    since XLA aborts a collective in which one lags by 40 seconds.
     """
     count = leading_size(items)
     each = -(-count // jax.device_count())
@@ -32,8 +30,7 @@ def over_devices(function: Bound, items: Any, name: str | None = None) -> Any:
     sharding = local_sharding()
     narrow = platforms.is_narrow(jax.local_devices()[0].platform)
     mine = jax.device_put(jax.tree.map(lambda stack: stack[own], items), sharding)
-    run = partial(_run, sharding=sharding, narrow=narrow)
-    results = jax.device_get(call_by_name(name, run, jax.device_get(function), mine))
+    results = jax.device_get(_run(jax.device_get(function), mine, sharding, narrow))
     if len(shares) > 1:
         results = _from_all_hosts(results, shares)
     return jax.tree.map(lambda stack: stack[:count], results)

@@ -9,12 +9,9 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
 from otfs_jax.parallel.varying import varying_like
@@ -61,78 +58,91 @@ def deferred(
             as the results then do. If `vmap` maps only those, its axis joins that one,
             and the problem is factored once.
     """
-    return _DEFERRED.bind(
-        *varying_like(arrays, arrays),
-        kernel=kernel,
-        settings=settings,
-        shapes=shapes,
-        columns=columns,
-    )
+    bind = _traced_at_once if _PRIMITIVE is None else _PRIMITIVE.bind
+    kernel_options = {"kernel": kernel, "settings": settings, "columns": columns}
+    return bind(*varying_like(arrays, arrays), shapes=shapes, **kernel_options)
 
 
-def _evaluate(*arrays: Array, **parameters: Any) -> list[Array]:
-    with jax.disable_jit(False):
-        return jax.jit(partial(_DEFERRED.bind, **parameters))(*arrays)
+def _traced_at_once(*arrays: Array, **options: Any) -> list[Array]:
+    """`deferred` by JAX's stable functions alone. It runs as fast, and traces more often."""
 
+    @jax.custom_batching.custom_vmap
+    def run(*arrays: Array) -> list[Array]:
+        kernel = partial(options["kernel"], options["settings"])
+        return list(by_platform(kernel, *arrays))
 
-def _result_types(first: Any, *_: Any, shapes: tuple, **__: Any) -> list[Any]:
-    def sharding(rank: int) -> Any:
-        spec = jax.P(first.sharding.spec[0], *[None] * rank)
-        return first.sharding.update(spec=spec)
+    @run.def_vmap
+    def _(size: int, batched: list[bool], *arrays: Array) -> tuple[list, list[bool]]:
+        axes = [0 if is_batched else None for is_batched in batched]
+        results, axes = _join_axis(arrays, axes, **options)
+        return [jnp.moveaxis(r, axes[0], 0) for r in results], [True] * len(results)
 
-    return [
-        first.update(shape=(first.shape[0], *shape), sharding=sharding(len(shape)))
-        for shape in shapes
-    ]
-
-
-def _lower(platform: str, context: Any, *values: Any, **parameters: Any) -> Any:
-    kernel = partial(parameters["kernel"], parameters["settings"], is_narrow(platform))
-
-    def plain(types: Any) -> list[Any]:
-        """The kernel need not know what `shard_map` checks around it."""
-        return [
-            jax.core.ShapedArray(t.shape, t.dtype, sharding=t.sharding) for t in types
-        ]
-
-    context = context.replace(
-        avals_in=plain(context.avals_in), avals_out=plain(context.avals_out)
-    )
-    return mlir.lower_fun(kernel, multiple_results=True)(context, *values)
+    return run(*arrays)
 
 
 def _join_axis(
-    mapped: Any, arrays: Sequence[Array], axes: Sequence[int | None], **parameters: Any
-) -> tuple[list[Array], list[int | None]]:
-    if all(axis is None for axis in axes):
-        results = _DEFERRED.bind(*arrays, **parameters)
-        return results, [None] * len(results)
-    shared = len(arrays) - parameters["columns"]
+    arrays: Sequence[Array],
+    axes: Sequence[int | None],
+    *,
+    kernel: Kernel,
+    settings: Any,
+    shapes: tuple[tuple[int, ...], ...],
+    columns: int,
+) -> tuple[list[Array], list[int]]:
+    """The rule for `vmap`: its axis joins that of the problems, or of the right-hand sides."""
+    size = next(a.shape[i] for a, i in zip(arrays, axes, strict=True) if i is not None)
+    shared = len(arrays) - columns
     if any(axis is not None for axis in axes[:shared]):
         shared = 0
     place = 1 if shared else 0
 
     def joined(array: Array, axis: int | None) -> Array:
         if axis is None:
-            array = lax.broadcast(array, [mapped.size])
-            axis = 0
+            array, axis = lax.broadcast(array, [size]), 0
         return lax.collapse(jnp.moveaxis(array, axis, place), place, place + 2)
 
-    shapes = parameters["shapes"]
-    if shared:
-        parameters["shapes"] = tuple((mapped.size * k, *rest) for k, *rest in shapes)
-    stacks = map(joined, arrays[shared:], axes[shared:])
-    results = _DEFERRED.bind(*arrays[:shared], *stacks, **parameters)
+    stacks = *arrays[:shared], *map(joined, arrays[shared:], axes[shared:])
+    wider = tuple((size * k, *rest) for k, *rest in shapes) if shared else shapes
+    results = deferred(kernel, settings, wider, *stacks, columns=columns)
     count = np.delete(arrays[0].shape, [] if axes[0] is None else axes[0])[0]
-    lead = (count, mapped.size) if shared else (mapped.size, count)
+    lead = (count, size) if shared else (size, count)
     pairs = zip(results, shapes, strict=True)
     return [r.reshape(*lead, *shape) for r, shape in pairs], [place] * len(results)
 
 
-_DEFERRED = Primitive("otfs_deferred")
-_DEFERRED.multiple_results = True
-_DEFERRED.def_impl(_evaluate)
-_DEFERRED.def_abstract_eval(_result_types)
-mlir.register_lowering(_DEFERRED, partial(_lower, "cpu"), platform="cpu")
-mlir.register_lowering(_DEFERRED, partial(_lower, "accelerator"))
-batching.fancy_primitive_batchers[_DEFERRED] = _join_axis
+def _result_types(first: Any, *_: Any, shapes: tuple, **__: Any) -> list[Any]:
+    def result(shape: tuple[int, ...]) -> Any:
+        spec = jax.P(first.sharding.spec[0], *[None] * len(shape))
+        sharding = first.sharding.update(spec=spec)
+        return first.update(shape=(first.shape[0], *shape), sharding=sharding)
+
+    return [*map(result, shapes)]
+
+
+def _define_primitive() -> Any:
+    """The primitive behind `deferred`, or None if JAX no longer has a hook that it needs."""
+
+    def evaluate(*arrays: Array, **options: Any) -> list[Array]:
+        with jax.disable_jit(False):
+            return jax.jit(partial(primitive.bind, **options))(*arrays)
+
+    def run(platform: str, *arrays: Array, **options: Any) -> tuple[Array, ...]:
+        return options["kernel"](options["settings"], is_narrow(platform), *arrays)
+
+    try:
+        from jax.extend.core import Primitive
+        from jax.interpreters import batching, mlir
+
+        primitive = Primitive("otfs_deferred")
+        primitive.multiple_results = True
+        primitive.def_impl(evaluate)
+        primitive.def_abstract_eval(_result_types)
+        mlir.register_lowering(primitive, mlir.lower_fun(partial(run, "cpu")), "cpu")
+        mlir.register_lowering(primitive, mlir.lower_fun(partial(run, "accelerator")))
+        batching.primitive_batchers[primitive] = _join_axis
+    except (ImportError, AttributeError, TypeError):
+        return None
+    return primitive
+
+
+_PRIMITIVE = _define_primitive()

@@ -7,7 +7,9 @@ from jax import lax
 
 
 def _axes(array: Any) -> frozenset:
-    return jax.typeof(array).manual_axis_type.varying
+    # JAX has renamed this before. Without it, only a `shard_map` that checks types can fail.
+    axes = getattr(jax.typeof(array), "manual_axis_type", None)
+    return getattr(axes, "varying", frozenset())
 
 
 def varying_like(tree: Any, source: Any) -> Any:

@@ -196,8 +196,6 @@ def simulate_ber(
         noise_vars,
         functions=str(run.functions),
     )
-    # A user's function has no name that says all it does, so its trace is not kept.
-    program = None if run.functions else str(describe([link, *schemes.values()]))
     saved = time.monotonic()
     try:
         with Bar(limit, _next_frame(counts), unit="frame", disable=not progress) as bar:
@@ -210,7 +208,7 @@ def simulate_ber(
                 ]
                 active = np.reshape(is_due, noise_vars.shape)
                 indices = np.arange(start, start + size).astype(np.uint32)
-                results = over_devices(run_frame(active), indices, program)
+                results = over_devices(run_frame(active), indices)
                 tallies = [
                     points[i].advance(
                         t, [r[t.frames - start : count, i] for r in results]

@@ -1,4 +1,5 @@
 import os
+import warnings
 from pathlib import Path
 
 import jax
@@ -8,7 +9,6 @@ from commands import SMALL, run
 
 import otfs_jax as oj
 from otfs_jax.cli import cache
-from otfs_jax.parallel import traces
 
 FOLDER = Path("cache/compiled")
 
@@ -50,6 +50,17 @@ def test_a_folder_that_cannot_be_written_is_still_read(caplog, monkeypatch):
     assert compile_afresh(caplog)
 
 
+def test_other_warnings_are_shown_and_leave_the_cache_alone(caplog):
+    compile_afresh(caplog)
+    with pytest.warns(UserWarning) as shown, cache.compilation_cache():
+        jax.numpy.zeros(1, "float64")  # JAX warns that x64 is off.
+        try:
+            raise ValueError
+        except ValueError:
+            warnings.warn("The user's own", stacklevel=1)
+    assert len(shown) == 2 and compile_afresh(caplog)
+
+
 def test_a_file_in_the_folders_place_does_no_harm(caplog):
     Path("cache").touch()
     assert not compile_afresh(caplog)
@@ -63,7 +74,7 @@ def test_the_command_uses_it_unless_told_not_to():
 
 
 @pytest.mark.slow
-def test_a_kept_trace_serves_its_own_run_alone_and_a_damaged_one_is_replaced():
+def test_a_kept_program_serves_its_own_run_alone_and_a_damaged_one_is_replaced():
     def errors(words):
         run(
             f"ber {SMALL} --receivers ideal-mmse --snr 9 --frames 4 --overwrite {words}"
@@ -72,11 +83,12 @@ def test_a_kept_trace_serves_its_own_run_alone_and_a_damaged_one_is_replaced():
 
     runs = "", "--seed 1", "--max-doppler 5kHz"
     expected = [errors(f"{words} --no-cache") for words in runs]
+    jax.clear_caches()
     assert len(set(expected)) == 3 and [errors(words) for words in runs] == expected
-    kept = list(FOLDER.glob("trace-*"))
+    kept = list(FOLDER.glob("jit__run-*"))
     assert len(kept) == 2
 
-    traces._load.cache_clear()
+    jax.clear_caches()
     for entry in kept:
         entry.write_bytes(entry.read_bytes()[:-9])
     assert errors("") == expected[0]
@@ -91,7 +103,7 @@ def test_the_entries_used_longest_ago_make_room():
     assert sorted(os.listdir()) == ["a-cache", "c-cache", "notes.txt"]
 
 
-def test_a_kept_trace_does_not_serve_other_points_of_the_same_number():
+def test_a_kept_program_does_not_serve_other_points_of_the_same_number():
     def errors(points, words):
         np.save("points.npy", points)
         run(

@@ -105,6 +105,40 @@ def test_the_accelerators_receiver_and_gradient_are_the_cpus(as_an_accelerator):
         assert np.linalg.norm(found - cpu) < 0.02 * np.linalg.norm(cpu)
 
 
+@pytest.mark.parametrize("hook", ["batching.primitive_batchers", "mlir.lower_fun"])
+def test_a_jax_that_lacks_a_hook_gets_no_primitive(hook, monkeypatch):
+    assert platforms._PRIMITIVE is not None
+    monkeypatch.delattr(f"jax.interpreters.{hook}")
+    assert platforms._define_primitive() is None
+
+
+@pytest.mark.slow
+def test_with_no_primitive_results_and_gradients_are_the_same(monkeypatch):
+    draw = LINK.draw(jax.random.key(0), 4)
+    shared = oj.Channel(draw.channel.taps[0], draw.channel.delays)
+    receiver = oj.Receiver(FRAME, LINK.qam, PILOT, rounds=1)
+
+    def solve(y, channel):
+        x = jax.vmap(oj.mmse, (0, 0, None, None))(y, channel, FRAME, 0.1)
+        others = oj.zf(y, shared, FRAME), oj.direct_mmse(y, channel, FRAME, 0.1)
+        slope = jax.grad(lambda c: oj.mmse(y, c, FRAME, 0.1).real.sum())(channel)
+        return x, *others, slope.taps, receiver(y).symbols
+
+    mesh = jax.make_mesh((2,), "frames", axis_types=(jax.sharding.AxisType.Auto,))
+    sharded = jax.shard_map(
+        solve, mesh=mesh, in_specs=jax.P("frames"), out_specs=jax.P("frames")
+    )
+    given = LINK.receive(draw, 0.1, PILOT), draw.channel
+    expected = jax.jit(solve)(*given)
+    monkeypatch.setattr(platforms, "_PRIMITIVE", None)
+    jax.clear_caches()
+    traced = jax.jit(sharded).trace(*given)
+    jax.clear_caches()
+    assert "otfs_deferred" not in str(traced.jaxpr)
+    for found, usual in zip(traced.lower().compile()(*given), expected, strict=True):
+        assert np.linalg.norm(found - usual) < 1e-3 * np.linalg.norm(usual)
+
+
 def test_an_accelerators_batch_follows_its_memory(monkeypatch):
     class Device:
         platform = "gpu"
