@@ -12,8 +12,10 @@ test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist loadfile -m 'not slow'
 
 # Also the slow tests: several processes, gradients of whole receivers, and the like.
+# Those of exactness then run again, compiled with the flags that users have.
 test-all: test
 	$(BIN)/pytest -q -n 2 -m slow --timeout 600
+	$(BIN)/pytest -q -n 2 -m 'exact and not slow' --default-xla-flags
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

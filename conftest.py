@@ -11,15 +11,28 @@ import pytest
 
 os.environ["OTFS_JAX_NO_CACHE"] = "1"
 os.environ.setdefault("MPLBACKEND", "agg")
-# The tests are small and compiling dominates them, so trade run time for compile time.
-# Tests that start the command in a new process, and the notebooks, use XLA's defaults.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
-if version("jaxlib").startswith("0.10."):
-    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 2)
-jax.devices()  # So that no command run by a test can change them.
 jaxtyping.install_import_hook("otfs_jax", "runtime_types.checked")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--default-xla-flags",
+        action="store_true",
+        help="Compile as a user's program does.",
+    )
+
+
+def pytest_configure(config):
+    # The tests are small and compiling dominates them, so trade run time for compile time.
+    # Tests that start the command in a new process, and the notebooks, use XLA's defaults.
+    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+    if version("jaxlib").startswith("0.10."):
+        os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+    if config.getoption("--default-xla-flags"):
+        del os.environ["XLA_FLAGS"]
+    jax.devices()  # So that no command run by a test can change the flags or the devices.
 
 
 @pytest.fixture(autouse=True)

@@ -64,7 +64,7 @@ def deferred(
 
 
 def _traced_at_once(*arrays: Array, **options: Any) -> list[Array]:
-    """`deferred` by JAX's stable functions alone. It runs as fast, and traces more often."""
+    """`deferred` by JAX's stable functions alone. It traces each kernel several times."""
 
     @jax.custom_batching.custom_vmap
     def run(*arrays: Array) -> list[Array]:
@@ -140,6 +140,8 @@ def _define_primitive() -> Any:
         mlir.register_lowering(primitive, mlir.lower_fun(partial(run, "cpu")), "cpu")
         mlir.register_lowering(primitive, mlir.lower_fun(partial(run, "accelerator")))
         batching.primitive_batchers[primitive] = _join_axis
+        # Try the rule for types too, which reads JAX's own.
+        jax.eval_shape(partial(primitive.bind, shapes=((),)), np.zeros(1, np.float32))
     except (ImportError, AttributeError, TypeError):
         return None
     return primitive

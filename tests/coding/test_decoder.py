@@ -19,6 +19,7 @@ def through_noise(code, count, variance, seed=0):
     ) / variance
 
 
+@pytest.mark.exact
 def test_two_iterations_equal_sum_product_on_one_check_at_a_time(x64):
     code = oj.LDPC(24, 400, bits_per_symbol=1)  # Z = 7, with fillers and repetition.
     _, (llrs,) = through_noise(code, 1, 6.0)

@@ -9,6 +9,7 @@ KEY = jax.random.key(0)
 
 
 @pytest.mark.parametrize("doppler_guard", ["no pilot", None, 1])
+@pytest.mark.exact
 def test_one_iteration_is_the_unbiased_mmse_that_uses_the_known_zeros(doppler_guard):
     link = oj.Link(oj.Frame(16, 8, 2), channel=oj.ChannelModel("ETU", 2e3))
     frame, draw, reduced = link.frame, link.draw(KEY), doppler_guard == 1

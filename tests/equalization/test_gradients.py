@@ -21,6 +21,7 @@ def derivatives(loss, point, direction):
     ("guard", "solver"),
     [("cp", "auto"), ("rzp", "cholesky"), ("zp", "auto"), ("rcp", "zf"), ("zp", "zf")],
 )
+@pytest.mark.exact
 def test_derivatives_to_second_order_match_the_dense_equalizers(guard, solver, x64):
     frame, rng = oj.Frame(7, 2, 3, guard), np.random.default_rng(0)
     taps, target = fading_taps(rng, frame, 3, 0.2), vec(normal(rng, 7, 2))
@@ -97,6 +98,7 @@ def test_gradients_reach_paths_and_the_pilot_through_the_detector(x64):
     np.testing.assert_allclose(both(point)[1], expected, rtol=1e-4)
 
 
+@pytest.mark.exact
 def test_single_precision_gradients_are_right_on_a_zero_channel_and_under_vmap():
     frame, y = oj.Frame(7, 2, 3), normal(np.random.default_rng(2), 7, 2)
 

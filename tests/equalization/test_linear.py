@@ -35,6 +35,7 @@ def received(rng, matrices, frame, noise_vars):
 
 
 @pytest.mark.parametrize(("frame", "delays"), SHAPES)
+@pytest.mark.exact
 def test_zf_and_mmse_match_a_dense_solution_over_sizes_delays_dopplers_and_snrs(
     frame, delays
 ):
@@ -60,6 +61,7 @@ def test_zf_and_mmse_match_a_dense_solution_over_sizes_delays_dopplers_and_snrs(
 
 
 @pytest.mark.parametrize("guard", ["cp", "zp"])
+@pytest.mark.exact
 def test_double_precision_survives_the_channel_that_defeats_pivoting(guard, x64):
     frame, rng = oj.Frame(128, 2, 2, guard), np.random.default_rng(0)
     taps = np.outer([1, -0.9, -0.9], np.ones(frame.num_samples))
@@ -81,6 +83,7 @@ def static(*gains):
     return np.outer(gains, np.ones(FRAME.num_samples)).astype(np.complex64)
 
 
+@pytest.mark.exact
 def test_zf_is_nan_on_singular_frames_alone_even_without_noise():
     hole = static(1, 0, 0)
     hole[0, 40] = 0
@@ -105,6 +108,7 @@ def test_zf_is_nan_on_singular_frames_alone_even_without_noise():
 
 
 @pytest.mark.parametrize("solver", ["auto", "cholesky"])
+@pytest.mark.exact
 def test_hard_channels_are_still_solved(solver):
     """Deep fades, half a subcarrier of Doppler, white taps, 40 dB, and extreme scales."""
     rng = np.random.default_rng(1)
@@ -138,6 +142,7 @@ def test_hard_channels_are_still_solved(solver):
     assert np.isnan(found[0]).any() and np.isfinite(found[1:]).all()
 
 
+@pytest.mark.exact
 def test_vmap_and_broadcasting_agree_and_a_traced_negative_variance_is_nan():
     rng = np.random.default_rng(2)
     y, channel = (

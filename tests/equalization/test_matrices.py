@@ -27,6 +27,7 @@ def case(guard):
 
 
 @pytest.mark.parametrize("guard", ["cp", "zp"])
+@pytest.mark.exact
 def test_the_papers_matrices_match_the_dense_ones_from_taps_or_from_blocks(guard):
     frame, channel, h, y = case(guard)
     blocks = oj.effective_channel(channel, frame)
@@ -48,6 +49,7 @@ def test_the_papers_matrices_match_the_dense_ones_from_taps_or_from_blocks(guard
 
 
 @pytest.mark.parametrize("guard", ["zp", "rzp"])
+@pytest.mark.exact
 def test_direct_inversion_works_for_any_guard(guard):
     frame, channel, h, y = case(guard)
     assert relative_error(oj.dense_channel(channel, frame), h) < 1e-6
@@ -60,6 +62,7 @@ def test_direct_inversion_works_for_any_guard(guard):
     )
 
 
+@pytest.mark.exact
 def test_the_baselines_follow_their_definitions():
     (frame, channel, h, y), qam = case("cp"), oj.QAM()
     first = h[:, 0].reshape(3, 9).T

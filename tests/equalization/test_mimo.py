@@ -48,6 +48,7 @@ def problem(frame, antennas, alike=0.0, noise_var=1e-3, delays=DELAYS):
         slow("cp", (8, 8), 0.99),
     ],
 )
+@pytest.mark.exact
 def test_mmse_matches_the_dense_solution_at_30_db(guard, antennas, alike):
     frame = oj.Frame(16, 4, 5, guard)
     channel, matrix, y = problem(frame, antennas, alike)
@@ -73,6 +74,7 @@ def test_the_factorisation_and_the_dense_baseline_agree_with_it(antennas, x64):
     ("guard", "antennas"),
     [("cp", (3, 2)), slow("rcp", (2, 2)), slow("zp", (2, 2)), slow("zp", (5, 2))],
 )
+@pytest.mark.exact
 def test_zf_is_least_squares_and_nan_with_antennas_that_are_the_same(guard, antennas):
     frame = oj.Frame(16, 4, 5, guard)
     channel, matrix, y = problem(frame, antennas, 0.9)
@@ -115,6 +117,7 @@ def test_gradients_match_those_of_a_dense_solve(antennas, noise_var, x64):
         assert slope == pytest.approx((ahead - behind) / 2, rel=1e-5)
 
 
+@pytest.mark.exact
 def test_one_iteration_gives_each_sender_its_exact_bias_and_variance():
     channel, _, y = problem(FRAME, (2, 2))
     taps = np.asarray(channel.taps) * np.array([1, 0.3])[:, None, None]
@@ -147,6 +150,7 @@ def test_senders_of_unequal_strength_have_calibrated_llrs(guard, antennas):
     np.testing.assert_allclose(found.predicted_ber.mean(0), measured, rtol=0.15)
 
 
+@pytest.mark.exact
 def test_the_bound_is_each_columns_matched_filter_and_capacity_the_log_determinant():
     channel, matrix, y = problem(FRAME, (3, 2))
     sent = normal(np.random.default_rng(0), 2, *FRAME.shape)

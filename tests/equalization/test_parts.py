@@ -66,6 +66,7 @@ def demapper(estimate):
 
 
 @kinds(("zp", "afdm", (3, 2)), ("rzp", "otfs", None))
+@pytest.mark.exact
 def test_the_operator_is_the_dense_matrix_and_its_adjoint(guard, waveform, antennas):
     frame, channel, matrix, x, y = dense_case(guard, waveform, antennas)
     operator = oj.ChannelOperator(channel, frame)
@@ -76,6 +77,7 @@ def test_the_operator_is_the_dense_matrix_and_its_adjoint(guard, waveform, anten
 
 
 @kinds(("cp", "otfs", None))
+@pytest.mark.exact
 def test_the_linear_step_is_the_dense_extrinsic_estimate(guard, waveform, antennas):
     frame, channel, matrix, mean, y = dense_case(guard, waveform, antennas)
     shape = {"ofdm": (16, 4), "afdm": (1, 4)}.get(waveform, (1, 1))
@@ -103,6 +105,7 @@ def test_the_linear_step_is_the_dense_extrinsic_estimate(guard, waveform, antenn
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 4)])
+@pytest.mark.exact
 def test_the_symbol_step_divides_the_estimate_out_of_the_posterior(shape):
     rng = np.random.default_rng(0)
     points = QAM.point_table()

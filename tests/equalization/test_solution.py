@@ -24,6 +24,7 @@ def grids(*batch):
     return normal(np.random.default_rng(0), *batch, *FRAME.shape).astype(np.complex64)
 
 
+@pytest.mark.exact
 def test_each_frame_of_zf_has_its_own_reason():
     cases = [
         (GOOD, 1, Status.SUCCESS),

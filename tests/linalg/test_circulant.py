@@ -14,6 +14,7 @@ def dense(blocks):
     return np.block([[blocks[(i - k) % 3] for k in range(3)] for i in range(3)])
 
 
+@pytest.mark.exact
 def test_fft_mtx_is_the_papers_sum_and_ifft_mtx_undoes_it():
     expected = [
         sum(np.exp(-2j * np.pi * p * n / 3) * A[n] for n in range(3)) for p in range(3)
@@ -22,6 +23,7 @@ def test_fft_mtx_is_the_papers_sum_and_ifft_mtx_undoes_it():
     assert relative_error(oj.ifft_mtx(oj.fft_mtx(A)), A) < 1e-6
 
 
+@pytest.mark.exact
 def test_the_algebra_is_that_of_the_dense_matrix():
     a, b = oj.BlockCirculant(A), oj.BlockCirculant(B)
     assert relative_error(a.to_dense(), dense(A)) < 1e-6
@@ -34,6 +36,7 @@ def test_the_algebra_is_that_of_the_dense_matrix():
         assert relative_error(vec(x), ridge(dense(A), y, shift)) < 1e-5
 
 
+@pytest.mark.exact
 def test_a_singular_matrix_has_an_inverse_of_nan():
     assert np.isnan(
         oj.BlockCirculant(np.stack([A[0], -A[0], 0 * A[0]])).inverse().blocks

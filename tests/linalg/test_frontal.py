@@ -34,6 +34,7 @@ def dense(diagonals, offsets):
         pytest.param(6, (1,), (3, 4), marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.exact
 def test_the_factors_solve_without_any_refinement(length, offsets, antennas, x64):
     rng = np.random.default_rng(0)
     diagonals = normal(rng, *antennas, len(offsets), 2, length)
@@ -78,6 +79,7 @@ def test_each_senders_lost_share_matches_the_dense_inverse(antennas, unknowns):
 
 
 @pytest.mark.parametrize("unknowns", [32, 12])
+@pytest.mark.exact
 def test_the_lost_share_matches_the_eigenvalues(unknowns):
     taps = normal(np.random.default_rng(1), 3, 8, 1) * np.ones(32) / np.sqrt(3)
     matrix, keep = (

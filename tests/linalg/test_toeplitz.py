@@ -16,6 +16,7 @@ def dense(variances, values):
 
 
 @pytest.mark.parametrize("count", [1, 4, 13])
+@pytest.mark.exact
 def test_the_recursion_is_the_dense_inverse(count, x64):
     rng = np.random.default_rng(count)
     variances = 10 ** rng.uniform(-4, 3, (3, 3 * count))
@@ -28,6 +29,7 @@ def test_the_recursion_is_the_dense_inverse(count, x64):
 
 
 @pytest.mark.parametrize("count", [32, 128])
+@pytest.mark.exact
 def test_single_precision_fits_tones_that_are_53_db_above_the_noise(count):
     rng = np.random.default_rng(count)
     variances = np.full((4, 3 * count), 1e-3 / count)

@@ -10,6 +10,7 @@ rng = np.random.default_rng(0)
 
 @pytest.mark.parametrize("guard", ["cp", "rcp", "zp", "rzp"])
 @pytest.mark.parametrize("length", [0, 2])
+@pytest.mark.exact
 def test_the_modem_is_its_dense_matrix(guard, length):
     frame = oj.Frame(5, 3, length, guard)
     (send, receive), x, r = (

@@ -54,6 +54,7 @@ def case(frame, antennas=(1, 1)):
 
 
 @pytest.mark.parametrize("frame", FRAMES, ids=name)
+@pytest.mark.exact
 def test_the_modem_and_the_channel_follow_the_definition(frame):
     rng = np.random.default_rng(0)
     x = normal(rng, 2, *frame.shape)
@@ -89,6 +90,7 @@ def test_afdm_moves_each_path_to_a_cell_of_its_own():
 
 
 @pytest.mark.parametrize("frame", some("chirped-cp", "ofdm-zp"))
+@pytest.mark.exact
 def test_zf_mmse_and_the_bound_match_dense_ones(frame):
     channel, matrix, y = case(frame)
     found = oj.mmse(y, channel, frame, 0.05)
