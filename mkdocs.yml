@@ -36,9 +36,11 @@ nav:
       - Write a training loop: how-to/own-training-loop.md
       - Use all cores and devices: devices.md
       - Run the commands: commands.md
+      - Upgrade: upgrading.md
   - Background:
       - Conventions: conventions.md
       - The method: method.md
+      - Glossary: glossary.md
   - Reference:
       - Overview: reference/index.md
       - reference/frames.md

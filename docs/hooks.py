@@ -64,6 +64,8 @@ class Reference(griffe.Extension):
                 hide_internal(owner)
                 objects.update(owner.members.values())
         for each in objects:
+            if isinstance(each, griffe.Function):
+                spell_out_defaults(each, pkg)
             if each.docstring:
                 names = set(public) - {each.name}
                 each.docstring.value = as_markdown(each.docstring.value, names)
@@ -94,6 +96,15 @@ def default_of(value: str | griffe.Expr | None) -> str | griffe.Expr | None:
     if isinstance(value, griffe.ExprCall) and str(value.function).endswith("field"):
         return next((a.value for a in value.arguments if a.name == "default"), None)
     return value
+
+
+def spell_out_defaults(function: griffe.Function, package: griffe.Module) -> None:
+    """Show a default's value, since a reader cannot look up a private constant."""
+    for parameter in function.parameters:
+        if isinstance(parameter.default, griffe.ExprName):
+            root, _, path = parameter.default.canonical_path.partition(".")
+            if root == package.name and package[path].is_attribute:
+                parameter.default = package[path].value
 
 
 def hide_internal(kind: griffe.Class) -> None:

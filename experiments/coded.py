@@ -1,4 +1,4 @@
-"""The SNR for 10% BLER against the outage limit, and the README's figure of coded links."""
+"""The SNR for 10% BLER against the outage limit, and the figure of coded links."""
 
 import sys
 
@@ -9,7 +9,7 @@ import otfs_jax as oj
 LABELS = {
     "mmse": "OTFS, the paper's MMSE, true channel",
     "ofdm-mmse": "OFDM, full MMSE, true channel",
-    "no guard": "OTFS, turbo, no guard, told nothing",
+    "no guard": "OTFS, turbo, no guard, blind",
     "turbo-detect": "OTFS, turbo, true channel",
     "outage-limit": "Outage limit",
 }

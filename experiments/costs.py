@@ -54,9 +54,9 @@ for solver in "cg", "cholesky":
         partial(oj.mmse, solver=solver), *arguments
     )
 for pilot in oj.EmbeddedPilot(frame, 20), oj.SuperimposedPilot(frame):
-    for told, bounds in ("told the bounds", (20, 1e3)), ("told nothing", ()):
+    for kind, bounds in ("given the bounds", (20, 1e3)), ("blind", ()):
         receiver = oj.Receiver(frame, qam, pilot, *bounds)
-        jobs[f"{type(pilot).__name__}, {told}"] = partial(
+        jobs[f"{type(pilot).__name__}, {kind}"] = partial(
             receiver, link.receive(draw, noise_var, pilot)
         )
 

@@ -1,4 +1,4 @@
-"""The README's figure: from the paper's MMSE to a receiver with no guard, told nothing."""
+"""The README's figure: from the paper's MMSE to a blind receiver with no guard."""
 
 from common import FIGURES, print_crossings, simulate
 
@@ -8,8 +8,8 @@ oj.use_cpu_cores()
 link = oj.Link()
 names = {
     "mmse": "The paper's MMSE, true channel",
-    "learned-embedded": "Told nothing, embedded pilot",
-    "learned-superimposed": "Told nothing, no guard",
+    "learned-embedded": "Blind receiver, embedded pilot",
+    "learned-superimposed": "Blind receiver, no guard",
     "detect": "Iterative detector, true channel",
     "matched-filter-bound": "Matched-filter bound",
 }
@@ -26,7 +26,7 @@ ax.set_ylim(bottom=2e-6)
 oj.save_figure(ax, FIGURES / "receivers.png", dpi=150)
 
 others = {
-    "embedded, told the bounds": "embedded",
-    "no guard, told the bounds": "superimposed",
+    "embedded, given the bounds": "embedded",
+    "no guard, given the bounds": "superimposed",
 }
 print_crossings(simulate("receivers_others", link, others, (11, 12), **same), 1e-3)

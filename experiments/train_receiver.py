@@ -17,11 +17,11 @@ def untrained(power: float, *bounds: float, **settings: int) -> oj.Receiver:
 
 
 receivers = {
-    "told the bounds, 3 rounds": untrained(0.1, 20, 1e3, rounds=3, iterations=2),
+    "given the bounds, 3 rounds": untrained(0.1, 20, 1e3, rounds=3, iterations=2),
     "the same, trained": bounded,
-    "told nothing, 5% pilot": untrained(0.05, rounds=14),
-    "told nothing, 3.5% pilot": untrained(0.035, rounds=14),
-    "told nothing, fine-tuned": adapted,
+    "blind, 5% pilot": untrained(0.05, rounds=14),
+    "blind, 3.5% pilot": untrained(0.035, rounds=14),
+    "blind, fine-tuned": adapted,
 }
 points = simulate("train_receiver", link, receivers, (11, 12, 13), frames=1000, seed=1)
 print_crossings(points, 1e-3)

@@ -48,9 +48,9 @@ def with_the_command(line: str, folder: str) -> None:
 in_a_notebook("mmse", lambda y, channel: oj.mmse(y, channel, frame, 0.05))
 in_a_notebook("zf", lambda y, channel: oj.zf(y, channel, frame))
 in_a_notebook("detect", lambda y, channel: oj.detect(y, channel, frame, 0.05, link.qam))
-for told, bounds in ("the bounds", (20, 1e3)), ("nothing", ()):
+for kind, bounds in ("given the bounds", (20, 1e3)), ("blind", ()):
     receiver = oj.Receiver(frame, link.qam, pilot, *bounds)
-    in_a_notebook(f"Receiver, told {told}", lambda y, _, call=receiver: call(y))
+    in_a_notebook(f"Receiver, {kind}", lambda y, _, call=receiver: call(y))
 
 with tempfile.TemporaryDirectory() as scratch:
     with_the_command("transmit --out sent.npz", scratch)

@@ -30,9 +30,9 @@ ROUNDS = 14
 QAM = oj.QAM(4)
 PANELS = {
     "uncoded, true channel": f"BER at {UNCODED_SNR} dB",
-    "uncoded, told nothing": f"BER at {UNCODED_SNR} dB",
+    "uncoded, blind": f"BER at {UNCODED_SNR} dB",
     "coded, true channel": "$E_s/N_0$ for 10% BLER (dB)",
-    "coded, told nothing": "$E_s/N_0$ for 10% BLER (dB)",
+    "coded, blind": "$E_s/N_0$ for 10% BLER (dB)",
 }
 
 
@@ -101,11 +101,9 @@ def measure(frame: oj.Frame, doppler: float) -> dict[str, float]:
     coded_power = coded.best_power(start - 0.5)
     return {
         "uncoded, true channel": uncoded.errors(UNCODED_SNR, None, TESTING).mean(),
-        "uncoded, told nothing": uncoded.errors(
-            UNCODED_SNR, uncoded_power, TESTING
-        ).mean(),
+        "uncoded, blind": uncoded.errors(UNCODED_SNR, uncoded_power, TESTING).mean(),
         "coded, true channel": known,
-        "coded, told nothing": coded.threshold(start, coded_power),
+        "coded, blind": coded.threshold(start, coded_power),
         "uncoded pilot": uncoded_power,
         "coded pilot": coded_power,
     }

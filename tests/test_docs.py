@@ -10,7 +10,8 @@ from interface import INTERNAL
 
 import otfs_jax as oj
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
+PAGES = [ROOT / "README.md", *sorted(set(ROOT.glob("docs/*.md")) - {TUTORIAL})]
 HOW_TOS = {
     "unrolled-detector": (
         "all(needed[f'trained, {n}'] < needed[f'detect, {n}'] - 0.15 for n in (2, 3, 4))"
@@ -23,7 +24,9 @@ SHORT = {"ber": " --frames 2", "train": " --steps 2 --batch-size 2"}
 
 
 @pytest.mark.parametrize(
-    "page", [*PAGES, *sorted(ROOT.glob("docs/*/*.md"))], ids=lambda page: page.name
+    "page",
+    [*PAGES, TUTORIAL, *sorted(ROOT.glob("docs/*/*.md"))],
+    ids=lambda page: page.name,
 )
 def test_the_links_lead_somewhere(page):
     text = page.read_text(encoding="utf-8")
@@ -54,6 +57,21 @@ def test_the_examples_run(page):
             run("ber --config example.toml --frames 2")
         for line in re.findall(r"(?m)^otfs-jax ([^#\n]*)", code):
             run(line + SHORT.get(line.split()[0], ""))
+
+
+@pytest.mark.slow
+def test_the_tutorial_prints_what_it_shows(capsys):
+    def numbers(text):
+        return [float(number) for number in re.findall(r"-?\d+\.?\d*", text)]
+
+    text = TUTORIAL.read_text(encoding="utf-8")
+    steps = re.findall(r"```python\n(.*?)```\n\n```text\n(.*?)```", text, re.DOTALL)
+    assert len(steps) == text.count("```python")
+    names = {"__name__": __name__}
+    for code, shown in steps:
+        exec(compile(code, TUTORIAL.name, "exec", dont_inherit=True), names)
+        printed = capsys.readouterr().out
+        assert numbers(printed) == pytest.approx(numbers(shown), rel=0.02), printed
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""The guard-free receiver that is told nothing, beside `detect` with the true channel."""
+"""The blind, guard-free receiver, beside `detect` with the true channel."""
 
 from collections.abc import Callable
 from functools import cache
@@ -89,7 +89,7 @@ def measure(case: Case, bounds: dict[str, float]) -> dict[str, float]:
             "detect": informed(case.snr_db),
             "detect, 0.5 dB less": informed(case.snr_db - 0.5),
             **{name: ber(receiver(frame, qam, b)(y)) for name, b in bounds.items()},
-            "told nothing": ber(found),
+            "blind": ber(found),
             "its prediction": np.mean(np.asarray(found.predicted_ber)),
         }
 
@@ -97,7 +97,7 @@ def measure(case: Case, bounds: dict[str, float]) -> dict[str, float]:
     return {name: np.mean([row[name] for row in rows]) for name in rows[0]}
 
 
-for cases, bounds in (FIVE, {"told 1 kHz": 1e3, "told 5 kHz": 5e3}), (FURTHER, {}):
+for cases, bounds in (FIVE, {"bound 1 kHz": 1e3, "bound 5 kHz": 5e3}), (FURTHER, {}):
     for name, case in cases.items():
         figures = "; ".join(f"{k} {v:.2e}" for k, v in measure(case, bounds).items())
         print(f"{name}, {case.snr_db} dB, {case.frames} frames: {figures}", flush=True)
