@@ -32,7 +32,8 @@ def members(kind):
     if dataclasses.is_dataclass(kind):
         found |= {field.name: [] for field in dataclasses.fields(kind)}
     found = {name: found[name] for name in found if name not in internal}
-    for name in sorted(set(dir(kind)) - internal):
+    inherited = {name for base in kind.__mro__ for name in vars(base)}
+    for name in sorted(inherited - internal):
         owner = next(base for base in kind.__mro__ if name in vars(base))
         if owner.__module__.startswith("otfs_jax") and (
             name in ("__call__", "__matmul__") or not name.startswith("_")
