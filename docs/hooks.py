@@ -7,6 +7,7 @@ reads the source for mkdocstrings, calls `Reference`.
 import html
 import re
 import tomllib
+from itertools import combinations, product
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +53,8 @@ class Reference(griffe.Extension):
     """Prepare the public objects for the reference."""
 
     def on_package(self, *, pkg: griffe.Module, **_: Any) -> None:
+        # Griffe would write the dataclasses' constructors only after this extension has run.
+        griffe.DataclassesExtension().on_package(pkg=pkg)
         public = {
             name: alias.final_target
             for name, alias in pkg.members.items()
@@ -59,43 +62,49 @@ class Reference(griffe.Extension):
         }
         objects = set(public.values())
         for kind in filter(lambda each: each.is_class, public.values()):
+            kind.decorators = []  # So that it does not write a hidden one again.
             add_constructor(kind)
-            for owner in kind, *kind.mro():
-                hide_internal(owner)
-                objects.update(owner.members.values())
+            classes = [kind, *kind.mro()]
+            hide_internal(classes)
+            inherit_docstrings(classes)
+            objects.update(each for owner in classes for each in owner.members.values())
         for each in objects:
             if isinstance(each, griffe.Function):
                 spell_out_defaults(each, pkg)
-            if each.docstring:
-                names = set(public) - {each.name}
-                each.docstring.value = as_markdown(each.docstring.value, names)
+        for docstring in {each.docstring for each in objects} - {None}:
+            names = set(public) - {docstring.parent.name}
+            docstring.value = as_markdown(docstring.value, names)
 
 
 def add_constructor(kind: griffe.Class) -> None:
     """Equinox's modules and named tuples take their fields, which Griffe cannot know."""
-    if "__init__" in kind.all_members:
-        return
     fields = {
-        name: griffe.Parameter(
-            name,
-            annotation=field.annotation,
-            kind=griffe.ParameterKind.positional_or_keyword,
-            default=default_of(field.value),
-        )
+        name: as_parameter(field)
         for owner in (*reversed(kind.mro()), kind)
         for name, field in owner.attributes.items()
-        if not field.is_alias and field.annotation and "property" not in field.labels
+        if not field.is_alias
+        and field.annotation
+        and "instance-attribute" in field.labels
     }
-    if fields:
+    if fields and "__init__" not in kind.all_members:
         parameters = griffe.Parameters(griffe.Parameter("self"), *fields.values())
         kind.set_member("__init__", griffe.Function("__init__", parameters=parameters))
 
 
-def default_of(value: str | griffe.Expr | None) -> str | griffe.Expr | None:
-    """A field's default, which may be inside `eqx.field(...)`."""
-    if isinstance(value, griffe.ExprCall) and str(value.function).endswith("field"):
-        return next((a.value for a in value.arguments if a.name == "default"), None)
-    return value
+def as_parameter(field: griffe.Attribute) -> griffe.Parameter:
+    """A field as an argument. Its default may be inside a call of `field`."""
+    default, given = field.value, {}
+    if isinstance(default, griffe.ExprCall) and str(default.function).endswith("field"):
+        given = {argument.name: argument.value for argument in default.arguments}
+        factory = given.get("default_factory")
+        default = f"{factory}()" if factory else given.get("default")
+    kind = "keyword_only" if "kw_only" in given else "positional_or_keyword"
+    return griffe.Parameter(
+        field.name,
+        annotation=field.annotation,
+        kind=griffe.ParameterKind[kind],
+        default=default,
+    )
 
 
 def spell_out_defaults(function: griffe.Function, package: griffe.Module) -> None:
@@ -107,17 +116,26 @@ def spell_out_defaults(function: griffe.Function, package: griffe.Module) -> Non
                 parameter.default = package[path].value
 
 
-def hide_internal(kind: griffe.Class) -> None:
-    for owner in kind, *kind.mro():
-        for name in INTERNAL.get(owner.name, ()):
-            kind.members.pop(name, None)
+def hide_internal(classes: list[griffe.Class]) -> None:
+    """Remove the internal members from a class and its bases."""
+    for owner, listed in product(classes, classes):
+        for name in INTERNAL.get(listed.name, ()):
+            owner.members.pop(name, None)
+
+
+def inherit_docstrings(classes: list[griffe.Class]) -> None:
+    """A member that overrides another and has no docstring keeps the other's."""
+    for owner, base in combinations(classes, 2):
+        for name in (owner.members.keys() & base.members.keys()) - {"__init__"}:
+            owner[name].docstring = owner[name].docstring or base[name].docstring
 
 
 def as_markdown(docstring: str, names: set[str]) -> str:
-    """Link the public `names` in a docstring, and fence its `>>>` examples."""
+    """Link the pages and public `names` in a docstring, and fence its `>>>` examples."""
 
     def link(match: re.Match[str]) -> str:
         return f"[{match[0]}][otfs_jax.{match[1]}]" if match[1] in names else match[0]
 
     linked = re.sub(r"`(\w+)`", link, docstring)
+    linked = re.sub(r"docs/([\w/-]+\.md)", r"[\g<0>](../\1)", linked)
     return DOCTEST.sub(r"```pycon\n\g<0>\n```", linked)

@@ -5,7 +5,7 @@ Run it under `taskset -c 0`. It needs `pip install sionna-no-rt`, and a C++ comp
 blocks than 20 flooding iterations of sum-product, which is Sionna's default.
 
 With the argument `options`, it compares Sionna's check-node rules, schedules and batch
-sizes instead, which is how RULE and BATCH were chosen. The counts of failed blocks are kept
+sizes instead, which is how RULE and the batches were chosen. The counts of failed blocks are kept
 in results/, and PyTorch keeps what it compiles, so a second run is mostly timing.
 """
 
@@ -25,6 +25,7 @@ import otfs_jax as oj
 
 RULE = "boxplus"
 BATCH = 16
+COMPILED_BATCH = 4
 BLOCKS = 1024
 RULES = "boxplus-phi", "boxplus", "offset-minsum", "minsum"
 MOST_ITERATIONS = {"flooding": 40, "layered": 16}
@@ -118,16 +119,16 @@ def compare_decoders(ebn0_db: float, timed: int = 64) -> None:
         f"and ours {failed} with {ours}."
     )
     eager = sionna(RULE, num_iter=theirs)
-    decoders = {
-        "Sionna's default": sionna(),
-        "Sionna, tuned": eager,
-        "Sionna, tuned and compiled": torch.compile(eager, dynamic=False),
+    compiled = torch.compile(eager, dynamic=False)
+    jobs = {
+        "Sionna's default": job(sionna(), ebn0_db, BATCH, timed),
+        "Sionna, tuned": job(eager, ebn0_db, BATCH, timed),
+        "Sionna, tuned and compiled": job(compiled, ebn0_db, COMPILED_BATCH, timed),
     }
-    jobs = {name: job(each, ebn0_db, BATCH, timed) for name, each in decoders.items()}
     jobs["Ours, no early stop"] = partial(code.decode, llrs, ours, stop_early=False)
     jobs["Ours"] = partial(code.decode, llrs, ours)
     for name, taken in seconds(jobs, repeats=3).items():
-        blocks = timed if name in decoders else BLOCKS
+        blocks = timed if name.startswith("Sionna") else BLOCKS
         print(f"  {name}: {1e3 * taken / blocks:.2f} ms a block", flush=True)
 
 

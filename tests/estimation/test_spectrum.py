@@ -69,7 +69,9 @@ def test_for_a_given_prior_the_estimate_is_the_dense_lmmse_one(guard):
 
 @pytest.mark.parametrize("guard", GUARDS)
 @pytest.mark.parametrize("embedded", [True, False])
-def test_known_symbols_show_each_tap_at_the_time_that_the_observation_states(guard, embedded):
+def test_known_symbols_show_each_tap_at_the_time_that_the_observation_states(
+    guard, embedded
+):
     frame = oj.Frame(256, 4, 2, guard)
     pilot = oj.EmbeddedPilot(frame, 2) if embedded else oj.SuperimposedPilot(frame)
     x = np.complex64(normal(np.random.default_rng(0), 256, 4)) * pilot.data_mask
