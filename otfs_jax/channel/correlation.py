@@ -43,8 +43,11 @@ def checked_correlation(correlation: Any, antennas: tuple[int, int]) -> Correlat
 
 
 def _checked_matrix(side: str, values: Any, size: int) -> Matrix:
-    matrix = np.asarray(values, complex)
     name = f"The {side} correlation"
+    try:
+        matrix = np.asarray(values, complex)
+    except ValueError:  # Text, or rows of unequal length.
+        raise InputError(f"{name} is {values!r}. Give a square matrix.") from None
     if matrix.shape != (size, size):
         raise InputError(
             f"{name} has shape {matrix.shape}, but there are {size} {side} antennas. Give "

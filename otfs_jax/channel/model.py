@@ -14,9 +14,15 @@ from otfs_jax.channel.correlation import (
     correlation_matrices,
     square_root,
 )
-from otfs_jax.channel.fading import jakes_size, jakes_taps, ray_taps
+from otfs_jax.channel.fading import jakes_frequencies, jakes_taps
 from otfs_jax.channel.noise import complex_normal
-from otfs_jax.channel.paths import BULK_DELAY, DelayMode, interpolation, whole_delays
+from otfs_jax.channel.paths import (
+    BULK_DELAY,
+    DelayMode,
+    interpolation,
+    rays,
+    whole_delays,
+)
 from otfs_jax.channel.profiles import Profile
 from otfs_jax.channel.taps import AnyChannel, Channel, MimoChannel
 from otfs_jax.core.checks import one_of, real_number, whole_number
@@ -64,9 +70,8 @@ class ChannelModel:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "profile", self._profile)
-        object.__setattr__(
-            self, "max_doppler", real_number("max_doppler", self.max_doppler)
-        )
+        doppler = real_number("max_doppler", self.max_doppler)
+        object.__setattr__(self, "max_doppler", doppler)
         one_of("fading", self.fading, get_args(Fading))
         one_of("delay_mode", self.delay_mode, get_args(DelayMode))
         names = "receive_antennas", "send_antennas"
@@ -94,11 +99,8 @@ class ChannelModel:
 
     @property
     def _profile(self) -> Profile:
-        return (
-            Profile.named(self.profile)
-            if isinstance(self.profile, str)
-            else self.profile
-        )
+        profile = self.profile
+        return Profile.named(profile) if isinstance(profile, str) else profile
 
     def _layout(self, frame: Frame) -> tuple[tuple[int, ...], np.ndarray, np.ndarray]:
         """The taps' delays, each path's delay, and its rms amplitude on each tap."""
@@ -110,9 +112,8 @@ class ChannelModel:
             )
         if self.delay_mode == "fractional":
             with jax.ensure_compile_time_eval():
-                weights = np.array(
-                    interpolation(jnp.float32(lags), float(lags.max())), float
-                )
+                weights = interpolation(jnp.float32(lags), float(lags.max()))
+            weights = np.array(weights, float)
             taps = np.arange(len(weights))
             lags = lags + BULK_DELAY
             weights /= np.linalg.norm(weights, axis=0)
@@ -146,7 +147,7 @@ class ChannelModel:
         With `consecutive`, the last batch axis counts frames that follow each other in
         one fading process, with `gap` samples between them.
         """
-        shape = tuple(np.ravel(batch).astype(int).tolist())
+        shape = batch_axes(batch)
         period = frame.num_samples + whole_number("gap", gap, 0)
         if gap and not consecutive:
             raise InputError(
@@ -156,6 +157,11 @@ class ChannelModel:
             return _draw(self, key, frame, shape, jnp.dtype(dtype), None)
         starts = range(0, shape[-1] * period, period)
         return _draw(self, key, frame, shape[:-1], jnp.dtype(dtype), starts)
+
+
+def batch_axes(batch: int | tuple[int, ...]) -> tuple[int, ...]:
+    """A number of frames, or the shape of a batch of them, as a shape."""
+    return tuple(whole_number("batch", size, 0) for size in np.ravel(batch).tolist())
 
 
 def _correlated(model: ChannelModel, gains: Array, own_axes: int) -> Array:
@@ -173,17 +179,17 @@ def _onto_taps(weights: np.ndarray, paths: Array) -> Array:
     return jnp.einsum("pk,...kt->...pt", real, paths, precision="highest")
 
 
+def _angles(key: Array, shape: tuple[int, ...]) -> Array:
+    return jax.random.uniform(key, shape, jnp.float32, 0, 2 * np.pi)
+
+
 def _line_of_sight(
     model: ChannelModel, key: Array, phase: Complex[Array, "... 1 1 1"]
 ) -> Complex[Array, "... R S 1"]:
     """Its gain for each pair: of rank one, with a random phase at each antenna."""
-    batch = phase.shape[:-3]
-    receivers, transmitters = model._antennas
-    angles = jax.random.uniform(
-        key, (*batch, receivers + transmitters, 1), jnp.float32, 0, 2 * np.pi
-    )
-    turns = phasor(angles).astype(phase.dtype)
-    gains = phase * turns[..., :receivers, None, :] * turns[..., None, receivers:, :]
+    r, s = model._antennas
+    turns = phasor(_angles(key, (*phase.shape[:-3], r + s, 1))).astype(phase.dtype)
+    gains = phase * turns[..., :r, None, :] * turns[..., None, r:, :]
     return _correlated(model, gains, 1)
 
 
@@ -203,9 +209,7 @@ def _draw(
     los = model._profile.los_doppler
     gain_key, angle_key = jax.random.split(key)
     # All pairs see a path from the same direction.
-    angles = jax.random.uniform(
-        angle_key, (*batch, 1, 1, len(lags)), jnp.float32, 0, 2 * np.pi
-    ).astype(real)
+    angles = _angles(angle_key, (*batch, 1, 1, len(lags))).astype(real)
     scattered = weights * (np.arange(len(lags)) >= (los is not None))
     paths = (*batch, *model._antennas, len(lags))
 
@@ -213,13 +217,15 @@ def _draw(
         if model.fading == "integer":
             width = frame.doppler_resolution
             shifts = jnp.round(shifts / width) * width
-        return ray_taps(gains, lags, shifts, frame, starts)
+        # A later frame is to a ray what a negative delay is.
+        earlier = lags - np.reshape(starts, (-1, *[1] * gains.ndim))
+        return rays(gains, jnp.asarray(earlier, real), shifts, frame)
 
     if model.fading == "jakes":
-        size = jakes_size(model.max_doppler, frame, starts)
-        gains = complex_normal(gain_key, (*paths, size), dtype)
+        nodes = jakes_frequencies(model.max_doppler, frame, max(starts, default=0))
+        gains = complex_normal(gain_key, (*paths, 2 * len(nodes)), dtype)
         gains = _onto_taps(scattered, _correlated(model, gains, 2))
-        total = jakes_taps(gains, model.max_doppler, frame, starts)
+        total = jakes_taps(gains, nodes, frame, starts)
     else:
         gains = _correlated(model, complex_normal(gain_key, paths, dtype), 1)
         shifts = model.max_doppler * jnp.cos(angles)

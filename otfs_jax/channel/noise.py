@@ -4,10 +4,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Complex
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from otfs_jax.core.checks import as_complex, as_noise_var, batch_shape, frame_values
+from otfs_jax.core.errors import InputError
 from otfs_jax.linalg.planar import scale
 
 
@@ -20,12 +22,22 @@ def complex_normal(
 
 
 def snr_to_noise_var(snr_db: Any) -> Any:
-    """σ² for Es/N0 in dB, with unit-energy symbols.
+    """The noise variance σ² that gives this Es/N0 in dB, with unit-energy symbols.
 
     >>> snr_to_noise_var(20)
     0.01
     """
     return 10 ** (-snr_db / 10)
+
+
+def checked_snrs(snr_db: Any) -> Float[np.ndarray, " count"]:
+    """One SNR in dB or several, as a vector."""
+    snrs = np.ravel(snr_db)
+    if snrs.dtype.kind not in "iuf" or not snrs.size or not (abs(snrs) <= 200).all():
+        raise InputError(
+            f"snr_db is {snrs.tolist()}. Give at least one value, from -200 to 200 dB."
+        )
+    return snrs.astype(float)
 
 
 def floored(noise_var: Array, signal_power: Array) -> Array:
@@ -45,11 +57,8 @@ def add_noise(
     clean = as_complex(samples)
     variance = as_noise_var(noise_var, clean.dtype)
     variance = frame_values("noise_var", variance, clean.shape[:-1])
-    shape = (
-        *batch_shape(samples=clean.shape[:-1], noise_var=variance.shape),
-        clean.shape[-1],
-    )
+    batch = batch_shape(samples=clean.shape[:-1], noise_var=variance.shape)
+    shape = (*batch, clean.shape[-1])
     deviation = lax.broadcast_to_rank(jnp.sqrt(variance)[..., None], len(shape))
-    return jnp.broadcast_to(clean, shape) + scale(
-        deviation, complex_normal(key, shape, clean.dtype)
-    )
+    noise = scale(deviation, complex_normal(key, shape, clean.dtype))
+    return jnp.broadcast_to(clean, shape) + noise

@@ -6,7 +6,7 @@ from typing import Any, Literal, get_args
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, Complex, Float
 
 from otfs_jax.channel.taps import Channel, MimoChannel
 from otfs_jax.core.checks import (
@@ -58,30 +58,22 @@ def interpolation(
     lags: Float[Array, "... paths"], longest: float
 ) -> Float[Array, "... P paths"]:
     """Each path's weight on taps 0, 1, …: a sinc under a Hann window of eight samples."""
-    taps = jnp.arange(
-        math.ceil(longest - _SLACK) + 2 * BULK_DELAY + 1, dtype=lags.dtype
-    )
-    x = (
-        lax.broadcast_to_rank(taps[:, None], lags.ndim + 1)
-        - BULK_DELAY
-        - lags[..., None, :]
-    )
+    count = math.ceil(longest - _SLACK) + 2 * BULK_DELAY + 1
+    taps = jnp.arange(count, dtype=lags.dtype)[:, None]
+    x = lax.broadcast_to_rank(taps, lags.ndim + 1) - BULK_DELAY - lags[..., None, :]
     reach = BULK_DELAY + 1
-    return jnp.where(
-        jnp.abs(x) < reach, _sinc(x) * jnp.cos(jnp.pi * x / (2 * reach)) ** 2, 0
-    )
+    windowed = _sinc(x) * jnp.cos(jnp.pi * x / (2 * reach)) ** 2
+    return jnp.where(jnp.abs(x) < reach, windowed, 0)
 
 
 def rays(
     gains: Complex[Array, "... paths"], lags: Array, shifts: Array, frame: Frame
 ) -> Complex[Array, "... paths T"]:
     """g · exp(j2πν(q − l)/f_s), for delays l in samples and `shifts` ν in hertz."""
-    gains, lags, shifts = (
-        v[..., None] for v in jnp.broadcast_arrays(gains, lags, shifts)
-    )
-    time = lax.broadcast_to_rank(
-        jnp.arange(frame.num_samples, dtype=lags.dtype), lags.ndim
-    )
+    paths = jnp.broadcast_arrays(gains, lags, shifts)
+    gains, lags, shifts = (values[..., None] for values in paths)
+    time = jnp.arange(frame.num_samples, dtype=lags.dtype)
+    time = lax.broadcast_to_rank(time, lags.ndim)
     angle = 2 * jnp.pi * (shifts / frame.sample_rate * (time - lags))
     return gains * phasor(angle)
 
@@ -113,18 +105,13 @@ def channel_from_paths(
     """
     one_of("delay_mode", delay_mode, get_args(DelayMode))
     given = {"gains": gains, "delays": delays, "dopplers": dopplers}
-    arrays = {
-        name: jnp.atleast_1d(jnp.asarray(value))
-        if is_traced(value)
-        else _finite(name, value)
-        for name, value in given.items()
-    }
+    arrays = {name: _path_values(name, value) for name, value in given.items()}
     if len({array.shape[-1] for array in arrays.values()}) > 1:
-        shapes = ", ".join(
-            f"{name} has shape {array.shape}" for name, array in arrays.items()
-        )
+        shapes = ", ".join(f"{name} has shape {a.shape}" for name, a in arrays.items())
         raise InputError(f"{shapes}. Give each path one of each, along the last axis.")
     batch_shape(**{name: array.shape[:-1] for name, array in arrays.items()})
+    if max_delay is not None:
+        max_delay = whole_number("max_delay", max_delay, 0)
     lags = arrays["delays"] * frame.sample_rate
     if isinstance(lags, np.ndarray):
         _check_lags(lags, frame, max_delay)
@@ -139,11 +126,7 @@ def channel_from_paths(
     shifts = jnp.asarray(arrays["dopplers"], real)
 
     if delay_mode == "fractional":
-        longest = (
-            float(lags.max())
-            if max_delay is None
-            else whole_number("max_delay", max_delay, 0)
-        )
+        longest = float(lags.max()) if max_delay is None else max_delay
         lags = jnp.asarray(lags, real)
         weights = interpolation(lags, longest)
         at = lags + BULK_DELAY
@@ -158,9 +141,8 @@ def channel_from_paths(
         taps = np.unique(whole)
         weights = jnp.asarray(taps[:, None] == whole[..., None, :], real)
     paths = rays(amplitudes, at, shifts, frame)
-    return Channel(
-        jnp.einsum("...pk,...kt->...pt", weights, paths, precision="highest"), taps
-    )
+    gains = jnp.einsum("...pk,...kt->...pt", weights, paths, precision="highest")
+    return Channel(gains, taps)
 
 
 def mimo_channel_from_paths(
@@ -181,11 +163,7 @@ def mimo_channel_from_paths(
     >>> mimo_channel_from_paths(gains, [0, 1e-6, 5e-6], [0, 90, -40], Frame()).taps.shape
     (4, 2, 3, 2720)
     """
-
-    def as_array(value: Any) -> Any:
-        return jnp.asarray(value) if is_traced(value) else np.asarray(value)
-
-    gains = as_array(gains)
+    gains = _path_values("gains", gains)
     if gains.ndim < 3:
         raise InputError(
             f"gains has shape {gains.shape}. Give [..., R, S, paths]: receive antenna, "
@@ -193,7 +171,7 @@ def mimo_channel_from_paths(
         )
 
     def for_pairs(name: str, value: Any) -> Any:
-        array = as_array(value)
+        array = _path_values(name, value)
         has_pairs = array.shape[-3:-1] == gains.shape[-3:-1] != (1, 1)
         if has_pairs and gains.ndim - 2 < array.ndim < gains.ndim:
             raise InputError(
@@ -202,18 +180,17 @@ def mimo_channel_from_paths(
             )
         return array[..., None, None, :] if 1 < array.ndim < gains.ndim else array
 
+    paths = gains, for_pairs("delays", delays), for_pairs("dopplers", dopplers)
     pairs = channel_from_paths(
-        gains,
-        for_pairs("delays", delays),
-        for_pairs("dopplers", dopplers),
-        frame,
-        delay_mode=delay_mode,
-        max_delay=max_delay,
+        *paths, frame, delay_mode=delay_mode, max_delay=max_delay
     )
     return MimoChannel(pairs.taps, pairs.delays)
 
 
-def _finite(name: str, value: ArrayLike | list | tuple) -> np.ndarray:
+def _path_values(name: str, value: Any) -> np.ndarray | Array:
+    """One value a path: checked and in NumPy, unless it is traced."""
+    if is_traced(value):
+        return jnp.atleast_1d(jnp.asarray(value))
     array = np.atleast_1d(np.asarray(value))
     kinds, what = ("iufc", "numbers") if name == "gains" else ("iuf", "real numbers")
     if array.dtype.kind not in kinds or not array.size or not np.isfinite(array).all():

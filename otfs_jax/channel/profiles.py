@@ -15,10 +15,8 @@ from otfs_jax.core.errors import InputError
 
 @cache
 def _tables() -> dict[str, dict[str, Any]]:
-    text = (
-        resources.files("otfs_jax.channel").joinpath("profiles.toml").read_text("utf-8")
-    )
-    return tomllib.loads(text)
+    file = resources.files("otfs_jax.channel") / "profiles.toml"
+    return tomllib.loads(file.read_text("utf-8"))
 
 
 def profile_names() -> tuple[str, ...]:
@@ -45,13 +43,13 @@ class Profile:
     los_doppler: float | None = None
 
     def __post_init__(self) -> None:
-        delays = tuple(
-            real_number("A path's delay", d) for d in np.ravel(self.delays).tolist()
-        )
-        powers = tuple(np.ravel(self.powers_db).astype(float).tolist())
-        if len(delays) != len(powers) or not delays or not np.isfinite(powers).all():
+        given = np.ravel(self.delays).tolist()
+        delays = tuple(real_number("A path's delay", delay) for delay in given)
+        powers = np.ravel(self.powers_db)
+        is_finite = powers.dtype.kind in "iuf" and np.isfinite(powers).all()
+        if len(delays) != len(powers) or not delays or not is_finite:
             raise InputError(
-                f"powers_db is {powers}, for {len(delays)} delays. Give one finite power "
+                f"powers_db is {self.powers_db}, for {len(delays)} delays. Give one finite power "
                 "for each delay, and at least one path."
             )
         if self.los_doppler is not None and not abs(self.los_doppler) <= 1:
@@ -59,7 +57,7 @@ class Profile:
                 f"los_doppler is {self.los_doppler}. Give a share from -1 to 1."
             )
         object.__setattr__(self, "delays", delays)
-        object.__setattr__(self, "powers_db", powers)
+        object.__setattr__(self, "powers_db", tuple(map(float, powers)))
 
     @staticmethod
     def named(name: str, delay_spread: float | None = None) -> "Profile":
@@ -81,9 +79,8 @@ class Profile:
                 "seconds, such as 300e-9."
             )
         else:
-            delays = np.array(table["delays_rms"]) * real_number(
-                "delay_spread", delay_spread
-            )
+            spread = real_number("delay_spread", delay_spread)
+            delays = np.array(table["delays_rms"]) * spread
         return Profile(delays, table["powers_db"], table.get("los_doppler"))
 
     @property

@@ -1,8 +1,7 @@
 """The time-varying tapped delay line."""
 
 import math
-from abc import abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -30,6 +29,8 @@ class _Taps(eqx.Module):
 
     taps: Complex[Array, "... P T"]
     delays: tuple[int, ...] = eqx.field(static=True)
+    rank: ClassVar[int]
+    """How many axes one frame's taps have."""
 
     def __init__(self, taps: ArrayLike | list, delays: Any) -> None:
         if is_traced(delays):
@@ -38,19 +39,25 @@ class _Taps(eqx.Module):
                 "them, or use channel_from_paths(..., delay_mode='fractional')."
             )
         self.taps = as_complex(taps)
-        self.delays = tuple(
-            whole_number("A delay in samples", delay, 0)
-            for delay in np.ravel(delays).tolist()
-        )
-
-    @property
-    @abstractmethod
-    def rank(self) -> int:
-        """How many axes one frame's taps have."""
+        given = np.ravel(delays).tolist()
+        self.delays = tuple(whole_number("A delay in samples", d, 0) for d in given)
+        shape = self.taps.shape
+        if shape[-2:-1] != (len(given),) or not given:
+            fault = f"there are {len(given)} delays"
+        elif len(shape) < self.rank or not all(
+            0 < n <= MOST_ANTENNAS for n in self.antennas
+        ):
+            fault = f"each end has from 1 to {MOST_ANTENNAS} antennas"
+        else:
+            return
+        layout = "[..., P, T], one row a delay, with at least one"
+        if self.rank == 4:
+            layout = "[..., R, S, P, T]: receive antenna, transmit antenna, delay, time"
+        raise InputError(f"taps has shape {shape}, but {fault}. Give taps as {layout}.")
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        """The axes before one frame's taps."""
+        """The batch axes of `taps`: those before one frame's own."""
         return self.taps.shape[: -self.rank]
 
     @property
@@ -65,7 +72,7 @@ class _Taps(eqx.Module):
 
     @property
     def antennas(self) -> tuple[int, int]:
-        """(R, S), which is (1, 1) for a `Channel`."""
+        """The numbers of receive and transmit antennas, (R, S): (1, 1) for a `Channel`."""
         return math.prod(self.receive_axes), math.prod(self.send_axes)
 
     @property
@@ -89,18 +96,10 @@ class Channel(_Taps):
             new delays compile again, and new taps do not.
     """
 
+    rank: ClassVar[int] = 2
+
     def __init__(self, taps: ArrayLike | list, delays: Any) -> None:
         super().__init__(taps, delays)
-        shape = self.taps.shape
-        if shape[-2:-1] != (len(self.delays),) or not self.delays:
-            raise InputError(
-                f"taps has shape {shape}, but there are {len(self.delays)} "
-                "delays. Give taps as [..., P, T], one row a delay, with at least one."
-            )
-
-    @property
-    def rank(self) -> int:
-        return 2
 
 
 class MimoChannel(_Taps):
@@ -117,33 +116,15 @@ class MimoChannel(_Taps):
     [[4.0], [3.0]]
     """
 
+    rank: ClassVar[int] = 4
+
     def __init__(self, taps: ArrayLike | list, delays: Any) -> None:
         super().__init__(taps, delays)
-        shape = self.taps.shape
-        antennas = shape[-4:-2]
-        has_antennas = len(antennas) == 2 and min(antennas) > 0
-        fault = None
-        if shape[-2:-1] != (len(self.delays),) or not self.delays:
-            fault = f"there are {len(self.delays)} delays"
-        elif not has_antennas or max(antennas) > MOST_ANTENNAS:
-            fault = f"each end has from 1 to {MOST_ANTENNAS} antennas"
-        if fault:
-            raise InputError(
-                f"taps has shape {shape}, but {fault}. Give taps as [..., R, S, P, T]: "
-                "receive antenna, transmit antenna, delay, time."
-            )
-
-    @property
-    def rank(self) -> int:
-        return 4
 
     def pair(self, receiver: int, sender: int) -> Channel:
         """The channel from one transmit antenna to one receive antenna, counted from zero."""
-        indices = zip(
-            ("receiver", "sender"), (receiver, sender), self.antennas, strict=True
-        )
-        for name, index, count in indices:
-            one_of(name, index, range(count))
+        one_of("receiver", receiver, range(self.antennas[0]))
+        one_of("sender", sender, range(self.antennas[1]))
         return Channel(self.taps[..., receiver, sender, :, :], self.delays)
 
 
@@ -153,10 +134,10 @@ AnyChannel = Channel | MimoChannel
 def require_plain_channel(channel: Any, user: str) -> None:
     """Refuse a `MimoChannel`, in the name of a function that has no antenna axis."""
     if isinstance(channel, MimoChannel):
-        receivers, transmitters = channel.antennas
+        r, s = channel.antennas
         raise InputError(
-            f"{user} is for one antenna at each end, but the channel is a {receivers}×"
-            f"{transmitters} MimoChannel. Use zf, mmse or detect."
+            f"{user} is for one antenna at each end, but the channel is a {r}×{s} "
+            "MimoChannel. Use zf, mmse or detect."
         )
 
 

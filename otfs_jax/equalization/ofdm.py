@@ -69,7 +69,7 @@ def _ofdm_llrs(
     return detect(y, channel, ofdm_frame(frame), noise_var, qam, 1).llrs
 
 
-@Traits(waveform="ofdm", bias="mmse", soft=_ofdm_llrs)
+@Traits(waveform="ofdm", bias="mmse", soft=_ofdm_llrs, unbiased_by="unbiased")
 def ofdm_mmse(
     y: ArrayLike,
     channel: AnyChannel,

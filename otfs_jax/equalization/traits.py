@@ -24,6 +24,7 @@ class Traits:
 
     Attributes:
         soft: The receiver that takes this one's place before a decoder.
+        unbiased_by: The argument that, if a `partial` sets it, takes the bias away.
         is_dense: It solves one dense matrix for the whole frame.
         is_limit: It decides no bits, and returns whether the message could get through.
     """
@@ -33,6 +34,7 @@ class Traits:
     bias: str | None = None
     variance: str | None = None
     soft: Callable[..., Any] | None = None
+    unbiased_by: str | None = None
     is_dense: bool = False
     is_limit: bool = False
 

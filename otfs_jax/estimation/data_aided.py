@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from otfs_jax.channel.noise import floored
-from otfs_jax.equalization.belief import Belief, expected_grid
+from otfs_jax.equalization.belief import expected_grid
+from otfs_jax.equalization.loop import Observation
 from otfs_jax.estimation.jakes_basis import (
     doppler_basis,
     expand_blocks,
@@ -21,7 +22,6 @@ from otfs_jax.estimation.soft_symbols import (
     echo_energies,
     row_precision,
 )
-from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import mix, power, ratio, scale
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import to_blocks
@@ -37,14 +37,10 @@ class Fit(NamedTuple):
 
 
 def refit(
-    received: Complex[Array, "B Q"],
+    seen: Observation,
     weights: Complex[Array, "P K"],
-    belief: Belief,
     pilot: Pilot,
     max_doppler: float,
-    noise_var: Array,
-    *,
-    blocks: Banded | None = None,
     powers: Float[Array, "P 1"] | None = None,
     bias: Float[Array, "P K"] | float = 1.0,
     floor: Array | float = FLOOR,
@@ -58,26 +54,20 @@ def refit(
     noise. A few steps of matrix-free CG do the work of a dense solve.
 
     Args:
-        received: One frame's samples, as `to_blocks` gives them.
-        weights: Where to start.
-        belief: It must not depend on this frame's noise, as a posterior mean would.
-        pilot: The pilot that was sent.
-        max_doppler: The largest Doppler shift, in hertz.
-        noise_var: The noise variance.
-        blocks: The channel that `weights` give, if it is at hand.
+        weights: Where to start. They made `seen.blocks`.
         powers: The taps' powers. By default they are estimated from the frame.
         bias: A factor on each weight's prior variance.
         floor: See `tap_powers`.
     """
     frame = pilot.frame
+    received = seen.received[0]
     real = received.real.dtype
     taps = len(weights)
     basis, variances = doppler_basis(frame, max_doppler)
     variances = jnp.asarray(variances, real)
-    shapes, shares = (
-        jnp.asarray(v, real) for v in shapes_in_symbol(frame, max_doppler)
-    )
-    sent = to_blocks(expected_grid(belief, pilot)[0], frame)
+    shapes, shares = shapes_in_symbol(frame, max_doppler)
+    shapes, shares = jnp.asarray(shapes, real), jnp.asarray(shares, real)
+    sent = to_blocks(expected_grid(seen.belief, pilot)[0], frame)
 
     def predict(weights: Array) -> Array:
         return expand_blocks(weights, basis, frame).stored_product(sent[None])[0]
@@ -88,11 +78,9 @@ def refit(
         sums = correlate_symbols(sent, values, taps, frame)
         return mix(sums.swapaxes(0, 1).reshape(taps, -1), shares)
 
-    if blocks is None:
-        blocks = expand_blocks(weights, basis, frame)
-    residual = received - blocks.stored_product(sent[None])[0]
+    residual = received - seen.blocks.stored_product(sent[None])[0]
     energy = power(weights).sum(-1)[None, None]
-    rows = row_precision(energy, belief, pilot, noise_var[None])[0]
+    rows = row_precision(energy, seen.belief, pilot, seen.noise_var[:1])[0]
     precision = jnp.tile(rows, frame.num_symbols).reshape(received.shape)
     # Not a division: XLA would merge it with the last, and their product can underflow.
     level = floored(jnp.mean(precision * power(residual)), power(received).mean())

@@ -21,7 +21,7 @@ from otfs_jax.waveform.modem import as_grid
 
 
 class Estimate(eqx.Module):
-    """An estimated channel.
+    """What a channel estimator returns: the channel, and how wrong it expects that to be.
 
     Attributes:
         channel: The estimate.
@@ -34,7 +34,7 @@ class Estimate(eqx.Module):
 
 
 class Estimator(eqx.Module):
-    """An estimator that takes batches, made from one that takes a single frame.
+    """The base class of channel estimators. Write `estimate` for one frame, and it takes batches.
 
     A `Receiver` accepts any callable `(y, pilot, noise_var)` that returns a `Channel`
     or an `Estimate` for one frame, so subclassing this is optional.
@@ -97,21 +97,22 @@ def channel_error(estimate: AnyChannel, truth: AnyChannel) -> Float[Array, "..."
     `MimoChannel`s there is one value for each pair, `[..., R, S]`.
     """
     for plain, other in (estimate, truth), (truth, estimate):
-        if (
-            other.send_axes
-            and 2 < plain.taps.ndim < other.taps.ndim
-            and not plain.send_axes
-        ):
+        is_batch = 2 < plain.taps.ndim < other.taps.ndim
+        if other.send_axes and not plain.send_axes and is_batch:
             raise InputError(
                 f"One channel has antennas, with taps of shape {other.taps.shape}, and the "
                 f"other has none, with {plain.taps.shape}. Compare with channel.pair(r, s)."
             )
     delays = sorted({*estimate.delays, *truth.delays})
-    batch = jnp.broadcast_shapes(estimate.taps.shape[:-2], truth.taps.shape[:-2])
+    batch = batch_shape(estimate=estimate.taps.shape[:-2], truth=truth.taps.shape[:-2])
+    if estimate.taps.shape[-1] not in (1, truth.taps.shape[-1]):
+        raise InputError(
+            f"The channels' taps have shapes {estimate.taps.shape} and {truth.taps.shape}, "
+            "which differ in length. Build both for the same frame."
+        )
     dtype = jnp.result_type(estimate.taps, truth.taps)
     error = jnp.zeros((*batch, len(delays), truth.taps.shape[-1]), dtype)
     for sign, channel in (1, estimate), (-1, truth):
-        error = error.at[..., np.searchsorted(delays, channel.delays), :].add(
-            sign * channel.taps
-        )
+        rows = np.searchsorted(delays, channel.delays)
+        error = error.at[..., rows, :].add(sign * channel.taps)
     return power(error).mean(-1).sum(-1)

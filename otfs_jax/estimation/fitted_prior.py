@@ -31,9 +31,11 @@ class FittedPrior(Prior):
 
     @property
     def passes(self) -> int:
+        """How often the prior and the Wiener filter alternate for a first estimate."""
         return 20
 
     def __call__(self, evidence: Evidence) -> Float[Array, "P G"]:
+        """The log of the variance at each delay and Doppler shift, over the noise's."""
         # The first pass has no fit, and takes a shrunken periodogram for one.
         first = (evidence.variances == 0).all()
         shrunken = evidence.tapered**2 / (1 + evidence.tapered) / 9
@@ -45,9 +47,8 @@ class FittedPrior(Prior):
         profile = fitted.sum(1, keepdims=True) + 1e-6
         spectrum = jnp.ones_like(doppler_cost)
         for _ in range(3):
-            spectrum = (
-                _smoothed((fitted / profile).sum(0, keepdims=True)) / doppler_cost
-            )
+            shares = (fitted / profile).sum(0, keepdims=True)
+            spectrum = _smoothed(shares) / doppler_cost
             spectrum = spectrum / (spectrum.sum() + 1e-9) + 1e-9
             profile = (fitted / spectrum).sum(1, keepdims=True) / delay_cost + 1e-6
         pooled = _smoothed(fitted) + _POOLING * profile * spectrum

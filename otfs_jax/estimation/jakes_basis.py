@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from otfs_jax.channel.fading import jakes_sinusoids
+from otfs_jax.channel.fading import jakes_frequencies, jakes_sinusoids
 from otfs_jax.channel.taps import AnyChannel, Channel, cyclic_blocks, time_blocks
 from otfs_jax.estimation.estimate import on_all_delays
 from otfs_jax.linalg.banded import Banded
@@ -24,7 +24,7 @@ def doppler_basis(frame: Frame, max_doppler: float) -> tuple[np.ndarray, np.ndar
     The rows, `[K, T]`, are orthogonal with a mean square of one. The eigenvalues sum
     to one. They span any Doppler shift within the bound, on the grid or off it.
     """
-    sinusoids = jakes_sinusoids(max_doppler, frame)
+    sinusoids = jakes_sinusoids(jakes_frequencies(max_doppler, frame), frame)
     values, vectors = np.linalg.eigh(sinusoids @ sinusoids.T / frame.num_samples)
     kept = np.flatnonzero(np.cumsum(values) > _NEGLECTED)[::-1]
     return (vectors[:, kept] / np.sqrt(values[kept])).T @ sinusoids, values[kept]

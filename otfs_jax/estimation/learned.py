@@ -9,7 +9,6 @@ from jaxtyping import Array, Float
 
 from otfs_jax.core.checks import real_number, whole_number
 from otfs_jax.estimation.estimate import Estimate, Estimator
-from otfs_jax.estimation.powers import tap_powers
 from otfs_jax.estimation.window import Modes
 from otfs_jax.linalg.planar import power
 
@@ -28,6 +27,8 @@ class LearnedEstimator(Estimator):
         max_delay: The largest delay, in samples.
         max_doppler: The largest Doppler shift, in hertz.
         width: The network's hidden units.
+        delay_bias: The trained number for each delay.
+        hidden: With `offsets` and `output`, the network's weights. The `key` draws them.
     """
 
     max_delay: int = eqx.field(static=True)
@@ -57,30 +58,24 @@ class LearnedEstimator(Estimator):
         self.output = jnp.zeros(self.width, jnp.float32)
 
     def estimate(self, y: Array, pilot: Any, noise_var: Array) -> Estimate:
+        """Estimate the channel of one received grid, which has an `EmbeddedPilot`."""
         modes = Modes(y, pilot, self.max_doppler, self.max_delay)
         noise = noise_var / modes.pilot_energy
         energies = power(modes.values)
-        powers = tap_powers(energies, modes.gains**2, noise)
+        powers = modes.tap_powers(noise_var)
         expected = powers * modes.gains**2 + noise
+        all_taps = energies.sum(0, keepdims=True) / expected.sum(0, keepdims=True)
+        bias = self.delay_bias[:, None]
         logarithms = [
             jnp.log1p(powers / noise),
             jnp.log1p(powers.sum(keepdims=True) / noise) - 5,
             jnp.log(modes.gains**2 + 1e-6) + 3,
             3 * jnp.log(0.1 + energies / expected),
-            3
-            * jnp.log(
-                0.1 + energies.sum(0, keepdims=True) / expected.sum(0, keepdims=True)
-            ),
-            self.delay_bias[:, None],
+            3 * jnp.log(0.1 + all_taps),
+            bias,
         ]
         features = jnp.stack(jnp.broadcast_arrays(*logarithms), axis=-1) / 3
-        units = jnp.tanh(
-            jnp.matmul(features, self.hidden, precision="highest")
-            + self.offsets[None, None]
-        )
-        correction = (units * self.output[None, None]).sum(-1) + self.delay_bias[
-            :, None
-        ]
-        return modes.filter(
-            powers * jnp.exp(correction).astype(powers.dtype), noise_var
-        )
+        sums = jnp.matmul(features, self.hidden, precision="highest")
+        units = jnp.tanh(sums + self.offsets[None, None])
+        factors = jnp.exp((units * self.output[None, None]).sum(-1) + bias)
+        return modes.filter(powers * factors.astype(powers.dtype), noise_var)

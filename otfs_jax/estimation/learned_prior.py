@@ -108,7 +108,8 @@ class LearnedPrior(Prior):
     constructor gives untrained ones.
 
     Attributes:
-        width: The network's channels.
+        width: The number of features in each of the network's layers.
+        first: With `blocks` and `last`, the layers. The `key` draws their weights.
     """
 
     width: int = eqx.field(static=True)
@@ -134,9 +135,11 @@ class LearnedPrior(Prior):
 
     @property
     def passes(self) -> int:
+        """How often the prior and the Wiener filter alternate for a first estimate."""
         return 2  # More change the error by under 0.05 dB.
 
     def __call__(self, evidence: Evidence) -> Float[Array, "P G"]:
+        """The log of the variance at each delay and Doppler shift, over the noise's."""
         x = self.first(_features(evidence))
         for block, stride in zip(self.blocks, _STRIDES, strict=True):
             x = block(x, stride)

@@ -10,15 +10,11 @@ from jaxtyping import Array
 
 from otfs_jax.core.checks import real_number, whole_number
 from otfs_jax.core.errors import InputError
-from otfs_jax.equalization.belief import first_belief
 from otfs_jax.estimation.data_aided import refit
 from otfs_jax.estimation.estimate import Estimate, Estimator
 from otfs_jax.estimation.jakes_basis import doppler_basis, expand
-from otfs_jax.estimation.powers import tap_powers
+from otfs_jax.estimation.soft_symbols import before_detection
 from otfs_jax.estimation.window import Modes
-from otfs_jax.linalg.planar import power
-from otfs_jax.waveform.constellation import QAM
-from otfs_jax.waveform.modem import to_blocks
 from otfs_jax.waveform.pilots import EmbeddedPilot, require_pilot
 
 
@@ -47,43 +43,30 @@ class LMMSEEstimator(Estimator):
     ) -> None:
         self.max_delay = whole_number("max_delay", max_delay, 0)
         self.max_doppler = real_number("max_doppler", max_doppler)
-        if powers is None:
-            self.powers = None
-            return
-        given = [
-            real_number("A tap's power", value) for value in np.ravel(powers).tolist()
-        ]
-        if len(given) > self.max_delay + 1 or not any(given):
-            raise InputError(
-                f"powers has {len(given)} values that sum to {sum(given):g}. Give one for "
-                f"each delay from 0 up to at most max_delay={max_delay}, not all zero."
-            )
-        self.powers = (*given, *[0.0] * (self.max_delay + 1 - len(given)))
+        self.powers = None if powers is None else _on_each_delay(powers, self.max_delay)
 
     def estimate(self, y: Array, pilot: Any, noise_var: Array) -> Estimate:
-        powers = (
-            None
-            if self.powers is None
-            else jnp.array(self.powers, noise_var.dtype)[:, None]
-        )
+        """Estimate the channel of one grid. Data that overlaps the pilot counts as noise."""
         require_pilot(pilot)
-        if not isinstance(pilot, EmbeddedPilot):
-            basis, _ = doppler_basis(pilot.frame, self.max_doppler)
-            start = jnp.zeros_like(y, shape=(self.max_delay + 1, len(basis)))
-            belief = first_belief(pilot, QAM(), None, 1, y)
-            received = to_blocks(y, pilot.frame)
-            fit = refit(
-                received,
-                start,
-                belief,
-                pilot,
-                self.max_doppler,
-                noise_var,
-                powers=powers,
-            )
-            return Estimate(expand(fit.weights, basis), fit.error_var)
-        modes = Modes(y, pilot, self.max_doppler, self.max_delay)
-        if powers is None:
-            noise = noise_var / modes.pilot_energy
-            powers = tap_powers(power(modes.values), modes.gains**2, noise)
-        return modes.filter(powers, noise_var)
+        powers = None
+        if self.powers is not None:
+            powers = jnp.array(self.powers, noise_var.dtype)[:, None]
+        if isinstance(pilot, EmbeddedPilot):
+            modes = Modes(y, pilot, self.max_doppler, self.max_delay)
+            prior = modes.tap_powers(noise_var) if powers is None else powers
+            return modes.filter(prior, noise_var)
+        basis, _ = doppler_basis(pilot.frame, self.max_doppler)
+        start = jnp.zeros_like(y, shape=(self.max_delay + 1, len(basis)))
+        seen = before_detection(y[None], pilot, noise_var[None])
+        fit = refit(seen, start, pilot, self.max_doppler, powers)
+        return Estimate(expand(fit.weights, basis), fit.error_var)
+
+
+def _on_each_delay(powers: Any, max_delay: int) -> tuple[float, ...]:
+    given = [real_number("A tap's power", value) for value in np.ravel(powers).tolist()]
+    if len(given) > max_delay + 1 or not any(given):
+        raise InputError(
+            f"powers has {len(given)} values that sum to {sum(given):g}. Give one for "
+            f"each delay from 0 up to at most max_delay={max_delay}, not all zero."
+        )
+    return *given, *[0.0] * (max_delay + 1 - len(given))

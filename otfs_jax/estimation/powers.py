@@ -20,15 +20,14 @@ def tap_powers(
     """
     ratios = energies / noise
     weights = gains
-    snr = jnp.zeros_like(ratios[:, :1])
+    snr = positive = jnp.zeros_like(ratios[:, :1])
     spread = jnp.sum(gains**2, -1, keepdims=True) ** -0.5
     for _ in range(2):
         information = jnp.sum(weights * gains, -1, keepdims=True)
         snr = jnp.sum(weights * (ratios - 1), -1, keepdims=True) / information
-        weights = (
-            gains * ((1 + jnp.maximum(snr, 0)) / (1 + jnp.maximum(snr, 0) * gains)) ** 2
-        )
+        positive = jnp.maximum(snr, 0)
+        weights = gains * ((1 + positive) / (1 + positive * gains)) ** 2
     # Most taps are empty, so a power that the noise could explain counts for little.
-    score = jnp.maximum(snr, 0) / spread
+    score = positive / spread
     trust = 1 - 1 / (1 + (score / 2) ** 2)
     return noise * (trust * snr + floor * spread)

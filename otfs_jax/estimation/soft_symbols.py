@@ -4,10 +4,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from otfs_jax.equalization.belief import Belief, unknown_mean, unknown_rows
+from otfs_jax.equalization.belief import (
+    Belief,
+    first_belief,
+    unknown_mean,
+    unknown_rows,
+)
+from otfs_jax.equalization.loop import Observation
+from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import power
+from otfs_jax.waveform.constellation import QAM
 from otfs_jax.waveform.frame import Frame, waveform_of
 from otfs_jax.waveform.layout import Pilot
+from otfs_jax.waveform.modem import to_blocks
+
+
+def before_detection(
+    y: Complex[Array, "R M N"], pilot: Pilot, noise_var: Float[Array, " R"]
+) -> Observation:
+    """The observation while nothing is known of the channel or the data."""
+    shape = len(y), pilot.num_senders, 1, *pilot.frame.block_shape
+    silence = Banded(jnp.zeros(shape, y.dtype), (0,))
+    belief = first_belief(pilot, QAM(), None, pilot.num_senders, y)
+    return Observation(to_blocks(y, pilot.frame), silence, belief, noise_var)
 
 
 def _at_each_delay(rows: int, taps: int) -> np.ndarray:
@@ -38,9 +57,8 @@ def correlate_symbols(
     repeated = sent if phases is None else sent * phases.astype(sent.dtype)[None]
     length = sent.shape[-1]
     stream = jnp.concatenate([repeated[:, length - before :], sent], axis=-1)
-    parts = [
-        stream[:, k : k + length].reshape(1, n, m) for k in range(0, before + 1, m)
-    ]
+    starts = range(0, before + 1, m)
+    parts = [stream[:, k : k + length].reshape(1, n, m) for k in starts]
     window = jnp.concatenate(parts, axis=-1)
     padded = jnp.pad(values, ((0, 0), (0, 0), (before, 0)))
     lags = jnp.fft.ifft(jnp.fft.fft(padded) * jnp.fft.fft(window).conj())

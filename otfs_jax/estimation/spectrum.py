@@ -10,18 +10,14 @@ from jaxtyping import Array, Complex, Float
 
 from otfs_jax.core.checks import whole_number
 from otfs_jax.core.errors import InputError
-from otfs_jax.equalization.belief import first_belief
-from otfs_jax.equalization.loop import Observation
 from otfs_jax.estimation.data_observations import observe_data
 from otfs_jax.estimation.estimate import Estimate, Estimator
 from otfs_jax.estimation.fourier_basis import OVERSAMPLING, fourier_channel
 from otfs_jax.estimation.learned_prior import LearnedPrior
 from otfs_jax.estimation.observations import observe_pilot
+from otfs_jax.estimation.soft_symbols import before_detection
 from otfs_jax.estimation.wiener import Prior, Spectrum, blank_spectrum, fit_spectrum
-from otfs_jax.linalg.banded import Banded
-from otfs_jax.waveform.constellation import QAM
 from otfs_jax.waveform.layout import Pilot
-from otfs_jax.waveform.modem import to_blocks
 from otfs_jax.waveform.pilots import EmbeddedPilot, require_pilot
 
 
@@ -57,6 +53,7 @@ class SpectrumEstimator(Estimator):
         self.prior = LearnedPrior.shipped() if prior is None else prior
 
     def estimate(self, y: Array, pilot: Any, noise_var: Array) -> Estimate:
+        """Estimate the channel of one frame, from its grid at each receive antenna."""
         require_pilot(pilot)
         frame = pilot.frame
         delay = pilot.covered_delay if self.max_delay is None else self.max_delay
@@ -78,14 +75,9 @@ def first_spectrum(
     bias: Float[Array, "P G"],
 ) -> Spectrum:
     """The spectrum of one frame, from the pilot alone. `bias` is as in `filter_pass`."""
-    frame = pilot.frame
-    antennas = len(y), pilot.num_senders
-    nothing = blank_spectrum(antennas + bias.shape, y.dtype)
-
+    nothing = blank_spectrum((len(y), pilot.num_senders, *bias.shape), y.dtype)
     if not isinstance(pilot, EmbeddedPilot):
-        silence = Banded(jnp.zeros((*antennas, 1, *frame.block_shape), y.dtype), (0,))
-        belief = first_belief(pilot, QAM(), None, antennas[1], y)
-        seen = Observation(to_blocks(y, frame), silence, belief, noise_var)
+        seen = before_detection(y, pilot, noise_var)
         return fit_spectrum(prior, observe_data(seen, nothing, pilot), bias)
 
     # A reduced guard shows the inner frequencies only.

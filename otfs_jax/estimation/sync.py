@@ -6,7 +6,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from otfs_jax.core.checks import as_complex, frame_values
+from otfs_jax.core.checks import as_complex, batch_shape, frame_values
+from otfs_jax.core.errors import InputError
 from otfs_jax.estimation.window import Window
 from otfs_jax.linalg.planar import power
 from otfs_jax.parallel.batching import map_batch
@@ -22,7 +23,7 @@ def remove_carrier_offset(
     signal = as_complex(samples)
     offsets = jnp.asarray(offset, signal.real.dtype)
     cycles = frame_values("offset", offsets, signal.shape[:-1])[..., None] / sample_rate
-    rank = max(signal.ndim, cycles.ndim)
+    rank = 1 + len(batch_shape(samples=signal.shape[:-1], offset=cycles.shape[:-1]))
     time = jnp.arange(signal.shape[-1], dtype=cycles.dtype)
     signal, cycles, time = (
         lax.broadcast_to_rank(v, rank) for v in (signal, cycles, time)
@@ -46,8 +47,14 @@ def preamble_scores(
     """
     signal = as_complex(samples)
     known = as_complex(preamble)
+    offsets = jnp.asarray(offsets)
+    if not signal.ndim == known.ndim == offsets.ndim == 1 or known.size > signal.size:
+        raise InputError(
+            f"samples, preamble and offsets have shapes {signal.shape}, {known.shape} and "
+            f"{offsets.shape}. Give three vectors, with no fewer samples than the preamble."
+        )
     signal = signal / (jnp.abs(signal).max() + 1e-30)
-    copies = remove_carrier_offset(known, -jnp.asarray(offsets) / sample_rate, 1.0)
+    copies = remove_carrier_offset(known, -offsets / sample_rate, 1.0)
     spectra = jnp.fft.fft(signal)[None] * jnp.fft.fft(copies, len(signal)).conj()
     matches = power(jnp.fft.ifft(spectra)[:, : len(signal) - len(known) + 1])
     energies = lax.reduce_window(

@@ -30,6 +30,7 @@ class ThresholdEstimator(Estimator):
         self.threshold = real_number("threshold", threshold)
 
     def estimate(self, y: Array, pilot: Any, noise_var: Array) -> Estimate:
+        """Estimate the channel of one received grid, which has an `EmbeddedPilot`."""
         window = Window.of(pilot)
         frame = pilot.frame
         gains = window.read(y, pilot)
@@ -39,9 +40,6 @@ class ThresholdEstimator(Estimator):
         exponentials = np.exp(
             2j * np.pi * np.outer(cycles, np.arange(frame.num_samples))
         )
-        taps = jnp.matmul(
-            jnp.where(found, gains * start, 0),
-            exponentials.astype(y.dtype),
-            precision="highest",
-        )
+        paths = jnp.where(found, gains * start, 0)
+        taps = jnp.matmul(paths, exponentials.astype(y.dtype), precision="highest")
         return Estimate(Channel(taps, range(len(taps))), jnp.zeros_like(noise_var))

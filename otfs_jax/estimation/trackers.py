@@ -69,17 +69,8 @@ class JakesTracker(FittedChannel):
         return fit.error_var[None]
 
     def refit(self, fit: Fit, seen: Observation, floor: Array) -> Fit:
-        return refit(
-            seen.received[0],
-            fit.weights,
-            seen.belief,
-            self.pilot,
-            self.max_doppler,
-            seen.noise_var[0],
-            blocks=seen.blocks,
-            bias=jnp.exp(self.bias),
-            floor=FLOOR * jnp.exp(floor),
-        )
+        bias, floor = jnp.exp(self.bias), FLOOR * jnp.exp(floor)
+        return refit(seen, fit.weights, self.pilot, self.max_doppler, None, bias, floor)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -12,6 +11,7 @@ from jaxtyping import Array, Complex, Float
 from otfs_jax.core.errors import InputError
 from otfs_jax.estimation.estimate import Estimate
 from otfs_jax.estimation.jakes_basis import doppler_basis, expand
+from otfs_jax.estimation.powers import tap_powers
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.waveform.frame import Frame, blocks_of
 from otfs_jax.waveform.layout import Pilot
@@ -79,9 +79,7 @@ class Window:
 
 
 @lru_cache(maxsize=16)
-def _modes(
-    window: Window, max_doppler: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _modes(window: Window, max_doppler: float) -> tuple[np.ndarray, ...]:
     """The SVD that turns each delay's cells into independent observations of its tap."""
     basis, variances = doppler_basis(window.frame, max_doppler)
     spectra = np.fft.fft(basis[:, window.times], norm="forward")[..., window.bins]
@@ -90,7 +88,7 @@ def _modes(
     return left.conj().mT, gains, synthesis
 
 
-class Modes(eqx.Module):
+class Modes:
     """The window as independent values, each `gain · u + noise`.
 
     Every u of a tap has that tap's power as its variance, so the LMMSE estimate is a
@@ -102,22 +100,13 @@ class Modes(eqx.Module):
         gains: `[P, J]`.
     """
 
-    values: Complex[Array, "P J"]
-    spare: Complex[Array, "P rest"]
-    gains: Float[Array, "P J"]
-    pilot_energy: Float[Array, ""]
-    window: Window = eqx.field(static=True)
-    max_doppler: float = eqx.field(static=True)
-
     def __init__(
         self, y: Array, pilot: Any, max_doppler: float, max_delay: int | None = None
     ) -> None:
-        self.window = Window.of(pilot, max_delay)
-        self.max_doppler = max_doppler
-        analysis, gains, _ = _modes(self.window, max_doppler)
-        values = (analysis.astype(y.dtype) * self.window.read(y, pilot)[:, None]).sum(
-            -1
-        )
+        window = Window.of(pilot, max_delay)
+        self._basis, _ = doppler_basis(window.frame, max_doppler)
+        analysis, gains, self._synthesis = _modes(window, max_doppler)
+        values = (analysis.astype(y.dtype) * window.read(y, pilot)[:, None]).sum(-1)
         self.values, self.spare = jnp.split(values, [gains.shape[-1]], axis=-1)
         self.gains = jnp.asarray(gains, y.real.dtype)
         self.pilot_energy = power(pilot.value(y.dtype))
@@ -131,16 +120,18 @@ class Modes(eqx.Module):
         weakest = power(cells[:, cells.shape[-1] * 2 // 3 :])
         return jnp.median(weakest) / float(np.log(2)) * self.pilot_energy
 
+    def tap_powers(self, noise_var: Array) -> Float[Array, "P 1"]:
+        """Each tap's power, as the values show it."""
+        noise = noise_var / self.pilot_energy
+        return tap_powers(power(self.values), self.gains**2, noise)
+
     def filter(self, prior: Float[Array, "P #J"], noise_var: Array) -> Estimate:
         """The LMMSE estimate, if the u have the variances `prior`."""
         noise = noise_var / self.pilot_energy
         weights = prior / (prior * self.gains**2 + noise)
-        synthesis = _modes(self.window, self.max_doppler)[2]
         means = scale(weights * self.gains, self.values)
-        coefficients = (synthesis.astype(means.dtype) * means[:, None]).sum(-1)
-        reach = (np.abs(synthesis) ** 2).sum(1).astype(weights.dtype)
+        coefficients = (self._synthesis.astype(means.dtype) * means[:, None]).sum(-1)
+        reach = (np.abs(self._synthesis) ** 2).sum(1).astype(weights.dtype)
         unseen = jnp.sum(prior.mean(-1) * jnp.maximum(1 - reach.sum(-1), 0))
-        basis, _ = doppler_basis(self.window.frame, self.max_doppler)
-        return Estimate(
-            expand(coefficients, basis), jnp.sum(reach * weights * noise) + unseen
-        )
+        error_var = jnp.sum(reach * weights * noise) + unseen
+        return Estimate(expand(coefficients, self._basis), error_var)

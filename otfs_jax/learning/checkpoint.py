@@ -36,13 +36,8 @@ def save_state(path: PathLike | None, run: Run, now: TrainingState) -> None:
     """Store `now` with the run that it belongs to, once a step has been made."""
     if path is None or not now.losses or jax.process_index() != 0:
         return
-    header = {
-        "format": _FORMAT,
-        "version": _VERSION,
-        **run.header(),
-        "losses": now.losses,
-        "scores": list(now.scores.items()),
-    }
+    header = {"format": _FORMAT, "version": _VERSION, **run.header()}
+    header |= {"losses": now.losses, "scores": list(now.scores.items())}
     write_archive(path, header, (now.parameters, now.optimizer_state, now.best))
 
 
@@ -58,10 +53,9 @@ def load_state(path: PathLike | None, run: Run, start: TrainingState) -> Trainin
     run.check_resumes(header, path)
     trees = start.parameters, start.optimizer_state
     if header["version"] == 1:  # It has no validation, which begins from here.
-        parameters, optimizer_state = fill(trees, arrays, path)
-        return TrainingState(
-            parameters, optimizer_state, parameters, header["losses"], {}
-        )
-    parameters, optimizer_state, best = fill((*trees, start.best), arrays, path)
-    scores = dict(header["scores"])
-    return TrainingState(parameters, optimizer_state, best, header["losses"], scores)
+        parameters, state = fill(trees, arrays, path)
+        return TrainingState(parameters, state, parameters, header["losses"], {})
+    stored = fill((*trees, start.best), arrays, path)
+    return TrainingState(
+        *stored, losses=header["losses"], scores=dict(header["scores"])
+    )

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.core.checks import check_bits, one_of, real_number
 from otfs_jax.core.errors import InputError
-from otfs_jax.learning.losses import scored
+from otfs_jax.learning.losses import TARGETS, scored
 from otfs_jax.receiver.contract import Contract, Known
 from otfs_jax.receiver.output import Output
 from otfs_jax.storage.runs import digest
@@ -93,14 +93,11 @@ class DataLoss(Examples):
     def __init__(
         self, y: ArrayLike, bits: ArrayLike, over: str = "bits", held_out: float = 0.2
     ) -> None:
-        one_of("loss", over, ("bits", "symbols"))
+        one_of("loss", over, TARGETS)
         grids = np.asarray(y)
         labels = np.asarray(bits)
-        if (
-            grids.ndim not in (3, 4)
-            or labels.ndim not in (2, grids.ndim + 1)
-            or len(grids) != len(labels)
-        ):
+        has_ranks = grids.ndim in (3, 4) and labels.ndim in (2, grids.ndim + 1)
+        if not has_ranks or len(grids) != len(labels):
             raise InputError(
                 f"y has shape {grids.shape} and bits has {labels.shape}. Give grids "
                 "[frames, M, N], and bits [frames, M, N, k] or [frames, data bits]. "
@@ -109,9 +106,8 @@ class DataLoss(Examples):
         if grids.dtype.kind != "c" or not np.isfinite(grids).all():
             raise InputError("y is not all finite and complex. Give received IQ grids.")
         check_bits(labels)
-        spare = max(
-            round(real_number("held_out", held_out, positive=True) * len(grids)), 1
-        )
+        share = real_number("held_out", held_out, positive=True)
+        spare = max(round(share * len(grids)), 1)
         if spare >= len(grids):
             raise InputError(
                 f"held_out is {held_out}, which leaves none of {len(grids)} frames to "
@@ -139,6 +135,7 @@ class DataLoss(Examples):
         return jax.tree.leaves(Contract.of(model).own("pilot", Pilot))
 
     def __call__(self, model: Any, example: _Frames) -> Float[Array, ""]:
+        """The loss of `model` on one frame, given as its grid and its bits."""
         contract = Contract.of(model)
         pilot = contract.own("pilot", Pilot)
         qam = contract.own("qam", Constellation)

@@ -12,8 +12,8 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float
 
-from otfs_jax.channel.noise import snr_to_noise_var
-from otfs_jax.core.checks import one_of
+from otfs_jax.channel.noise import checked_snrs, snr_to_noise_var
+from otfs_jax.core.checks import batch_shape, one_of
 from otfs_jax.core.errors import InputError
 from otfs_jax.equalization.detection import Detection, cell_variances
 from otfs_jax.linalg.planar import power, scale
@@ -21,19 +21,22 @@ from otfs_jax.receiver.output import Output
 from otfs_jax.simulation.link import Link
 from otfs_jax.simulation.schemes import Scheme
 
+TARGETS = "bits", "symbols"
+"""What a loss can be taken over."""
+
 
 def _mean(values: Array, mask: np.ndarray | None) -> Array:
-    return (
-        values.mean()
-        if mask is None
-        else values.mean(where=np.broadcast_to(mask, values.shape))
-    )
+    if mask is None:
+        return values.mean()
+    batch_shape(mask=np.shape(mask), cells=values.shape)
+    return values.mean(where=np.broadcast_to(mask, values.shape))
 
 
 def bit_loss(
     llrs: Array, bits: Array | np.ndarray, mask: np.ndarray | None = None
 ) -> Float[Array, ""]:
     """The cross-entropy of LLRs `[..., M, N, k]`, in nats a bit, over the cells of `mask`."""
+    batch_shape(llrs=np.shape(llrs), bits=np.shape(bits))
     return _mean(optax.sigmoid_binary_cross_entropy(llrs, bits).mean(-1), mask)
 
 
@@ -46,6 +49,7 @@ def symbol_loss(
     """
     if isinstance(found, Detection):
         found = scale(1 / (1 + cell_variances(found)), found.symbols)
+    batch_shape(found=np.shape(found), sent=np.shape(sent))
     return _mean(power(found - sent), mask)
 
 
@@ -71,16 +75,18 @@ def link_loss(
         snr_db: An SNR in dB, or the two ends of a range to draw it from.
         over: "bits" for `bit_loss`, or "symbols" for `symbol_loss`.
     """
-    one_of("loss", over, ("bits", "symbols"))
+    one_of("loss", over, TARGETS)
     links = [links] if isinstance(links, Link) else list(links)
+    if not links:
+        raise InputError("links is empty. Give at least one Link.")
     for link in links:
         if replace(link, channel=links[0].channel) != links[0]:
             raise InputError(
                 f"{link} and {links[0]} differ in more than their channel. Give all links "
                 "the same frame, constellation and precision."
             )
-    ends = np.ravel(snr_db).astype(float)
-    if len(ends) not in (1, 2) or not np.isfinite(ends).all():
+    ends = checked_snrs(snr_db)
+    if len(ends) > 2:
         raise InputError(
             f"snr_db is {snr_db}. Give one value in dB, or a range's two ends."
         )

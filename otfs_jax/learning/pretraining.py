@@ -109,9 +109,8 @@ def _random_example(key: Array, delays: int, count: int) -> _Example:
     dice_key, normal_key = jax.random.split(key)
     dice = _Dice(dice_key)
     passes = len(_PASS_SHARES)
-    normals = complex_normal(
-        normal_key, (_PATHS * _RAYS + passes * delays * count,), jnp.complex64
-    )
+    size = _PATHS * _RAYS + passes * delays * count
+    normals = complex_normal(normal_key, (size,), jnp.complex64)
     gains, draws = jnp.split(normals, [_PATHS * _RAYS])
     lag = dice.uniform(-0.45, 0.45)
     seen, truth = _random_taps(dice, gains.reshape(_PATHS, _RAYS), delays, count, lag)

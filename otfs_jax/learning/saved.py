@@ -34,15 +34,11 @@ _CLASSES = {
 
 def save_model(path: PathLike, model: Any, notes: dict[str, Any] | None = None) -> None:
     """Write `model` to one file, atomically. `notes` is any JSON to keep with it."""
-    header: dict[str, Any] = {
-        "format": _FORMAT,
-        "version": _VERSION,
-        "model": describe(model),
-        "notes": notes,
-    }
+    description = describe(model)
     if isinstance(frame := getattr(model, "frame", None), Frame):
-        header["model"]["frame"] = describe(frame)  # Of a user's own model too.
-    write_archive(path, header, model)
+        description["frame"] = describe(frame)  # Of a user's own model too.
+    header = {"format": _FORMAT, "version": _VERSION, "model": description}
+    write_archive(path, header | {"notes": notes}, model)
 
 
 def _build(description: Any, path: PathLike) -> Any:
@@ -55,9 +51,8 @@ def _build(description: Any, path: PathLike) -> Any:
             f"{path} holds a {arguments.get('custom', kind)}, which is not one of this "
             "package's models. Build one of the same shape, and pass it to load_model as `like`."
         )
-    return _CLASSES[kind](
-        **{name: _build(value, path) for name, value in arguments.items()}
-    )
+    parts = {name: _build(value, path) for name, value in arguments.items()}
+    return _CLASSES[kind](**parts)
 
 
 def load_model(path: PathLike, *, frame: Frame | None = None, like: Any = None) -> Any:
@@ -72,9 +67,7 @@ def load_model(path: PathLike, *, frame: Frame | None = None, like: Any = None) 
     try:
         description = header["model"]
         template = _build(description, path) if like is None else like
-        is_module = isinstance(
-            description, dict
-        )  # And not an array, or a tuple of them.
+        is_module = isinstance(description, dict)  # Not an array, or a tuple of them.
         own = _build(description.get("frame"), path) if is_module else None
     except (KeyError, TypeError, AttributeError):
         raise InputError(

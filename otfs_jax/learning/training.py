@@ -23,11 +23,11 @@ from otfs_jax.learning.examples import DrawnExamples, Examples
 from otfs_jax.linalg.planar import power
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.parallel.cluster import over_devices
+from otfs_jax.simulation.checkpoint import SAVE_EVERY
 from otfs_jax.simulation.describe import describe
 from otfs_jax.storage.fingerprint import fingerprint
 from otfs_jax.storage.runs import Run, digest
 
-_SAVE_EVERY = 2.0  # Seconds.
 # Validation runs this often, but a short run would then do little else.
 _VALIDATIONS = 12
 _LEAST_INTERVAL = 8  # Steps.
@@ -83,9 +83,8 @@ def _clipped(slopes: Any, most: float) -> Any:
 
 def _best_step(scores: dict[int, float]) -> int:
     """The step with the lowest score, and of equal ones the latest."""
-    return min(
-        reversed(scores), key=lambda step: np.nan_to_num(scores[step], nan=math.inf)
-    )
+    steps = reversed(scores)
+    return min(steps, key=lambda step: np.nan_to_num(scores[step], nan=math.inf))
 
 
 def train(
@@ -109,7 +108,7 @@ def train(
     the last, and up to 12 times between them.
 
     Args:
-        model: Any pytree, such as an Equinox module.
+        model: A `Receiver`, or any other pytree: arrays in tuples, dicts or Equinox modules.
         loss: The loss `(model, key)` of one example, which it draws from the key, as
             `link_loss` makes; or a `DataLoss` of your own frames.
         optimizer: An optax optimiser.
@@ -176,12 +175,10 @@ def train(
         if not all(np.isfinite(v).all() for v in jax.tree.leaves((values, slopes))):
             return None
         parameters, state = update(now.parameters, now.optimizer_state, slopes)
-        return now._replace(
-            parameters=parameters,
-            optimizer_state=state,
-            losses=[*now.losses, float(values.mean())],
-        )
+        losses = [*now.losses, float(values.mean())]
+        return TrainingState(parameters, state, now.best, losses, now.scores)
 
+    is_module = isinstance(model, eqx.Module)
     settings = {
         "seed": seed,
         "steps": steps,
@@ -190,11 +187,8 @@ def train(
         "validation set": validation_size,
         "max_gradient": max_gradient,
         **examples.identity(),
+        "model": [digest(model), describe(model) if is_module else None],
     }
-    settings["model"] = [
-        digest(model),
-        describe(model) if isinstance(model, eqx.Module) else None,
-    ]
     start = TrainingState(parameters, optimizer.init(parameters), parameters, [], {})
     functions = {}
     if checkpoint is not None or jax.process_count() > 1:
@@ -226,7 +220,7 @@ def train(
                 good = now
                 now = following
                 bar.advance(1, f"loss {np.mean(now.losses[-20:]):.4g}")
-                if time.monotonic() - saved > _SAVE_EVERY:
+                if time.monotonic() - saved > SAVE_EVERY:
                     save_state(checkpoint, run, good)
                     saved = time.monotonic()
     finally:

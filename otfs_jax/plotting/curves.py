@@ -1,27 +1,21 @@
 """Error rate and loss curves."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from otfs_jax.core.errors import InputError
 from otfs_jax.learning.training import Training
-from otfs_jax.plotting.style import COLOURS, MARKERS, axes, rule
+from otfs_jax.plotting.style import COLOURS, MARKERS, axes, finish
 from otfs_jax.receiver.catalog import CATALOG
 from otfs_jax.simulation.counts import BerPoint
 from otfs_jax.waveform.frame import WAVEFORMS
 
-
-class _Rate(NamedTuple):
-    """An error rate at one SNR, with its interval."""
-
-    receiver: str
-    snr_db: float
-    value: float
-    low: float
-    high: float
+# Matplotlib leaves a label that starts with "_" out of a legend, but not after this.
+_ZERO_WIDTH = "\u200b"
 
 
 def plot_ber(
@@ -32,13 +26,16 @@ def plot_ber(
     labels: Mapping[str, str] | None = None,
     ebn0: bool = False,
 ) -> Axes:
-    """Draw BER against SNR with 95% intervals. A point with no errors is an upper bound."""
-    rates = [
-        _Rate(p.receiver, p.snr_db, p.ber, p.ber_low, p.ber_high)
-        for p in points
-        if p.bits
-    ]
-    return _plot_rates(rates, "Bit error rate", ax, title, labels, ebn0)
+    """Draw BER against SNR with 95% intervals. A point with no errors is an upper bound.
+
+    Args:
+        points: The results of `simulate_ber`. Each receiver gets one curve.
+        ax: Matplotlib axes to draw on. The default is a new figure.
+        title: The text above the figure.
+        labels: The legend's text for any of the receivers, by name.
+        ebn0: Label the horizontal axis Eb/N0, and not Es/N0.
+    """
+    return _plot_rates([p for p in points if p.bits], "ber", ax, title, labels, ebn0)
 
 
 def plot_bler(
@@ -49,15 +46,11 @@ def plot_bler(
     labels: Mapping[str, str] | None = None,
     ebn0: bool = False,
 ) -> Axes:
-    """`plot_ber` for the block error rate of the points that have a code."""
-    rates = [
-        _Rate(p.receiver, p.snr_db, p.bler, p.bler_low or 0.0, p.bler_high or 1.0)
-        for p in points
-        if p.bler is not None
-    ]
-    if not rates:
+    """Draw the block error rate of the points that have a code, as `plot_ber` draws BER."""
+    coded = [point for point in points if point.bler is not None]
+    if not coded:
         raise InputError("No point has a block error rate. Simulate with a code.")
-    return _plot_rates(rates, "Block error rate", ax, title, labels, ebn0)
+    return _plot_rates(coded, "bler", ax, title, labels, ebn0)
 
 
 def _label(receiver: str) -> str:
@@ -67,53 +60,52 @@ def _label(receiver: str) -> str:
     return CATALOG[receiver].label if receiver in CATALOG else receiver
 
 
-def _plot_curve(ax: Axes, curve: list[_Rate], number: int, label: str) -> None:
-    seen = [rate for rate in curve if rate.value]
-    clean = [rate for rate in curve if not rate.value]
-    snr = [rate.snr_db for rate in seen]
+def _plot_curve(
+    ax: Axes, rates: np.ndarray, receiver: str, number: int, label: str
+) -> None:
+    """Draw `rates`, whose rows are an SNR, the rate there, and the ends of its interval."""
     colour = COLOURS[number % len(COLOURS)]
-    style: dict[str, Any] = {
-        "marker": MARKERS[number % len(MARKERS)],
-        "markersize": 4.5,
-    }
-    waveform, _, name = curve[0].receiver.rpartition(":")
+    style: dict[str, Any] = {"marker": MARKERS[number % len(MARKERS)], "ms": 4.5}
+    waveform, _, name = receiver.rpartition(":")
     if name in CATALOG and CATALOG[name].line:
         colour = colour if waveform else "black"
         style = {"linestyle": CATALOG[name].line}
-    values = [rate.value for rate in seen]
-    ax.plot(snr, values, label=label, linewidth=1.4, color=colour, **style)
+    if str(label).startswith("_"):
+        label = _ZERO_WIDTH + label
+    has_errors = rates[:, 1] != 0
+    snr, rate, low, high = rates[has_errors].T
+    ax.plot(snr, rate, label=label, linewidth=1.4, color=colour, **style)
     # An interval that reaches zero cannot be drawn whole on a logarithmic axis.
-    lows = [max(rate.low, rate.value / 10) for rate in seen]
-    ax.vlines(snr, lows, [rate.high for rate in seen], color=colour, linewidth=0.9)
-    bounds = [rate.high for rate in clean]
-    ax.plot(
-        [rate.snr_db for rate in clean], bounds, "v", color=colour, fillstyle="none"
-    )
+    ax.vlines(snr, np.fmax(low, rate / 10), high, color=colour, linewidth=0.9)
+    snr, _, _, high = rates[~has_errors].T
+    ax.plot(snr, high, "v", color=colour, fillstyle="none")
 
 
 def _plot_rates(
-    rates: list[_Rate],
-    quantity: str,
+    points: list[BerPoint],
+    rate: str,
     ax: Axes | None,
     title: str | None,
     labels: Mapping[str, str] | None,
     ebn0: bool,
 ) -> Axes:
+    """Draw the field `rate` of the points, which is "ber" or "bler"."""
     ax = axes(ax)
-    for number, receiver in enumerate(dict.fromkeys(rate.receiver for rate in rates)):
-        curve = sorted(rate for rate in rates if rate.receiver == receiver)
-        _plot_curve(ax, curve, number, (labels or {}).get(receiver, _label(receiver)))
-    if not all(rate.value for rate in rates):
+    row = attrgetter("snr_db", rate, f"{rate}_low", f"{rate}_high")
+    for number, name in enumerate(dict.fromkeys(p.receiver for p in points)):
+        rates = np.array(sorted(row(p) for p in points if p.receiver == name), float)
+        _plot_curve(ax, rates, name, number, (labels or {}).get(name, _label(name)))
+    if not all(getattr(point, rate) for point in points):
         label = "No errors: 95% upper bound"
         ax.plot([], [], "v", color="0.3", fillstyle="none", label=label)
-    energy = "E_b" if ebn0 else "E_s"
-    ax.set(yscale="log", xlabel=f"${energy}/N_0$ (dB)", ylabel=quantity)
+    ax.set_yscale("log")
     ax.set_ylim(top=min(ax.get_ylim()[1], 1))
     ax.locator_params(axis="x", steps=[1, 2, 4, 10])
-    ax.set_title(title or "", fontsize=10)
-    ax.legend(loc="lower left", fontsize=9)
-    rule(ax)
-    return ax
+    for text in ax.legend(loc="lower left", fontsize=9).get_texts():
+        text.set_text(text.get_text().removeprefix(_ZERO_WIDTH))
+    energy = "E_b" if ebn0 else "E_s"
+    unit = "Bit" if rate == "ber" else "Block"
+    return finish(ax, title, f"${energy}/N_0$ (dB)", f"{unit} error rate")
 
 
 def _plot_steps(ax: Axes, losses: np.ndarray) -> None:
@@ -131,8 +123,7 @@ def _plot_validation(ax: Axes, run: Training) -> None:
     scores = run.validation_losses
     ax.plot(steps, scores, "o-", color=COLOURS[0], markersize=4, label="Validation set")
     kept = steps == run.best_step
-    style: dict[str, Any] = {"color": COLOURS[1], "markersize": 12}
-    ax.plot(steps[kept], scores[kept], "*", label="The model kept", **style)
+    ax.plot(steps[kept], scores[kept], "*", c=COLOURS[1], ms=12, label="The model kept")
 
 
 def plot_loss(
@@ -152,8 +143,5 @@ def plot_loss(
         _plot_validation(ax, losses)
     else:
         _plot_steps(ax, losses.losses)
-    ax.set(xlabel="Step", ylabel="Loss")
-    ax.set_title(title or "", fontsize=10)
     ax.legend(fontsize=9)
-    rule(ax)
-    return ax
+    return finish(ax, title, "Step", "Loss")

@@ -9,11 +9,12 @@ from matplotlib.axes import Axes
 from otfs_jax.channel.taps import AnyChannel
 from otfs_jax.core.errors import InputError
 from otfs_jax.linalg.circulant import BlockCirculant
-from otfs_jax.plotting.style import COLOURS, axes, rule
+from otfs_jax.plotting.style import COLOURS, axes, finish
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
 
 _RANGE_DB = 40
+_UPRIGHT = {"origin": "lower", "aspect": "auto"}
 _AXES: dict[Any, tuple[str, str]] = {
     "otfs": ("Delay bin", "Doppler bin"),
     "otsm": ("Delay bin", "Sequency"),
@@ -46,7 +47,7 @@ def plot_grid(
     frame: Frame | None = None,
 ) -> Axes:
     """Draw the power of one grid, `[M, N]`, with the axes of `frame`'s waveform or of OTFS."""
-    ax = _heat_map(grid, ax, title, origin="lower", aspect="auto")
+    ax = _heat_map(grid, ax, title, **_UPRIGHT)
     rows, columns = _AXES.get(frame.waveform if frame else "otfs", ("Chirp", "Symbol"))
     ax.set(xlabel=columns, ylabel=rows)
     ax.locator_params(integer=True)
@@ -87,17 +88,13 @@ def plot_channel(
     rows = np.zeros((max(channel.delays) + 1, *taps.shape[1:]), complex)
     np.add.at(rows, list(channel.delays), taps)
     length = 8 * taps.shape[-1]
-    spectra = np.fft.fftshift(
-        np.fft.fft(rows * np.hanning(taps.shape[-1]), length), axes=-1
-    )
-    spectra = np.linalg.norm(spectra, axis=(1, 2))
+    spectra = np.fft.fft(rows * np.hanning(taps.shape[-1]), length)
+    spectra = np.linalg.norm(np.fft.fftshift(spectra, axes=-1), axis=(1, 2))
     shifts = np.fft.fftshift(np.fft.fftfreq(length, 1e3 / frame.sample_rate))
     peaks = spectra.max(0)
     shown = np.abs(shifts) <= 1.3 * np.abs(shifts[peaks >= 0.02 * peaks.max()]).max()
     extent = shifts[shown][0], shifts[shown][-1], -0.5, len(rows) - 0.5
-    ax = _heat_map(
-        spectra[:, shown], ax, title, origin="lower", aspect="auto", extent=extent
-    )
+    ax = _heat_map(spectra[:, shown], ax, title, extent=extent, **_UPRIGHT)
     ax.set(xlabel="Doppler shift (kHz)", ylabel="Delay (samples)")
     ax.locator_params(axis="y", integer=True)
     return ax
@@ -116,11 +113,8 @@ def plot_samples(
     time = np.arange(len(values)) / frame.sample_rate * 1e3
     ax.plot(time, np.real(values), color=COLOURS[0], linewidth=0.8, label="Real")
     ax.plot(time, np.imag(values), color=COLOURS[1], linewidth=0.8, label="Imaginary")
-    ax.set(xlabel="Time (ms)", ylabel="Amplitude")
-    ax.set_title(title or "", fontsize=10)
     ax.legend(loc="upper right", ncols=2, fontsize=9)
-    rule(ax)
-    return ax
+    return finish(ax, title, "Time (ms)", "Amplitude")
 
 
 def plot_constellation(
@@ -133,20 +127,10 @@ def plot_constellation(
     """Scatter up to 20,000 symbols, with the points of `qam` on top."""
     ax = axes(ax, (4.2, 4.2))
     values = np.ravel(np.asarray(symbols))[:20_000]
-    ax.scatter(
-        np.real(values), np.imag(values), s=4, alpha=0.4, color=COLOURS[0], linewidths=0
-    )
+    ax.scatter(values.real, values.imag, s=4, alpha=0.4, color=COLOURS[0], linewidths=0)
     if qam is not None:
         ax.plot(qam.points.real, qam.points.imag, "+", color=COLOURS[1], markersize=7)
     sizes = np.abs(values[np.isfinite(values)])
     reach = max(1.15 * np.quantile(sizes, 0.99) if sizes.size else 0, 1.5)
-    ax.set(
-        xlim=(-reach, reach),
-        ylim=(-reach, reach),
-        aspect="equal",
-        xlabel="In phase",
-        ylabel="Quadrature",
-    )
-    ax.set_title(title or "", fontsize=10)
-    rule(ax)
-    return ax
+    ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
+    return finish(ax, title, "In phase", "Quadrature")

@@ -17,11 +17,14 @@ def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.6)) -> Axes:
     return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
 
 
-def rule(ax: Axes) -> None:
-    """Draw a light grid behind the data."""
+def finish(ax: Axes, title: str | None, xlabel: str, ylabel: str) -> Axes:
+    """Title and label the axes, and draw a light grid behind the data."""
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.set_title(title or "", fontsize=10)
     ax.grid(True, which="major", color="0.85")
     ax.grid(True, which="minor", color="0.95")
     ax.set_axisbelow(True)
+    return ax
 
 
 def save_figure(figure: Any, path: PathLike, dpi: int = 200) -> None:

@@ -6,8 +6,8 @@ Simulations, losses, recordings and `Receiver(detector=...)` all call a receiver
 
 import inspect
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -90,7 +90,7 @@ class Contract:
 
         marked = (each for each in layers if hasattr(each, ATTRIBUTE))
         traits = getattr(next(marked, None), ATTRIBUTE, Traits())
-        if bound.get("unbiased"):  # The option of `ofdm_mmse`.
+        if traits.unbiased_by and bound.get(traits.unbiased_by):
             traits = replace(traits, bias=None)
         return Contract(layers, traits, required, optional, bound)
 
@@ -109,13 +109,19 @@ class Contract:
     @property
     def own_noise_var(self) -> Any:
         """The σ² that it uses in place of the one on offer, or None."""
-        if (
-            "noise_var" in self.bound
-            or "noise_var" in self.given
-            or not self.traits.bias
-        ):
+        if "noise_var" in (*self.bound, *self.given) or not self.traits.bias:
             return self.bound.get("noise_var")
         return getattr(self.layers[-1], "noise_var", None)
+
+    @property
+    def has_channel(self) -> bool:
+        """Whether it works with a channel that it is given, or that a `partial` has set."""
+        return "channel" in (*self.required, *self.bound)
+
+    @cached_property
+    def holds_a_pilot(self) -> bool:
+        """Whether a pilot is anywhere within its reach."""
+        return holds_a_pilot(self.layers[0])
 
     def needs_removal(self, pilot: Pilot) -> bool:
         """Whether `pilot` must be taken out of the grid before the receiver sees it.
@@ -123,11 +129,10 @@ class Contract:
         One that asks for no channel gets the grid as it came, since removal would show it
         the truth. One that holds a pilot removes it by itself, and twice would be wrong.
         """
-        has_channel = "channel" in self.required or "channel" in self.bound
         takes_pilot = "pilot" in self.given or self.own("pilot", Pilot) is not None
-        if isinstance(pilot, NoPilot) or takes_pilot or not has_channel:
+        if isinstance(pilot, NoPilot) or takes_pilot or not self.has_channel:
             return False
-        if not holds_a_pilot(self.layers[0]):
+        if not self.holds_a_pilot:
             return True
         warnings.warn(
             "The receiver holds a pilot, so it gets the grid with the pilot still in it. "
@@ -138,16 +143,16 @@ class Contract:
 
     def check(self, pilot: Pilot, qam: Constellation, user: str = "the link") -> None:
         """Refuse a receiver that was made for another frame or constellation than `user`'s."""
-        for own, wanted in (
-            (self.own("frame", Frame), pilot.frame),
-            (self.own("qam", Constellation), qam),
-        ):
-            if own is not None and not self._fits(own, wanted):
+        frame = self.own("frame", Frame)
+        declared = self.traits.waveform
+        sent = pilot.frame.waveform
+        if frame and declared:  # The declared waveform overrules its frame's.
+            frame = replace(frame, waveform=sent)
+        for own, wanted in (frame, pilot.frame), (self.own("qam", Constellation), qam):
+            if own is not None and own != wanted:
                 raise InputError(
                     f"The receiver is for {own}, but {user} has {wanted}. Use one for both."
                 )
-        declared = self.traits.waveform
-        sent = pilot.frame.waveform
         if declared not in (None, sent, waveform_name(sent)):
             raise InputError(
                 f"The receiver is for the waveform {declared!r}, but {user} has {sent!r}. "
@@ -166,11 +171,6 @@ class Contract:
                     "pilot that is sent. Unless you mean that, give only one.",
                     stacklevel=1,
                 )
-
-    def _fits(self, own: Any, wanted: Any) -> bool:
-        if isinstance(own, Frame) and self.traits.waveform is not None:
-            own = replace(own, waveform=wanted.waveform)
-        return own == wanted
 
     def require(self, *known: str) -> None:
         """Refuse a receiver that requires more than the layout and these `known` names."""
@@ -191,10 +191,9 @@ class Contract:
         grid = pilot.grid(y.dtype).reshape(pilot.shape)
         amplitude = jnp.asarray(pilot.data_amplitude, y.real.dtype)
         if "qam" in (*self.given, *self.bound) and not pilot.data_mask.all():
-            bits = (*pilot.shape, known.qam.bits_per_symbol)
-            points = known.qam.map(
-                np.random.default_rng(0).integers(2, size=bits), y.dtype
-            )
+            shape = (*pilot.shape, known.qam.bits_per_symbol)
+            bits = np.random.default_rng(0).integers(2, size=shape)
+            points = known.qam.map(bits, y.dtype)
             grid -= jnp.where(pilot.data_mask, 0, scale(amplitude, points))
         echoes = ChannelOperator(known.channel, pilot.frame)(grid)
         if known.noise_var is not None:
@@ -205,5 +204,5 @@ class Contract:
         """What the receiver returns for a grid from `prepare`."""
         self.require(*(name for name in _LACKING if getattr(known, name) is not None))
         values = {name: getattr(known, name) for name in self.given}
-        receiver: Callable[..., Any] = self.layers[0]
-        return receiver(y, **{k: v for k, v in values.items() if v is not None} | more)
+        values = {name: value for name, value in values.items() if value is not None}
+        return self.layers[0](y, **values | more)

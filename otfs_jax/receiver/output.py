@@ -10,7 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
-from otfs_jax.channel.taps import AnyChannel, time_blocks
+from otfs_jax.channel.taps import AnyChannel, MimoChannel, time_blocks
+from otfs_jax.core.checks import as_complex
 from otfs_jax.core.errors import InputError
 from otfs_jax.equalization.baselines import matched_filter_bound
 from otfs_jax.equalization.detection import (
@@ -20,6 +21,7 @@ from otfs_jax.equalization.detection import (
     public_variance,
 )
 from otfs_jax.equalization.solving import mmse_shares, zf_noise_gains
+from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.receiver.contract import Contract, Known
 from otfs_jax.waveform.constellation import QAM, Constellation, decodable_noise
@@ -107,11 +109,8 @@ class Output:
             llrs = self.own_llrs
             symbols = self._unbiased() if llrs is None else self._matched(y, channel)
             demapped, var = self._demapped(symbols)
-            found = Detection(
-                symbols,
-                public_variance(var, pilot.frame),
-                demapped if llrs is None else llrs,
-            )
+            llrs = demapped if llrs is None else llrs
+            found = Detection(symbols, public_variance(var, pilot.frame), llrs)
         var = cell_variances(found)
         var = jnp.broadcast_to(var, (*pilot.shape[:-2], *var.shape[-2:]))
         found = replace(found, noise_var=public_variance(var, pilot.frame))
@@ -133,8 +132,7 @@ class Output:
         return scale(1 / amplitude, sent - pilot.grid(y.dtype).reshape(sent.shape))
 
     def _unbiased(self) -> Complex[Array, "... M N"]:
-        symbols = jnp.asarray(self.found)
-        symbols = symbols.astype(jnp.result_type(symbols, jnp.complex64))
+        symbols = as_complex(self.found)
         if self.contract.traits.bias is None:
             return symbols
         return scale(1 / self._mmse_shares()[0].astype(symbols.real.dtype), symbols)
@@ -163,36 +161,35 @@ class Output:
         if traits.variance in ("mmse", None):
             recovered, lost = self._mmse_shares()
             return lost / recovered
-        channel, noise_var = self._channel_and_noise(self.known.noise_var)
-        blocks = time_blocks(channel, frame)
+        blocks, noise_var = self._blocks_and_noise(self.known.noise_var)
         if traits.variance == "zf":
             gains = zf_noise_gains(blocks, frame)
         else:
             gains = 1 / (waveform.energies(blocks) + 1e-30)
-        return noise_var * (gains if channel.send_axes else gains[0])
+        return noise_var * self._on_antennas(gains)
 
     def _mmse_shares(self) -> tuple[Array, Array]:
         """The shares of each cell that MMSE recovers and loses, with the receiver's σ²."""
         own = self.contract.own_noise_var
-        channel, shift = self._channel_and_noise(
-            self.known.noise_var if own is None else own
-        )
-        frame = self.known.frame
-        recovered, lost = mmse_shares(time_blocks(channel, frame), frame, shift)
-        return (recovered, lost) if channel.send_axes else (recovered[0], lost[0])
+        noise_var = self.known.noise_var if own is None else own
+        blocks, shift = self._blocks_and_noise(noise_var)
+        recovered, lost = mmse_shares(blocks, self.known.frame, shift)
+        return self._on_antennas(recovered), self._on_antennas(lost)
 
-    def _channel_and_noise(self, noise_var: Any) -> tuple[AnyChannel, Array]:
+    def _on_antennas(self, values: Float[Array, "S #M #N"]) -> Array:
+        """`values` with an antenna axis only if the channel has one."""
+        return values if isinstance(self.known.channel, MimoChannel) else values[0]
+
+    def _blocks_and_noise(self, noise_var: Any) -> tuple[Banded, Array]:
         channel = self.known.channel
-        if (
-            channel is None
-            or noise_var is None
-            or "channel" not in self.contract.required
-        ):
+        is_given = "channel" in self.contract.required
+        if channel is None or noise_var is None or not is_given:
             raise InputError(
                 "The receiver declares a bias or a variance, which follows from the channel "
                 "that it is given, but it is given none. Let it return LLRs instead."
             )
-        return channel, jnp.asarray(noise_var, channel.taps.real.dtype)
+        noise_var = jnp.asarray(noise_var, channel.taps.real.dtype)
+        return time_blocks(channel, self.known.frame), noise_var
 
 
 def _fitted_llrs(

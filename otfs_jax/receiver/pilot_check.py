@@ -31,13 +31,11 @@ def checked_ber(
         return distances.sum((-2, -1), where=pilot.data_mask)
 
     amplitude = jnp.asarray(pilot.data_amplitude, found.noise_var.dtype)
-    known = jnp.where(
-        pilot.data_mask, pilot.grid(found.symbols.dtype).reshape(pilot.shape), 0
-    )
+    grid = pilot.grid(found.symbols.dtype).reshape(pilot.shape)
+    known = jnp.where(pilot.data_mask, grid, 0)
     restored = found.symbols + scale(1 / amplitude, known)
     evidence = distance(found.symbols) - distance(restored)
     # A pilot that shares no cell with the data leaves no evidence either way.
-    absent = jnp.where(
-        known.any((-2, -1)), jax.nn.sigmoid(evidence + _PRIOR_LOG_ODDS), 0
-    )
+    overlaps = known.any((-2, -1))
+    absent = jnp.where(overlaps, jax.nn.sigmoid(evidence + _PRIOR_LOG_ODDS), 0)
     return (1 - absent) * found.predicted_ber + absent / 2

@@ -1,10 +1,9 @@
 """`Receiver`: its settings, and their defaults."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-import equinox as eqx
-import jax
 from jaxtyping import ArrayLike
 
 from otfs_jax.channel.taps import Channel
@@ -16,7 +15,7 @@ from otfs_jax.equalization.demapping import Denoiser, check_denoiser
 from otfs_jax.equalization.detection import Detection
 from otfs_jax.equalization.detector import checked_prior
 from otfs_jax.equalization.solving import dense_bytes
-from otfs_jax.equalization.traits import Jittable, Traits
+from otfs_jax.equalization.traits import Traits
 from otfs_jax.estimation.estimate import Estimate
 from otfs_jax.estimation.fourier_basis import OVERSAMPLING
 from otfs_jax.estimation.jakes_basis import doppler_basis
@@ -26,8 +25,9 @@ from otfs_jax.estimation.window import Window
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.receiver.contract import Contract
-from otfs_jax.receiver.stages import receive_frame
-from otfs_jax.receiver.tuning import Tuning, untrained
+from otfs_jax.receiver.stages import Parts, receive_frame
+from otfs_jax.receiver.tuning import untrained
+from otfs_jax.receiver.wrappers import as_pytree
 from otfs_jax.waveform.antennas import antenna_axes, antenna_count, check_shared_noise
 from otfs_jax.waveform.coded import check_code, settled_code
 from otfs_jax.waveform.constellation import Constellation
@@ -96,14 +96,8 @@ def _detectors_code(
     return code
 
 
-def _as_pytree(part: Any) -> Any:
-    """A plain function would stop the module from passing through `jax.jit`."""
-    is_leaf = part is not None and jax.tree_util.all_leaves([part])
-    return jax.tree_util.Partial(part) if is_leaf else part
-
-
 @Traits(blind=True)
-class Receiver(Jittable):
+class Receiver(Parts):
     """From a received grid to symbols and LLRs, with no knowledge of the channel.
 
     It estimates the channel from the pilot, and then alternates detection with
@@ -130,6 +124,7 @@ class Receiver(Jittable):
             settled, or whose CRC holds, skips what is left of the rounds and iterations.
         iterations: The detector's iterations after the last estimate. With
             `rounds=0, iterations=1` this is the classical estimate-then-MMSE receiver.
+        tuning: The receiver's own trainable numbers, a `Tuning`.
         code: The code of `encode_frame`. Its decoder then helps each solve and each
             estimate, and the result has `decoded`.
         receive_antennas: R, by default the pilot's `send_antennas`. With either, it takes
@@ -140,7 +135,7 @@ class Receiver(Jittable):
             as `mrc`. It is given the last estimate and the noise on the grid's own scale, with
             the pilot removed unless it takes `pilot`. With a code, the decoder follows it.
 
-    >>> import otfs_jax as oj
+    >>> import jax, otfs_jax as oj
     >>> frame, qam = oj.Frame(32, 16, guard_length=4), oj.QAM(4)
     >>> pilot = oj.EmbeddedPilot(frame, max_delay=4)
     >>> link = oj.Link(frame, qam, oj.ChannelModel("ETU", max_doppler=500))
@@ -150,20 +145,6 @@ class Receiver(Jittable):
     >>> int((found.bits != draw.bits)[pilot.data_mask].sum())
     0
     """
-
-    frame: Frame = eqx.field(static=True)
-    qam: Constellation
-    pilot: Pilot
-    max_delay: int = eqx.field(static=True)
-    max_doppler: float | None = eqx.field(static=True)
-    estimator: Callable[..., Channel | Estimate]
-    rounds: int = eqx.field(static=True)
-    iterations: int = eqx.field(static=True)
-    tuning: Tuning
-    code: LDPC | None = eqx.field(static=True)
-    receive_antennas: int | None = eqx.field(static=True)
-    denoiser: Denoiser | None
-    detector: Callable[..., Any] | None
 
     def __init__(
         self,
@@ -204,24 +185,22 @@ class Receiver(Jittable):
         self.iterations = whole_number("iterations", iterations, 1)
 
         if max_doppler is None:
-            self.max_doppler = None
             functions = OVERSAMPLING * frame.num_symbols
-            if estimator is None:
-                estimator = SpectrumEstimator(self.max_delay)
+            default = partial(SpectrumEstimator, self.max_delay)
         else:
-            self.max_doppler = real_number("max_doppler", max_doppler)
-            functions = len(doppler_basis(frame, self.max_doppler)[1])
-            if estimator is None:
-                estimator = LMMSEEstimator(self.max_delay, self.max_doppler)
-        self.estimator = _as_pytree(estimator)
+            max_doppler = real_number("max_doppler", max_doppler)
+            functions = len(doppler_basis(frame, max_doppler)[1])
+            default = partial(LMMSEEstimator, self.max_delay, max_doppler)
+        self.max_doppler = max_doppler
+        self.estimator = default() if estimator is None else as_pytree(estimator)
         check_denoiser(denoiser)
         if detector is not None and denoiser is not None and not self.rounds:
             raise InputError(
                 "With a detector and no rounds, the denoiser would never run. Give it to "
                 "the detector, as in partial(detect, denoiser=...)."
             )
-        self.denoiser = _as_pytree(denoiser)
-        self.detector = _as_pytree(detector)
+        self.denoiser = as_pytree(denoiser)
+        self.detector = as_pytree(detector)
         steps = self.rounds + self.iterations
         self.tuning = untrained(steps, self.max_delay + 1, functions)
 

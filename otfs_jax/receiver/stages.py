@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -21,6 +21,7 @@ from otfs_jax.equalization.detection import Detection
 from otfs_jax.equalization.detector import estimate_symbols
 from otfs_jax.equalization.loop import propagate
 from otfs_jax.equalization.propagation import equal_noise
+from otfs_jax.equalization.traits import Jittable
 from otfs_jax.estimation.data_aided import Fit
 from otfs_jax.estimation.estimate import Estimate
 from otfs_jax.estimation.jakes_basis import doppler_basis, project
@@ -37,6 +38,7 @@ from otfs_jax.receiver.own_detector import NO_SIGNAL, run_detector
 from otfs_jax.receiver.pilot_check import checked_ber
 from otfs_jax.receiver.tuning import Tuning, prior_bias, tuned_schedule
 from otfs_jax.waveform.constellation import Constellation
+from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.pilots import EmbeddedPilot
 
@@ -44,18 +46,20 @@ from otfs_jax.waveform.pilots import EmbeddedPilot
 _GUESSED_NOISE = 0.05
 
 
-@runtime_checkable
-class Parts(Protocol):
-    """What the stages read of a `Receiver`, which documents each."""
+class Parts(Jittable):
+    """The fields of a `Receiver`, which checks and documents them."""
 
+    frame: Frame = eqx.field(static=True)
     qam: Constellation
     pilot: Pilot
-    max_delay: int
-    max_doppler: float | None
+    max_delay: int = eqx.field(static=True)
+    max_doppler: float | None = eqx.field(static=True)
     estimator: Callable[..., Channel | Estimate]
-    rounds: int
+    rounds: int = eqx.field(static=True)
+    iterations: int = eqx.field(static=True)
     tuning: Tuning
-    code: LDPC | None
+    code: LDPC | None = eqx.field(static=True)
+    receive_antennas: int | None = eqx.field(static=True)
     denoiser: Denoiser | None
     detector: Callable[..., Any] | None
 
@@ -67,11 +71,9 @@ def _level(y: Complex[Array, "R M N"]) -> Float[Array, ""]:
 
 
 def _first_noise(receiver: Parts, y: Complex[Array, "R M N"]) -> Float[Array, " R"]:
-    if isinstance(receiver.pilot, EmbeddedPilot):
-        in_guard = partial(
-            pilot_noise_var, pilot=receiver.pilot, max_doppler=receiver.max_doppler
-        )
-        return side_by_side(in_guard, y)
+    pilot, bound = receiver.pilot, receiver.max_doppler
+    if isinstance(pilot, EmbeddedPilot):
+        return side_by_side(lambda grid: pilot_noise_var(grid, pilot, bound), y)
     return _GUESSED_NOISE * power(y).mean((1, 2))
 
 
@@ -111,11 +113,11 @@ def _first_estimate(
     receiver: Parts, y: Array, noise_var: Array, level: Array, bias: Array
 ) -> tuple[Estimate, FittedChannel | None]:
     """The estimate from the pilot alone, and the tracker for the rounds, if there are any."""
-    estimator = receiver.estimator
+    estimator, pilot = receiver.estimator, receiver.pilot
     if receiver.max_doppler is None and isinstance(estimator, SpectrumEstimator):
-        spectrum = first_spectrum(estimator.prior, y, receiver.pilot, noise_var, bias)
+        spectrum = first_spectrum(estimator.prior, y, pilot, noise_var, bias)
         tracker = SpectrumTracker(
-            spectrum, receiver.pilot, bias, estimator.prior, bool(receiver.code)
+            spectrum, pilot, bias, estimator.prior, bool(receiver.code)
         )
         first = Estimate(tracker.channel(spectrum), spectrum.error_var)
         return first, tracker if receiver.rounds else None
@@ -195,8 +197,7 @@ def receive_frame(
         found = chain.conclude(heard, decoding)
     channel = _on_scale(channel, jnp.where(silent, 0, level), send_axes)
     found = replace(found, channel=channel)
-    if found.decoded:  # Its CRC is the better check.
-        return found
-    if isinstance(pilot, EmbeddedPilot):  # It shares no cell with the data.
+    # A CRC is the better check, and an embedded pilot shares no cell with the data.
+    if found.decoded or isinstance(pilot, EmbeddedPilot):
         return found
     return replace(found, predicted_ber=checked_ber(found, pilot, qam))

@@ -1,6 +1,7 @@
 """Looking inside a callable: what it wraps, what it takes, and whether it holds a pilot."""
 
 import inspect
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from types import CodeType
@@ -11,15 +12,8 @@ import jax
 
 from otfs_jax.waveform.layout import NoPilot, Pilot
 
-_LIBRARIES = (
-    "otfs_jax",
-    "jax",
-    "jaxlib",
-    "equinox",
-    "jaxtyping",
-    "beartype",
-    "numpy",
-    "scipy",
+_LIBRARIES = re.compile(
+    r"(otfs_jax|jax|jaxlib|equinox|jaxtyping|beartype|numpy|scipy)\b"
 )
 _MOST_OBJECTS = 2000  # That a search for a pilot looks at, the nearest first.
 
@@ -42,30 +36,30 @@ def layers_of(receiver: Any) -> Iterator[Any]:
             receiver = getattr(receiver, "__wrapped__", None)
 
 
+def as_pytree(part: Any) -> Any:
+    """`part` in a form that passes through `jax.jit`, which a plain function does not."""
+    is_leaf = part is not None and jax.tree_util.all_leaves([part])
+    return jax.tree_util.Partial(part) if is_leaf else part
+
+
 def as_field(receiver: Any) -> Any:
     """`receiver` as a module may hold it. Equinox warns of a bare `jax.jit(model)`."""
-    is_bare = jax.tree_util.all_leaves([receiver])
     wraps_a_model = isinstance(getattr(receiver, "__wrapped__", None), eqx.Module)
-    return jax.tree_util.Partial(receiver) if is_bare and wraps_a_model else receiver
+    return as_pytree(receiver) if wraps_a_model else receiver
 
 
-def arguments_of(
-    layers: tuple[Any, ...],
-) -> tuple[list[inspect.Parameter], dict[str, Any]]:
+def arguments_of(layers: tuple) -> tuple[list[inspect.Parameter], dict[str, Any]]:
     """The parameters that are still free, and the values that partials have bound.
 
     A wrapper that passes no further keywords on is taken at its own signature.
     """
 
     def is_closed(layer: Any) -> bool:
-        return inspect.isfunction(layer) and not layer.__code__.co_flags & (
-            inspect.CO_VARARGS | inspect.CO_VARKEYWORDS
-        )
+        variadic = inspect.CO_VARARGS | inspect.CO_VARKEYWORDS
+        return inspect.isfunction(layer) and not layer.__code__.co_flags & variadic
 
     depth = next((i for i, layer in enumerate(layers) if is_closed(layer)), -1)
-    signature = inspect.signature(
-        layers[depth], follow_wrapped=not is_closed(layers[depth])
-    )
+    signature = inspect.signature(layers[depth], follow_wrapped=depth < 0)
     partials = list(filter(is_partial, reversed(layers[:depth])))
     leading = [value for each in partials for value in each.args]
     bound = dict(signature.bind_partial(*leading).arguments)
@@ -121,13 +115,11 @@ def _read_by(function: Any) -> Iterator[Any]:
         value = function.__globals__[name]
         yield value
         if inspect.ismodule(value) and not _is_library(vars(value)):
-            yield from (
-                vars(value)[each] for each in sorted(names & vars(value).keys())
-            )
+            yield from map(vars(value).get, sorted(names & vars(value).keys()))
 
 
 def _is_library(namespace: dict[str, Any]) -> bool:
-    return str(namespace.get("__name__")).partition(".")[0] in _LIBRARIES
+    return bool(_LIBRARIES.match(str(namespace.get("__name__"))))
 
 
 def _names(code: CodeType) -> Iterator[str]:

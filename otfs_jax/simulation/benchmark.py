@@ -29,7 +29,7 @@ _MOST_SCALE = 8  # Batches grow with the devices up to here, which takes about 2
 
 @dataclass(frozen=True)
 class BenchRow:
-    """One job against one baseline. Times are in seconds, and memory in bytes.
+    """A row of `benchmark`: one job against one baseline, in seconds and bytes.
 
     Attributes:
         speedup: The median over the repeats of the baseline's time over ours, on one
@@ -136,11 +136,10 @@ def _job(
     batch += -batch % sharding.num_devices
     draw = link.draw(jax.random.key(0), batch)
     frames = jax.block_until_ready((link.receive(draw, _NOISE_VAR), draw.channel))
+    sharded = jax.device_put(frames, sharding)
     ours = [
         partial(jax.jit(equalize), *frames, *arguments),
-        partial(
-            jax.jit(spread(equalize)), *jax.device_put(frames, sharding), *arguments
-        ),
+        partial(jax.jit(spread(equalize)), *sharded, *arguments),
     ]
     compile_time = _seconds(ours[0]) - _seconds(ours[0])
 
@@ -198,7 +197,7 @@ def benchmark(repeats: int = 7) -> Iterator[BenchRow]:
 
 
 def format_bench_table(rows: Sequence[BenchRow]) -> str:
-    """The rows as a plain-text table."""
+    """The rows of `benchmark` as a plain-text table."""
     everywhere = f"on {max((row.devices for row in rows), default=1)}"
     head = ["job", "baseline", "its time", "its cores", "speed-up on 1", everywhere]
     head += ["frames/s on 1", everywhere, "latency", "compile", "memory", "error"]

@@ -18,6 +18,9 @@ from otfs_jax.storage.runs import Run
 _FORMAT = "otfs-jax simulation"
 _VERSION = 1
 
+SAVE_EVERY = 2.0
+"""The seconds between two checkpoints of a simulation, or of a training run."""
+
 
 class Counts(NamedTuple):
     """Each point's tally, and as JSON the counts that a correction has `superseded`."""
@@ -47,47 +50,39 @@ def load_counts(
 
     `faults_since` names the receivers that a version counted wrongly. Theirs start again.
     """
-    counts = Counts([Tally()] * len(points), [])
-    if path is None:
-        return counts
-    file = Path(path)
-    data = from_first_process(
-        lambda: file.read_bytes() + b" " if file.exists() else b""
-    )
-    if not data:
-        return counts
+    data = b""
+    if path is not None:  # The space tells an empty file, which is damaged, from none.
+        file = Path(path)
+        data = from_first_process(
+            lambda: file.read_bytes() + b" " if file.exists() else b""
+        )
+    if path is None or not data:
+        return Counts([Tally()] * len(points), [])
+    damaged = UnusableFile(f"{path} is damaged. Delete it to start the run again.")
     try:
         stored = json.loads(data)
         check_format(stored, _FORMAT, _VERSION, path)
-        version = stored_versions(stored)["otfs-jax"]
-        faults = faults_since(version)
-        for name in faults:  # Its description can have changed with the correction.
-            stored["run"].pop(f"receiver {name}", None)
-        run.check_resumes(stored, path)
-        tallies = [Tally(**stored["counts"][i]) for i in range(len(points))]
-        counts.superseded.extend(stored.get("superseded", []))
-    except (
-        json.JSONDecodeError,
-        UnicodeDecodeError,
-        LookupError,
-        TypeError,
-        AttributeError,
-    ):
-        raise UnusableFile(
-            f"{path} is damaged. Delete it to start the run again."
-        ) from None
-    for i, (point, tally) in enumerate(zip(points, tallies, strict=True)):
-        if point.name not in faults:
-            counts.tallies[i] = tally
-            continue
-        where = {"receiver": point.name, "snr_db": point.snr_db, "otfs-jax": version}
-        counts.superseded.append(
-            where | {"fault": faults[point.name]} | tally._asdict()
-        )
+        version = str(stored_versions(stored)["otfs-jax"])
+        settings = {**stored["run"]}
+        tallies = [Tally(**tally) for tally in stored["counts"]]
+        superseded = [*stored.get("superseded", [])]
+    except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
+        raise damaged from None
+    faults = faults_since(version)
+    for name in faults:  # Its description can have changed with the correction.
+        settings.pop(f"receiver {name}", None)
+    run.check_resumes(stored | {"run": settings}, path)
+    if len(tallies) != len(points):
+        raise damaged
+    for i, point in enumerate(points):
+        if fault := faults.get(point.name):
+            old = {"receiver": point.name, "snr_db": point.snr_db, "otfs-jax": version}
+            superseded.append(old | {"fault": fault} | tallies[i]._asdict())
+            tallies[i] = Tally()
     for name, fault in faults.items():
         warnings.warn(
             f"Under otfs-jax {version}, the receiver {name} {fault}. Its points start "
             f'again, and {path} keeps the old counts under "superseded".',
             stacklevel=3,
         )
-    return counts
+    return Counts(tallies, superseded)

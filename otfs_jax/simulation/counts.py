@@ -19,9 +19,10 @@ _FEW_BAD_FRAMES = 4
 
 @dataclass(frozen=True)
 class BerPoint:
-    """One receiver at one SNR. With a code, the bits are those of the messages.
+    """The result for one receiver at one SNR. With a code, the bits are those of the messages.
 
     Attributes:
+        ber: The bit error rate: `bit_errors` over the `bits` of all `frames`.
         ber_low: With `ber_high`, a 95% interval taken over frames. While few frames have
             errors, it allows for a far worse one.
         nmse: The channel estimate's error power, or None if none was estimated.
@@ -49,7 +50,7 @@ class BerPoint:
     goodput: float | None = None
 
 
-def _clopper_pearson(wrong: float, right: float) -> tuple[float, float]:
+def clopper_pearson(wrong: float, right: float) -> tuple[float, float]:
     """The 95% interval for the share of independent trials that go wrong."""
     low = special.betaincinv(wrong, right + 1, _TAIL) if wrong else 0
     high = special.betaincinv(wrong + 1, right, 1 - _TAIL) if right else 1
@@ -84,10 +85,6 @@ class Tally(NamedTuple):
             block_errors=self.block_errors + int(np.sum(block_errors)),
         )
 
-    def block_interval(self) -> tuple[float, float]:
-        """The exact 95% interval for the block error rate."""
-        return _clopper_pearson(self.block_errors, self.frames - self.block_errors)
-
     def interval(self, frame_bits: int) -> tuple[float, float]:
         """A 95% interval for the BER that allows for errors clustering in frames.
 
@@ -102,14 +99,13 @@ class Tally(NamedTuple):
             return 0.0, 1 - _TAIL ** (1 / n)
         if n == 1 or ber == 1:
             return 0.0, 1.0
-        variance = (n * self.squares - self.errors**2) / (
-            n * n * (n - 1) * frame_bits**2
-        )
+        scatter = n * self.squares - self.errors**2
+        variance = scatter / (n * n * (n - 1) * frame_bits**2)
         bits = min(ber * (1 - ber) / variance if variance else math.inf, n * frame_bits)
         # The spread is itself estimated, and only from the frames that have errors.
         freedom = min(self.bad_frames + 1, n - 1)
         bits *= (special.ndtri(_TAIL) / special.stdtrit(freedom, _TAIL)) ** 2
-        low, high = _clopper_pearson(bits * ber, bits * (1 - ber))
+        low, high = clopper_pearson(bits * ber, bits * (1 - ber))
         return low, max(high, self._with_a_worse_frame(frame_bits))
 
     def _with_a_worse_frame(self, frame_bits: int) -> float:
@@ -143,7 +139,7 @@ def snr_at_ber(points: Sequence[BerPoint], receiver: str, ber: float) -> float:
 
 
 def snr_at_bler(points: Sequence[BerPoint], receiver: str, bler: float) -> float:
-    """`snr_at_ber` for the block error rate."""
+    """The SNR in dB at which a block error rate is reached, found as in `snr_at_ber`."""
     own = [p for p in points if p.receiver == receiver]
     if any(p.bler is None for p in own):
         raise InputError(f"{receiver} has no block error rate. Simulate with a code.")

@@ -18,11 +18,9 @@ _OPTIONAL = (
 
 def is_own_function(value: Any) -> bool:
     """Whether `value` is one of this package's functions, so that its name says all of it."""
-    if not inspect.isfunction(value) or not str(value.__module__).startswith(
-        "otfs_jax."
-    ):
-        return False
-    return getattr(sys.modules[value.__module__], value.__qualname__, None) is value
+    module = str(value.__module__) if inspect.isfunction(value) else ""
+    is_ours = module.startswith("otfs_jax.")
+    return is_ours and getattr(sys.modules[module], value.__qualname__, None) is value
 
 
 def describe(value: Any) -> Any:
@@ -42,13 +40,9 @@ def describe(value: Any) -> Any:
         return {"custom": getattr(value, "__qualname__", kind.__qualname__)}
     if isinstance(value, Constellation):
         return {"type": kind.__name__, **value.arguments()}
-    names = [
-        name
-        for name, parameter in inspect.signature(kind.__init__).parameters.items()
-        if name not in ("self", "key")
-        and not (name in _OPTIONAL and getattr(value, name) == parameter.default)
-    ]
-    return {
-        "type": kind.__name__,
-        **{name: describe(getattr(value, name)) for name in names},
-    }
+    description = {"type": kind.__name__}
+    for name, parameter in inspect.signature(kind.__init__).parameters.items():
+        is_left_out = name in _OPTIONAL and getattr(value, name) == parameter.default
+        if name not in ("self", "key") and not is_left_out:
+            description[name] = describe(getattr(value, name))
+    return description

@@ -10,11 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Int
 
-from otfs_jax.channel.model import ChannelModel
+from otfs_jax.channel.model import ChannelModel, batch_axes
 from otfs_jax.channel.noise import complex_normal
 from otfs_jax.channel.taps import AnyChannel, apply_channel
 from otfs_jax.coding.ldpc import LDPC
-from otfs_jax.core.checks import as_noise_var, one_of
+from otfs_jax.core.checks import as_noise_var, batch_shape, one_of
 from otfs_jax.core.errors import InputError
 from otfs_jax.linalg.planar import scale
 from otfs_jax.parallel.batching import map_batch
@@ -98,7 +98,7 @@ class Link:
                 "precision is 'complex128', but JAX's x64 mode is off. Call "
                 "jax.config.update('jax_enable_x64', True) first."
             )
-        shape = tuple(np.ravel(batch).astype(int).tolist())
+        shape = batch_axes(batch)
         typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
         keys = key if typed else jax.random.wrap_key_data(key)
         return (_draw_each if keys.ndim else _draw)(self, keys, shape, consecutive)
@@ -118,9 +118,8 @@ class Link:
 
     def transmit(self, draw: Draw, grid: Array) -> Complex[Array, "... M N"]:
         """Send any `grid` through the drawn channel, sample by sample, with no noise."""
-        return demodulate(
-            apply_channel(draw.channel, modulate(grid, self.frame)), self.frame
-        )
+        samples = apply_channel(draw.channel, modulate(grid, self.frame))
+        return demodulate(samples, self.frame)
 
     def receive(
         self, draw: Draw, noise_var: ArrayLike | list, pilot: Pilot | None = None
@@ -129,7 +128,9 @@ class Link:
         sent = draw.symbols if pilot is None else self.layout(pilot).embed(draw.symbols)
         clean = self.transmit(draw, sent)
         deviation = jnp.sqrt(as_noise_var(noise_var, clean.dtype))
-        deviation = deviation.reshape(deviation.shape + (1,) * len(self.layout().shape))
+        rank = len(self.layout().shape)
+        batch_shape(draw=clean.shape[:-rank], noise_var=deviation.shape)
+        deviation = deviation.reshape(deviation.shape + (1,) * rank)
         return clean + scale(lax.broadcast_to_rank(deviation, clean.ndim), draw.noise)
 
 
@@ -142,9 +143,8 @@ def numbered_draw(link: Link, seed: Array, index: Array) -> Draw:
 def _draw_each(
     link: Link, keys: Array, batch: tuple[int, ...], consecutive: bool
 ) -> Draw:
-    return map_batch(
-        Bound(_draw, link, batch=batch, consecutive=consecutive), (keys, 0)
-    )
+    one = Bound(_draw, link, batch=batch, consecutive=consecutive)
+    return map_batch(one, (keys, 0))
 
 
 @jax.jit(static_argnums=(2, 3))
@@ -171,9 +171,8 @@ def _draw(link: Link, key: Array, batch: tuple[int, ...], consecutive: bool) -> 
 def _noise(key: Array, batch: tuple[int, ...], frame: Frame, dtype: Any) -> Array:
     """Grids of white noise. A key gives every waveform the same noise on its samples."""
     if blocks_of(frame).tail:
-        return demodulate(
-            complex_normal(key, (*batch, frame.num_samples), dtype), frame
-        )
+        samples = complex_normal(key, (*batch, frame.num_samples), dtype)
+        return demodulate(samples, frame)
     # The demodulator is unitary, so white noise may be drawn after it.
     noise = complex_normal(key, (*batch, *frame.shape), dtype)
     return regrid(noise, replace(frame, waveform="otfs"), frame)

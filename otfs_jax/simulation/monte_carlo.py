@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from otfs_jax.channel.noise import snr_to_noise_var
+from otfs_jax.channel.noise import checked_snrs, snr_to_noise_var
 from otfs_jax.core.atomic import PathLike
 from otfs_jax.core.checks import real_number, seed_number, whole_number
 from otfs_jax.core.errors import InputError
@@ -21,7 +21,7 @@ from otfs_jax.parallel.hosts import least_of_hosts
 from otfs_jax.parallel.pieces import even_size
 from otfs_jax.receiver.catalog import GENERAL_RECEIVERS, PAPERS_RECEIVERS
 from otfs_jax.receiver.wrappers import as_field
-from otfs_jax.simulation.checkpoint import Counts, load_counts, save_counts
+from otfs_jax.simulation.checkpoint import SAVE_EVERY, Counts, load_counts, save_counts
 from otfs_jax.simulation.corrections import faults_since
 from otfs_jax.simulation.counts import BerPoint
 from otfs_jax.simulation.describe import describe
@@ -33,7 +33,6 @@ from otfs_jax.simulation.scoring import fingerprints, score_frame
 from otfs_jax.storage.runs import Run, digest
 from otfs_jax.waveform.coded import Coding
 
-_SAVE_EVERY = 2.0  # Seconds.
 _NARROW_SAMPLES = 2**16  # A call on one CPU core, so that it returns within seconds.
 _NARROW_FRAMES = 128  # The most in such a call, however small they are.
 _WORKING_COPIES = 16  # Of a tap at every delay, in the memory that one frame takes.
@@ -47,16 +46,15 @@ def _frames_a_device(link: Link, schemes: list[Scheme]) -> int:
     device = jax.local_devices()[0]
     if any(scheme.contract.traits.is_dense for scheme in schemes):
         return 1
-    pairs = (link.channel.receive_antennas or 1) * (link.channel.send_antennas or 1)
-    samples = pairs * frame.num_samples
+    r, s = link.channel.receive_antennas or 1, link.channel.send_antennas or 1
+    samples = r * s * frame.num_samples
     if platforms.is_narrow(device.platform):
         return min(_NARROW_SAMPLES // samples + 1, _NARROW_FRAMES)
     memory = (device.memory_stats() or {}).get("bytes_limit", 0) // 2
     dtype = np.dtype(link.precision)
     taps = (frame.guard_length + 1) * samples
     each = _WORKING_COPIES * taps * dtype.itemsize
-    antennas = max(link.channel.receive_antennas or 1, link.channel.send_antennas or 1)
-    each += max(dense_bytes(s.layout(link).frame, antennas, dtype) for s in schemes)
+    each += max(dense_bytes(x.layout(link).frame, max(r, s), dtype) for x in schemes)
     return max((memory or platforms.ACCELERATOR_BYTES) // each, 1)
 
 
@@ -142,23 +140,17 @@ def simulate_ber(
     link = Link() if link is None else link
     given = _as_schemes(receivers, link, code)
     schemes = {name: scheme.for_decoder() for name, scheme in given.items()}
-    snrs = np.ravel(snr_db).astype(float)
-    if not snrs.size or not (np.abs(snrs) <= 200).all():
-        raise InputError(
-            f"snr_db is {snrs.tolist()}. Give at least one value, from -200 to 200 dB."
-        )
-    limit = whole_number(
-        *(("max_frames", max_frames) if frames is None else ("frames", frames)), 1
-    )
+    snrs = checked_snrs(snr_db)
+    name = "max_frames" if frames is None else "frames"
+    limit = whole_number(name, max_frames if frames is None else frames, 1)
     if limit >= 2**32:
         raise InputError(
-            f"{limit} frames are more than one seed gives. Use fewer than 2**32."
+            f"{name} is {limit}. One seed gives fewer than 2**32 frames.", name
         )
     tolerance = real_number("tolerance", tolerance) if frames is None else 0.0
     energies = [s.energy_per_bit(link) if ebn0 else 1.0 for s in schemes.values()]
-    noise_vars = np.outer(energies, snr_to_noise_var(snrs)).astype(
-        np.finfo(link.precision).dtype
-    )
+    real = np.finfo(link.precision).dtype
+    noise_vars = np.outer(energies, snr_to_noise_var(snrs)).astype(real)
     enough = whole_number("block_errors", block_errors, 1) if frames is None else limit
     points = [
         Point(name, snr, scheme, link, limit, tolerance, enough)
@@ -203,9 +195,8 @@ def simulate_ber(
                 # Points that started again lag behind, and the others wait for them.
                 start = _next_frame(counts)
                 count = min(size, limit - start)
-                is_due = [
-                    not t.done and t.frames < start + count for t in counts.tallies
-                ]
+                end = start + count
+                is_due = [not t.done and t.frames < end for t in counts.tallies]
                 active = np.reshape(is_due, noise_vars.shape)
                 indices = np.arange(start, start + size).astype(np.uint32)
                 results = over_devices(run_frame(active), indices)
@@ -217,7 +208,7 @@ def simulate_ber(
                 ]
                 counts = counts._replace(tallies=tallies)
                 bar.advance(count, f"{active.sum()} points open")
-                if time.monotonic() - saved > _SAVE_EVERY:
+                if time.monotonic() - saved > SAVE_EVERY:
                     save_counts(checkpoint, run, counts)
                     saved = time.monotonic()
     finally:

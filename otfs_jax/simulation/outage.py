@@ -1,5 +1,7 @@
 """What no code and no receiver can beat: the channel's capacity, and the outage limit."""
 
+from functools import cache
+
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
@@ -40,12 +42,8 @@ def capacity(
     """
     grid = np.zeros((*getattr(channel, "receive_axes", ()), *frame.shape), np.complex64)
     grid, channel, variance = checked_inputs(grid, channel, frame, noise_var)
-    return map_batch(
-        Bound(_capacity, frame),
-        (grid, grid_rank(channel)),
-        (channel, channel.rank),
-        (variance, 0),
-    )
+    frames = (grid, grid_rank(channel)), (channel, channel.rank), (variance, 0)
+    return map_batch(Bound(_capacity, frame), *frames)
 
 
 def _capacity(
@@ -98,15 +96,16 @@ def outage_limit(
         )
     key = np.uint32(seed_number(seed))
 
+    @cache
     def margin(snr_db: float) -> float:
         noise_var = np.array(snr_to_noise_var(snr_db), np.finfo(link.precision).dtype)
         capacities = over_devices(Bound(_drawn_capacity, link, key, noise_var), indices)
         return float(np.quantile(capacities, bler)) - rate
 
-    try:
-        return float(brentq(margin, *_SEARCHED, xtol=1e-3))  # pyright: ignore
-    except ValueError:
+    low, high = _SEARCHED
+    if not margin(low) <= 0 <= margin(high):
         raise InputError(
-            f"A rate of {rate:g} bits a cell has no limit from {_SEARCHED[0]:g} to "
-            f"{_SEARCHED[1]:g} dB. Give the code rate times the bits a symbol."
-        ) from None
+            f"A rate of {rate:g} bits a cell has no limit from {low:g} to {high:g} dB. "
+            "Give the code rate times the bits a symbol."
+        )
+    return float(brentq(margin, low, high, xtol=1e-3))  # pyright: ignore

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from otfs_jax.simulation.counts import BerPoint, Tally
+from otfs_jax.simulation.counts import BerPoint, Tally, clopper_pearson
 from otfs_jax.simulation.link import Link
 from otfs_jax.simulation.schemes import Scheme
 
@@ -61,7 +61,9 @@ class Point:
         if self.scheme.contract.traits.is_limit:
             point = replace(point, bits=0, ber=math.nan, ber_low=0.0, ber_high=1.0)
         bler = tally.block_errors / tally.frames
-        low, high = tally.block_interval()
+        low, high = clopper_pearson(
+            tally.block_errors, tally.frames - tally.block_errors
+        )
         return replace(
             point,
             block_errors=tally.block_errors,

@@ -14,7 +14,7 @@ from otfs_jax.core.errors import InputError
 from otfs_jax.equalization.traits import Traits
 from otfs_jax.linalg.planar import power
 from otfs_jax.receiver.contract import Contract, Known
-from otfs_jax.receiver.wrappers import arguments_of, as_field, holds_a_pilot
+from otfs_jax.receiver.wrappers import arguments_of, as_field
 from otfs_jax.simulation.link import Draw, Link
 from otfs_jax.waveform.chirps import AFDM
 from otfs_jax.waveform.coded import Coding, settled_code
@@ -29,7 +29,7 @@ def with_waveform(link: Link, waveform: str | AFDM) -> Link:
 
 
 class Scheme(eqx.Module):
-    """A receiver with the signal that it expects.
+    """A receiver for `simulate_ber`, with the pilot, code and waveform that it is to be sent.
 
     Attributes:
         receiver: A function or a module that takes one received grid, and returns symbols,
@@ -141,6 +141,7 @@ class Scheme(eqx.Module):
         return Known(pilot, link.qam, draw.channel, noise_var, draw.symbols, self.code)
 
     def __call__(self, y: Array, link: Link, draw: Draw, noise_var: Array) -> Any:
+        """Call the receiver on the grid `y`, with whatever it asks for of `draw`."""
         contract = self.contract
         return contract.call(*contract.prepare(y, self.known(link, draw, noise_var)))
 
@@ -157,8 +158,7 @@ def _refuse_lost_pilot(contract: Contract) -> None:
     """Refuse a wrapper that hides which pilot its receiver expects, since none would be sent."""
     first = arguments_of(contract.layers)[0][0]
     is_opaque = first.kind == first.VAR_POSITIONAL and not contract.given
-    has_channel = "channel" in contract.required or "channel" in contract.bound
-    if is_opaque or (not has_channel and holds_a_pilot(contract.layers[0])):
+    if is_opaque or (not contract.has_channel and contract.holds_a_pilot):
         raise InputError(
             "The receiver takes no channel and has no `pilot` of its own, so it would be sent "
             "none. Give Scheme(receiver, pilot), or if it wraps another, use functools.wraps."

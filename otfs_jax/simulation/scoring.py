@@ -66,9 +66,8 @@ def _score(output: Output, draw: Draw) -> Score:
     if decoded is None:
         decoded = decode_frame(output.llrs(), code, pilot, _ITERATIONS)
     errors = _count(decoded.bits != draw.message)
-    return score._replace(
-        bit_errors=errors, block_error=_count((errors > 0) | ~decoded.ok)
-    )
+    failed = _count((errors > 0) | ~decoded.ok)
+    return score._replace(bit_errors=errors, block_error=failed)
 
 
 def _run_scheme(

@@ -48,9 +48,8 @@ def check_antennas(
     if is_last and shape[-1:] == axes:
         fix = "Its antennas are last. Move that axis."
     elif axes[0] in before:
-        fix = (
-            f"Its antennas seem to be on axis {before.index(axes[0])}. Move that axis."
-        )
+        axis = before.index(axes[0])
+        fix = f"Its antennas seem to be on axis {axis}. Move that axis."
     raise InputError(
         f"{name} has shape {shape}, but with {axes[0]} {side} "
         f"antenna{'s' * (axes[0] > 1)} it must be [{wanted}]: the antenna axis comes "

@@ -114,18 +114,18 @@ def _on_cells(values: Shaped[Array, " E"], pilot: Pilot) -> Shaped[Array, "... M
     return jnp.pad(values.reshape(pilot.num_data, -1), ((0, 1), (0, 0)))[symbols]
 
 
-def _flipped(llrs: Float[Array, " E"]) -> Float[Array, " E"]:
+def _scrambled(llrs: Float[Array, " E"]) -> Float[Array, " E"]:
     return jnp.where(_scrambler(len(llrs)), -llrs, llrs)
 
 
 def llrs_to_code(llrs: Float[Array, "... M N k"], pilot: Pilot) -> Float[Array, " E"]:
     """One frame's LLRs as those of the coded bits."""
-    return _flipped(llrs[pilot.data_cells()].ravel())
+    return _scrambled(llrs[pilot.data_cells()].ravel())
 
 
 def llrs_to_grid(llrs: Float[Array, " E"], pilot: Pilot) -> Float[Array, "... M N k"]:
     """The inverse of `llrs_to_code`."""
-    return _on_cells(_flipped(llrs), pilot)
+    return _on_cells(_scrambled(llrs), pilot)
 
 
 def _sent_bits(pilot: Pilot, coded: Int[Array, " E"]) -> Int[Array, "... M N k"]:

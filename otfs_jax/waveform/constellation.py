@@ -10,8 +10,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from otfs_jax.core import checks
-from otfs_jax.core.checks import as_complex, as_noise_var, cell_variance, is_traced
+from otfs_jax.core.checks import (
+    as_complex,
+    as_noise_var,
+    cell_variance,
+    check_bits,
+    is_traced,
+    one_of,
+)
 from otfs_jax.core.errors import InputError
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.waveform.labels import (
@@ -84,7 +90,7 @@ class Constellation:
         return self.map(binary_words(self.bits_per_symbol))
 
     def point_table(self) -> Complex[np.ndarray, " order"]:
-        """`points` for NumPy, in double precision."""
+        """The same as `points`, as a NumPy array in double precision."""
         return np.array(self._fixed if self._traced is None else self._traced, complex)
 
     def map(self, bits: ArrayLike | list, dtype: Any = None) -> Complex[Array, "..."]:
@@ -179,7 +185,7 @@ class Constellation:
         return symbols, precision, lax.broadcast_to_rank(prior, rank)
 
     def _checked_bits(self, bits: ArrayLike | list) -> Array:
-        checks.check_bits(bits)
+        check_bits(bits)
         bits = jnp.asarray(bits)
         self._check_last_axis("bits", bits.shape)
         return bits
@@ -236,7 +242,7 @@ class QAM(Constellation):
     order: int = 4
 
     def __post_init__(self) -> None:
-        checks.one_of("QAM order", self.order, ORDERS)
+        one_of("QAM order", self.order, ORDERS)
         object.__setattr__(self, "order", int(self.order))
 
     @property

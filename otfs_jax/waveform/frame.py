@@ -52,17 +52,12 @@ class Frame:
     waveform: str | AFDM = "otfs"
 
     def __post_init__(self) -> None:
-        for name, least in (
-            ("num_subcarriers", 1),
-            ("num_symbols", 1),
-            ("guard_length", 0),
-        ):
-            object.__setattr__(
-                self, name, whole_number(name, getattr(self, name), least)
-            )
-        spacing = real_number(
-            "subcarrier_spacing", self.subcarrier_spacing, positive=True
-        )
+        sizes = {"num_subcarriers": 1, "num_symbols": 1, "guard_length": 0}
+        for name, least in sizes.items():
+            size = whole_number(name, getattr(self, name), least)
+            object.__setattr__(self, name, size)
+        spacing = self.subcarrier_spacing
+        spacing = real_number("subcarrier_spacing", spacing, positive=True)
         object.__setattr__(self, "subcarrier_spacing", spacing)
         one_of("guard", self.guard, list(GUARDS))
         blocks = blocks_of(self)
@@ -100,7 +95,7 @@ class Frame:
 
     @property
     def sample_rate(self) -> float:
-        """M·Δf, in hertz."""
+        """The sample rate M·Δf, in hertz, which is also the bandwidth."""
         return self.num_subcarriers * self.subcarrier_spacing
 
     @property
@@ -115,7 +110,7 @@ class Frame:
 
     @property
     def sent_rows(self) -> np.ndarray:
-        """[M] booleans: the delay rows that are sent. Only "zp" leaves any out."""
+        """A boolean for each of the M delay rows: whether it is sent. Only "zp" leaves any out."""
         silent = blocks_of(self).silent
         return np.arange(self.num_subcarriers) < self.num_subcarriers - silent
 
@@ -129,11 +124,8 @@ class Frame:
             fix = "If these are samples, demodulate them first."
         else:
             fix = "Reshape it, or correct the frame's size."
-        axes = (
-            "delay first, then Doppler"
-            if self.waveform == "otfs"
-            else "M first, then N"
-        )
+        is_otfs = self.waveform == "otfs"
+        axes = "delay first, then Doppler" if is_otfs else "M first, then N"
         raise InputError(
             f"{name} has shape {shape}, but this frame's grids are {self.shape}: "
             f"{axes}. {fix}"
@@ -159,7 +151,8 @@ class Frame:
 
 def blocks_of(frame: Frame) -> Blocks:
     """Where the frame's guard puts its blocks."""
-    return Blocks.of(frame.guard, frame.guard_length, frame.shape)
+    per_symbol, part = GUARDS[frame.guard]
+    return Blocks(frame.shape, per_symbol, **{part: frame.guard_length})
 
 
 def waveform_of(frame: Frame) -> Waveform:

@@ -42,19 +42,14 @@ class Blocks:
     silent: int = 0
     tail: int = 0
 
-    @staticmethod
-    def of(guard: str, guard_length: int, shape: tuple[int, int]) -> "Blocks":
-        per_symbol, part = GUARDS[guard]
-        return Blocks(shape, per_symbol, **{part: guard_length})
-
     @property
     def count(self) -> int:
-        """B."""
+        """B, the number of blocks."""
         return self.shape[1] if self.per_symbol else 1
 
     @property
     def length(self) -> int:
-        """Q, silent samples included."""
+        """Q, the samples in a block, silent ones included."""
         return self.shape[0] * self.shape[1] // self.count
 
     @property
@@ -82,22 +77,21 @@ class Blocks:
             factors = jnp.asarray(phases[start:], blocks.dtype)
             prefix *= lax.broadcast_to_rank(factors, blocks.ndim)
         tail = jnp.zeros_like(blocks[..., : self.tail])
-        return lax.collapse(
-            jnp.concatenate([prefix, blocks, tail], -1), blocks.ndim - 2
-        )
+        periods = jnp.concatenate([prefix, blocks, tail], -1)
+        return lax.collapse(periods, blocks.ndim - 2)
 
     def cut(self, samples: Samples) -> Samples:
         """`[..., T]` as `[..., B, Q]`, without the prefixes and tails."""
-        periods = samples.reshape(*samples.shape[:-1], self.count, self.period)
-        return periods[..., self.prefix : self.prefix + self.length]
+        return self._periods(samples)[..., self.prefix : self.prefix + self.length]
 
     def fold(self, samples: Complex[Array, "... T"]) -> Complex[Array, "... B Q"]:
         """The received blocks: `cut`, with each tail added onto its block's start."""
         blocks = self.cut(samples)
         if not self.tail:
             return blocks
+        tails = self._periods(samples)[..., -self.tail :]
         rest = jnp.zeros_like(blocks[..., self.tail :])
-        return blocks + jnp.concatenate([self._tails(samples), rest], -1)
+        return blocks + jnp.concatenate([tails, rest], -1)
 
     def fold_taps(
         self, taps: Complex[Array, "... P T"], delays: tuple[int, ...]
@@ -107,15 +101,14 @@ class Blocks:
         if not self.tail:
             return gains
         # The first samples' echoes come from the tail that was added onto them.
-        tails = self._tails(taps)
+        tails = self._periods(taps)[..., -self.tail :]
         is_late = np.arange(self.tail) < np.array(delays)[:, None, None]
         is_late = np.broadcast_to(is_late, tails.shape)
         first = jnp.where(is_late, tails, gains[..., : self.tail])
         return gains.at[..., : self.tail].set(first)
 
-    def _tails(self, samples: Array) -> Array:
-        periods = samples.reshape(*samples.shape[:-1], self.count, self.period)
-        return periods[..., self.period - self.tail :]
+    def _periods(self, samples: Samples) -> Samples:
+        return samples.reshape(*samples.shape[:-1], self.count, self.period)
 
     def to_columns(self, samples: Array) -> Array:
         """`[..., B, Q]` as `[..., M, N]`, with a column for each symbol."""

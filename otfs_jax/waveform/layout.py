@@ -20,13 +20,17 @@ DATA_ORDERS = ("columns", "rows")
 
 
 class Pilot(eqx.Module):
-    """What every pilot offers. It sends `data_amplitude · x + grid`.
+    """The base class of all pilots. For the data grid x, it sends `data_amplitude · x + grid`.
 
     With `send_antennas`, a frame is S grids `[S, M, N]`. Each antenna has its own pilot,
     and all have their data in the same cells.
 
     For a design of your own, subclass this and write `grid`. Write `data_amplitude` too if it
     is not 1, and `data_mask` if some cells carry no data. Its arrays can be trained.
+
+    Attributes:
+        frame: The frame that the pilot is laid out on.
+        send_antennas: S, the number of transmit antennas, or None for no antenna axis.
     """
 
     frame: Frame = eqx.field(static=True)
@@ -39,12 +43,12 @@ class Pilot(eqx.Module):
 
     @property
     def num_senders(self) -> int:
-        """S, which is 1 without `send_antennas`."""
+        """S, the number of transmit antennas. It is 1 without `send_antennas`."""
         return self.send_antennas or 1
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of one frame as it is sent: (M, N), or (S, M, N) with `send_antennas`."""
+        """The shape of one sent frame: (M, N), or (S, M, N) with `send_antennas`."""
         return *antenna_axes(self.send_antennas), *self.frame.shape
 
     @property
@@ -59,11 +63,11 @@ class Pilot(eqx.Module):
 
     @property
     def data_amplitude(self) -> Any:
-        """The factor on the data."""
+        """The factor on each data symbol, which is below 1 if the pilot takes some power."""
         return 1.0
 
     def grid(self, dtype: Any = jnp.complex64) -> Complex[Array, "... M N"]:
-        """The known part of what is sent."""
+        """The known symbols that are sent, as an array of `shape`."""
         return jnp.zeros(self.shape, dtype)
 
     @property
@@ -95,18 +99,14 @@ class Pilot(eqx.Module):
         """Refuse a subclass whose `grid` or `data_mask` does not fit the frame."""
         kind = type(self).__name__
         mask = self.data_mask
-        if (
-            not isinstance(mask, np.ndarray)
-            or mask.dtype != bool
-            or mask.shape != self.shape
-        ):
+        is_boolean = isinstance(mask, np.ndarray) and mask.dtype == bool
+        if not is_boolean or mask.shape != self.shape:
             raise InputError(
                 f"{kind}.data_mask is not a NumPy array of booleans of shape {self.shape}. "
                 "Start from super().data_mask, and clear the cells that carry no data."
             )
-        if (
-            mask != (self.antenna_mask & self.frame.sent_rows[:, None])
-        ).any() or not mask.any():
+        allowed = self.antenna_mask & self.frame.sent_rows[:, None]
+        if (mask != allowed).any() or not mask.any():
             raise InputError(
                 f"{kind}.data_mask must have some data, in the same cells for every antenna, "
                 "and none in rows that are not sent. Start from super().data_mask."
@@ -146,14 +146,10 @@ class Pilot(eqx.Module):
         """The grid to send for data grids `[..., M, N]`, read on `data_mask` only."""
         data = as_complex(x)
         self.check_grids("x", data.shape)
-        mask, known = (
-            lax.broadcast_to_rank(v, data.ndim)
-            for v in (self.data_mask, self.grid(data.dtype))
-        )
-        return (
-            jnp.where(mask, data * jnp.asarray(self.data_amplitude, data.real.dtype), 0)
-            + known
-        )
+        mask = lax.broadcast_to_rank(self.data_mask, data.ndim)
+        known = lax.broadcast_to_rank(self.grid(data.dtype), data.ndim)
+        amplitude = jnp.asarray(self.data_amplitude, data.real.dtype)
+        return jnp.where(mask, data * amplitude, 0) + known
 
     def data_cells(self, data_order: str = "columns") -> tuple[np.ndarray, ...]:
         """The row and the column of each data symbol, in the order sent.
@@ -191,7 +187,7 @@ class Pilot(eqx.Module):
 
 
 class NoPilot(Pilot):
-    """Data in every cell that the frame sends."""
+    """The layout of a frame with no pilot: data in every cell that the frame sends."""
 
 
 def is_same_pilot(first: Pilot, second: Pilot) -> bool:

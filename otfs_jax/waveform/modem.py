@@ -14,18 +14,22 @@ from otfs_jax.waveform.antennas import check_antennas
 from otfs_jax.waveform.frame import Frame, blocks_of, waveform_of
 
 
+def _as_matrices(grid: ArrayLike) -> Complex[Array, "... M N"]:
+    if (array := as_complex(grid)).ndim < 2:
+        raise InputError(f"grid has shape {array.shape}. Give grids, [..., M, N].")
+    return array
+
+
 def isfft(grid: ArrayLike) -> Complex[Array, "... M N"]:
     """The unitary inverse symplectic FFT, F_M X F_Nᴴ: delay-Doppler to time-frequency."""
-    return jnp.fft.fft(
-        jnp.fft.ifft(as_complex(grid), norm="ortho"), axis=-2, norm="ortho"
-    )
+    delay_time = jnp.fft.ifft(_as_matrices(grid), norm="ortho")
+    return jnp.fft.fft(delay_time, axis=-2, norm="ortho")
 
 
 def sfft(grid: ArrayLike) -> Complex[Array, "... M N"]:
     """The unitary symplectic FFT, F_Mᴴ X F_N: time-frequency to delay-Doppler."""
-    return jnp.fft.ifft(
-        jnp.fft.fft(as_complex(grid), norm="ortho"), axis=-2, norm="ortho"
-    )
+    frequency_doppler = jnp.fft.fft(_as_matrices(grid), norm="ortho")
+    return jnp.fft.ifft(frequency_doppler, axis=-2, norm="ortho")
 
 
 def to_blocks(
@@ -53,9 +57,8 @@ def only_sent(
     grid: Complex[Array, "... M N"], frame: Frame
 ) -> Complex[Array, "... M N"]:
     """`grid` with zeros in the rows that the frame does not send."""
-    return jnp.where(
-        lax.broadcast_to_rank(frame.sent_rows[:, None], grid.ndim), grid, 0
-    )
+    is_sent = lax.broadcast_to_rank(frame.sent_rows[:, None], grid.ndim)
+    return jnp.where(is_sent, grid, 0)
 
 
 def as_grid(

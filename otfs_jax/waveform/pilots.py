@@ -29,9 +29,8 @@ def make_preamble(length: int = 256) -> np.ndarray:
 
     It is noise-like, so unlike a chirp it does not confuse a delay with a carrier offset.
     """
-    return _known_symbols(
-        "otfs-jax preamble", whole_number("The preamble's length", length, 32)
-    )
+    length = whole_number("The preamble's length", length, 32)
+    return _known_symbols("otfs-jax preamble", length)
 
 
 def _checked_guard(rows: Any, max_delay: int) -> tuple[int, int] | None:
@@ -109,15 +108,12 @@ class EmbeddedPilot(Pilot):
         for name, value in ("boost_db", boost_db), ("phase", phase):
             if not is_traced(value) and (np.ndim(value) or not np.isfinite(value)):
                 raise InputError(f"{name} is {value!r}. Give one finite number.")
-        self.boost_db = (
-            boost_db if isinstance(boost_db, jax.Array) else float(np.real(boost_db))
-        )
+        is_array = isinstance(boost_db, jax.Array)
+        self.boost_db = boost_db if is_array else float(np.real(boost_db))
         self.phase = float(phase)
         if position is None:
             position = (rows - 1 - spread if rows < m else (m - spread) // 2, n // 2)
-        cell = tuple(
-            whole_number("The pilot's position", index, 0) for index in position
-        )
+        cell = tuple(whole_number("The pilot's position", i, 0) for i in position)
         if len(cell) != 2 or cell[0] >= rows or cell[1] >= n:
             raise InputError(
                 f"position is {cell}, outside the {rows}×{n} cells that are sent. Give "
@@ -129,11 +125,9 @@ class EmbeddedPilot(Pilot):
                 f"rows that are sent. Give a row of at most {rows - 1 - spread}."
             )
         self.position = (cell[0], cell[1])
-        self.doppler_guard = (
-            None
-            if doppler_guard is None
-            else whole_number("doppler_guard", doppler_guard, 0)
-        )
+        if doppler_guard is not None:
+            doppler_guard = whole_number("doppler_guard", doppler_guard, 0)
+        self.doppler_guard = doppler_guard
         self.delay_guard = _checked_guard(delay_guard, self.max_delay)
         height = sum(self._guard_rows) + spread + 1
         if height > m or not self.num_data:

@@ -4,7 +4,7 @@ import pytest
 from scipy.special import j0
 
 import otfs_jax as oj
-from otfs_jax.channel.fading import jakes_sinusoids
+from otfs_jax.channel.fading import jakes_frequencies, jakes_sinusoids
 
 # In nanoseconds, or 1 where the delays are normalised.
 SPREADS = {
@@ -54,7 +54,7 @@ def test_the_papers_delays_are_rounded_up():
 
 @pytest.mark.parametrize("doppler", [0, 10, 1e3, 7.5e3])
 def test_the_jakes_covariance_is_the_bessel_function(doppler):
-    rows = jakes_sinusoids(doppler, oj.Frame())
+    rows = jakes_sinusoids(jakes_frequencies(doppler, oj.Frame()), oj.Frame())
     expected = j0(2 * np.pi * doppler * np.arange(2720) / 960e3)
     np.testing.assert_allclose(rows[:, 0] @ rows, expected, atol=1e-9)
 
