@@ -9,7 +9,7 @@ import click
 
 from otfs_jax.cli.console import say
 from otfs_jax.cli.setup import Options, writes
-from otfs_jax.io.config import read_toml, write_settings
+from otfs_jax.io.formats.config import read_toml, write_settings
 
 _CONFIG = "config.toml"
 Result = TypeVar("Result")

@@ -9,8 +9,8 @@ import click
 
 from otfs_jax.cli import values
 from otfs_jax.core.errors import InputError
-from otfs_jax.io.config import read_settings
-from otfs_jax.io.references import names_a_file
+from otfs_jax.io.formats.config import read_settings
+from otfs_jax.io.formats.references import names_a_file
 
 FILE = click.Path(dir_okay=False, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)

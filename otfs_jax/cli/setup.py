@@ -11,7 +11,7 @@ from click.core import ParameterSource
 
 import otfs_jax as oj
 from otfs_jax.core.errors import InputError
-from otfs_jax.io.references import names_a_file
+from otfs_jax.io.formats.references import names_a_file
 
 Options = dict[str, Any]
 _SIZE_KEYS = (

@@ -10,9 +10,9 @@ from otfs_jax.cli import options, setup, values
 from otfs_jax.cli.command import Command
 from otfs_jax.core.atomic import refuse_existing, refuse_same
 from otfs_jax.core.errors import InputError
-from otfs_jax.io.config import write_settings
-from otfs_jax.io.formats import format_of
-from otfs_jax.io.references import names_a_file
+from otfs_jax.io.formats.config import write_settings
+from otfs_jax.io.formats.detection import format_of
+from otfs_jax.io.formats.references import names_a_file
 
 _PASSED = (
     "frames",

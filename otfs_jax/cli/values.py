@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from otfs_jax.io.references import names_a_file
+from otfs_jax.io.formats.references import names_a_file
 
 _NUMBER = re.compile(r"\s*([-+]?(?:[\d_]+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(.*?)\s*")
 _MOST_VALUES = 1000

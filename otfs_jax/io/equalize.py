@@ -15,15 +15,15 @@ from otfs_jax.core.errors import InputError
 from otfs_jax.estimation.estimate import Estimator
 from otfs_jax.estimation.wiener import Prior
 from otfs_jax.io import extras
-from otfs_jax.io.channel_files import CHANNEL_NAMES
-from otfs_jax.io.payloads import damaged_name
-from otfs_jax.io.readings import best_reading
-from otfs_jax.io.recording import Recording
-from otfs_jax.io.references import split_reference
-from otfs_jax.io.request import Request
-from otfs_jax.io.result_files import check_room, write_result
-from otfs_jax.io.source import signal_variable
-from otfs_jax.io.variables import Variable
+from otfs_jax.io.contents.channel import CHANNEL_NAMES
+from otfs_jax.io.contents.payloads import damaged_name
+from otfs_jax.io.contents.samples import signal_variable
+from otfs_jax.io.formats.data_file import DataFile
+from otfs_jax.io.formats.references import split_reference
+from otfs_jax.io.formats.variable import Variable
+from otfs_jax.io.reader import Request
+from otfs_jax.io.selection import best_reading
+from otfs_jax.io.writer import check_room, write_result
 from otfs_jax.learning.saved import load_model
 from otfs_jax.receiver.catalog import recording_names
 from otfs_jax.recording.methods import AnyReceiver, is_self_contained, own_part
@@ -142,7 +142,7 @@ def equalize_file(
         receive_antennas=antenna_count("receive_antennas", receive_antennas)
         or own_part(model, "receive_antennas", int),
     )
-    recordings = [Recording(file, sample_type, byte_order) for file in files]
+    recordings = [DataFile(file, sample_type, byte_order) for file in files]
     recording = recordings[0]
     if recording.format != "raw" and (sample_type or byte_order != "little"):
         recording.warnings.append(

@@ -12,15 +12,15 @@ from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.core.atomic import PathLike, refuse_existing, refuse_same, replacing
 from otfs_jax.core.checks import real_number, seed_number, whole_number
 from otfs_jax.core.errors import InputError
-from otfs_jax.io.bit_files import read_bits, read_messages
-from otfs_jax.io.formats import check_size, format_of
-from otfs_jax.io.payloads import payload_messages
-from otfs_jax.io.raw import part_type
-from otfs_jax.io.recording import open_variable
-from otfs_jax.io.references import split_reference
-from otfs_jax.io.sample_files import PEAK, write_samples
-from otfs_jax.io.sigmf_files import write_sigmf_metadata
-from otfs_jax.io.spool import Spool
+from otfs_jax.io.contents.bits import read_bits, read_messages
+from otfs_jax.io.contents.payloads import payload_messages
+from otfs_jax.io.formats.data_file import open_variable
+from otfs_jax.io.formats.detection import check_size, format_of
+from otfs_jax.io.formats.raw import part_type
+from otfs_jax.io.formats.references import split_reference
+from otfs_jax.io.formats.sigmf import write_sigmf_metadata
+from otfs_jax.io.formats.spool import Spool
+from otfs_jax.io.formats.streams import PEAK, write_samples
 from otfs_jax.recording.resampling import Upsampler
 from otfs_jax.recording.true_bits import TrueBits
 from otfs_jax.waveform.coded import Coding, check_order, frame_bits, settled_code

@@ -3,18 +3,18 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
-from otfs_jax.recording.following import Follower
-from otfs_jax.recording.places import Place
+from otfs_jax.recording.correction import Place
+from otfs_jax.recording.fine_sync import FineSync
 from otfs_jax.recording.reception import UNDECODED, Reception
-from otfs_jax.recording.refining import Refiner
-from otfs_jax.recording.resampling import turning
+from otfs_jax.recording.resampling import phasor
+from otfs_jax.recording.tracking import SyncTracker
 
 _PATIENCE = 16  # Uncertain frames in a row that fail. Then their burst is over.
 # The predicted BER, beyond twice the usual one, that shows a frame is there.
 _WELL = 0.03
 
 
-def _batches(follower: Follower, places: Iterable[Place]) -> Iterator[list[Place]]:
+def _batches(tracker: SyncTracker, places: Iterable[Place]) -> Iterator[list[Place]]:
     """A batch ends with a burst that may lose frames, so that all have their numbers."""
     batch: list[Place] = []
     for place in places:
@@ -22,28 +22,28 @@ def _batches(follower: Follower, places: Iterable[Place]) -> Iterator[list[Place
             yield batch
             batch = []
         batch.append(place)
-        if len(batch) >= follower.batch_size:
+        if len(batch) >= tracker.batch_size:
             yield batch
             batch = []
     if batch:
         yield batch
 
 
-def follow(refiner: Refiner, places: Iterable[Place]) -> Iterator[Reception]:
+def receive_bursts(fine_sync: FineSync, places: Iterable[Place]) -> Iterator[Reception]:
     """The frames at `places` that are really there."""
-    signal = refiner.signal
-    follower = Follower(refiner)
+    signal = fine_sync.signal
+    tracker = SyncTracker(fine_sync)
     latest = signal.length - signal.frame.num_samples + signal.frame.guard_length + 2
     kept = 0
     pending: list[Reception] = []
     usual_ber = 0.0
     longest = 0  # The last index that was ever shown to hold a frame.
-    for batch in _batches(follower, places):
+    for batch in _batches(tracker, places):
         if not batch[0].index:
             pending = []
         if len(pending) >= _PATIENCE:
             continue
-        for result in follower.receive(kept + len(pending), batch):
+        for result in tracker.receive(kept + len(pending), batch):
             place = result.place
             if place.start > latest:  # A fast clock has pushed it past the end.
                 continue
@@ -53,7 +53,7 @@ def follow(refiner: Refiner, places: Iterable[Place]) -> Iterator[Reception]:
                 result.is_decoded and result.predicted_ber < _WELL + 2 * usual_ber
             )
             if is_shown or place.certain or place.index <= longest:
-                yield from (_with_whole_offset(refiner, each) for each in pending)
+                yield from (_with_whole_offset(fine_sync, each) for each in pending)
                 kept += len(pending)
                 pending = []
                 usual_ber = min(result.predicted_ber, UNDECODED)
@@ -61,13 +61,13 @@ def follow(refiner: Refiner, places: Iterable[Place]) -> Iterator[Reception]:
                 longest = max(longest, place.index)
 
 
-def _with_whole_offset(refiner: Refiner, result: Reception) -> Reception:
+def _with_whole_offset(fine_sync: FineSync, result: Reception) -> Reception:
     """Count the offset that the channel's estimate took up, if no pilot has told it."""
-    if not refiner.finds_carrier or refiner.carrier_pilot or not result.is_decoded:
+    if not fine_sync.finds_carrier or fine_sync.carrier_pilot or not result.is_decoded:
         return result
-    frame = refiner.signal.frame
-    rest = float(result.clues.carrier_offset)
-    turns = turning(-rest / frame.sample_rate, frame.num_samples)
+    frame = fine_sync.signal.frame
+    rest = float(result.sync_errors.carrier_offset)
+    turns = phasor(-rest / frame.sample_rate, frame.num_samples)
     place = replace(result.place, carrier_offset=result.place.carrier_offset + rest)
     taps = result.taps * turns.astype(result.taps.dtype)
     return replace(result, place=place, taps=taps)

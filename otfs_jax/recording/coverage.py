@@ -34,11 +34,11 @@ class Coverage:
 
     @property
     def leftover(self) -> int:
-        """The recording's samples after the last frame, beyond the doubt in its place."""
+        """The recording's samples after the last frame, beyond the uncertainty of its place."""
         signal = self._signal
         rest = signal.length - self._end
-        doubt = signal.frame.guard_length + 1 if self._has_preambles else 0.5
-        return round(rest * signal.ratio) if rest > doubt else 0
+        slack = signal.frame.guard_length + 1 if self._has_preambles else 0.5
+        return round(rest * signal.ratio) if rest > slack else 0
 
     def unused_share(self) -> float:
         """The share of the time with signal that no frame accounts for."""

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from otfs_jax.recording.conditioning import Signal
-from otfs_jax.recording.resampling import advanced, turning
+from otfs_jax.recording.resampling import phasor, time_shifted
 
 _TAILS = 4  # Further lags on each side, for an echo that lies between two samples.
 _FRACTIONS = np.arange(-16, 16) / 32
@@ -51,7 +51,7 @@ class Echoes:
         """Where to start the frame, so that the echoes have a known channel's amplitudes."""
         shifts = np.array([round(self.end) - self.end, 0.0])
         gains = np.pad(self.gains, [(0, 0), (len(amplitudes) - 1, len(amplitudes))])
-        rows = np.linalg.norm(advanced(gains, shifts), axis=0)
+        rows = np.linalg.norm(time_shifted(gains, shifts), axis=0)
         fits = np.array([np.correlate(row, amplitudes, "valid") for row in rows])
         shift, lag = np.unravel_index(fits.argmax(), fits.shape)
         return float(self.end + shifts[shift] + lag - (len(amplitudes) - 1))
@@ -61,8 +61,8 @@ class Echoes:
         echo = np.stack(list(map(self._last_echo, self.gains, self.samples)))
         shift = len(self.preamble) + start - self.end
         echo = np.pad(echo, [(0, 0), (0, max(round(shift), 0) + count)])
-        echo = advanced(echo, np.array([shift]))[:, 0, :count]
-        return echo * turning(self.cycles, count, shift)
+        echo = time_shifted(echo, np.array([shift]))[:, 0, :count]
+        return echo * phasor(self.cycles, count, shift)
 
     def _last_echo(self, gains: np.ndarray, samples: np.ndarray) -> np.ndarray:
         """One antenna's gains are those of the preamble's middle. Fit them to its end."""
@@ -172,7 +172,7 @@ def _sharpest_fraction(fit: _Fit) -> float:
     cost(δ) = Σ_l ln(1 + |gains(l + δ)|² / error) charges each lag that stands above the
     noise, and little more for standing far above it.
     """
-    powers = np.abs(advanced(fit.gains, _FRACTIONS)) ** 2
+    powers = np.abs(time_shifted(fit.gains, _FRACTIONS)) ** 2
     costs = np.log1p(fit.over_noise(powers) / 4).sum((0, 2))
     gain = costs[_FRACTIONS == 0][0] - costs.min()
     return float(_FRACTIONS[costs.argmin()]) if gain > _NO_EVIDENCE else 0.0

@@ -10,9 +10,9 @@ from jaxtyping import Complex, Float
 from otfs_jax.core.errors import InputError
 from otfs_jax.estimation.sync import preamble_scores
 from otfs_jax.recording.conditioning import Signal
+from otfs_jax.recording.correction import Place, as_dc_offset, on_pilots_carrier
 from otfs_jax.recording.echoes import EchoFitter
-from otfs_jax.recording.places import Place, as_dc_offset, on_pilots_carrier
-from otfs_jax.recording.resampling import advanced
+from otfs_jax.recording.resampling import time_shifted
 from otfs_jax.waveform.pilots import EmbeddedPilot
 
 _CHUNK = 2**15  # Samples searched at once.
@@ -66,7 +66,7 @@ class PreambleSearch:
         self._reach = reach
         self._pilot = pilot
         self._fitter = EchoFitter(signal, preamble, max_delay)
-        self._templates = advanced(preamble - preamble.mean(), -_FRACTIONS)
+        self._templates = time_shifted(preamble - preamble.mean(), -_FRACTIONS)
         # An offset of this much turns the phase once over the preamble.
         self._width = signal.frame.sample_rate / self.length
         # A pilot cannot tell offsets apart that differ by this much.

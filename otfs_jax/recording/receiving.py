@@ -12,9 +12,10 @@ from otfs_jax.channel.taps import AnyChannel
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.core.checks import as_noise_var
 from otfs_jax.core.errors import InputError
-from otfs_jax.recording.bursts import follow
+from otfs_jax.recording.bursts import receive_bursts
 from otfs_jax.recording.conditioning import Signal
-from otfs_jax.recording.following import BATCH_SAMPLES
+from otfs_jax.recording.correction import Place
+from otfs_jax.recording.fine_sync import FineSync
 from otfs_jax.recording.methods import (
     AnyReceiver,
     Method,
@@ -22,9 +23,8 @@ from otfs_jax.recording.methods import (
     is_self_contained,
     own_part,
 )
-from otfs_jax.recording.places import Place
 from otfs_jax.recording.reception import Demodulator, Reception
-from otfs_jax.recording.refining import Refiner
+from otfs_jax.recording.tracking import BATCH_SAMPLES
 from otfs_jax.waveform.antennas import antenna_axes
 from otfs_jax.waveform.coded import Coding, settled_code
 from otfs_jax.waveform.constellation import Constellation
@@ -107,8 +107,10 @@ def receive_frames(
         as_noise_var(noise_var, np.complex64)
         noise_vars = np.ravel(noise_var) * signal.noise_gain
         counts["noise_var"] = len(noise_vars)
-    refiner = Refiner(signal, Demodulator(method, channels, noise_vars), finds_carrier)
-    return paired(follow(refiner, places), counts)
+    fine_sync = FineSync(
+        signal, Demodulator(method, channels, noise_vars), finds_carrier
+    )
+    return paired(receive_bursts(fine_sync, places), counts)
 
 
 def _check_antennas(channel: AnyChannel, method: Method) -> None:

@@ -10,10 +10,10 @@ from jaxtyping import Array, Complex, Float
 from otfs_jax.channel.taps import AnyChannel, Channel, MimoChannel
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
-from otfs_jax.recording.clues import Clues
+from otfs_jax.recording.correction import Place
+from otfs_jax.recording.decoding import apply_method
 from otfs_jax.recording.methods import Method
-from otfs_jax.recording.outcome import apply_method
-from otfs_jax.recording.places import Place
+from otfs_jax.recording.sync_errors import SyncErrors
 
 UNDECODED = 0.15
 """The predicted BER above which a frame counts as not decoded."""
@@ -52,7 +52,7 @@ class Reception:
     delays: tuple[int, ...] = field(repr=False)
     is_estimated: bool = field(repr=False)
     misfit: float = field(repr=False)
-    clues: Clues = field(repr=False)
+    sync_errors: SyncErrors = field(repr=False)
     message: np.ndarray | None = field(default=None, repr=False)
     crc_ok: bool | None = None
     lost_senders: tuple[int, ...] = ()
@@ -108,7 +108,7 @@ class Demodulator:
             (noise_var, 0),
         )
         out = jax.device_get(outcomes)
-        bers = out.verdict.predicted_bers
+        bers = out.quality.predicted_bers
         return [
             Reception(
                 number,
@@ -121,8 +121,8 @@ class Demodulator:
                 taps=out.channel.taps[i],
                 delays=out.channel.delays,
                 is_estimated=channel is None,
-                misfit=float(out.verdict.misfit[i]),
-                clues=Clues(*(clue[i] for clue in out.clues)),
+                misfit=float(out.quality.misfit[i]),
+                sync_errors=SyncErrors(*(part[i] for part in out.sync_errors)),
                 message=out.decoded.bits[i].astype(np.uint8) if out.decoded else None,
                 crc_ok=bool(out.decoded.ok[i]) if out.decoded else None,
                 lost_senders=tuple(np.flatnonzero(bers[i] > UNDECODED).tolist()),

@@ -74,7 +74,7 @@ class Upsampler:
             yield self._read(first, min(_BLOCK, self.length - first))
 
 
-def turning(cycles: float, count: int, start: float = 0.0) -> Complex[np.ndarray, " _"]:
+def phasor(cycles: float, count: int, start: float = 0.0) -> Complex[np.ndarray, " _"]:
     """exp(j2π · cycles · q), for `count` values of q from `start` on."""
     return np.exp(2j * np.pi * cycles * (start + np.arange(count)))
 
@@ -99,10 +99,10 @@ def interpolate(
     if step == round(step):
         return np.asarray(scipy.fft.ifft(spectrum))[..., :: round(step)][..., :count]
     sums = _spaced_sums(size, step, count)(np.fft.fftshift(spectrum, axes=-1))
-    return sums * turning(-(size // 2) * step / size, count) / size
+    return sums * phasor(-(size // 2) * step / size, count) / size
 
 
-def advanced(
+def time_shifted(
     values: Complex[np.ndarray, "... size"], shifts: Float[np.ndarray, " shifts"]
 ) -> Complex[np.ndarray, "... shifts size"]:
     """A short signal with zeros round it, at the times q + shift for each shift."""

@@ -10,7 +10,7 @@ from otfs_jax.core.checks import check_bits
 from otfs_jax.core.errors import InputError
 from otfs_jax.recording.conditioning import Signal
 from otfs_jax.recording.coverage import Coverage
-from otfs_jax.recording.diagnosis import Diagnosis
+from otfs_jax.recording.diagnostics import Diagnostics
 from otfs_jax.recording.reception import Reception
 from otfs_jax.recording.report import EqualizeReport, listed
 from otfs_jax.recording.true_bits import Pairing, TrueBits
@@ -81,7 +81,7 @@ class Score:
         self._pairing = None if true is None else Pairing(true)
         self._coverage = None if signal is None else Coverage(signal)
         origin = 0.0 if signal is None else signal.first
-        self._diagnosis = Diagnosis(pilot, qam, true, data_order, origin)
+        self._diagnostics = Diagnostics(pilot, qam, true, data_order, origin)
 
     def add(self, frame: Reception) -> np.ndarray:
         """Count the next frame, and return its decisions in the order sent."""
@@ -110,7 +110,7 @@ class Score:
         report.longest_burst = max(report.longest_burst, frame.place.index + 1)
         change = frame.predicted_ber - report.predicted_ber
         report.predicted_ber += change / report.frames
-        self._diagnosis.add(frame, ber)
+        self._diagnostics.add(frame, ber)
         if self._coverage:
             self._coverage.add(frame)
         return bits
@@ -118,9 +118,9 @@ class Score:
     def finish(self) -> EqualizeReport:
         """The report, with what can be said only of the whole recording."""
         report = self._report
-        report.undecoded = self._diagnosis.undecoded
-        report.mismatched = self._diagnosis.mismatched
-        report.warnings += self._diagnosis.warnings()
+        report.undecoded = self._diagnostics.undecoded
+        report.mismatched = self._diagnostics.mismatched
+        report.warnings += self._diagnostics.warnings()
         if failed := report.failed_blocks:
             advice = "A lower code rate would need less SNR."
             if len(failed) == report.frames:

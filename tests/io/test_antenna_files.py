@@ -10,8 +10,8 @@ from radio import send, through_air, zadoff_chu
 from reference import mimo_effective, mimo_ridge, mimo_taps, normal, relative_error
 
 import otfs_jax as oj
-from otfs_jax.io.antennas import open_antennas
-from otfs_jax.io.variables import Variable
+from otfs_jax.io.contents.antennas import open_antennas
+from otfs_jax.io.formats.variable import Variable
 
 FRAME = oj.Frame(32, 8, 4)
 FLAGS = "--num-subcarriers 32 --num-symbols 8 --guard-length 4"

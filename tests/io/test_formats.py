@@ -10,14 +10,14 @@ import numpy as np
 import pytest
 import scipy.io
 
-from otfs_jax.io.recording import Recording, open_variable
+from otfs_jax.io.formats.data_file import DataFile, open_variable
 
 PAIRS = np.random.default_rng(0).integers(-100, 100, (40, 2))
 VALUES = PAIRS @ [1, 1j]
 
 
 def samples(name, *options):
-    return Recording(name, *options).require("", "samples").read().ravel()
+    return DataFile(name, *options).require("", "samples").read().ravel()
 
 
 @pytest.mark.parametrize(
@@ -30,7 +30,7 @@ def test_raw_iq_has_the_type_of_its_extension_and_loses_only_a_cut_sample(ending
     Path(name).write_bytes(stored.tobytes()[:-1])
     expected = VALUES + (0.5 + 0.5j) * (part == "u1")  # Its middle is 127.5.
     np.testing.assert_array_equal(samples(name), expected[:-1])
-    assert "dropped" in Recording(name).notes[0]
+    assert "dropped" in DataFile(name).notes[0]
 
 
 def sigmf(name, datatype, data, **fields):
@@ -62,7 +62,7 @@ def test_sigmf_headers_are_skipped_wherever_the_captures_count_from(offset, firs
         {"core:sample_start": first + 5 * i, "core:header_bytes": 4} for i in range(8)
     ]
     sigmf("x", "ci8", data + b"end", offset=offset, captures=captures, trailing_bytes=3)
-    variable = Recording("x.sigmf-data").variables["samples"]
+    variable = DataFile("x.sigmf-data").variables["samples"]
     np.testing.assert_array_equal(variable.read(), VALUES)
     np.testing.assert_array_equal(variable.read(slice(4, 17)), VALUES[4:17])
 
@@ -83,7 +83,7 @@ def test_each_recording_of_a_sigmf_archive_can_be_named(packing):
         samples(name)
     variable = open_variable("", f"{name}:b.samples", "")
     np.testing.assert_array_equal(variable.read(), -VALUES)
-    assert Recording(name).matches("sample_rate", variable)[0].read() == 2e6 - 1
+    assert DataFile(name).matches("sample_rate", variable)[0].read() == 2e6 - 1
 
 
 def wav(name, code, bits, data, channels=2, stated=None):
@@ -115,7 +115,7 @@ def wav(name, code, bits, data, channels=2, stated=None):
 def test_a_wav_file_is_read_past_its_extra_chunks_and_up_to_a_cut(code, bits, data):
     wav("x.wav", code, bits, data)
     np.testing.assert_array_equal(samples("x.wav"), VALUES / 128)
-    assert Recording("x.wav").variables["sample_rate"].read() == 48_000
+    assert DataFile("x.wav").variables["sample_rate"].read() == 48_000
     wav("cut.wav", code, bits, data[:-2], stated=10**6)
     np.testing.assert_array_equal(samples("cut.wav"), VALUES[:-1] / 128)
 
@@ -150,7 +150,7 @@ def test_a_table_is_read_as_instruments_and_spreadsheets_save_it(name):
     text, encoding, rate = TABLES[name]
     Path("x.csv").write_bytes(text.encode(encoding))
     np.testing.assert_array_equal(samples("x.csv"), VALUES / 4)
-    stated = [variable.read() for variable in Recording("x.csv").matches("fs")]
+    stated = [variable.read() for variable in DataFile("x.csv").matches("fs")]
     assert stated == pytest.approx([rate] if rate else [])
 
 
@@ -159,11 +159,11 @@ def test_a_bad_line_among_the_samples_is_never_skipped():
     with pytest.raises(ValueError, match="line 41"):
         samples("x.csv")
     Path("x.csv").write_text("0.5,n/a\n" + table("{},{}"))
-    assert "after the line '0.5,n/a'" in Recording("x.csv").notes[0]
+    assert "after the line '0.5,n/a'" in DataFile("x.csv").notes[0]
 
 
 def test_a_workspace_that_octave_saved_is_read():
-    found = Recording(Path(__file__).with_name("octave-7.3-workspace.txt")).variables
+    found = DataFile(Path(__file__).with_name("octave-7.3-workspace.txt")).variables
     expected = {
         "samples": [[1 + 2j], [-0.5 - 1.25j], [3e-7], [4 - 1e5j]],
         "rx.fs": [[480_000]],
@@ -212,10 +212,10 @@ def test_an_object_in_a_matlab_workspace_does_no_harm():
 def test_another_format_is_never_taken_for_raw_iq(name, head, cause):
     Path(name).write_bytes(head + bytes(4096))
     with pytest.raises(ValueError, match=cause):
-        Recording(name, "complex64")
+        DataFile(name, "complex64")
 
 
 def test_audio_is_not_taken_for_iq():
     wav("x.wav", 1, 16, bytes(64), channels=1)
     with pytest.raises(ValueError, match="1 channels"):
-        Recording("x.wav")
+        DataFile("x.wav")

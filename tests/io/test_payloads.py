@@ -10,7 +10,7 @@ from commands import failure, run
 from radio import through_air
 
 import otfs_jax as oj
-from otfs_jax.io.payloads import Collector, payload_messages
+from otfs_jax.io.contents.payloads import Collector, payload_messages
 
 FRAME = oj.Frame(32, 8, 4)
 LINK = "--num-subcarriers 32 --num-symbols 8 --guard-length 4"

@@ -6,7 +6,7 @@ from commands import failure, run
 from reference import normal, relative_error
 
 import otfs_jax as oj
-from otfs_jax.io.recording import Recording
+from otfs_jax.io.formats.data_file import DataFile
 
 FRAME = "--num-subcarriers 32 --num-symbols 8 --guard-length 6 --guard rcp"
 
@@ -63,7 +63,7 @@ def test_every_format_holds_the_modulated_bits(name):
     )
     np.save("bits.npy", bits)
     oj.transmit_file(name, frame, bits="bits.npy")
-    found = Recording(name).variables["samples"].read().ravel()
+    found = DataFile(name).variables["samples"].read().ravel()
     expected = np.ravel(oj.modulate(oj.QAM().map(bits), frame))
     gain = 30_000 / abs(expected).max() / (1 if name.endswith("16") else 2**15)
     gain = 1 if name.endswith(("npz", "mat", "npy")) else gain

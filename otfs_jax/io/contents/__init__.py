@@ -1,0 +1,1 @@
+"""What a file's variables mean: samples, antennas, the channel, bits and payloads."""

@@ -1,0 +1,1 @@
+"""File formats: bytes to named arrays and back. Nothing here knows what an array means."""

@@ -1,0 +1,156 @@
+"""Any supported file as a set of named variables."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from otfs_jax.core.atomic import PathLike
+from otfs_jax.core.errors import InputError
+from otfs_jax.io.formats.detection import FileError, Loaders, format_to_read
+from otfs_jax.io.formats.matlab import matlab_variables
+from otfs_jax.io.formats.npy import npy_variables, npz_variables
+from otfs_jax.io.formats.octave import octave_variables
+from otfs_jax.io.formats.raw import RawSamples, Stretch, part_type
+from otfs_jax.io.formats.references import split_reference
+from otfs_jax.io.formats.sigmf import sigmf_variables
+from otfs_jax.io.formats.text import table_variables
+from otfs_jax.io.formats.variable import Variable
+from otfs_jax.io.formats.wav import wav_variables
+
+_FILE_ENDS = (".npy", ".npz", ".mat", ".csv", ".txt")  # Not the field of a struct.
+
+
+class DataFile:
+    """A file's variables. A format without names has the one variable "samples".
+
+    Attributes:
+        notes: What the user should know of how it was read.
+        warnings: What the user should look into.
+    """
+
+    def __init__(
+        self, path: PathLike, sample_type: str | None = None, byte_order: str = "little"
+    ) -> None:
+        self.path = Path(path)
+        self.format = format_to_read(self.path)
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+        loaders = self._loaders(sample_type, byte_order)
+        with self._reading():
+            self.variables = {
+                name: Variable(name, self.path, partial(self._open, loader))
+                for name, loader in loaders
+            }
+
+    def matches(self, name: str, beside: Variable | None = None) -> list[Variable]:
+        """The variables of this name at any depth: those beside `beside` first, then the top."""
+        home = "" if beside is None else beside.struct
+
+        def rank(variable: Variable) -> tuple[bool, bool, bool]:
+            return variable.struct != home, bool(variable.struct), variable.name != name
+
+        ending = f".{name}".lower()
+        found = [
+            v for k, v in self.variables.items() if f".{k}".lower().endswith(ending)
+        ]
+        return sorted(found, key=rank)
+
+    def require(
+        self, option: str, *names: str, beside: Variable | None = None, least: int = 0
+    ) -> Variable:
+        """The first of `names` that is present, preferably with `least` numbers or more."""
+        for size, name in itertools.product((least, 0), names):
+            found = [
+                v for v in self.matches(name, beside) if not size or v.size >= size
+            ]
+            if variable := plain_choice(found, name, beside):
+                return variable
+            if found:
+                raise InputError(
+                    f"{self.path} has {' and '.join(each.name for each in found)}. Name "
+                    f"the one to use in full, with {option}."
+                )
+        raise InputError(
+            f"{self.path} has no variable {' or '.join(map(repr, names))}. It has: "
+            f"{', '.join(self.variables) or 'nothing'}. Name the right one with {option}."
+        )
+
+    def lookup(self, option: str, reference: PathLike, default: str) -> Variable:
+        """The variable that NAME, FILE or FILE:NAME stands for."""
+        if isinstance(reference, str) and self.matches(reference):
+            return self.require(option, reference)
+        file, name = split_reference(reference)
+        if (
+            name is None
+            and not file.is_file()
+            and file.suffix.lower() not in _FILE_ENDS
+        ):
+            return self.require(option, str(reference))
+        return open_variable(option, reference, default)
+
+    def _loaders(self, sample_type: str | None, byte_order: str) -> Loaders:
+        path = self.path
+        if self.format == "raw":
+            part = part_type(path, sample_type, byte_order)
+            extent = [Stretch(0, path.stat().st_size)]
+            samples = RawSamples(
+                partial(path.open, "rb"), part, extent, path, self.notes
+            )
+            return iter([("samples", lambda: samples)])
+        readers = {
+            "npy": npy_variables,
+            "npz": npz_variables,
+            "mat": matlab_variables,
+            "octave": octave_variables,
+            "wav": wav_variables,
+            "csv": partial(table_variables, notes=self.notes),
+            "sigmf": partial(sigmf_variables, notes=self.notes),
+        }
+        return readers[self.format](path)
+
+    def _open(self, loader: Callable[[], Any]) -> Any:
+        with self._reading():
+            return loader()
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except (FileError, PermissionError, MemoryError):
+            raise
+        except Exception as error:  # Each parser has its own ways to fail.
+            if "pickle" in str(error) or "Python objects" in str(error):
+                fix = (
+                    "It holds pickled objects or is not NumPy's, and nothing is "
+                    "unpickled. Save numeric arrays."
+                )
+            else:
+                fix = "It is truncated, damaged or of another format. Save or copy it again."
+            raise InputError(
+                f"{self.path} cannot be read as {self.format}. {fix}"
+            ) from error
+
+
+def plain_choice(
+    matches: list[Variable], name: str, beside: Variable | None
+) -> Variable | None:
+    """The first of `DataFile.matches`, unless another struct's is as likely to be meant."""
+    if not matches:
+        return None
+    first = matches[0]
+    is_near = first.struct in ("", beside and beside.struct)
+    return first if len(matches) == 1 or is_near or first.name == name else None
+
+
+def open_variable(option: str, reference: PathLike, default: str) -> Variable:
+    """The variable FILE:NAME. With no name, it is FILE's only one or else its `default`."""
+    file, name = split_reference(reference)
+    recording = DataFile(file)
+    option = f"{option} {file}:NAME"
+    if name is not None:
+        return recording.require(option, name)
+    names = set(recording.variables) - {"fs", "sample_rate"}
+    return recording.require(option, *(names if len(names) == 1 else [default]))

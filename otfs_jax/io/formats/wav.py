@@ -1,0 +1,52 @@
+"""WAV files with I in the left channel and Q in the right, through libsndfile."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import soundfile
+
+from otfs_jax.io.formats.detection import FileError, Loaders
+
+_PLAIN_LIMIT = 2**32 - 2**12  # Bytes of samples. A longer file has to be RF64.
+
+
+class _WavSamples:
+    """The file, sliced as a complex vector. Integers are scaled to ±1."""
+
+    dtype = np.dtype(complex)
+
+    def __init__(self, path: Path, length: int) -> None:
+        self._path = path
+        self.shape = (length,)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        start, stop, _ = (slice(None) if index is ... else index).indices(self.shape[0])
+        pairs, _ = soundfile.read(self._path, start=start, stop=stop)
+        return pairs.view(complex).ravel()
+
+
+def wav_variables(path: Path) -> Loaders:
+    """`samples` and `sample_rate`."""
+    info = soundfile.info(path)
+    if info.channels != 2:
+        raise FileError(
+            f"{path} has {info.channels} channels, but IQ has two. Record the baseband "
+            "signal, and not the demodulated audio."
+        )
+    if not info.frames:
+        raise FileError(
+            f"{path} says that it holds no samples. If its recorder was cut off, mend it "
+            "with `sox --ignore-length`."
+        )
+    yield "samples", partial(_WavSamples, path, info.frames)
+    yield "sample_rate", partial(np.asarray, info.samplerate)
+
+
+def wav_writer(path: Path, sample_rate: float, length: int) -> soundfile.SoundFile:
+    """An open file for `length` pairs of float32."""
+    container = "WAV" if 8 * length < _PLAIN_LIMIT else "RF64"
+    return soundfile.SoundFile(
+        path, "w", round(sample_rate), 2, "FLOAT", format=container
+    )

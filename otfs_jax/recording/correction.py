@@ -1,0 +1,102 @@
+"""Where a frame lies in a signal, and the stage that cuts it out and corrects it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+
+import jax
+import numpy as np
+from jaxtyping import Array, Complex
+
+from otfs_jax.estimation.sync import pilot_offset
+from otfs_jax.parallel.batching import map_batch
+from otfs_jax.parallel.bound import Bound
+from otfs_jax.recording.conditioning import TOLERANCE, Signal
+from otfs_jax.recording.echoes import Echoes
+from otfs_jax.recording.resampling import phasor
+from otfs_jax.waveform.antennas import antenna_axes
+from otfs_jax.waveform.frame import blocks_of
+from otfs_jax.waveform.modem import demodulate
+from otfs_jax.waveform.pilots import EmbeddedPilot
+
+MOST_CLOCK_ERROR = 2.5e-4
+"""Two radios' clocks, and a sample rate that was rounded."""
+
+
+DcOffset = complex | tuple[complex, ...]
+
+
+def as_dc_offset(values: np.ndarray | complex) -> DcOffset:
+    """One value, or one for each antenna, in a form that compares, and is false if all are 0."""
+    flat = np.ravel(values).astype(complex).tolist()
+    return tuple(flat) if len(flat) > 1 and any(flat) else flat[0]
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where a frame lies in a `Signal`, and what the radio did to it.
+
+    Attributes:
+        start: The time of its first sample, which may lie between two.
+        carrier_offset: In hertz, beside any that the signal is known to have.
+        clock_error: The share by which the frame is longer than it should be.
+        dc_offset: The constant that the radio added, or one for each antenna.
+        index: Its number in a burst of frames that follow each other directly.
+        certain: False if only decoding it can tell whether a frame is there.
+        echoes: What its preamble showed, if it has one.
+        rivals: Other places that fit nearly as well.
+        tolerance: For `Signal.read`.
+    """
+
+    start: float
+    carrier_offset: float = 0.0
+    clock_error: float = 0.0
+    dc_offset: DcOffset = 0j
+    index: int = 0
+    certain: bool = True
+    echoes: Echoes | None = field(default=None, repr=False)
+    rivals: tuple["Place", ...] = field(default=(), repr=False)
+    tolerance: float = field(default=TOLERANCE, repr=False)
+
+
+def _frame_samples(signal: Signal, place: Place) -> Complex[np.ndarray, "... T"]:
+    frame = signal.frame
+    count = frame.num_samples
+    samples = signal.read(
+        place.start, count, place.carrier_offset, place.clock_error, place.tolerance
+    )
+    if place.dc_offset:
+        shape = signal.dc_shape(place.start, count, place.carrier_offset)
+        samples = samples - np.multiply.outer(place.dc_offset, shape)
+    if place.echoes is not None and not blocks_of(frame).prefix:
+        # No prefix takes the preamble's last echoes.
+        spill = place.echoes.spill(place.start, count).reshape(samples.shape)
+        samples = samples - spill * phasor(
+            -place.carrier_offset / frame.sample_rate, count
+        )
+    return samples
+
+
+def correct_frames(
+    signal: Signal, places: Iterable[Place]
+) -> Complex[Array, "frames ... M N"]:
+    """The received grids, without the errors of timing, clock, carrier and DC in `places`.
+
+    They are `[frames, M, N]`, or `[frames, R, M, N]` for several antennas.
+    """
+    frame = signal.frame
+    samples = [_frame_samples(signal, place) for place in places]
+    each = (*antenna_axes(signal.receive_antennas), frame.num_samples)
+    stack = np.array(samples, complex).reshape(-1, *each)
+    return map_batch(Bound(demodulate, frame=frame), (jax.device_put(stack), len(each)))
+
+
+def on_pilots_carrier(
+    signal: Signal, places: list[Place], pilot: EmbeddedPilot
+) -> list[Place]:
+    """Move each carrier offset to the nearest one that makes the pilot stand still."""
+    y = correct_frames(signal, places)
+    rests = np.asarray(map_batch(Bound(pilot_offset, pilot), (y, y.ndim - 1)))
+    return [
+        replace(place, carrier_offset=place.carrier_offset + rest)
+        for place, rest in zip(places, np.nan_to_num(rests).tolist(), strict=True)
+    ]

@@ -1,0 +1,261 @@
+"""Signs that a recording was described wrongly, and the option that mends each."""
+
+import itertools
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from otfs_jax.recording.reception import Reception
+from otfs_jax.recording.report import listed
+from otfs_jax.recording.sync_errors import profile_shift
+from otfs_jax.recording.true_bits import TrueBits, best_match, is_no_chance
+from otfs_jax.waveform.constellation import Constellation
+from otfs_jax.waveform.frame import waveform_name
+from otfs_jax.waveform.labels import LABELS, binary_words
+from otfs_jax.waveform.layout import DATA_ORDERS, Pilot
+from otfs_jax.waveform.pilots import EmbeddedPilot, SuperimposedPilot
+
+_EVIDENCE = 25.0  # Nats.
+_USUAL = ("bpsk", "4", "8psk", "16", "64", "256")
+_DISTANCES = 2**17  # That one test may compute.
+_LEAST_VAR = 1e-6  # Keeps a frame with no noise from dividing by zero.
+_AGREEING_FRAMES = 0.7  # The share that must show the same error.
+_USED_POINTS = 0.7  # The share of another constellation that the symbols must use.
+_GAIN_ERROR = 0.2  # The least by which a pilot's gain must miss 1.
+_LEAST_MARGIN = 0.15  # Nats a symbol, by which another constellation must fit better.
+_ASKEW = 0.3  # Radians. It is no symmetry of any usual constellation.
+# A busy row holds this many times the typical residual, and at least this much power.
+_BUSY_FACTOR = 8
+_BUSY_POWER = 0.25
+
+
+def _distances(
+    symbols: Complex[np.ndarray, "*cells"], points: np.ndarray
+) -> Float[np.ndarray, "*cells order"]:
+    return np.abs(symbols[..., None] - points) ** 2
+
+
+def _rows_text(rows: np.ndarray) -> str:
+    return f"{'row' if len(rows) == 1 else 'rows'} {listed(rows.tolist())}"
+
+
+def likely_causes(failed: Reception, pilot: Pilot) -> str:
+    """What to check when frames such as this were not decoded."""
+    checks = ["the frame's size and guard", "--waveform", "--qam", "--sample-rate"]
+    if waveform_name(pilot.frame.waveform) == "afdm":
+        checks.append("--chirp-rates")
+    if failed.channel.send_axes:
+        checks += ["--send-antennas", "that the antennas were recorded together"]
+    if not failed.is_estimated:
+        checks.append("that the channel and --delay-mode belong to these frames")
+    if isinstance(pilot, EmbeddedPilot):
+        checks += ["--pilot-position", "--pilot-boost", "--pilot-phase", "--max-delay"]
+    elif isinstance(pilot, SuperimposedPilot):
+        checks += ["--pilot-power", "--max-delay"]
+    return (
+        f"The signal may be too weak, or missing there. Otherwise check {', '.join(checks)}"
+        ", and where the frames start."
+    )
+
+
+def layout_faults(
+    frames: Sequence[Reception],
+    pilot: Pilot,
+    qam: Constellation,
+    origin: float,
+) -> Iterator[str]:
+    """What the symbols of some frames have against the stated pilot and constellation."""
+    points = qam.point_table()
+    symbols = np.stack([frame.symbols for frame in frames]).astype(complex)
+    symbols = symbols[: max(16 * _DISTANCES // (symbols[0].size * len(points)), 1)]
+    if other := _better_constellation(pilot.extract(symbols).ravel(), points):
+        name = Constellation.named(other).name
+        yield f"The symbols look like {name}, not {qam.name}. Try --qam {other}."
+        return
+    advice = "Check --pilot, --guard and --guard-length."
+    faults = []
+    if isinstance(pilot, EmbeddedPilot):
+        advice = "Check --pilot-position, and the guard: --max-delay or --delay-guard."
+        if frames[0].is_estimated:
+            faults = list(_pilot_faults(frames, symbols, points, pilot, origin))
+    yield from faults
+    if not frames[0].is_decoded:
+        return
+    grids = symbols.reshape(-1, *pilot.frame.shape)
+    if (empty := _empty_rows(grids, points, pilot.antenna_mask)).size:
+        yield f"Data was expected in {_rows_text(empty)}, but none was sent. {advice}"
+    elif (busy := _busy_rows(frames)).size and not faults:
+        yield f"Nothing that was decoded explains the signal in {_rows_text(busy)}. {advice}"
+
+
+def _pilot_faults(
+    frames: Sequence[Reception],
+    symbols: np.ndarray,
+    points: np.ndarray,
+    pilot: EmbeddedPilot,
+    origin: float,
+) -> Iterator[str]:
+    """A pilot in another cell can pass for a channel, and leave clean symbols in wrong cells."""
+    m, n = pilot.frame.shape
+    row, column = pilot.position
+    is_decoded = frames[0].is_decoded
+    rows = _row_error(frames, origin) if is_decoded else 0
+    columns = _column_error(symbols, points, pilot, is_decoded)
+    if rows or columns:
+        sign = (
+            f"The echoes are {rows:+d} samples from where the frame's start puts them"
+        )
+        yield (
+            f"{sign if rows else 'The symbols turn from row to row'}, as when the pilot is in "
+            "another cell. The bits are then out of order. Try --pilot-position "
+            f"{(row + rows) % m},{(column + columns) % n}."
+        )
+        return
+    gains = np.array([frame.sync_errors.pilot_gain for frame in frames], complex)
+    gain = gains.mean()
+    if abs(gain - 1) > max(_GAIN_ERROR, 2 * gains.std()):
+        yield "The pilot does not fit the data. Check --pilot-boost and --pilot-phase."
+
+
+def _row_error(frames: Sequence[Reception], origin: float) -> int:
+    """By how many samples most frames' pilots are later than their preambles' echoes.
+
+    With no preamble, only a pilot that comes before the signal's `origin` is a sign.
+    """
+    errors = []
+    for frame in frames:
+        place = frame.place
+        echoes = place.echoes
+        first = frame.taps[..., 0].reshape(-1, len(frame.delays)).T
+        taps = np.zeros((max(frame.delays) + 1, first.shape[1]), complex)
+        np.add.at(taps, list(frame.delays), first)
+        if echoes is not None:
+            gains = echoes.gains.T
+            size = max(len(taps), len(gains))
+            early = np.pad(gains, [(0, size - len(gains)), (0, 0)])
+            late = np.pad(taps, [(0, size - len(taps)), (0, 0)])
+            errors.append(profile_shift(early, late, size) + place.start - echoes.end)
+        elif not frame.number:
+            strongest = np.linalg.norm(taps, axis=1).argmax()
+            errors.append(min(place.start + strongest - origin + 0.25, 0))
+    error, count = Counter(map(round, errors or [0])).most_common(1)[0]
+    return error if count > _AGREEING_FRAMES * len(errors) else 0
+
+
+def _log_likelihood(symbols: np.ndarray, points: np.ndarray) -> float:
+    """Of each symbol on average, under the variance that its nearest point gives."""
+    distances = _distances(symbols, points)
+    nearest = distances.min(-1)
+    variance = nearest.mean() + _LEAST_VAR
+    others = np.exp((nearest[:, None] - distances) / variance).mean(-1)
+    return float(np.mean(np.log(others / variance) - nearest / variance))
+
+
+def _better_constellation(symbols: np.ndarray, points: np.ndarray) -> str | None:
+    """A usual constellation that the symbols fit clearly, and far better than `points`."""
+    symbols = symbols[:: max(len(symbols) // 1024, 1)]
+    # A cloud fits a dense constellation better too, but at any angle.
+    askew = symbols * np.exp(1j * _ASKEW)
+    best = None
+    least = _log_likelihood(symbols, points)
+    margin = max(_EVIDENCE / len(symbols), _LEAST_MARGIN)
+    for name in _USUAL:
+        others = Constellation.named(name).point_table()
+        fit = _log_likelihood(symbols, others)
+        # Points on a wrong scale can fit a few of a larger constellation's.
+        used = len(np.unique(_distances(symbols, others).argmin(-1)))
+        is_full = used > _USED_POINTS * min(len(others), len(symbols) / 2)
+        if is_full and fit > max(least, _log_likelihood(askew, others)) + margin:
+            best = name
+            least = fit
+    return best
+
+
+def _empty_rows(
+    symbols: np.ndarray, points: np.ndarray, mask: np.ndarray
+) -> np.ndarray:
+    """The rows whose symbols are far likelier to be zeros than points."""
+    nearest = _distances(symbols, points).min(-1)
+    powers = np.abs(symbols) ** 2
+    gains = np.where(mask, nearest - powers, 0)
+    errors = np.minimum(nearest, powers)[:, mask]
+    # If the symbols are on too small a scale, every row is small.
+    is_small = powers.mean((0, 2)) < np.median(powers[:, mask]) / 2
+    is_clear = gains.sum((0, 2)) > _EVIDENCE * (errors.mean() + _LEAST_VAR)
+    return np.flatnonzero(is_small & is_clear)
+
+
+def _busy_rows(frames: Sequence[Reception]) -> np.ndarray:
+    """The rows that hold much more than noise beside the decoded signal."""
+    residuals = np.median([frame.sync_errors.unexplained for frame in frames], axis=0)
+    limit = max(_BUSY_FACTOR * np.median(residuals), _BUSY_POWER)
+    return np.flatnonzero(residuals > limit)
+
+
+def _column_error(
+    symbols: np.ndarray, points: np.ndarray, pilot: Pilot, is_decoded: bool
+) -> int:
+    """How many columns further on the pilot really is, or 0.
+
+    A pilot k columns away passes for a Doppler shift of k bins. Removing that shift moves
+    the data to other columns, and turns row m by 2πkm/(N · symbol length).
+    """
+    frame = pilot.frame
+    n = frame.num_symbols
+    rows = np.tile(pilot.data_cells()[-2], len(symbols))
+    data = pilot.extract(symbols).ravel()
+    step = max(len(data) * len(points) * n // (8 * _DISTANCES), 1)
+    rows = rows[::step] - rows.mean()
+    data = data[::step]
+    shifts = np.fft.fftfreq(n, 1 / n)
+    turns = np.exp(2j * np.pi * np.outer(shifts, rows) / (n * frame.symbol_length))
+    misfits = _distances(data * turns, points).min(-1).mean(-1) + _LEAST_VAR
+    is_clear = len(data) * np.log(misfits[0] / misfits.min()) > _EVIDENCE
+    is_clear &= is_decoded or misfits.min() < misfits[0] / 3
+    return int(shifts[misfits.argmin()]) if is_clear else 0
+
+
+def _labellings(qam: Constellation) -> Iterator[tuple[str, np.ndarray]]:
+    """The constellation's points under other labels, and the option that gives them."""
+    points = qam.point_table()
+    yield "", points
+    for labels in LABELS:
+        with suppress(ValueError):
+            others = Constellation.named(qam.order, labels).point_table()
+            is_same_shape = _distances(points, others).min(-1).max() < 1e-6
+            if is_same_shape and not np.allclose(points, others):
+                yield f"--labels {labels}", others
+
+
+def fitting_options(
+    frames: Sequence[Reception],
+    true: TrueBits,
+    pilot: Pilot,
+    qam: Constellation,
+    data_order: str,
+) -> str | None:
+    """The options under which clean frames would have the true bits, if any do."""
+    words = binary_words(qam.bits_per_symbol).astype(np.uint8)
+    orders = sorted(DATA_ORDERS, key=lambda order: order != data_order)
+    quarters = range(4 if isinstance(pilot, EmbeddedPilot) else 1)
+    frame = min(frames, key=lambda each: each.predicted_ber)
+    best = None
+    least = 0.05 + 2 * frame.predicted_ber
+    for quarter, order, (labels, points) in itertools.product(
+        quarters, orders, _labellings(qam)
+    ):
+        symbols = pilot.extract(frame.symbols, order) * 1j**quarter
+        bits = words[_distances(symbols, points).argmin(-1)].ravel()
+        errors = best_match(true, bits, range(true.frames), 0).errors
+        if errors / bits.size >= least or not is_no_chance(errors, bits.size):
+            continue
+        least = errors / bits.size
+        options = [labels, f"--data-order {order}" if order != data_order else ""]
+        if quarter and isinstance(pilot, EmbeddedPilot):
+            degrees = (np.degrees(pilot.phase) + 90 * quarter) % 360
+            options.append(f"--pilot-phase {degrees:g}")
+        best = " ".join(filter(None, options))
+    return best or None
