@@ -4,14 +4,19 @@ import click
 
 import otfs_jax as oj
 from otfs_jax.cli import options, setup
+from otfs_jax.cli.options import option
+from otfs_jax.core import defaults
 
 _ROWS = 6
 
 
 # A plain command, with no cache: it would hide the time that compiling takes.
 @click.command()
-@click.option(
-    "--repeats", default=7, help="Turns that each side takes. The table shows medians."
+@option(
+    "--repeats",
+    int,
+    "Turns that each side takes. The table shows medians.",
+    defaults.BENCH_REPEATS,
 )
 @options.cores
 @options.config

@@ -9,9 +9,12 @@ import otfs_jax as oj
 from otfs_jax.cli import options, setup, values
 from otfs_jax.cli.command import Command
 from otfs_jax.cli.folder import RunFiles, run_in_folder
+from otfs_jax.cli.options import FILE, FOLDER, option
 from otfs_jax.cli.schemes import chosen_schemes
+from otfs_jax.core import defaults
 from otfs_jax.receiver import catalog
 
+_SNR = defaults.SNR_DB
 _RECEIVERS = options.unbroken(
     *(
         f"{group}: {', '.join(catalog.names_in(group))}."
@@ -24,60 +27,46 @@ _RECEIVERS = options.unbroken(
 
 
 @click.command(cls=Command)
-@click.option(
-    "--snr",
-    default="0:2:20",
-    type=values.Numbers(values.DECIBELS),
-    metavar="DB,…",
-    help="Es/N0, as 6,10,14 or start:step:stop.",
+@option(
+    "--snr DB,…",
+    values.Numbers(values.DECIBELS),
+    "Es/N0, as 6,10,14 or start:step:stop.",
+    f"{_SNR.start}:{_SNR.step}:{_SNR[-1]}",
 )
 @click.option(
     "--ebn0/--no-ebn0",
     default=False,
     help="Read --snr as Eb/N0, which charges guards, pilots and the code.",
 )
-@click.option(
-    "--receivers",
-    default=",".join(catalog.PAPERS_RECEIVERS),
-    type=values.Receivers(),
-    help=_RECEIVERS,
+@option(
+    "--receivers", values.Receivers(), _RECEIVERS, ",".join(catalog.PAPERS_RECEIVERS)
 )
-@click.option(
+@option(
     "--estimator",
-    type=values.Names(),
-    help=options.unbroken(
+    values.Names(),
+    options.unbroken(
         "Add MMSE with an embedded pilot and these: "
         f"{', '.join(catalog.names_in(catalog.ESTIMATED))}."
     ),
 )
-@click.option(
-    "--model",
-    multiple=True,
-    type=options.FILE,
-    help="Add a saved model. May be repeated.",
+@option("--model", FILE, "Add a saved model. May be repeated.", multiple=True)
+@option(
+    "--frames", int, "Exactly this many frames a point.  [default: see --tolerance]"
 )
-@click.option(
-    "--frames",
-    type=int,
-    help="Exactly this many frames a point.  [default: see --tolerance]",
+@option(
+    "--tolerance SHARE",
+    values.SHARE,
+    "Stop a point once half its 95% interval is within this share of its BER.",
+    defaults.TOLERANCE,
 )
-@click.option(
-    "--tolerance",
-    default=0.05,
-    type=values.SHARE,
-    metavar="SHARE",
-    help="Stop a point once half its 95% interval is within this share of its BER.",
-)
-@click.option(
+@option(
     "--block-errors",
-    type=int,
-    help="With a code, stop a point once it has this many.  [default: 100]",
+    int,
+    f"With a code, stop a point once it has this many.  [default: {defaults.BLOCK_ERRORS}]",
 )
-@click.option("--max-frames", default=8000, help="Stop a point here at the latest.")
+@option("--max-frames", int, "Stop a point here at the latest.", defaults.MAX_FRAMES)
 @options.seed
-@click.option(
-    "--out", default="results", type=options.FOLDER, help="The folder for the results."
-)
+@option("--out", FOLDER, "The folder for the results.", "results")
 @options.overwrite
 @options.config
 @options.frame
@@ -86,11 +75,9 @@ _RECEIVERS = options.unbroken(
 @options.antennas
 @options.pilot(
     "none",
-    "Add the data-aided receiver for this pilot: told the bounds, or with antennas nothing.",
+    "Add the data-aided receiver for this pilot: given the bounds, or with antennas blind.",
 )
-@click.option(
-    "--batch-size", type=int, help="Frames a call. It changes the speed only."
-)
+@option("--batch-size", int, "Frames a call. It changes the speed only.")
 @options.devices
 def ber(**given: Any) -> None:
     """Simulate bit and block error rates. The defaults are the paper's set-up.
@@ -115,25 +102,16 @@ def ber(**given: Any) -> None:
         setup.warn_unused("with a code, --block-errors stops a point", "tolerance")
     link.frame.check_delay(max(link.channel.delays(link.frame)))
 
-    keys = (
-        "frames",
-        "seed",
-        "max_frames",
-        "tolerance",
-        "ebn0",
-        "batch_size",
-        "block_errors",
-    )
-
     def simulate(checkpoint: Path) -> "list[oj.BerPoint]":
-        return oj.simulate_ber(
-            link,
-            schemes,
-            given["snr"],
+        return setup.call(
+            oj.simulate_ber,
+            given,
+            link=link,
+            receivers=schemes,
+            snr_db=given["snr"],
             checkpoint=checkpoint,
             progress=setup.writes(),
             code=code,
-            **{key: given[key] for key in keys if given[key] is not None},
         )
 
     files = RunFiles("counts.json", ("ber.csv", "bler.png"), "ber.png")
@@ -163,7 +141,7 @@ def _report(
     title = ", ".join(parts)
     if model.send_antennas:
         title += (
-            f"\n{model.receive_antennas} receive × {model.send_antennas} send antennas, "
+            f"\n{model.receive_antennas} receive × {model.send_antennas} transmit antennas, "
             f"{model.correlation or 'low'} correlation"
         )
     oj.write_ber_csv(out / "ber.csv", points)

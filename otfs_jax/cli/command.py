@@ -9,6 +9,7 @@ from click.core import ParameterSource
 from otfs_jax.cli.cache import compilation_cache
 from otfs_jax.cli.setup import typed
 from otfs_jax.cli.topics import OWN, TOPICS, topic_of
+from otfs_jax.core.errors import InputError
 
 # Two ways to say one thing. An option typed from either side silences a file's settings
 # for the other, which would win otherwise or be refused.
@@ -46,7 +47,7 @@ def _takes_a_spread(profile: str) -> bool:
 
     try:
         Profile.named(profile, delay_spread=1e-9)
-    except ValueError:
+    except InputError:
         return False
     return True
 

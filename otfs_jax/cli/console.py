@@ -10,6 +10,8 @@ from contextlib import contextmanager
 
 import click
 
+from otfs_jax.cli.flags import respelled
+
 _PLAIN = {"σ": "sigma", "²": "^2", "×": "x", "µ": "u", "−": "-", "±": "+-", "°": "deg"}
 
 
@@ -26,12 +28,14 @@ def say(message: object) -> None:
 
 
 @contextmanager
-def plain_console() -> Iterator[None]:
+def plain_console(command: click.Command | None) -> Iterator[None]:
     """Spell out what the console cannot show, and print warnings without their source."""
     codecs.register_error("otfs-jax", _in_plain_letters)
     for stream in sys.stdout, sys.stderr:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="otfs-jax")
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        warnings.showwarning = lambda message, *_, **__: say(
+            f"warning: {respelled(str(message), command)}"
+        )
         yield

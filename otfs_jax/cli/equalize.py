@@ -8,18 +8,13 @@ import click
 import otfs_jax as oj
 from otfs_jax.cli import options, setup, values
 from otfs_jax.cli.command import Command
+from otfs_jax.cli.flags import respelled
 from otfs_jax.cli.imports import imported_receiver
+from otfs_jax.cli.options import FILE, option
+from otfs_jax.core import defaults
 from otfs_jax.core.atomic import refuse_existing
 from otfs_jax.core.errors import InputError
 from otfs_jax.receiver.catalog import recording_names
-
-_VARIABLES = ("samples", "grid", "gains", "delays", "dopplers", "taps")
-_PASSED = (
-    *("receiver", "noise_var", "max_delay", "max_doppler", "frames_per_preamble"),
-    *("sample_rate", "offset", "carrier_offset", "max_carrier_offset", "bits", "paths"),
-    *("delay_mode", "sample_type", "byte_order", "overwrite", "payload"),
-    "receive_antennas",
-)
 
 
 def _plot(
@@ -60,128 +55,95 @@ def _receiver(name: str, frame: "oj.Frame | None") -> Any:
 
 
 @click.command(cls=Command)
-@click.argument("input", type=options.FILE)
-@click.argument("others", nargs=-1, type=options.FILE, metavar="[INPUT]...")
-@click.option(
-    "--out", required=True, type=options.FILE, help="The result, a .npz or .mat file."
-)
-@click.option(
-    "--receiver",
-    default="mmse",
-    metavar="NAME|FILE",
-    help=options.unbroken(
+@click.argument("input", type=FILE)
+@click.argument("others", nargs=-1, type=FILE, metavar="[INPUT]...")
+@option("--out", FILE, "The result, a .npz or .mat file.", required=True)
+@option(
+    "--receiver NAME|FILE",
+    str,
+    options.unbroken(
         f"{', '.join(recording_names())}, a saved model, or your own package.module:name. "
-        "With a code the default is detect."
+        f"With a code the default is {defaults.RECEIVER}."
     ),
+    defaults.FILE_RECEIVER,
 )
-@click.option(
+@option(
     "--payload",
-    type=options.FILE,
-    help="Write the file that `transmit --payload` sent, if it arrived whole.",
+    FILE,
+    "Write the file that `transmit --payload` sent, if it arrived whole.",
 )
-@click.option(
+@option(
     "--noise-var",
-    type=float,
-    help="σ² on the file's scale.  [default: the file's noise_var, or an estimate]",
+    float,
+    "σ² on the file's scale.  [default: the file's noise_var, or an estimate]",
 )
-@click.option(
-    "--bits",
-    metavar="NAME|FILE[:NAME]",
-    help="The true bits, for the BER.  [default: bits, if present]",
+@option(
+    "--bits NAME|FILE[:NAME]",
+    str,
+    "The true bits, for the BER.  [default: bits, if present]",
 )
 @options.data_order
-@click.option(
+@option(
     "--plot",
-    type=options.FILE,
-    help="Draw the constellation and the channel to this .png, .pdf or .svg file.",
+    FILE,
+    "Draw the constellation and the channel to this .png, .pdf or .svg file.",
 )
 @options.overwrite
 @options.config
 @options.frame
 @options.code
-@click.option(
-    "--receive-antennas",
-    type=int,
-    metavar="R",
-    help="The antennas in an array, where their axis could also count frames.",
+@option(
+    "--receive-antennas R",
+    int,
+    "The antennas in an array, where their axis could also count frames.",
 )
 @options.send_antennas
 @options.pilot(
     "none",
     "Estimate the channel from this pilot. With none, the file must give it.",
 )
-@click.option(
-    "--max-doppler",
-    type=values.HERTZ,
-    metavar="HZ",
-    help="Assume Jakes's spectrum up to this shift.  [default: infer it from each frame]",
+@option(
+    "--max-doppler HZ",
+    values.HERTZ,
+    "Assume Jakes's spectrum up to this shift.  [default: infer it from each frame]",
 )
-@click.option(
-    "--preamble",
-    metavar="NAME|FILE[:NAME]",
-    help="Find the frames after these known samples.",
+@option(
+    "--preamble NAME|FILE[:NAME]", str, "Find the frames after these known samples."
 )
-@click.option(
-    "--preamble-length",
-    default=0,
-    metavar="SAMPLES",
-    help="Find the frames after the preamble that `transmit` sends.",
+@option(
+    "--preamble-length SAMPLES",
+    int,
+    "Find the frames after the preamble that `transmit` sends.",
+    0,
 )
-@click.option(
+@option(
     "--frames-per-preamble",
-    type=int,
-    help="How many frames follow each preamble.  [default: count them]",
+    int,
+    "How many frames follow each preamble.  [default: count them]",
 )
-@click.option(
-    "--sample-rate",
-    type=values.HERTZ,
-    metavar="HZ",
-    help="The recording's rate.  [default: the file's own, or the frame's]",
+@option(
+    "--sample-rate HZ",
+    values.HERTZ,
+    "The recording's rate.  [default: the file's own, or the frame's]",
 )
-@click.option(
-    "--offset", default=0, metavar="SAMPLES", help="Skip this much at the start."
+@option("--offset SAMPLES", int, "Skip this much at the start.", 0)
+@option(
+    "--carrier-offset HZ",
+    values.HERTZ,
+    "Remove this offset.  [default: estimate it from the preamble and an embedded pilot]",
 )
-@click.option(
-    "--carrier-offset",
-    type=values.HERTZ,
-    metavar="HZ",
-    help="Remove this offset.  [default: estimate it from the preamble and an embedded pilot]",
-)
-@click.option(
-    "--max-carrier-offset",
-    type=values.HERTZ,
-    metavar="HZ",
-    help="Search this far for a preamble.  [default: the subcarrier spacing]",
+@option(
+    "--max-carrier-offset HZ",
+    values.HERTZ,
+    "Search this far for a preamble.  [default: the subcarrier spacing]",
 )
 @options.raw
-@options.signal_names
-@click.option(
-    "--gains-name", metavar="NAME", help="The paths' complex gains.  [default: gains]"
-)
-@click.option(
-    "--delays-name",
-    metavar="NAME",
-    help="The paths' delays in seconds.  [default: delays]",
-)
-@click.option(
-    "--dopplers-name",
-    metavar="NAME",
-    help="The paths' Doppler shifts in hertz.  [default: dopplers]",
-)
-@click.option(
-    "--taps-name",
-    "--taps",
-    "taps_name",
-    metavar="NAME",
-    help="The channel as taps, with a row for each delay.  [default: taps]",
-)
-@click.option(
-    "--paths", type=options.FILE, help="Another file that holds the paths or the taps."
-)
-@click.option(
+@options.variable_names(*options.VARIABLES)
+@option("--paths", FILE, "Another file that holds the paths or the taps.")
+@option(
     "--delay-mode",
-    type=options.DELAY_MODES,
-    help="How the channel treated delays between samples.",
+    options.DELAY_MODES,
+    "How the channel treated delays between samples.",
 )
 def equalize(**given: Any) -> None:
     """Equalize the frames in INPUT: .npy, .npz, .mat, SigMF, .wav, .csv or raw IQ.
@@ -201,10 +163,10 @@ def equalize(**given: Any) -> None:
             f"--plot is {plot}. Give a name that ends in .png, .pdf or .svg."
         )
     if plot and not given["overwrite"]:
-        refuse_existing(plot)
+        refuse_existing(plot, parameter="plot")
     code = setup.coding(given)
     if code is not None and not setup.is_set("receiver"):
-        given["receiver"] = "detect"
+        given["receiver"] = defaults.RECEIVER
     _take_waveform(given)
     frame = setup.frame(given)
     qam = setup.qam(given)
@@ -222,21 +184,20 @@ def equalize(**given: Any) -> None:
     setup.warn_of_other_pilots(given["pilot"])
     if given["preamble"]:
         setup.warn_unused("--preamble takes its place", "preamble_length")
-    is_described = given["pilot"] != "none" or setup.senders(given) is not None
-    report = oj.equalize_file(
-        [given["input"], *given["others"]],
-        given["out"],
-        frame,
-        qam,
-        data_order=given["data_order"] or "columns",
+    is_described = given["pilot"] != "none" or setup.send_antennas(given) is not None
+    report = setup.call(
+        oj.equalize_file,
+        given,
+        path=[given["input"], *given["others"]],
+        frame=frame,
+        qam=qam,
         pilot=setup.pilot(given, given["pilot"], frame) if is_described else None,
         preamble=given["preamble"] or (oj.make_preamble(length) if length else None),
-        names=setup.variable_names(given, *_VARIABLES),
+        names=setup.variable_names(given, *options.VARIABLES),
         progress=True,
         code=code,
-        **{key: given[key] for key in _PASSED},
     )
-    click.echo(report)
+    click.echo(respelled(str(report), equalize))
     if plot:
         _plot(report, frame, qam, plot)
     written = [given["out"], plot, report.payload_ok and given["payload"]]

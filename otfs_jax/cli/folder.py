@@ -3,16 +3,16 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import click
 
 from otfs_jax.cli.console import say
-from otfs_jax.cli.setup import Options, writes
+from otfs_jax.cli.setup import Options, Result, writes
+from otfs_jax.core.errors import InputError
 from otfs_jax.io.formats.config import read_toml, write_settings
 
 _CONFIG = "config.toml"
-Result = TypeVar("Result")
 
 
 class RunFiles(NamedTuple):
@@ -31,7 +31,7 @@ def _change(config: Path, command: str, settings: Options) -> str | None:
     """What sets the stored run apart from this one, if anything does."""
     try:
         stored = read_toml(config).get(command)
-    except (OSError, ValueError):
+    except (OSError, InputError):
         return f"it has no readable {_CONFIG}"
     if not isinstance(stored, dict):
         return "from another command"

@@ -1,4 +1,4 @@
-"""The entry point: every failure becomes one line and a non-zero exit status."""
+"""The entry point: bad input becomes one line, and a fault of the program a traceback."""
 
 import atexit
 import gc
@@ -10,6 +10,7 @@ from otfs_jax.cli.bench import bench
 from otfs_jax.cli.ber import ber
 from otfs_jax.cli.console import plain_console, say
 from otfs_jax.cli.equalize import equalize
+from otfs_jax.cli.flags import respelled
 from otfs_jax.cli.train import train
 from otfs_jax.cli.transmit import transmit
 from otfs_jax.core.errors import InputError
@@ -49,7 +50,9 @@ def main(arguments: list[str] | None = None) -> None:
         # would add a second to every command.
         gc.set_threshold(100_000)
         atexit.register(gc.freeze)
-    with plain_console():
+    words = sys.argv[1:] if arguments is None else arguments
+    command = cli.commands.get(words[0]) if words else None
+    with plain_console(command):
         try:
             cli.main(arguments, prog_name="otfs-jax", standalone_mode=False)
         except click.exceptions.NoArgsIsHelpError as error:
@@ -60,5 +63,5 @@ def main(arguments: list[str] | None = None) -> None:
             if explained is None:
                 raise
             message, status = explained
-            say(message)
+            say(respelled(message, command))
             sys.exit(status)

@@ -8,12 +8,21 @@ from typing import Any
 import click
 
 from otfs_jax.cli import values
+from otfs_jax.core import defaults
 from otfs_jax.core.errors import InputError
 from otfs_jax.io.formats.config import read_settings
 from otfs_jax.io.formats.references import names_a_file
 
 FILE = click.Path(dir_okay=False, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)
+VARIABLES = {
+    "samples": "the samples",
+    "grid": "received grids",
+    "gains": "the paths' complex gains",
+    "delays": "the paths' delays in seconds",
+    "dopplers": "the paths' Doppler shifts in hertz",
+    "taps": "the channel's taps, a row for each delay",
+}
 _FILE_OPTIONS = ("bits", "preamble", "receiver", "qam")  # They take a name or a file.
 
 
@@ -33,27 +42,25 @@ def _load_config(ctx: click.Context, _: Any, path: Path | None) -> None:
         for name, command in group.commands.items()
     }
     settings = read_settings(path, str(ctx.command.name), known)
-    defaults = {}
-    for option in ctx.command.params:
-        if (value := settings.get(str(option.name))) is None:
+    texts = {}
+    for param in ctx.command.params:
+        name = str(param.name)
+        if (value := settings.get(name)) is None:
             continue
         # As text, a value meets the same checks as on the command line: 2.5 is no integer.
         items = [
             str(item).removesuffix(".0") if isinstance(item, float) else str(item)
             for item in (value if isinstance(value, list) else [value])
         ]
-        name = str(option.name)
-        is_file = isinstance(option.type, click.Path) or name in _FILE_OPTIONS
+        is_file = isinstance(param.type, click.Path) or name in _FILE_OPTIONS
         if is_file or name.endswith("_name"):
             items = [_beside(path, item) for item in items]
-        defaults[option.name] = items if option.multiple else ",".join(items)
+        texts[name] = items if param.multiple else ",".join(items)
         try:
-            option.type_cast_value(ctx, defaults[option.name])
+            param.type_cast_value(ctx, texts[name])
         except click.BadParameter as error:
-            raise InputError(
-                f"{path} has a bad {option.name}: {error.message}"
-            ) from None
-    ctx.default_map = defaults
+            raise InputError(f"{path} has a bad {name}: {error.message}") from None
+    ctx.default_map = texts
 
 
 def _join_waveforms(_: Any, __: Any, typed: tuple[str, ...]) -> str | None:
@@ -68,175 +75,164 @@ def unbroken(*paragraphs: str) -> str:
     return "\n\n".join(f"\b\n{text}" for text in lines)
 
 
+def option(
+    usage: str, kind: Any, meaning: str, default: Any = None, **others: Any
+) -> Callable[[Any], Any]:
+    """An option as its help shows it, such as "--gap SAMPLES", with its type and default."""
+    flag, _, metavar = usage.partition(" ")
+    if default is not None:
+        others["default"] = default
+    return click.option(
+        flag, type=kind, metavar=metavar or None, help=meaning, **others
+    )
+
+
 def _group(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
     def decorate(command: Any) -> Any:
-        for option in reversed(options):
-            command = option(command)
+        for each in reversed(options):
+            command = each(command)
         return command
 
     return decorate
 
 
-config = click.option(
+config = option(
     "--config",
-    type=FILE,
+    FILE,
+    "A TOML file of these options, with _ for -. The command line wins over it.",
     is_eager=True,
     expose_value=False,
     callback=_load_config,
-    help="A TOML file of these options, with _ for -. The command line wins over it.",
 )
 overwrite = click.option("--overwrite", is_flag=True, help="Replace earlier results.")
-seed = click.option("--seed", default=0, help="The seed of all that is random.")
+seed = option("--seed", int, "The seed of all that is random.", 0)
 DELAY_MODES = values.Choice(["up", "nearest", "fractional"])
 
 frame = _group(
-    click.option("--num-subcarriers", default=64, help="M, the delay bins."),
-    click.option("--num-symbols", default=32, help="N, the Doppler bins."),
-    click.option(
+    option("--num-subcarriers", int, "M, the delay bins.", defaults.NUM_SUBCARRIERS),
+    option("--num-symbols", int, "N, the Doppler bins.", defaults.NUM_SYMBOLS),
+    option(
         "--guard",
-        default="cp",
-        type=values.Choice(["cp", "rcp", "zp", "rzp"]),
-        help="A prefix on each symbol or on the frame; zeros in each symbol or after the frame.",
+        values.Choice(["cp", "rcp", "zp", "rzp"]),
+        "A prefix on each symbol or on the frame; zeros in each symbol or after the frame.",
+        defaults.GUARD,
     ),
-    click.option(
-        "--guard-length", default=21, metavar="SAMPLES", help="L, the guard's length."
+    option(
+        "--guard-length SAMPLES", int, "L, the guard's length.", defaults.GUARD_LENGTH
     ),
-    click.option(
-        "--subcarrier-spacing",
-        default=15e3,
-        type=values.HERTZ,
-        metavar="HZ",
-        help="The sample rate is M times this.",
+    option(
+        "--subcarrier-spacing HZ",
+        values.HERTZ,
+        "The sample rate is M times this.",
+        defaults.SUBCARRIER_SPACING,
     ),
-    click.option(
+    option(
         "--waveform",
+        values.Choices(values.WAVEFORMS),
+        f"`ber` takes several, as in otfs,afdm.  [default: {defaults.WAVEFORM}]",
         multiple=True,
-        type=values.Choices(values.WAVEFORMS),
         callback=_join_waveforms,
-        help="`ber` takes several, as in otfs,afdm.  [default: otfs]",
     ),
-    click.option(
-        "--chirp-rates",
-        type=values.ChirpRates(),
-        metavar="C1,C2",
-        help="AFDM's own, as in 3/128,0.  [default: for Doppler shifts up to half the spacing]",
+    option(
+        "--chirp-rates C1,C2",
+        values.ChirpRates(),
+        "AFDM's own, as in 3/128,0.  [default: for Doppler shifts up to half the spacing]",
     ),
-    click.option(
-        "--qam",
-        default=4,
-        type=values.Order(),
-        metavar="NAME|FILE",
-        help="BPSK, 4 (or QPSK), 8PSK, 16, 64, 256, 1024, or a file of 2^k points.",
+    option(
+        "--qam NAME|FILE",
+        values.Order(),
+        "BPSK, 4 (or QPSK), 8PSK, 16, 64, 256, 1024, or a file of 2^k points.",
+        defaults.QAM_ORDER,
     ),
-    click.option(
+    option(
         "--labels",
-        type=values.Choice(["3gpp", "matlab"]),
-        help="Which bits a QAM's points have: matlab is `qammod`'s.  [default: 3gpp]",
+        values.Choice(["3gpp", "matlab"]),
+        f"Which bits a QAM's points have: matlab is `qammod`'s.  [default: {defaults.LABELS}]",
     ),
 )
 
 code = _group(
-    click.option(
+    option(
         "--code-rate",
-        type=values.Rate(),
-        help="Send one 5G LDPC block a frame, at a rate such as 1/2.  [default: no code]",
+        values.Rate(),
+        "Send one 5G LDPC block a frame, at a rate such as 1/2.  [default: no code]",
     ),
-    click.option(
-        "--mcs",
-        type=int,
-        metavar="INDEX",
-        help="Or take the rate, the QAM and the block size from 5G's tables.",
+    option(
+        "--mcs INDEX",
+        int,
+        "Or take the rate, the QAM and the block size from 5G's tables.",
     ),
-    click.option(
-        "--mcs-table",
-        type=int,
-        metavar="1|2|3",
-        help="Up to 64-QAM, up to 256-QAM, or down to the lowest rates.  [default: 1]",
+    option(
+        "--mcs-table 1|2|3",
+        int,
+        f"Up to 64-QAM, up to 256-QAM, or for the lowest rates.  [default: {defaults.MCS_TABLE}]",
     ),
 )
 
 channel = _group(
-    click.option(
-        "--profile",
-        default="VehB",
-        metavar="NAME",
-        help="A standard delay profile, such as EVA or TDL-C.",
+    option(
+        "--profile NAME",
+        str,
+        "A standard delay profile, such as EVA or TDL-C.",
+        defaults.PROFILE,
     ),
-    click.option(
-        "--delay-spread",
-        type=values.SECONDS,
-        metavar="SECONDS",
-        help="The rms delay spread of a TDL-x or NTN profile.",
+    option(
+        "--delay-spread SECONDS",
+        values.SECONDS,
+        "The rms delay spread of a TDL-x or NTN profile.",
     ),
-    click.option(
-        "--path-delays",
-        type=values.Numbers(values.SECONDS),
-        metavar="SECONDS,…",
-        help="Your own profile's delays.",
+    option(
+        "--path-delays SECONDS,…",
+        values.Numbers(values.SECONDS),
+        "Your own profile's delays.",
     ),
-    click.option(
-        "--path-powers",
-        type=values.Numbers(values.DECIBELS),
-        metavar="DB,…",
-        help="Your own profile's powers.",
+    option(
+        "--path-powers DB,…",
+        values.Numbers(values.DECIBELS),
+        "Your own profile's powers.",
     ),
-    click.option(
-        "--max-doppler",
-        default=1e3,
-        type=values.HERTZ,
-        metavar="HZ",
-        help="The largest Doppler shift.",
+    option(
+        "--max-doppler HZ",
+        values.HERTZ,
+        "The largest Doppler shift.",
+        defaults.MAX_DOPPLER,
     ),
-    click.option(
-        "--speed",
-        type=values.SPEED,
-        metavar="KM/H",
-        help="Set the largest Doppler shift from a speed.",
-    ),
-    click.option(
-        "--carrier",
-        default=5e9,
-        type=values.HERTZ,
-        metavar="HZ",
-        help="The carrier frequency, for --speed.",
-    ),
-    click.option(
+    option("--speed KM/H", values.SPEED, "Set the largest Doppler shift from a speed."),
+    option("--carrier HZ", values.HERTZ, "The carrier frequency, for --speed.", 5e9),
+    option(
         "--fading",
-        default="jakes",
-        type=values.Choice(["jakes", "one-ray", "integer"]),
-        help="Jakes's spectrum on each path, one ray a path, or one ray on the Doppler grid.",
+        values.Choice(["jakes", "one-ray", "integer"]),
+        "Jakes's spectrum on each path, one ray a path, or one ray on the Doppler grid.",
+        defaults.FADING,
     ),
-    click.option(
+    option(
         "--delay-mode",
-        default="up",
-        type=DELAY_MODES,
-        help="Round delays to samples, or interpolate.",
+        DELAY_MODES,
+        "Round delays to samples, or interpolate.",
+        defaults.DELAY_MODE,
     ),
-    click.option(
+    option(
         "--precision",
-        default="complex64",
-        type=values.Choice(["complex64", "complex128"]),
-        help="Of all arithmetic.",
+        values.Choice(["complex64", "complex128"]),
+        "Of all arithmetic.",
+        defaults.PRECISION,
     ),
 )
 
 
-send_antennas = click.option(
-    "--send-antennas",
-    type=int,
-    metavar="S",
-    help="The senders, each with its own data and pilot.  [default: 1]",
+send_antennas = option(
+    "--send-antennas S",
+    int,
+    "The transmit antennas, each with its own data and pilot.  [default: 1]",
 )
 
 antennas = _group(
-    click.option(
-        "--receive-antennas", type=int, metavar="R", help="Up to 8.  [default: 1]"
-    ),
+    option("--receive-antennas R", int, "Up to 8.  [default: 1]"),
     send_antennas,
-    click.option(
+    option(
         "--correlation",
-        type=values.Choice(["low", "medium", "medium-a", "high"]),
-        help="How alike the antennas fade, as 3GPP's downlink has it.  [default: low]",
+        values.Choice(["low", "medium", "medium-a", "high"]),
+        "How alike the antennas fade, as 3GPP's downlink has it.  [default: low]",
     ),
 )
 
@@ -244,113 +240,98 @@ antennas = _group(
 def pilot(default: str, meaning: str) -> Callable[[Any], Any]:
     """The options that describe a pilot."""
     return _group(
-        click.option(
+        option(
             "--pilot",
-            default=default,
-            type=values.Choice(["none", "embedded", "superimposed"]),
-            help=meaning,
+            values.Choice(["none", "embedded", "superimposed"]),
+            meaning,
+            default,
         ),
-        click.option(
-            "--max-delay",
-            type=int,
-            metavar="SAMPLES",
-            help=(
-                "The largest delay that the pilot and the receiver allow for.  "
-                "[default: the channel's, or for files the guard's length]"
-            ),
+        option(
+            "--max-delay SAMPLES",
+            int,
+            "The largest delay that the pilot and the receiver allow for.  "
+            "[default: the channel's, or for files the guard's length]",
         ),
-        click.option(
-            "--pilot-boost",
-            default=20.0,
-            type=values.DECIBELS,
-            metavar="DB",
-            help="An embedded pilot's energy over a data symbol's.",
+        option(
+            "--pilot-boost DB",
+            values.DECIBELS,
+            "An embedded pilot's energy over a data symbol's.",
+            defaults.PILOT_BOOST_DB,
         ),
-        click.option(
-            "--pilot-phase",
-            default=0.0,
-            type=values.DEGREES,
-            metavar="DEGREES",
-            help="An embedded pilot's phase.",
+        option(
+            "--pilot-phase DEGREES", values.DEGREES, "An embedded pilot's phase.", 0.0
         ),
-        click.option(
-            "--pilot-position",
-            type=values.Numbers(values.COUNT),
-            metavar="ROW,COLUMN",
-            help="An embedded pilot's cell, from zero.  [default: the centre]",
+        option(
+            "--pilot-position ROW,COLUMN",
+            values.Numbers(values.COUNT),
+            "An embedded pilot's cell, from zero.  [default: the centre]",
         ),
-        click.option(
-            "--doppler-guard",
-            type=int,
-            metavar="BINS",
-            help="Guard bins on each side of an embedded pilot.  [default: all]",
+        option(
+            "--doppler-guard BINS",
+            int,
+            "Guard bins on each side of an embedded pilot.  [default: all]",
         ),
-        click.option(
-            "--delay-guard",
-            type=values.Numbers(values.COUNT),
-            metavar="ROWS[,ROWS]",
-            help="Guard rows before and after an embedded pilot.  [default: --max-delay]",
+        option(
+            "--delay-guard ROWS[,ROWS]",
+            values.Numbers(values.COUNT),
+            "Guard rows before and after an embedded pilot.  [default: --max-delay]",
         ),
-        click.option(
-            "--pilot-power",
-            default=0.1,
-            type=values.SHARE,
-            metavar="SHARE",
-            help="A superimposed pilot's share of the power.",
+        option(
+            "--pilot-power SHARE",
+            values.SHARE,
+            "A superimposed pilot's share of the power.",
+            defaults.PILOT_POWER,
         ),
     )
 
 
 raw = _group(
-    click.option(
+    option(
         "--sample-type",
-        type=values.Choice(["complex64", "complex128", "int16", "int8", "uint8"]),
-        help="The type of raw IQ.  [default: what its extension says]",
+        values.Choice(["complex64", "complex128", "int16", "int8", "uint8"]),
+        "The type of raw IQ.  [default: what its extension says]",
     ),
-    click.option(
+    option(
         "--byte-order",
-        default="little",
-        type=values.Choice(["little", "big"]),
-        help="The byte order of raw IQ.",
+        values.Choice(["little", "big"]),
+        "The byte order of raw IQ.",
+        defaults.BYTE_ORDER,
     ),
 )
 
-data_order = click.option(
+data_order = option(
     "--data-order",
-    type=values.Choice(["columns", "rows"]),
-    help="How the bits fill the data cells: as in MATLAB, or in NumPy.  [default: columns]",
+    values.Choice(["columns", "rows"]),
+    f"How the bits fill the cells: as in MATLAB, or in NumPy.  [default: {defaults.DATA_ORDER}]",
 )
 
-signal_names = _group(
-    click.option(
-        "--samples-name",
-        metavar="NAME",
-        help="The variable with the samples.  [default: samples]",
-    ),
-    click.option(
-        "--grid-name",
-        metavar="NAME",
-        help="The variable with received grids.  [default: grid or y]",
-    ),
-)
 
-cores = click.option(
-    "--devices", type=int, help="CPU cores to use as devices.  [default: all]"
-)
+def variable_names(*roles: str) -> Callable[[Any], Any]:
+    """The options that name a file's variables, such as --grid-name."""
+    usual = {"grid": "grid or y"}
+    return _group(
+        *(
+            click.option(
+                *[f"--{role}-name", *["--taps"] * (role == "taps"), f"{role}_name"],
+                metavar="NAME",
+                help=f"The variable with {VARIABLES[role]}.  [default: {usual.get(role, role)}]",
+            )
+            for role in roles
+        )
+    )
+
+
+cores = option("--devices", int, "CPU cores to use as devices.  [default: all]")
 
 devices = _group(
     cores,
-    click.option(
-        "--coordinator",
-        metavar="HOST:PORT",
-        help="For several processes: the address of process 0.",
+    option(
+        "--coordinator HOST:PORT",
+        str,
+        "For several processes: the address of process 0.",
     ),
-    click.option(
-        "--num-processes", default=1, help="How many processes share the work."
-    ),
-    click.option(
-        "--process-id",
-        default=0,
-        help="This process's number. Process 0 writes the results.",
+    option("--num-processes", int, "How many processes share the work.", 1),
+    option(
+        "--process-id", int, "This process's number. Process 0 writes the results.", 0
     ),
 )

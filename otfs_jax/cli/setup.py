@@ -1,19 +1,24 @@
 """Turn a command's options into the library's objects."""
 
+import inspect
 import math
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 from click.core import ParameterSource
 
 import otfs_jax as oj
+from otfs_jax.cli.flags import flag
+from otfs_jax.core import defaults
 from otfs_jax.core.errors import InputError
 from otfs_jax.io.formats.references import names_a_file
 
 Options = dict[str, Any]
+Result = TypeVar("Result")
 _SIZE_KEYS = (
     "num_subcarriers",
     "num_symbols",
@@ -30,14 +35,18 @@ PILOT_KEYS = {
     "superimposed": ("pilot_power",),
 }
 # These change how a run is carried out, and not its result.
-_INCIDENTAL = (
-    "out",
-    "overwrite",
-    "devices",
-    "coordinator",
-    "num_processes",
-    "process_id",
-)
+_PROCESSES = "coordinator", "num_processes", "process_id"
+_INCIDENTAL = "out", "overwrite", "devices", *_PROCESSES
+
+
+def call(function: Callable[..., Result], options: Options, **arguments: Any) -> Result:
+    """Call `function` with `arguments`, and with each option that is named like a parameter.
+
+    An option with no value is left out, so the library's default applies.
+    """
+    names = inspect.signature(function).parameters
+    stated = {name: options[name] for name in names if options.get(name) is not None}
+    return function(**stated | arguments)
 
 
 def is_set(*names: str) -> bool:
@@ -57,8 +66,7 @@ def typed(name: str) -> bool:
 def warn_unused(reason: str, *names: str) -> None:
     """Warn of each of these options that was typed. A file's may serve other runs."""
     for name in filter(typed, names):
-        flag = "--" + name.replace("_", "-")
-        warnings.warn(f"{flag} has no effect: {reason}.", stacklevel=1)
+        warnings.warn(f"{flag(name)} has no effect: {reason}.", stacklevel=1)
 
 
 def warn_of_other_pilots(kind: str) -> None:
@@ -101,9 +109,7 @@ def start_jax(options: Options) -> None:
 
     if options["precision"] == "complex128":
         jax.config.update("jax_enable_x64", True)
-    address, count, index = (
-        options[name] for name in ("coordinator", "num_processes", "process_id")
-    )
+    address, count, index = (options[name] for name in _PROCESSES)
     if not 0 <= index < count or (count > 1) != bool(address):
         raise InputError(
             f"--process-id is {index} of --num-processes {count}, with --coordinator {address}. "
@@ -129,7 +135,7 @@ def writes() -> bool:
 
 
 def waveforms(options: Options) -> list[str]:
-    return str(options["waveform"] or "otfs").split(",")
+    return str(options["waveform"] or defaults.WAVEFORM).split(",")
 
 
 def refuse_chirp_rates(options: Options) -> None:
@@ -155,8 +161,8 @@ def frame(options: Options) -> "oj.Frame":
 
 
 def suits_embedded_pilot(options: Options) -> bool:
-    """Whether it may be a default. It is OTFS's, and several senders' can fill a frame."""
-    return waveforms(options) == ["otfs"] and not senders(options)
+    """Whether it may be a default. It is OTFS's, and several antennas' can fill a frame."""
+    return waveforms(options) == ["otfs"] and not send_antennas(options)
 
 
 def qam(options: Options) -> "oj.Constellation":
@@ -164,7 +170,7 @@ def qam(options: Options) -> "oj.Constellation":
     labels = options["labels"]
     is_file = isinstance(name, str) and names_a_file(name)
     if not is_file:
-        return oj.Constellation.named(name, labels or "3gpp")
+        return oj.Constellation.named(name, labels or defaults.LABELS)
     warn_unused(f"the order of the points in {name} gives their bits", "labels")
     return oj.read_constellation(name)
 
@@ -178,13 +184,13 @@ def coding(options: Options) -> "oj.MCS | float | None":
     if rate is not None:
         raise InputError("Both --code-rate and --mcs are set. Give one of them.")
     table = options["mcs_table"]
-    mcs = oj.MCS(options["mcs"], 1 if table is None else table)
+    mcs = oj.MCS(options["mcs"], defaults.MCS_TABLE if table is None else table)
     if not is_set("qam"):
         options["qam"] = 2**mcs.bits_per_symbol
     return mcs
 
 
-def senders(options: Options) -> int | None:
+def send_antennas(options: Options) -> int | None:
     """S, if there are several. One antenna needs no axis."""
     return None if options["send_antennas"] == 1 else options["send_antennas"]
 
@@ -209,7 +215,7 @@ def link(options: Options) -> "oj.Link":
     doppler = options["max_doppler"]
     if options["speed"] is not None:
         # A run's config.toml holds the default beside its speed.
-        if doppler != oj.ChannelModel().max_doppler:
+        if doppler != defaults.MAX_DOPPLER:
             raise InputError(
                 "Both --speed and --max-doppler are set. Give one of them."
             )
@@ -239,7 +245,7 @@ def pilot(
     frame: "oj.Frame",
     channel: "oj.ChannelModel | None" = None,
 ) -> "oj.Pilot":
-    count = senders(options)
+    count = send_antennas(options)
     if kind == "none":
         return oj.NoPilot(frame, send_antennas=count)
     if kind == "superimposed":

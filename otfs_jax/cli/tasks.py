@@ -34,7 +34,7 @@ DEFAULTS: dict[str, Options] = {
     "estimator": {"snr": [10, 18], "steps": 600, "learning_rate": 0.03},
     "receiver": {"snr": [10, 14], "steps": 150, "learning_rate": 0.08},
 }
-_GAPS = 2.0, 3.5  # dB above the limit, between which coded receivers take hold.
+_GAPS = 2.0, 3.5  # dB above the limit, between which coded receivers begin to decode.
 _MEASURES = {"bits": "cross-entropy of the bits", "symbols": "symbols' squared error"}
 
 
@@ -106,27 +106,22 @@ def _adapt(given: Options, code: "oj.MCS | float | None") -> Task:
     if not given["data"]:
         antennas = setup.link(given).channel.receive_antennas
         return _simulated(given, receiver(receive_antennas=antennas), "bits")
-    y, bits = oj.read_frames(
-        given["data"],
-        setup.qam(given),
-        pilot,
-        bits=given["bits"] or "bits",
-        names=setup.variable_names(given, "samples", "grid"),
-        data_order=given["data_order"] or "columns",
-        receive_antennas=given["receive_antennas"],
+    names = setup.variable_names(given, "samples", "grid")
+    y, bits = setup.call(
+        oj.read_frames,
+        given,
+        path=given["data"],
+        qam=setup.qam(given),
+        pilot=pilot,
+        names=names,
     )
     model = receiver(receive_antennas=y.shape[1] if y.ndim == 4 else None)
-    held_out = {} if given["held_out"] is None else {"held_out": given["held_out"]}
-    loss = oj.DataLoss(y.astype(given["precision"]), bits, "bits", **held_out)
+    loss = setup.call(oj.DataLoss, given, y=y.astype(given["precision"]), bits=bits)
     return Task(model, loss, _MEASURES["bits"])
 
 
-def _prior() -> Task:
-    return Task(oj.LearnedPrior(), oj.prior_loss, "log of the channel's error")
-
-
-def _told_bounds(given: Options) -> Task:
-    """The tasks whose receivers are told the link's largest delay and Doppler shift."""
+def _with_known_bounds(given: Options) -> Task:
+    """The tasks whose receivers know the link's largest delay and Doppler shift."""
     link = setup.link(given)
     if given["task"] == "noise" and given["estimator"] == "true-channel":
         middle = sum(given["snr"]) / len(given["snr"])
@@ -135,7 +130,7 @@ def _told_bounds(given: Options) -> Task:
 
     if link.channel.send_antennas:
         raise InputError(
-            f"The task `{given['task']}` trains a receiver that is told the bounds, which is "
+            f"The task {given['task']!r} trains a receiver that knows the bounds, which is "
             "for one antenna at each end. Use the task `adapt`."
         )
     is_threshold = given["task"] == "noise" and given["estimator"] == "threshold"
@@ -170,4 +165,6 @@ def make_task(given: Options, code: "oj.MCS | float | None") -> Task:
     """The task that the options describe, once they have their defaults."""
     if given["task"] == "adapt":
         return _adapt(given, code)
-    return _prior() if given["task"] == "prior" else _told_bounds(given)
+    if given["task"] == "prior":
+        return Task(oj.LearnedPrior(), oj.prior_loss, "log of the channel's error")
+    return _with_known_bounds(given)

@@ -9,7 +9,10 @@ import click
 import otfs_jax as oj
 from otfs_jax.cli import options, setup, tasks, values
 from otfs_jax.cli.command import Command
+from otfs_jax.cli.flags import flag
 from otfs_jax.cli.folder import RunFiles, run_in_folder
+from otfs_jax.cli.options import FILE, FOLDER, option
+from otfs_jax.core import defaults
 from otfs_jax.core.errors import InputError
 
 _VALIDATION_SIZE = 256
@@ -45,8 +48,9 @@ def _unused_options(given: setup.Options) -> tuple[str, ...]:
         reason = "it describes the file that --data names"
     for name in unused:
         if setup.typed(name) or (name == "data" and given[name]):
-            flag = "--" + name.replace("_", "-")
-            raise InputError(f"{flag} would have no effect: {reason}. Leave it out.")
+            raise InputError(
+                f"{flag(name)} would have no effect: {reason}. Leave it out."
+            )
     if given["task"] != "noise":
         setup.warn_unused("it is for the task `noise`", "estimator", "start_factor")
     if given["task"] in ("noise", "estimator"):
@@ -59,8 +63,8 @@ def _optimizer(given: setup.Options) -> Any:
 
     from otfs_jax.core.checks import real_number, whole_number
 
-    rate = real_number("--learning-rate", given["learning_rate"], positive=True)
-    steps = whole_number("--steps", given["steps"], 1)
+    rate = real_number("learning_rate", given["learning_rate"], positive=True)
+    steps = whole_number("steps", given["steps"], 1)
     schedule = optax.cosine_decay_schedule(rate, steps, alpha=0.02)
     # A short memory of the gradient's size, which falls steeply as σ² nears its value.
     return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(schedule, b2=0.95))
@@ -85,76 +89,61 @@ def _summary(result: "oj.Training") -> str:
 
 @click.command(cls=Command)
 @click.argument("task", default="adapt", type=values.Choice(list(tasks.DEFAULTS)))
-@click.option(
+@option(
     "--data",
-    type=options.FILE,
-    help="For `adapt`: learn from the frames in this file, and simulate none.",
+    FILE,
+    "For `adapt`: learn from the frames in this file, and simulate none.",
 )
-@click.option(
-    "--bits",
-    metavar="NAME|FILE",
-    help="With --data: the bits that were sent.  [default: bits]",
+@option(
+    "--bits NAME|FILE", str, "With --data: the bits that were sent.  [default: bits]"
 )
 @options.data_order
-@options.signal_names
-@click.option(
-    "--held-out",
-    type=values.SHARE,
-    metavar="SHARE",
-    help="With --data: the share of frames, at the end, that only validates.  [default: 0.2]",
+@options.variable_names("samples", "grid")
+@option(
+    "--held-out SHARE",
+    values.SHARE,
+    f"With --data: the last frames' share that only validates.  [default: {defaults.HELD_OUT}]",
 )
-@click.option(
-    "--snr",
-    type=values.Numbers(values.DECIBELS),
-    metavar="DB[,DB]",
-    help="Es/N0, or a range's two ends.  [default: set by the task]",
+@option(
+    "--snr DB[,DB]",
+    values.Numbers(values.DECIBELS),
+    "Es/N0, or a range's two ends.  [default: set by the task]",
 )
-@click.option("--steps", type=int, help="Updates.  [default: set by the task]")
-@click.option(
-    "--learning-rate",
-    type=float,
-    help="Adam's first step size.  [default: set by the task]",
-)
-@click.option(
-    "--batch-size",
-    type=int,
-    help="Examples an update.  [default: 16, and 2 for `prior`]",
-)
-@click.option(
+@option("--steps", int, "Updates.  [default: set by the task]")
+@option("--learning-rate", float, "Adam's first step size.  [default: set by the task]")
+@option("--batch-size", int, "Examples an update.  [default: 16, and 2 for `prior`]")
+@option(
     "--validation-size",
-    type=int,
-    help="Examples that pick the best model, or 0 for the last.  [default: 256, or all held out]",
+    int,
+    "Examples that pick the best model, or 0 for the last.  [default: 256, or all held out]",
 )
-@click.option(
+@option(
     "--estimator",
-    default="true-channel",
-    type=values.Choice(["true-channel", "threshold", "lmmse"]),
-    help="For `noise`: where the channel comes from.",
+    values.Choice(["true-channel", "threshold", "lmmse"]),
+    "For `noise`: where the channel comes from.",
+    "true-channel",
 )
-@click.option(
+@option(
     "--start-factor",
-    default=10.0,
-    help="For `noise` with the true channel: the first σ² over the true one.",
+    float,
+    "For `noise` with the true channel: the first σ² over the true one.",
+    10.0,
 )
-@click.option(
+@option(
     "--rounds",
-    type=int,
-    help="For `adapt` and `receiver`: data-aided rounds.  [default: set by the task]",
+    int,
+    "For `adapt` and `receiver`: data-aided rounds.  [default: set by the task]",
 )
-@click.option(
-    "--iterations",
-    type=int,
-    help="For those: the detector's iterations after the last round.",
+@option(
+    "--iterations", int, "For those: the detector's iterations after the last round."
 )
-@click.option(
+@option(
     "--also-profiles",
-    type=values.Names(as_typed=True),  # As stored checkpoints have them.
-    help="Further profiles with fixed delays to train on.",
+    values.Names(as_typed=True),
+    "Further profiles with fixed delays to train on.",
 )
 @options.seed
-@click.option(
-    "--out", default="trained", type=options.FOLDER, help="The folder for the results."
-)
+@option("--out", FOLDER, "The folder for the results.", "trained")
 @options.overwrite
 @options.config
 @options.frame
@@ -163,19 +152,19 @@ def _summary(result: "oj.Training") -> str:
 @options.antennas
 @options.pilot(
     "none",
-    "With none: embedded, but superimposed for `receiver`, several senders or another waveform.",
+    "With none: embedded, but superimposed for `receiver`, several antennas or another waveform.",
 )
 @options.devices
 def train(**given: Any) -> None:
     """Train through the equalizer, on simulated frames or on your own.
 
     \b
-    adapt      fine-tunes the receiver that is told nothing to one link or site (the default),
+    adapt      fine-tunes the blind receiver to one link or site (the default),
                with a code through the decoder
     prior      trains the package's weights from nothing, on random channels
     noise      tunes the σ² of MMSE: one value with the true channel, or one for each SNR
-    estimator  trains an estimator that is told the bounds, through the fixed MMSE equalizer
-    receiver   trains the damping, variances, prior and pilot power of one told the bounds
+    estimator  trains an estimator that knows the bounds, through the fixed MMSE equalizer
+    receiver   trains the damping, variances, prior and pilot power of one that knows the bounds
 
     Writes model.npz, loss.png and config.toml. If it is interrupted, the same command resumes.
     """

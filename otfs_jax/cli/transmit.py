@@ -8,62 +8,38 @@ import click
 import otfs_jax as oj
 from otfs_jax.cli import options, setup, values
 from otfs_jax.cli.command import Command
+from otfs_jax.cli.options import FILE, option
+from otfs_jax.core import defaults
 from otfs_jax.core.atomic import refuse_existing, refuse_same
 from otfs_jax.core.errors import InputError
 from otfs_jax.io.formats.config import write_settings
 from otfs_jax.io.formats.detection import format_of
 from otfs_jax.io.formats.references import names_a_file
 
-_PASSED = (
-    "frames",
-    "bits",
-    "gap",
-    "seed",
-    "sample_type",
-    "byte_order",
-    "overwrite",
-    "payload",
-)
 _PAYLOAD_RATE = 0.5
 
 
 @click.command(cls=Command)
-@click.option(
+@option(
     "--out",
+    FILE,
+    "A .npz, .mat, .npy, .sigmf-meta, .wav or .csv file, or raw IQ such as .cf32.",
     required=True,
-    type=options.FILE,
-    help="A .npz, .mat, .npy, .sigmf-meta, .wav or .csv file, or raw IQ such as .cf32.",
 )
-@click.option("--frames", default=1, help="Frames of random bits.")
-@click.option(
-    "--bits",
-    type=options.FILE,
-    metavar="FILE[:NAME]",
-    help="A file of bits to send instead.",
-)
-@click.option(
-    "--payload",
-    type=options.FILE,
-    help="Or any file to send, by default with --code-rate 1/2.",
-)
+@option("--frames", int, "Frames of random bits.", 1)
+@option("--bits FILE[:NAME]", FILE, "A file of bits to send instead.")
+@option("--payload", FILE, "Or any file to send, by default with --code-rate 1/2.")
 @options.data_order
-@click.option(
-    "--preamble-length",
-    default=256,
-    metavar="SAMPLES",
-    help="The preamble before each burst of frames, or 0 for none.",
+@option(
+    "--preamble-length SAMPLES",
+    int,
+    "The preamble before each burst of frames, or 0 for none.",
+    defaults.PREAMBLE_LENGTH,
 )
-@click.option(
-    "--frames-per-preamble", type=int, help="The frames in a burst.  [default: 1]"
-)
-@click.option("--gap", default=0, metavar="SAMPLES", help="Silence after each burst.")
-@click.option(
-    "--oversample",
-    type=float,
-    metavar="FACTOR",
-    help="Write at this many times the frame's rate.",
-)
-@click.option("--sample-rate", type=values.HERTZ, metavar="HZ", help="Or at this rate.")
+@option("--frames-per-preamble", int, "The frames in a burst.  [default: 1]")
+@option("--gap SAMPLES", int, "Silence after each burst.", 0)
+@option("--oversample FACTOR", float, "Write at this many times the frame's rate.")
+@option("--sample-rate HZ", values.HERTZ, "Or at this rate.")
 @options.seed
 @options.overwrite
 @options.config
@@ -72,7 +48,7 @@ _PAYLOAD_RATE = 0.5
 @options.send_antennas
 @options.pilot(
     "embedded",
-    "The pilot to send. For several senders or another waveform, the default is superimposed.",
+    "The pilot to send. For several antennas or another waveform, the default is superimposed.",
 )
 @options.raw
 def transmit(**given: Any) -> None:
@@ -82,10 +58,9 @@ def transmit(**given: Any) -> None:
     """
     out = given["out"]
     length = given["preamble_length"]
-    burst = given["frames_per_preamble"]
     description = out.with_suffix(".toml")
     if not given["overwrite"]:
-        refuse_existing(description)
+        refuse_existing(description, parameter="out")
     code = setup.coding(given)
     if given["payload"]:
         refuse_same(given["payload"], description)
@@ -103,17 +78,16 @@ def transmit(**given: Any) -> None:
     if not is_chosen and not setup.suits_embedded_pilot(given):
         given["pilot"] = "superimposed"
     _warn_of_unused_options(given)
-    files = oj.transmit_file(
-        out,
-        frame,
-        setup.qam(given),
+    files = setup.call(
+        oj.transmit_file,
+        given,
+        path=out,
+        frame=frame,
+        qam=setup.qam(given),
         pilot=setup.pilot(given, given["pilot"], frame),
         preamble=oj.make_preamble(length) if length else None,
-        frames_per_preamble=1 if burst is None else burst,
-        data_order=given["data_order"] or "columns",
         sample_rate=rate,
         code=code,
-        **{key: given[key] for key in _PASSED},
     )
 
     own = "frames", "bits", "payload", "gap", "seed", "oversample", "sample_rate"

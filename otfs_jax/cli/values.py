@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Collection
-from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
@@ -96,8 +95,22 @@ class Order(click.ParamType):
         return str(value)
 
 
-@dataclass(frozen=True)
-class Quantity(click.ParamType):
+class _Parsed(click.ParamType):
+    """A value that `read` parses. If it cannot, the error gives the `advice`."""
+
+    advice: str
+
+    def read(self, text: str) -> Any:
+        raise NotImplementedError
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        try:
+            return self.read(str(value))
+        except (ValueError, ArithmeticError):  # Those of `float` and `Decimal`.
+            self.fail(f"{value!r}. {self.advice}", param, ctx)
+
+
+class Quantity(_Parsed):
     """A number, with one of the `units` or none.
 
     Attributes:
@@ -105,9 +118,12 @@ class Quantity(click.ParamType):
         example: A value to show with an error.
     """
 
-    units: dict[str, str]
-    example: str
     name = "float"
+
+    def __init__(self, units: dict[str, str], example: str) -> None:
+        self.units = units
+        self.example = example
+        self.advice = f"Write a number, as in {example}."
 
     def unit_of(self, text: str) -> str:
         found = _NUMBER.fullmatch(text.casefold())
@@ -122,12 +138,6 @@ class Quantity(click.ParamType):
         if factor is None:
             raise ValueError(text)
         return float(Decimal(found[1]) * Decimal(factor))
-
-    def convert(self, value: Any, param: Any, ctx: Any) -> float:
-        try:
-            return self.read(str(value))
-        except (ValueError, ArithmeticError):
-            self.fail(f"{value!r}. Write a number, as in {self.example}.", param, ctx)
 
 
 # With case ignored, m is mega before hertz and milli before seconds.
@@ -149,39 +159,29 @@ SPEED = Quantity(
 COUNT = Quantity({}, "3")
 
 
-def _fraction(text: str) -> float:
-    top, slash, bottom = text.partition("/")
-    return SHARE.read(top) / (COUNT.read(bottom) if slash else 1)
-
-
-class Rate(click.ParamType):
+class Rate(_Parsed):
     """A share, which may also be written as a fraction."""
 
     name = "rate"
+    advice = "Write a rate, as in 0.5, 2/3 or 526/1024."
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> float:
-        try:
-            return _fraction(str(value))
-        except (ValueError, ArithmeticError):
-            self.fail(
-                f"{value!r}. Write a rate, as in 0.5, 2/3 or 526/1024.", param, ctx
-            )
+    def read(self, text: str) -> float:
+        top, slash, bottom = text.partition("/")
+        return SHARE.read(top) / (COUNT.read(bottom) if slash else 1)
 
 
-class ChirpRates(click.ParamType):
+class ChirpRates(_Parsed):
     """Two numbers or fractions."""
 
     name = "rates"
+    advice = "Give two numbers, as in 3/128,0.001."
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> list[float]:
-        try:
-            first, second = str(value).strip().strip("[]").split(",")
-            return [_fraction(first), _fraction(second)]
-        except (ValueError, ArithmeticError):
-            self.fail(f"{value!r}. Give two numbers, as in 3/128,0.001.", param, ctx)
+    def read(self, text: str) -> list[float]:
+        first, second = map(Rate().read, text.strip().strip("[]").split(","))
+        return [first, second]
 
 
-class Numbers(click.ParamType):
+class Numbers(_Parsed):
     """Quantities as 6,10,14, or as start:step:stop with the stop included.
 
     A unit on the last one serves those that have none.
@@ -191,27 +191,20 @@ class Numbers(click.ParamType):
 
     def __init__(self, quantity: Quantity) -> None:
         self.quantity = quantity
+        self.advice = (
+            "Write 6,10,14, or start:step:stop as in 0:2:20, with up to "
+            f"{_MOST_VALUES:,} values such as {quantity.example}."
+        )
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> list[float]:
-        text = str(value).strip().removeprefix("[").removesuffix("]")
+    def read(self, text: str) -> list[float]:
+        text = text.strip().removeprefix("[").removesuffix("]")
         unit = self.quantity.unit_of(re.split("[,:]", text)[-1])
         numbers = []
-        try:
-            for part in text.split(","):
-                first, *rest = (self.quantity.read(p, unit) for p in part.split(":"))
-                step, last = rest or (1, first)
-                count = math.floor((last - first) / step + 1e-9) + 1
-                if not 0 < count <= _MOST_VALUES:
-                    raise ValueError
-                numbers += [
-                    first,
-                    *(round(first + i * step, 12) for i in range(1, count)),
-                ]
-        except (ValueError, ArithmeticError):
-            self.fail(
-                f"{value!r}. Write 6,10,14, or start:step:stop as in 0:2:20, with up to "
-                f"{_MOST_VALUES:,} values such as {self.quantity.example}.",
-                param,
-                ctx,
-            )
+        for part in text.split(","):
+            first, *rest = (self.quantity.read(p, unit) for p in part.split(":"))
+            step, last = rest or (1, first)
+            count = math.floor((last - first) / step + 1e-9) + 1
+            if not 0 < count <= _MOST_VALUES:
+                raise ValueError(part)
+            numbers += [first, *(round(first + i * step, 12) for i in range(1, count))]
         return numbers

@@ -32,12 +32,13 @@ def write_text(path: PathLike, text: str) -> None:
         temporary.write_text(text, encoding="utf-8", newline="\n")
 
 
-def refuse_existing(*paths: PathLike, flag: str = "--out") -> None:
+def refuse_existing(*paths: PathLike, parameter: str) -> None:
     """Protect earlier results from a run that was not told to overwrite them."""
     for path in paths:
         if Path(path).exists():
             raise FileExistsError(
-                f"{path} already exists. Choose another name with {flag}, or pass --overwrite."
+                f"{path} already exists. Choose another name for `{parameter}`, or pass "
+                "`overwrite=True`."
             )
 
 

@@ -21,7 +21,7 @@ def whole_number(name: str, value: Any, minimum: int) -> int:
     whole = number.ndim == 0 and number.dtype.kind in "iuf" and np.isfinite(number)
     if not whole or number % 1 or number < minimum:
         raise InputError(
-            f"{name} is {value!r}. Give a whole number of at least {minimum}.", name
+            f"{name} is {value!r}. Give a whole number of at least {minimum}."
         )
     return int(number)
 
@@ -29,7 +29,7 @@ def whole_number(name: str, value: Any, minimum: int) -> int:
 def seed_number(seed: Any) -> int:
     """Return `seed` as an int, if it makes the same key with and without x64."""
     if whole_number("seed", seed, 0) >= 2**32:
-        raise InputError(f"seed is {seed}. Give a whole number below 2**32.", "seed")
+        raise InputError(f"seed is {seed}. Give a whole number below 2**32.")
     return int(seed)
 
 
@@ -39,21 +39,21 @@ def real_number(name: str, value: Any, *, positive: bool = False) -> float:
     finite = number.ndim == 0 and number.dtype.kind in "iuf" and np.isfinite(number)
     if not finite or number < 0 or (positive and number == 0):
         bound = "above 0" if positive else "of at least 0"
-        raise InputError(f"{name} is {value!r}. Give a finite number {bound}.", name)
+        raise InputError(f"{name} is {value!r}. Give a finite number {bound}.")
     return float(number)
 
 
 def check_share(name: str, value: Any) -> None:
     """Refuse a `value` outside (0, 1]. Under `jit` it cannot be seen, and passes."""
     if not is_traced(value) and not 0 < np.asarray(value) <= 1:
-        raise InputError(f"{name} is {value}. Give a share above 0 and up to 1.", name)
+        raise InputError(f"{name} is {value}. Give a share above 0 and up to 1.")
 
 
 def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
     """Refuse a `value` that is not among `choices`."""
     if value not in choices:
         listed = ", ".join(map(str, choices))
-        raise InputError(f"Unknown {name} {value!r}. Choose one of: {listed}.", name)
+        raise InputError(f"Unknown {name} {value!r}. Choose one of: {listed}.")
 
 
 def is_traced(value: Any) -> bool:

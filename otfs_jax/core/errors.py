@@ -1,7 +1,8 @@
 """Bad input has its own class, so that a caller can tell it from a fault of the program.
 
 A message names a parameter in backticks, as `sample_rate` or `overwrite=True`, and so do
-warnings and a report's notes. The command respells those as its flags.
+warnings and a report's notes. One that opens a message, as in "offset is -1", needs none.
+The command respells both as its flags.
 """
 
 
@@ -10,14 +11,7 @@ class InputError(ValueError):
 
     The library raises an `OSError` where a file is missing or in the way. Any other
     exception is a fault of the library, or of code that was passed to it.
-
-    Attributes:
-        parameter: The parameter that the message names without backticks, if any.
     """
-
-    def __init__(self, message: str, parameter: str | None = None) -> None:
-        super().__init__(message)
-        self.parameter = parameter
 
 
 class InputTypeError(InputError, TypeError):

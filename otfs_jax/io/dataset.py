@@ -4,18 +4,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from otfs_jax.core import defaults
 from otfs_jax.core.atomic import PathLike
 from otfs_jax.core.checks import one_of
 from otfs_jax.core.errors import InputError
-from otfs_jax.io.contents.antennas import open_antennas
 from otfs_jax.io.contents.bits import read_bits
 from otfs_jax.io.contents.metadata import sample_rates
-from otfs_jax.io.contents.samples import signal_variable
-from otfs_jax.io.formats.data_file import DataFile
-from otfs_jax.io.formats.references import split_reference
-from otfs_jax.recording.conditioning import condition_recording
+from otfs_jax.io.reader import Reader
 from otfs_jax.recording.correction import Place, correct_frames
-from otfs_jax.waveform.antennas import antenna_count
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.layout import Pilot
 
@@ -27,7 +23,7 @@ def read_frames(
     *,
     bits: PathLike = "bits",
     names: Mapping[str, str] | None = None,
-    data_order: str = "columns",
+    data_order: str = defaults.DATA_ORDER,
     receive_antennas: int | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The grids `[frames, M, N]` and bits `[frames, data bits]` of a file, for `DataLoss`.
@@ -46,34 +42,28 @@ def read_frames(
     frame = pilot.frame
     for role in names or {}:
         one_of("kind of variable", role, ("samples", "grid"))
-    file, name = split_reference(path)
-    recording = DataFile(file)
-    variable, role = signal_variable(recording, name, names or {}, frame)
-    rate = next(iter(sample_rates(recording, variable, frame, None)))
+    reader = Reader(path, pilot, names or {}, receive_antennas)
+    file, variable = reader.files[0], reader.signals[0]
+    rate = next(iter(sample_rates(file, variable, frame, None)))
     ratio = rate / frame.sample_rate
-    stated = antenna_count("receive_antennas", receive_antennas)
-    antennas = open_antennas(
-        [variable], role, frame, ratio, stated, pilot.send_antennas
-    )
-    source = antennas.sources[0]
-    count = source.count(frame, ratio, 0)
+    capture = reader.capture(rate)
+    source, signal, count = capture.source, capture.signal, capture.frames or 0
     length = frame.num_samples * ratio
     if source.is_stream and abs(len(source) - count * length) >= ratio:
         raise InputError(
             f"{variable} has {len(source)} samples, which is no whole number of frames of "
             f"{length:g}. Cut out the frames, with no preambles or gaps."
         )
-    labels = recording.lookup("--bits", bits, "bits")
+    labels = file.lookup("bits", bits, "bits")
     true = read_bits(labels, pilot.squeezed(), qam, data_order)
     if true.frames != count:
         raise InputError(
             f"{labels} has the bits of {true.frames} frames, but {variable} has {count}. "
             "Give each frame its bits."
         )
-    if source.is_grid:
-        grids = np.stack(list(antennas.grids()))
+    if signal is None:
+        grids = np.stack(list(capture.antennas.grids()))
     else:
-        signal = condition_recording(antennas.samples, frame, sample_rate=rate)
         places = [Place(index * signal.length / count) for index in range(count)]
         grids = np.asarray(correct_frames(signal, places))
     if pilot.send_antennas:

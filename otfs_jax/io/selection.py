@@ -1,171 +1,125 @@
-"""The ways in which a file can be read, and the one that its samples bear out."""
+"""A file can be ambiguous in its sample rate, its preamble's rate and its channel's axes.
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
-from functools import partial
+So each meaning is tried on a few frames, and the one that they bear out is chosen.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
-from otfs_jax.io.contents.antennas import Antennas
-from otfs_jax.io.contents.channel import GivenChannel, read_pairs
+from otfs_jax.core.errors import InputError
+from otfs_jax.io.contents.channel import read_pairs
 from otfs_jax.io.contents.paths import read_paths
-from otfs_jax.io.contents.samples import Source
 from otfs_jax.io.contents.taps import read_taps
 from otfs_jax.io.formats.variable import Variable
-from otfs_jax.recording.acquisition import find_frames, unaided_place
-from otfs_jax.recording.bursts import receive_bursts
-from otfs_jax.recording.conditioning import Signal, condition_recording
-from otfs_jax.recording.correction import Place
-from otfs_jax.recording.fine_sync import FineSync
-from otfs_jax.recording.methods import Method
-from otfs_jax.recording.receiving import check_count, paired, receive_grids
-from otfs_jax.recording.reception import Demodulator, Reception
+from otfs_jax.io.reader import Capture
+from otfs_jax.recording.conditioning import condition_recording
+from otfs_jax.recording.receiving import UnpairedError
+from otfs_jax.recording.reception import Reception
 from otfs_jax.recording.tracking import BATCH_SAMPLES
 
+Receive = Callable[[Capture], Iterator[Reception]]
 _TRIED = 4  # Frames, at the least.
 
 
-@dataclass(frozen=True)
-class Reading:
-    """A file's signal at one sample rate, with one meaning of its channel.
-
-    Attributes:
-        antennas: The samples or grids.
-        signal: The conditioned samples, or None for grids.
-        frames: How many frames there are, if no preamble has to be found.
-        search: The arguments of `find_frames` after the pilot.
-        carrier_offset: One that is known for frames that are cut out, or else 0.
-        notes: What to tell the user of it.
-        warnings: What the user should look into.
-    """
-
-    antennas: Antennas
-    signal: Signal | None
-    frames: int | None
-    method: Method
-    search: Mapping[str, Any]
-    carrier_offset: float
-    finds_carrier: bool
-    noise_vars: np.ndarray | None
-    channel: GivenChannel | None = None
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-
-    @property
-    def source(self) -> Source:
-        """The first antenna's signal, which has the shape of them all."""
-        return self.antennas.sources[0]
-
-    def places(self) -> Iterator[Place]:
-        """Where the frames lie in the signal."""
-        assert self.signal is not None
-        if self.source.is_stream:
-            search = dict(self.search)
-            if self.channel:
-                search["max_delay"] = self.channel.longest
-            yield from find_frames(self.signal, self.method.pilot, **search)
-            return
-        first = unaided_place(self.signal, 0.0)
-        length = self.source.shape[1] / self.signal.ratio
-        for number in range(self.source.shape[0]):
-            place = Place(number * length) if number else first
-            yield replace(place, carrier_offset=self.carrier_offset)
-
-    def receptions(self) -> Iterator[Reception]:
-        """Each frame, decoded."""
-        channels = self.channel.channels if self.channel else None
-        demodulator = Demodulator(self.method, channels, self.noise_vars)
-        if self.signal is None:
-            return receive_grids(demodulator, self.antennas.grids())
-        fine_sync = FineSync(self.signal, demodulator, self.finds_carrier)
-        return receive_bursts(fine_sync, self.places())
-
-    def paired_receptions(self) -> Iterator[Reception]:
-        """`receptions`, unless what is given for each frame is for another number of them."""
-        counts = {}
-        if self.channel:
-            counts[self.channel.name] = self.channel.frames
-        if self.noise_vars is not None:
-            counts["noise_var"] = len(self.noise_vars)
-        for name, count in counts.items():
-            if self.frames is not None:
-                check_count(name, count, self.frames)
-        return paired(self.receptions(), counts)
-
-    def with_preambles(self) -> Iterator["Reading"]:
-        """This reading, and one for a preamble that was saved at the recording's rate."""
-        yield self
-        preamble = self.search["preamble"]
-        if preamble is None or self.signal is None or self.signal.ratio <= 1:
-            return
-        frame = self.signal.frame
-        rate = self.signal.ratio * frame.sample_rate
-        own = condition_recording(preamble, frame, sample_rate=rate)
+def with_preambles(capture: Capture) -> Iterator[Capture]:
+    """`capture`, and one for a preamble that was saved at the recording's rate."""
+    yield capture
+    signal = capture.signal
+    if capture.preamble is not None and signal and signal.ratio > 1:
+        rate = signal.ratio * signal.frame.sample_rate
+        own = condition_recording(capture.preamble, signal.frame, sample_rate=rate)
         if own.length >= 16:
-            slow = own.read(0.0, round(own.length))
-            yield replace(self, search={**self.search, "preamble": slow})
-
-    def with_channels(
-        self, variables: Mapping[str, Variable], delay_mode: str | None
-    ) -> list["Reading"]:
-        """This reading with each meaning that the channel's variables can have."""
-        if not variables:
-            return [self]
-        frame = self.method.pilot.frame
-        is_stream = self.source.is_stream
-        receivers = self.method.receive_antennas
-        antennas = (receivers, self.method.pilot.num_senders) if receivers else None
-        read = partial(read_pairs, variables, antennas)
-        if "taps" in variables:
-            span = None
-            if is_stream and self.signal is not None:
-                span = round(self.signal.length) - frame.num_samples + 1
-            channels = read(read_taps, frame, self.frames, span)
-        else:
-            origins: dict[str, float | None] = {
-                "their phases start anew in each frame": None
-            }
-            if is_stream and self.signal is not None:
-                origins["their phases run on from the recording's start"] = 0.0
-            channels = read(read_paths, frame, self.frames, delay_mode, origins)
-            # Paths that depend on their origin already have a reading for each.
-            is_open = is_stream and len(channels) > 1
-            if is_open and (start := self._first_start(channels[0])):
-                origins["their phases run on from the first frame"] = start
-                channels = read(read_paths, frame, self.frames, delay_mode, origins)
-        return [replace(self, channel=channel) for channel in channels]
-
-    def _first_start(self, channel: GivenChannel) -> float:
-        if self.frames is not None:
-            return self.signal.first if self.signal else 0.0
-        first = next(replace(self, channel=channel).receptions(), None)
-        return 0.0 if first is None else first.place.start
+            yield replace(capture, preamble=own.read(0.0, round(own.length)))
 
 
-def best_reading(groups: Iterator[list[Reading]], is_open: bool) -> Reading:
-    """The best reading of the first group that decodes, or else the very first reading.
+def with_channels(
+    capture: Capture,
+    variables: Mapping[str, Variable],
+    receive_antennas: int | None,
+    delay_mode: str | None,
+    receive: Receive,
+) -> list[Capture]:
+    """`capture` with each meaning that the channel's `variables`, if any, can have."""
+    if not variables:
+        return [capture]
+    frame = capture.pilot.frame
+    stream = capture.stream
+    pairs = (receive_antennas, capture.pilot.num_senders) if receive_antennas else None
 
-    With one group, not `is_open`, and one reading in it, nothing is tried.
+    def read(reader: Callable, *options: object) -> list[Capture]:
+        found = read_pairs(variables, pairs, reader, frame, capture.frames, *options)
+        return [replace(capture, channel=channel) for channel in found]
+
+    if "taps" in variables:
+        return read(read_taps, stream and capture.length - frame.num_samples + 1)
+    origins: dict[str, float | None] = {"their phases start anew in each frame": None}
+    if stream:
+        origins["their phases run on from the recording's start"] = 0.0
+    found = read(read_paths, delay_mode, origins)
+    if not stream or len(found) == 1:  # Paths that depend on their origin have several.
+        return found
+    starts = (frame.place.start for frame in receive(found[0]))
+    if start := stream.first if capture.frames else next(starts, 0.0):
+        origins["their phases run on from the first frame"] = start
+    return read(read_paths, delay_mode, origins)
+
+
+def best_capture(
+    rates: Mapping[float, str],
+    groups: Callable[[float], Iterator[list[Capture]]],
+    receive: Receive,
+) -> Capture:
+    """The best capture of the first group that decodes, or else the very first capture.
+
+    Args:
+        rates: The sample rates to try, the likeliest first, and who states each.
+        groups: The captures at one rate. Those in a group differ only in their channel.
+        receive: Decodes a capture.
     """
+    likeliest = next(iter(rates))
+    refusals: dict[float, InputError] = {}
+
+    def at_each_rate() -> Iterator[tuple[float, list[Capture]]]:
+        for rate in rates:
+            try:
+                yield from ((rate, group) for group in groups(rate))
+            except InputError as error:  # The file may still fit another rate.
+                refusals[rate] = error
+
     first = None
-    for group in groups:
+    for rate, group in at_each_rate():
         first = first or group[0]
-        if len(group) == 1 and not is_open:
-            break
-        length = group[0].method.pilot.frame.num_samples
-        count = max(BATCH_SAMPLES // length, _TRIED) if len(group) > 1 else _TRIED
-        trials = [list(islice(each.receptions(), count)) for each in group]
-        misfits = [
-            np.log([f.misfit for f in trial] or [np.inf]).mean() for trial in trials
-        ]
-        best = int(np.argmin(misfits))
-        if any(frame.is_decoded for frame in trials[best]):
-            chosen = group[best]
-            if chosen.channel and len(group) > 1:
-                note = f"{chosen.channel.note}, which fits the samples best."
-                return replace(chosen, notes=[*chosen.notes, note])
+        if len(group) == 1 and list(rates) == [first.pilot.frame.sample_rate]:
+            return first
+        if chosen := _best_of(group, receive):
+            if rate != likeliest:
+                chosen.warnings.append(
+                    f"Nothing decodes at the {likeliest:.0f} Hz of {rates[likeliest]}, so "
+                    f"the sample rate of {rates[rate]} was used, {rate:.0f} Hz."
+                )
             return chosen
-    assert first is not None
+    if first is None or likeliest in refusals:
+        raise refusals[likeliest]
     return first
+
+
+def _best_of(group: list[Capture], receive: Receive) -> Capture | None:
+    """The capture whose first frames fit best, if any of them decodes."""
+    batch = BATCH_SAMPLES // group[0].pilot.frame.num_samples
+    count = max(batch, _TRIED) if len(group) > 1 else _TRIED
+    trials: list[list[Reception]] = [[] for _ in group]
+    for capture, trial in zip(group, trials, strict=True):
+        with suppress(UnpairedError):  # If it is chosen, the whole run reports that.
+            trial.extend(islice(receive(capture), count))
+    misfits = [np.log([f.misfit for f in each] or [np.inf]).mean() for each in trials]
+    best = int(np.argmin(misfits))
+    chosen = group[best]
+    if not any(frame.is_decoded for frame in trials[best]):
+        return None
+    if chosen.channel and len(group) > 1:
+        chosen.notes.append(f"{chosen.channel.note}, which fits the samples best.")
+    return chosen

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from otfs_jax.coding.ldpc import LDPC
+from otfs_jax.core import defaults
 from otfs_jax.core.atomic import PathLike, refuse_existing, refuse_same, replacing
 from otfs_jax.core.checks import real_number, seed_number, whole_number
 from otfs_jax.core.errors import InputError
@@ -16,7 +17,7 @@ from otfs_jax.io.contents.bits import read_bits, read_messages
 from otfs_jax.io.contents.payloads import payload_messages
 from otfs_jax.io.formats.data_file import open_variable
 from otfs_jax.io.formats.detection import check_size, format_of
-from otfs_jax.io.formats.raw import part_type
+from otfs_jax.io.formats.raw import part_type, unused_raw_options
 from otfs_jax.io.formats.references import split_reference
 from otfs_jax.io.formats.sigmf import write_sigmf_metadata
 from otfs_jax.io.formats.spool import Spool
@@ -43,12 +44,12 @@ def transmit_file(
     frames_per_preamble: int = 1,
     frames: int = 1,
     bits: PathLike | None = None,
-    data_order: str = "columns",
+    data_order: str = defaults.DATA_ORDER,
     gap: int = 0,
     seed: int = 0,
     sample_rate: float | None = None,
     sample_type: str | None = None,
-    byte_order: str = "little",
+    byte_order: str = defaults.BYTE_ORDER,
     overwrite: bool = False,
     code: Coding | None = None,
     payload: PathLike | None = None,
@@ -62,7 +63,7 @@ def transmit_file(
 
     If the pilot has several `send_antennas`, each sends the preamble and its own frames.
     The samples are then `[S, length]`, in a .mat file `[length, S]`, and in SigMF S
-    channels. The other formats get a file for each sender, `NAME.0.EXT` and so on.
+    channels. The other formats get a file for each antenna, `NAME.0.EXT` and so on.
 
     Args:
         path: A .npz, .mat, .npy, .sigmf-meta, .wav or .csv file, or raw IQ.
@@ -94,14 +95,14 @@ def transmit_file(
     part = np.dtype("<f4")
     if kind == "raw":
         part = part_type(path, sample_type, byte_order)
-    elif sample_type or byte_order != "little":
-        text = f"--sample-type and --byte-order have no effect: {path} is not raw IQ."
-        warnings.warn(text, stacklevel=2)
+    else:
+        for text in unused_raw_options(path, sample_type, byte_order):
+            warnings.warn(text, stacklevel=2)
     senders = pilot.shape[:-2]
     streams, others = _files(path, kind, pilot.send_antennas)
     files = streams + others
     if not overwrite:
-        refuse_existing(*files)
+        refuse_existing(*files, parameter="path")
     ratio = _ratio(sample_rate, frame)
     rate = frame.sample_rate * float(ratio)
     burst = whole_number("frames_per_preamble", frames_per_preamble, 1)
@@ -118,11 +119,9 @@ def transmit_file(
     elif code:
         # The coded bits would replace the messages.
         refuse_same(split_reference(bits)[0], *files, role="file of messages")
-        source = read_messages(open_variable("--bits", bits, "bits"), code.num_bits)
+        source = read_messages(open_variable(bits, "bits"), code.num_bits)
     else:
-        source = read_bits(
-            open_variable("--bits", bits, "bits"), pilot, qam, data_order
-        )
+        source = read_bits(open_variable(bits, "bits"), pilot, qam, data_order)
     if kind == "mat":
         each = frame.num_samples + (len(lead) + len(silence)) / burst
         each *= math.prod(senders)
@@ -197,7 +196,7 @@ def _write_streams(
     senders: tuple[int, ...],
     rate: float,
 ) -> None:
-    """Write all senders to one file, or each to its own, on one scale."""
+    """Write all antennas to one file, or each to its own, on one scale."""
     gain = 1.0
     if kind != "npy":
         gain = PEAK / max(np.abs(block).max() for block in signal.blocks())
@@ -231,10 +230,10 @@ def _ratio(sample_rate: float | None, frame: Frame) -> Fraction:
 
 def _payload_bits(path: Path, code: LDPC | None, bits: PathLike | None) -> TrueBits:
     if bits is not None:
-        raise InputError("Both --payload and --bits are set. Give one of them.")
+        raise InputError("Both `payload` and `bits` are set. Give one of them.")
     if code is None:
         raise InputError(
-            f"The payload {path} needs a code. Give one, such as code=1/2."
+            f"The payload {path} needs a code. Give one, such as `code=0.5`."
         )
     return payload_messages(path, code)
 

@@ -232,7 +232,7 @@ def condition_recording(
         raise InputError(
             f"The sample rate is {rate:.0f} Hz, too low for a frame that is "
             f"{frame.sample_rate:.0f} Hz wide. Record at that rate or more, or pass "
-            f"--subcarrier-spacing {rate / frame.num_subcarriers:g} if it was sent so."
+            f"`frame.subcarrier_spacing={rate / frame.num_subcarriers:g}` if it was sent so."
         )
     if not abs(carrier_offset) <= rate / 2:
         raise InputError(

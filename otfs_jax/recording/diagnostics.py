@@ -80,7 +80,7 @@ class Diagnostics:
             )
         texts += [
             f"Sender {sender}, counting from zero, was not decoded in {count} of "
-            f"{self._frames} frames. It may be too weak, or silent: check --send-antennas."
+            f"{self._frames} frames. It may be too weak, or silent: check `pilot.send_antennas`."
             for sender, count in sorted(self._lost_senders.items())
         ]
         if self.mismatched:
@@ -97,7 +97,7 @@ class Diagnostics:
         if len(sizes := self._burst_sizes) > 1:
             texts.append(
                 f"From {min(sizes)} to {max(sizes)} frames were found after a preamble. "
-                "If the number is fixed, some were lost: state it with --frames-per-preamble."
+                "If the number is fixed, some were lost: state it with `frames_per_preamble`."
             )
         return texts
 

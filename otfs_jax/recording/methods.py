@@ -58,6 +58,18 @@ def is_self_contained(receiver: AnyReceiver) -> bool:
     return not isinstance(own_part(receiver, "pilot", Pilot), NoPilot | None)
 
 
+def receive_axis(receiver: AnyReceiver, pilot: Pilot, count: int | None) -> int | None:
+    """R, if either end has several antennas, for a recording with `count` of them."""
+    model: Any = Contract.of(receiver).layers[-1] if callable(receiver) else None
+    own = getattr(model, "receive_antennas", count or (pilot.send_antennas and 1))
+    if (own or 1) != (count or 1):
+        raise InputError(
+            f"The model has {own or 1} receive antennas, but the recording has "
+            f"{count or 1}. Use a model for that many, or none."
+        )
+    return own
+
+
 def _named(name: str, code: LDPC | None) -> Callable[..., Any]:
     """With a code, a name stands for its "turbo-" receiver, if it has one."""
     one_of("receiver", name, recording_names())
@@ -88,19 +100,12 @@ def choose_method(
 ) -> Method:
     """The method for a name or a model, with an estimator if it `estimates` the channel."""
     pilot = pilot.squeezed()
-    antennas = receive_antennas or (pilot.send_antennas and 1)
     chosen = _as_callable(receiver, code)
     contract = Contract.of(chosen if isinstance(receiver, str) else receiver)
     contract.check(pilot, qam, "the recording")
     contract.require("channel", "noise_var", *["code"] * (code is not None))
-    if hasattr(model := contract.layers[-1], "receive_antennas"):
-        antennas = model.receive_antennas
-        if (antennas or 1) != (receive_antennas or 1):
-            raise InputError(
-                f"The model has {antennas or 1} receive antennas, but the recording has "
-                f"{receive_antennas or 1}. Use a model for that many, or none."
-            )
-    if isinstance(model, Receiver):
+    antennas = receive_axis(receiver, pilot, receive_antennas)
+    if isinstance(model := contract.layers[-1], Receiver):
         return Method(pilot, qam, antennas, model, chosen, code)
     if not estimates:
         return Method(pilot, qam, antennas, None, chosen, code)

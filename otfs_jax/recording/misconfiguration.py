@@ -1,4 +1,4 @@
-"""Signs that a recording was described wrongly, and the option that mends each."""
+"""Signs that a recording was described wrongly, and the argument that mends each."""
 
 import itertools
 from collections import Counter
@@ -8,6 +8,7 @@ from contextlib import suppress
 import numpy as np
 from jaxtyping import Complex, Float
 
+from otfs_jax.core.errors import InputError
 from otfs_jax.recording.reception import Reception
 from otfs_jax.recording.report import listed
 from otfs_jax.recording.sync_errors import profile_shift
@@ -44,17 +45,27 @@ def _rows_text(rows: np.ndarray) -> str:
 
 def likely_causes(failed: Reception, pilot: Pilot) -> str:
     """What to check when frames such as this were not decoded."""
-    checks = ["the frame's size and guard", "--waveform", "--qam", "--sample-rate"]
+    checks = [
+        "the frame's size and guard",
+        "`frame.waveform`",
+        "`qam`",
+        "`sample_rate`",
+    ]
     if waveform_name(pilot.frame.waveform) == "afdm":
-        checks.append("--chirp-rates")
+        checks.append("`AFDM(c1, c2)`")
     if failed.channel.send_axes:
-        checks += ["--send-antennas", "that the antennas were recorded together"]
+        checks += ["`pilot.send_antennas`", "that the antennas were recorded together"]
     if not failed.is_estimated:
-        checks.append("that the channel and --delay-mode belong to these frames")
+        checks.append("that the channel and `delay_mode` belong to these frames")
     if isinstance(pilot, EmbeddedPilot):
-        checks += ["--pilot-position", "--pilot-boost", "--pilot-phase", "--max-delay"]
+        checks += [
+            "`pilot.position`",
+            "`pilot.boost_db`",
+            "`pilot.phase`",
+            "`max_delay`",
+        ]
     elif isinstance(pilot, SuperimposedPilot):
-        checks += ["--pilot-power", "--max-delay"]
+        checks += ["`pilot.power`", "`max_delay`"]
     return (
         f"The signal may be too weak, or missing there. Otherwise check {', '.join(checks)}"
         ", and where the frames start."
@@ -73,12 +84,13 @@ def layout_faults(
     symbols = symbols[: max(16 * _DISTANCES // (symbols[0].size * len(points)), 1)]
     if other := _better_constellation(pilot.extract(symbols).ravel(), points):
         name = Constellation.named(other).name
-        yield f"The symbols look like {name}, not {qam.name}. Try --qam {other}."
+        fix = f'`qam=Constellation.named("{other}")`'
+        yield f"The symbols look like {name}, not {qam.name}. Try {fix}."
         return
-    advice = "Check --pilot, --guard and --guard-length."
+    advice = "Check `pilot`, `frame.guard` and `frame.guard_length`."
     faults = []
     if isinstance(pilot, EmbeddedPilot):
-        advice = "Check --pilot-position, and the guard: --max-delay or --delay-guard."
+        advice = "Check `pilot.position`, and `pilot.max_delay` or `pilot.delay_guard`."
         if frames[0].is_estimated:
             faults = list(_pilot_faults(frames, symbols, points, pilot, origin))
     yield from faults
@@ -110,14 +122,14 @@ def _pilot_faults(
         )
         yield (
             f"{sign if rows else 'The symbols turn from row to row'}, as when the pilot is in "
-            "another cell. The bits are then out of order. Try --pilot-position "
-            f"{(row + rows) % m},{(column + columns) % n}."
+            "another cell. The bits are then out of order. Try "
+            f"`pilot.position={(row + rows) % m, (column + columns) % n}`."
         )
         return
     gains = np.array([frame.sync_errors.pilot_gain for frame in frames], complex)
     gain = gains.mean()
     if abs(gain - 1) > max(_GAIN_ERROR, 2 * gains.std()):
-        yield "The pilot does not fit the data. Check --pilot-boost and --pilot-phase."
+        yield "The pilot does not fit the data. Check `pilot.boost_db` and `pilot.phase`."
 
 
 def _row_error(frames: Sequence[Reception], origin: float) -> int:
@@ -223,11 +235,11 @@ def _labellings(qam: Constellation) -> Iterator[tuple[str, np.ndarray]]:
     points = qam.point_table()
     yield "", points
     for labels in LABELS:
-        with suppress(ValueError):
+        with suppress(InputError):
             others = Constellation.named(qam.order, labels).point_table()
             is_same_shape = _distances(points, others).min(-1).max() < 1e-6
             if is_same_shape and not np.allclose(points, others):
-                yield f"--labels {labels}", others
+                yield f'`labels="{labels}"`', others
 
 
 def fitting_options(
@@ -253,9 +265,9 @@ def fitting_options(
         if errors / bits.size >= least or not is_no_chance(errors, bits.size):
             continue
         least = errors / bits.size
-        options = [labels, f"--data-order {order}" if order != data_order else ""]
+        options = [labels, f'`data_order="{order}"`' if order != data_order else ""]
         if quarter and isinstance(pilot, EmbeddedPilot):
             degrees = (np.degrees(pilot.phase) + 90 * quarter) % 360
-            options.append(f"--pilot-phase {degrees:g}")
+            options.append(f"`pilot.phase=radians({degrees:g})`")
         best = " ".join(filter(None, options))
     return best or None

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from functools import partial
-from itertools import count, islice
+from itertools import chain, count, islice
 
 import jax
 import numpy as np
@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike
 
 from otfs_jax.channel.taps import AnyChannel
 from otfs_jax.coding.ldpc import LDPC
+from otfs_jax.core import defaults
 from otfs_jax.core.checks import as_noise_var
 from otfs_jax.core.errors import InputError
 from otfs_jax.recording.bursts import receive_bursts
@@ -23,7 +24,7 @@ from otfs_jax.recording.methods import (
     is_self_contained,
     own_part,
 )
-from otfs_jax.recording.reception import Demodulator, Reception
+from otfs_jax.recording.reception import Channels, Demodulator, Reception
 from otfs_jax.recording.tracking import BATCH_SAMPLES
 from otfs_jax.waveform.antennas import antenna_axes
 from otfs_jax.waveform.coded import Coding, settled_code
@@ -32,13 +33,13 @@ from otfs_jax.waveform.layout import Pilot, is_same_pilot
 
 
 def receive_frames(
-    signal: Signal,
-    places: Iterable[Place],
+    signal: Signal | Iterable[ArrayLike],
+    places: Iterable[Place] | None,
     qam: Constellation,
     pilot: Pilot,
     *,
-    receiver: AnyReceiver = "detect",
-    channel: AnyChannel | None = None,
+    receiver: AnyReceiver = defaults.RECEIVER,
+    channel: AnyChannel | Channels | None = None,
     noise_var: ArrayLike | list | None = None,
     max_delay: int | None = None,
     max_doppler: float | None = None,
@@ -52,14 +53,17 @@ def receive_frames(
     or an earlier burst was as long.
 
     Args:
-        signal: From `condition_recording`.
-        places: From `find_frames`.
+        signal: From `condition_recording`. Or grids that are already demodulated, each
+            `[M, N]` or `[R, M, N]`, which are decoded with no corrections.
+        places: From `find_frames`, or None for grids.
         qam: The constellation.
         pilot: The pilot that was sent, or a `NoPilot`.
         receiver: The name of one for a known channel, such as "zf", "mmse" or "detect", or
             any receiver that `Scheme` takes. What it asks for is estimated if it is not given.
         channel: The true channel, for all frames or for each: a `MimoChannel` if either
-            end has several antennas. By default it is estimated from the pilot.
+            end has several antennas. By default it is estimated from the pilot. For a long
+            recording, a function `channel(numbers, starts)` can give the channels of
+            those frames, from their numbers and their start times in samples.
         noise_var: σ² in the recording's own samples, for all frames or for each. By
             default it is estimated.
         max_delay: A bound for the estimate, as for `Receiver`.
@@ -69,7 +73,16 @@ def receive_frames(
         code: What `frame_code` takes. "detect" has the decoder inside, and it follows
             the others. A model's own code is the default.
     """
-    pilot.check_frame(signal.frame)
+    if isinstance(signal, Signal) == (places is None):
+        raise InputError(
+            "Give a Signal with the places from find_frames, or grids with `places=None`."
+        )
+    if isinstance(signal, Signal):
+        pilot.check_frame(signal.frame)
+        antennas, noise_gain = signal.receive_antennas, signal.noise_gain
+    else:
+        signal, antennas = _checked_grids(signal, pilot)
+        find_carrier, noise_gain = False, 1.0
     own = own_part(receiver, "pilot", Pilot)
     is_other = own is not None and not is_same_pilot(own, pilot)
     is_other |= own_part(receiver, "qam", Constellation) not in (None, qam)
@@ -91,11 +104,11 @@ def receive_frames(
         max_doppler=max_doppler,
         finds_carrier=finds_carrier,
         code=code,
-        receive_antennas=signal.receive_antennas,
+        receive_antennas=antennas,
     )
     counts = {}
-    channels = None
-    if channel is not None:
+    channels = channel if callable(channel) else None
+    if channel is not None and not callable(channel):
         _check_antennas(channel, method)
         taps = np.asarray(channel.taps).reshape(
             -1, *channel.taps.shape[-channel.rank :]
@@ -105,12 +118,29 @@ def receive_frames(
     noise_vars = None
     if noise_var is not None:
         as_noise_var(noise_var, np.complex64)
-        noise_vars = np.ravel(noise_var) * signal.noise_gain
+        noise_vars = np.ravel(noise_var) * noise_gain
         counts["noise_var"] = len(noise_vars)
-    fine_sync = FineSync(
-        signal, Demodulator(method, channels, noise_vars), finds_carrier
-    )
-    return paired(receive_bursts(fine_sync, places), counts)
+    demodulator = Demodulator(method, channels, noise_vars)
+    if not isinstance(signal, Signal):
+        return paired(_receive_grids(demodulator, signal), counts)
+    fine_sync = FineSync(signal, demodulator, finds_carrier)
+    return paired(receive_bursts(fine_sync, places or ()), counts)
+
+
+def _checked_grids(
+    grids: Iterable[ArrayLike], pilot: Pilot
+) -> tuple[Iterator[ArrayLike], int | None]:
+    """The grids, still unread but for the first, and R if there are several antennas."""
+    rest = map(np.asarray, grids)
+    first = next(rest, np.empty(0))
+    if first.ndim not in (2, 3) or first.dtype.kind != "c":
+        raise InputError(
+            f"The first grid has shape {first.shape} and the type {first.dtype}. Give complex "
+            "[frames, M, N] or [frames, R, M, N], or pass samples through condition_recording."
+        )
+    pilot.frame.check_grid("The first grid", first.shape)
+    is_several = first.ndim == 3 and len(first) > 1
+    return chain([first], rest), len(first) if is_several else None
 
 
 def _check_antennas(channel: AnyChannel, method: Method) -> None:
@@ -129,8 +159,8 @@ def _chosen(
     return like.with_taps(taps.take(numbers, axis=0, mode="clip"))
 
 
-def receive_grids(
-    demodulator: Demodulator, grids: Iterable[np.ndarray]
+def _receive_grids(
+    demodulator: Demodulator, grids: Iterable[ArrayLike]
 ) -> Iterator[Reception]:
     """Decode grids that are already demodulated, with no corrections."""
     length = demodulator.method.pilot.frame.num_samples
@@ -143,26 +173,33 @@ def receive_grids(
         numbers = range(first, first + len(batch))
         places = [Place(float(number * length)) for number in numbers]
         no_dc = np.zeros((len(batch), length), complex)
-        yield from demodulator(jax.device_put(np.stack(batch)), no_dc, numbers, places)
+        yield from demodulator(jax.device_put(np.array(batch)), no_dc, numbers, places)
 
 
-def check_count(name: str, given: int, frames: int) -> None:
-    """Refuse values for each frame that cannot be paired with the frames."""
-    if given not in (1, frames):
-        raise InputError(
-            f"{name} has values for {given} frames, but {frames} were found, so they "
-            "cannot be paired. Give one set for each frame in the recording, or one for all."
-        )
+class UnpairedError(InputError):
+    """Values for each frame are for another number of frames than were found."""
 
 
 def paired(
-    receptions: Iterable[Reception], counts: dict[str, int]
+    receptions: Iterable[Reception], counts: dict[str, int], expected: int | None = None
 ) -> Iterator[Reception]:
-    """`receptions`, and then an error unless each named count is 1 or their number."""
-    frames = 0
+    """`receptions`, with an error unless each named count is 1 or their number.
+
+    The error comes after them, or before them if their number is `expected`.
+    """
+
+    def check(frames: int | None) -> None:
+        for name, given in counts.items():
+            if frames and given not in (1, frames):
+                raise UnpairedError(
+                    f"{name} has values for {given} frames, but {frames} were found, so they "
+                    "cannot be paired. Give one set for each frame in the recording, or one "
+                    "for all."
+                )
+
+    check(expected)
+    found = 0
     for reception in receptions:
-        frames += 1
+        found += 1
         yield reception
-    for name, given in counts.items():
-        if frames:
-            check_count(name, given, frames)
+    check(found)

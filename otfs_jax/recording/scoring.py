@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 from jaxtyping import ArrayLike
 
+from otfs_jax.core import defaults
 from otfs_jax.core.checks import check_bits
 from otfs_jax.core.errors import InputError
 from otfs_jax.recording.conditioning import Signal
@@ -27,7 +28,7 @@ def score_frames(
     pilot: Pilot,
     *,
     bits: ArrayLike | None = None,
-    data_order: str = "columns",
+    data_order: str = defaults.DATA_ORDER,
     signal: Signal | None = None,
 ) -> EqualizeReport:
     """Sum up the frames, and warn of those that were not decoded and of the likely cause.
@@ -124,7 +125,7 @@ class Score:
         if failed := report.failed_blocks:
             advice = "A lower code rate would need less SNR."
             if len(failed) == report.frames:
-                advice = "If the symbols look clean, check --code-rate or --mcs."
+                advice = "If the symbols look clean, check `code`."
             report.warnings.append(
                 f"The CRC fails in {len(failed)} of {report.frames} frames, counting from "
                 f"zero: {listed(failed)}. {advice}"
@@ -137,7 +138,7 @@ class Score:
         if report.unused > _LARGE_SHARE:
             report.warnings.append(
                 f"{report.unused:.0%} of the signal went unused: it lies outside the frames "
-                "that were found. If it is not another sender's, check the frame's size "
-                "and guard, --frames-per-preamble and --max-carrier-offset."
+                "that were found. If it is not another transmitter's, check the frame's size "
+                "and guard, `frames_per_preamble` and `max_carrier_offset`."
             )
         return report

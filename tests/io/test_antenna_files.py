@@ -195,7 +195,7 @@ def test_the_antennas_axis_is_the_one_next_to_a_frames_own(
     expected = [values] if axis is None else np.moveaxis(values, axis, 0)
     for source, own in zip(found.sources, expected, strict=True):
         assert set(source.variable.read().ravel()) == set(own.ravel())
-    assert ("give --receive-antennas 2" in str(found.note)) == (shape[0] == 5)
+    assert ("give `receive_antennas=2`" in str(found.notes)) == (shape[0] == 5)
 
 
 def test_antennas_that_do_not_belong_together_are_refused(capsys):

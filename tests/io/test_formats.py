@@ -81,7 +81,7 @@ def test_each_recording_of_a_sigmf_archive_can_be_named(packing):
             (archive.write if is_zip else archive.add)(file, f"{file.stem}/{file}")
     with pytest.raises(ValueError, match=r"a.samples and b.samples"):
         samples(name)
-    variable = open_variable("", f"{name}:b.samples", "")
+    variable = open_variable(f"{name}:b.samples", "")
     np.testing.assert_array_equal(variable.read(), -VALUES)
     assert DataFile(name).matches("sample_rate", variable)[0].read() == 2e6 - 1
 

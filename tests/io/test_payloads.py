@@ -107,7 +107,7 @@ def test_messages_come_back_with_a_given_channel(receiver):
     options = {"receiver": receiver, "paths": "paths.npz", "noise_var": 0.01}
     report = oj.equalize_file("sent.npz", "out.mat", FRAME, code=0.5, **options)
     assert report.failed_blocks == [] and not report.bit_errors and not report.failed
-    with pytest.warns(UserWarning, match="check --code-rate"):
+    with pytest.warns(UserWarning, match="check `code`"):
         assert oj.equalize_file(
             "sent.npz", "bad.npz", FRAME, code=0.6, **options
         ).failed

@@ -11,7 +11,6 @@ import numpy as np
 from otfs_jax.core.errors import InputError
 from otfs_jax.io.contents.samples import Source
 from otfs_jax.io.formats.variable import Variable
-from otfs_jax.recording.conditioning import Samples
 from otfs_jax.waveform.antennas import MOST_ANTENNAS, antenna_count
 from otfs_jax.waveform.frame import Frame
 
@@ -23,23 +22,18 @@ class Antennas:
     """Each antenna's signal, all of one shape.
 
     Attributes:
-        note: What to tell the user of how they were found.
-        warning: What the user should look into.
+        notes: What to tell the user of how they were found.
+        warnings: What the user should look into.
     """
 
     sources: Sequence[Source]
-    note: str | None = None
-    warning: str | None = None
+    notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
 
     @property
     def count(self) -> int | None:
         """R, if there are several."""
         return len(self.sources) if len(self.sources) > 1 else None
-
-    @property
-    def samples(self) -> Samples | Sequence[Samples]:
-        """What `condition_recording` takes."""
-        return self.sources if self.count else self.sources[0]
 
     def grids(self) -> Iterator[np.ndarray]:
         """Each frame's grid, or its grids `[R, M, N]` if there are several."""
@@ -70,7 +64,7 @@ def _along(variable: Variable, axis: int, opened: Callable[..., Source]) -> Ante
     count = variable.shape[axis]
     views = [variable.view(partial(_antenna, axis, index)) for index in range(count)]
     note = f"Combined the {count} antennas on axis {axis} of {variable}, counting from zero."
-    return Antennas([opened(view) for view in views], note)
+    return Antennas([opened(view) for view in views], [note])
 
 
 def _on_some_axis(
@@ -86,7 +80,7 @@ def _on_some_axis(
         return None
     ends_in_a_frame = shape[-2:] == frame.shape or shape[-1] >= frame.num_samples
     for axis in reversed(axes) if ends_in_a_frame else axes:
-        with suppress(ValueError):
+        with suppress(InputError):
             return _along(variable, axis, opened)
     return None
 
@@ -102,20 +96,19 @@ def _side_by_side(sources: list[Source]) -> Antennas:
     note = f"Combined {len(sources)} antennas, one from each input."
     shortest = min(sources, key=len)
     longest = max(map(len, sources))
-    warning = None
-    if len(shortest) < longest:
-        warning = (
-            f"{shortest.variable} has {len(shortest)} samples and another input has {longest}. "
-            "The rest was left out. Check that the antennas started together."
-        )
-    return Antennas([replace(s, shape=shortest.shape) for s in sources], note, warning)
+    warning = (
+        f"{shortest.variable} has {len(shortest)} samples and another input has {longest}. "
+        "The rest was left out. Check that the antennas started together."
+    )
+    sources = [replace(source, shape=shortest.shape) for source in sources]
+    return Antennas(sources, [note], [warning] if len(shortest) < longest else [])
 
 
 def _check_count(count: int, stated: int | None) -> None:
     antenna_count("The recording's number of antennas", count)
     if stated not in (None, count):
         raise InputError(
-            f"The recording has {count} antennas, but --receive-antennas or the model has "
+            f"The recording has {count} antennas, but `receive_antennas` or the model has "
             f"{stated}. Use one for {count}."
         )
 
@@ -127,7 +120,7 @@ def _unless_it_is_one(
     shape = variable.shape
     try:
         source = opened(variable)
-    except ValueError:
+    except InputError:
         is_few = len(shape) == 2 and min(shape) in _SEVERAL
         if not is_few or max(shape) < frame.num_samples:
             raise
@@ -137,11 +130,11 @@ def _unless_it_is_one(
     count = leading[-1] if leading else 1
     if np.prod(leading[:-1]) == 1 or count not in _SEVERAL:
         return Antennas([source])
-    return Antennas(
-        [source],
+    note = (
         f"All leading axes of {variable} were read as frames. If the last of them counts "
-        f"antennas, give --receive-antennas {count}.",
+        f"antennas, give `receive_antennas={count}`."
     )
+    return Antennas([source], [note])
 
 
 def open_antennas(
@@ -168,11 +161,7 @@ def open_antennas(
     if stated == 1:
         return Antennas([opened(variable)])
     if stated is None:
-        found = (
-            _on_some_axis(variable, _SEVERAL, frame, opened)
-            if (senders or 1) > 1
-            else None
-        )
+        found = (senders or 1) > 1 and _on_some_axis(variable, _SEVERAL, frame, opened)
         return found or _unless_it_is_one(variable, frame, opened)
     if found := _on_some_axis(variable, [stated], frame, opened):
         return found

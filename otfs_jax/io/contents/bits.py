@@ -31,7 +31,7 @@ def _stack(variable: Variable, pilot: Pilot, k: int) -> Variable:
     raise InputError(
         f"{variable} has shape {variable.shape}, but a frame carries {count} bits. Give "
         f"that many a frame, or grids of {(*pilot.shape, k)}. If they are right, "
-        "check --qam and the pilot's guard."
+        "check `qam` and the pilot's guard."
     )
 
 
@@ -50,7 +50,7 @@ def read_messages(variable: Variable, size: int) -> TrueBits:
     if stack is None:
         raise InputError(
             f"{variable} has shape {variable.shape}, but a frame's message has {size} bits. "
-            "Give that many a frame, or send any file with --payload."
+            "Give that many a frame, or send any file with `payload`."
         )
     return TrueBits(stack.shape[0], partial(_checked, stack))
 

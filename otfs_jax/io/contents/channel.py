@@ -43,7 +43,7 @@ class GivenChannel(NamedTuple):
 
 
 def channel_variables(
-    recording: DataFile,
+    data: DataFile,
     signal: Variable,
     paths: PathLike | None,
     names: Mapping[str, str],
@@ -52,20 +52,20 @@ def channel_variables(
     beside = signal
     if paths is not None:
         file, name = split_reference(paths)
-        recording = DataFile(file)
+        data = DataFile(file)
         beside = None
-        if name is not None or list(recording.variables) == ["samples"]:
+        if name is not None or list(data.variables) == ["samples"]:
             names = {"taps": name or "samples", **names}
 
     def variable(role: str) -> Variable:
-        option = f"--{role}-name"
+        parameter = f'names["{role}"]'
         if role in names:
-            return recording.lookup(option, names[role], role)
-        option += ", or describe a pilot with --pilot"
-        return recording.require(option, role, beside=beside)
+            return data.lookup(parameter, names[role], role)
+        fix = f"`{parameter}`, or describe a pilot with `pilot`"
+        return data.require(fix, role, beside=beside)
 
     def is_there(role: str) -> bool:
-        return role in names or bool(recording.matches(role))
+        return role in names or bool(data.matches(role))
 
     if "taps" in names and {"gains", "dopplers"} & set(names):
         raise InputError("Both taps and paths are named. Give the channel in one way.")
@@ -99,7 +99,7 @@ def _pairs_first(
             return variable.view(change)
     raise InputError(
         f"{variable} has shape {variable.shape}, but the link has {antennas[0]} receive and "
-        f"{antennas[1]} send antennas. Give it those two axes, or correct --send-antennas."
+        f"{antennas[1]} transmit antennas. Give it those two axes, or correct `pilot.send_antennas`."
     )
 
 

@@ -12,8 +12,8 @@ def read_constellation(path: PathLike) -> Constellation:
     With no name, the file's only variable is read, or else `points`. A CSV file has I
     and Q in two columns.
     """
-    variable = open_variable("--qam", path, "points")
+    variable = open_variable(path, "points")
     try:
         return Constellation(variable.read())
-    except ValueError as error:
+    except InputError as error:
         raise InputError(f"In {variable.path}, {error}") from None

@@ -86,7 +86,7 @@ def _lags(variable: Variable, frame: Frame, delay_mode: str | None) -> np.ndarra
     if delay_mode is None and miss.max(initial=0) > OFF_GRID:
         raise InputError(
             f"{variable} has a delay of {lags.flat[miss.argmax()]:.2f} samples, between two. "
-            "Say how the channel treated it, with --delay-mode nearest, up or fractional."
+            "Say how the channel treated it, with `delay_mode`: nearest, up or fractional."
         )
     return (
         lags

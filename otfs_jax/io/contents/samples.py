@@ -12,7 +12,7 @@ from otfs_jax.waveform.frame import Frame
 
 
 def signal_variable(
-    recording: DataFile, own: str | None, names: Mapping[str, str], frame: Frame
+    data: DataFile, own: str | None, names: Mapping[str, str], frame: Frame
 ) -> tuple[Variable, str | None]:
     """The samples or the grid, under the user's name or a usual one, and which if it is told.
 
@@ -20,21 +20,21 @@ def signal_variable(
     """
     if "samples" in names and "grid" in names:
         raise InputError(
-            "Both --samples-name and --grid-name are set. Give one of them."
+            'Both `names["samples"]` and `names["grid"]` are set. Give one of them.'
         )
     for role in "samples", "grid":
         if role in names:
             if own not in (None, names[role]):
                 raise InputError(
-                    f"{recording.path}:{own} names a variable, and --{role}-name names "
+                    f'{data.path}:{own} names a variable, and `names["{role}"]` names '
                     f"{names[role]}. Give one of them."
                 )
-            return recording.lookup(f"--{role}-name", names[role], role), role
+            return data.lookup(f'names["{role}"]', names[role], role), role
     if own:
-        variable = recording.require("FILE:NAME", own)
+        variable = data.require("FILE:NAME", own)
     else:
-        variable = recording.require(
-            "--samples-name or --grid-name",
+        variable = data.require(
+            '`names["samples"]` or `names["grid"]`',
             *("samples", "grid", "y"),
             least=frame.num_subcarriers * frame.num_symbols,
         )
@@ -68,7 +68,7 @@ class Source:
             raise InputError(
                 f"{variable} has shape {shape}, which is not a vector, frames of "
                 f"{length} samples or grids of {frame.shape}. Reshape it, correct the "
-                "frame's size and guard, or give --receive-antennas."
+                "frame's size and guard, or give `receive_antennas`."
             )
         return Source(view, view.shape)
 
@@ -97,24 +97,21 @@ class Source:
 
     def count(self, frame: Frame, ratio: float, offset: int) -> int:
         """How many frames it holds from `offset` on, if they follow each other directly."""
-        if not self.is_stream:
-            if offset:
-                raise InputError(
-                    f"{self.variable} is already cut into frames. Leave out the offset."
-                )
-            length = self.shape[0] * frame.num_samples
-            return self._at_least_one(self.shape[0], length, frame.num_samples, "")
-        length = max(len(self) - offset, 0)
-        needed = frame.num_samples * ratio
-        # The last of the recording's samples in a frame's last one may be missing.
-        count = int((length + max(ratio - 1, 0)) / needed + 1e-9)
-        after = f" after the offset of {offset}" if offset else ""
-        return self._at_least_one(count, length, round(needed), after)
-
-    def _at_least_one(self, count: int, length: int, needed: int, after: str) -> int:
+        if self.is_stream:
+            length = max(len(self) - offset, 0)
+            needed = frame.num_samples * ratio
+            # The last of the recording's samples in a frame's last one may be missing.
+            count = int((length + max(ratio - 1, 0)) / needed + 1e-9)
+        elif offset:
+            raise InputError(
+                f"{self.variable} is already cut into frames. Leave out the offset."
+            )
+        else:
+            count, length, needed = self.shape[0], 0, frame.num_samples
         if count < 1:
+            after = f" after the offset of {offset}" if offset else ""
             raise InputError(
                 f"{self.variable} has too few samples: {length}{after}, and a frame needs "
-                f"{needed}. Check the frame's size and guard."
+                f"{round(needed)}. Check the frame's size and guard."
             )
         return count

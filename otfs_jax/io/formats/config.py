@@ -84,7 +84,7 @@ def _checked(
             hint = (
                 f"Did you mean {close[0]}?"
                 if close
-                else "The keys are the options that --help lists."
+                else "The keys are the options that the command's help lists."
             )
             raise InputError(f"{path} has the unknown key {name!r}. {hint}")
         if key in settings:

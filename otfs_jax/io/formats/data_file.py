@@ -7,13 +7,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from otfs_jax.core import defaults
 from otfs_jax.core.atomic import PathLike
 from otfs_jax.core.errors import InputError
 from otfs_jax.io.formats.detection import FileError, Loaders, format_to_read
 from otfs_jax.io.formats.matlab import matlab_variables
 from otfs_jax.io.formats.npy import npy_variables, npz_variables
 from otfs_jax.io.formats.octave import octave_variables
-from otfs_jax.io.formats.raw import RawSamples, Stretch, part_type
+from otfs_jax.io.formats.raw import RawSamples, Stretch, part_type, unused_raw_options
 from otfs_jax.io.formats.references import split_reference
 from otfs_jax.io.formats.sigmf import sigmf_variables
 from otfs_jax.io.formats.text import table_variables
@@ -32,7 +33,10 @@ class DataFile:
     """
 
     def __init__(
-        self, path: PathLike, sample_type: str | None = None, byte_order: str = "little"
+        self,
+        path: PathLike,
+        sample_type: str | None = None,
+        byte_order: str = defaults.BYTE_ORDER,
     ) -> None:
         self.path = Path(path)
         self.format = format_to_read(self.path)
@@ -59,9 +63,12 @@ class DataFile:
         return sorted(found, key=rank)
 
     def require(
-        self, option: str, *names: str, beside: Variable | None = None, least: int = 0
+        self, fix: str, *names: str, beside: Variable | None = None, least: int = 0
     ) -> Variable:
-        """The first of `names` that is present, preferably with `least` numbers or more."""
+        """The first of `names` that is present, preferably with `least` numbers or more.
+
+        An error says to name it with `fix`.
+        """
         for size, name in itertools.product((least, 0), names):
             found = [
                 v for v in self.matches(name, beside) if not size or v.size >= size
@@ -71,25 +78,22 @@ class DataFile:
             if found:
                 raise InputError(
                     f"{self.path} has {' and '.join(each.name for each in found)}. Name "
-                    f"the one to use in full, with {option}."
+                    f"the one to use in full, with {fix}."
                 )
         raise InputError(
             f"{self.path} has no variable {' or '.join(map(repr, names))}. It has: "
-            f"{', '.join(self.variables) or 'nothing'}. Name the right one with {option}."
+            f"{', '.join(self.variables) or 'nothing'}. Name the right one with {fix}."
         )
 
-    def lookup(self, option: str, reference: PathLike, default: str) -> Variable:
-        """The variable that NAME, FILE or FILE:NAME stands for."""
-        if isinstance(reference, str) and self.matches(reference):
-            return self.require(option, reference)
+    def lookup(self, parameter: str, reference: PathLike, default: str) -> Variable:
+        """The variable that NAME, FILE or FILE:NAME stands for, as given for `parameter`."""
         file, name = split_reference(reference)
-        if (
-            name is None
-            and not file.is_file()
-            and file.suffix.lower() not in _FILE_ENDS
-        ):
-            return self.require(option, str(reference))
-        return open_variable(option, reference, default)
+        is_file = (
+            name is not None or file.is_file() or file.suffix.lower() in _FILE_ENDS
+        )
+        if is_file and not (isinstance(reference, str) and self.matches(reference)):
+            return open_variable(reference, default)
+        return self.require(f"`{parameter}`", str(reference))
 
     def _loaders(self, sample_type: str | None, byte_order: str) -> Loaders:
         path = self.path
@@ -100,6 +104,7 @@ class DataFile:
                 partial(path.open, "rb"), part, extent, path, self.notes
             )
             return iter([("samples", lambda: samples)])
+        self.warnings += unused_raw_options(path, sample_type, byte_order)
         readers = {
             "npy": npy_variables,
             "npz": npz_variables,
@@ -145,12 +150,11 @@ def plain_choice(
     return first if len(matches) == 1 or is_near or first.name == name else None
 
 
-def open_variable(option: str, reference: PathLike, default: str) -> Variable:
+def open_variable(reference: PathLike, default: str) -> Variable:
     """The variable FILE:NAME. With no name, it is FILE's only one or else its `default`."""
     file, name = split_reference(reference)
-    recording = DataFile(file)
-    option = f"{option} {file}:NAME"
-    if name is not None:
-        return recording.require(option, name)
-    names = set(recording.variables) - {"fs", "sample_rate"}
-    return recording.require(option, *(names if len(names) == 1 else [default]))
+    data = DataFile(file)
+    names = set(data.variables) - {"fs", "sample_rate"}
+    if name is None:
+        name = names.pop() if len(names) == 1 else default
+    return data.require(f"{file}:NAME", name)

@@ -9,6 +9,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from otfs_jax.core import defaults
 from otfs_jax.core.checks import one_of
 from otfs_jax.core.errors import InputError
 from otfs_jax.io.formats.detection import READ, FileError
@@ -38,11 +39,19 @@ def part_type(path: Path, sample_type: str | None, byte_order: str) -> np.dtype:
     if sample_type is None:
         raise InputError(
             f"{path} has no extension of {READ}. If it is raw IQ, state its type with "
-            f"--sample-type: {', '.join(_TYPES)}."
+            f"`sample_type`: {', '.join(_TYPES)}."
         )
     one_of("sample type", sample_type, _TYPES)
     one_of("byte order", byte_order, ("little", "big"))
     return np.dtype(("<" if byte_order == "little" else ">") + _TYPES[sample_type][0])
+
+
+def unused_raw_options(
+    path: Path, sample_type: str | None, byte_order: str
+) -> list[str]:
+    """A warning, if either was set for a file that is not raw IQ."""
+    text = f"`sample_type` and `byte_order` have no effect: {path} is not raw IQ."
+    return [text] if sample_type or byte_order != defaults.BYTE_ORDER else []
 
 
 def zero_level(part: np.dtype) -> float:

@@ -54,7 +54,7 @@ class Variable:
             values = self.open()
             kind = values.dtype.kind
             return math.prod(values.shape) if kind in "biufcV" else 0
-        except (ValueError, AttributeError):
+        except (InputError, AttributeError):
             return 0
 
     def view(self, change: Callable[[np.ndarray], np.ndarray]) -> "Variable":
