@@ -8,7 +8,7 @@ import faulty_schemes
 import jax
 import numpy as np
 import pytest
-from commands import ROOT, run
+from commands import ROOT, SMALL, run
 
 import otfs_jax as oj
 
@@ -74,13 +74,35 @@ def test_a_version_2_model_keeps_its_weights_and_what_they_mean():
 
 @pytest.mark.parametrize("name", ["train", "train-0.2.0"])
 def test_a_version_2_training_run_resumes(name):
-    """The second holds fingerprints. If its loss is refused, raise the package's version."""
     shutil.copytree(DATA.parent / "version-2" / name, "resumed")
     expected = float(oj.load_model("resumed/model.npz").noise_var)
     run("train --config resumed/config.toml --out resumed")
     assert oj.load_model("resumed/model.npz").noise_var == pytest.approx(
         expected, rel=1e-4
     )
+
+
+@pytest.mark.slow
+def test_this_version_still_traces_to_the_fingerprints_that_its_runs_hold():
+    """Otherwise it would refuse to resume its own runs, as those of another loss.
+
+    If a released version fails here, raise the package's version. Then, or if the version
+    is not released, put the header that the failure shows in data/fingerprints.json.
+    """
+    run(f"train noise {SMALL} --steps 1 --batch-size 2 --validation-size 0")
+    with np.load("trained/training.npz") as stored:
+        header = json.loads(stored["header.json"].tobytes())
+    own = {"own": lambda y, channel, frame: oj.mmse(y, channel, frame, 0.1)}
+    oj.simulate_ber(oj.Link(oj.Frame(16, 8, 5)), own, 5, frames=1, checkpoint="c.json")
+    functions = (
+        header["functions"] | json.loads(Path("c.json").read_text())["functions"]
+    )
+    found = {"versions": header["versions"], "functions": functions}
+    recorded = json.loads((DATA.parent / "fingerprints.json").read_text())
+    assert recorded["versions"]["otfs-jax"] == oj.__version__, json.dumps(found)
+    if recorded["versions"] != found["versions"]:
+        pytest.skip(f"Fingerprints compare only under {recorded['versions']}.")
+    assert len(functions) == 3 and found == recorded, json.dumps(found)
 
 
 @pytest.mark.parametrize("name", ["coded", "antennas", "afdm"])

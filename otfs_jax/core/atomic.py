@@ -37,7 +37,7 @@ def refuse_existing(*paths: PathLike, parameter: str) -> None:
     for path in paths:
         if Path(path).exists():
             raise FileExistsError(
-                f"{path} already exists. Choose another name for `{parameter}`, or pass "
+                f"{path} already exists. Choose another name with `{parameter}`, or pass "
                 "`overwrite=True`."
             )
 

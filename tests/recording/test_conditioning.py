@@ -63,7 +63,7 @@ def test_memory_does_not_grow_with_the_recording():
     [
         (np.ones(9), {}, "I \\+ 1j"),
         (np.ones((9, 9), complex), {}, "2 axes"),
-        (np.ones(9, complex), {"sample_rate": 48e3}, "--subcarrier-spacing 1500"),
+        (np.ones(9, complex), {"sample_rate": 48e3}, "subcarrier_spacing=1500"),
         (np.ones(9, complex), {"carrier_offset": 2.4e9}, "half the sample rate"),
     ],
 )

@@ -1,5 +1,8 @@
 """Recordings from `radio`, through the stages and through the command."""
 
+from functools import partial
+
+import jax
 import numpy as np
 import pytest
 from commands import run
@@ -237,3 +240,26 @@ def test_weak_frames_are_not_moved_to_an_alias_of_their_carrier():
     for start in range(0, len(samples), 288):
         (frame,) = oj.receive_frames(signal, [oj.Place(float(start))], QPSK, PILOT)
         assert abs(frame.place.carrier_offset) < FRAME.doppler_limit
+
+
+def test_grids_and_a_function_for_the_channel_give_what_mmse_does():
+    link = oj.Link(FRAME, channel=oj.ChannelModel(oj.Profile([0, 4e-6], [0, -3])))
+    draw = link.draw(jax.random.key(0), batch=3)
+    y = link.receive(draw, 0.01)
+    expected = oj.mmse(y, draw.channel, FRAME, 0.01)
+
+    def by_number(numbers, starts):
+        np.testing.assert_array_equal(starts, numbers * FRAME.num_samples)
+        return oj.Channel(draw.channel.taps[numbers], draw.channel.delays)
+
+    receive = partial(
+        oj.receive_frames, qam=QPSK, pilot=oj.NoPilot(FRAME), receiver="mmse"
+    )
+    for channel in draw.channel, by_number:
+        frames = receive(y, None, channel=channel, noise_var=0.01)
+        np.testing.assert_allclose([f.equalized for f in frames], expected, atol=1e-3)
+    for bad in y[0], y.real, y.swapaxes(1, 2):
+        with pytest.raises(oj.InputError, match="The first grid has shape"):
+            receive(bad, None, channel=draw.channel)
+    with pytest.raises(oj.InputError, match="places=None"):
+        receive(y, [oj.Place(0.0)], channel=draw.channel)

@@ -99,7 +99,8 @@ def _pairs_first(
             return variable.view(change)
     raise InputError(
         f"{variable} has shape {variable.shape}, but the link has {antennas[0]} receive and "
-        f"{antennas[1]} transmit antennas. Give it those two axes, or correct `pilot.send_antennas`."
+        f"{antennas[1]} transmit antennas. Give it those two axes, or correct "
+        "`pilot.send_antennas`."
     )
 
 

@@ -12,6 +12,7 @@ Numbers have their highest byte first, and bytes their highest bit.
 import hashlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -77,6 +78,13 @@ def damaged_name(path: Path) -> Path:
     return path.with_name(f"{path.stem}.damaged{path.suffix}")
 
 
+class Delivery(NamedTuple):
+    """Whether a payload arrived whole, and what to tell the user."""
+
+    is_whole: bool
+    text: str
+
+
 class Collector:
     """Keeps the pieces of good blocks on disk, and then writes the file. Use it with `with`."""
 
@@ -100,21 +108,23 @@ class Collector:
             self._places[number] = self._pieces.tell()
             self._pieces.write(data[_NUMBER:][: self._size])
 
-    def finish(self) -> tuple[bool, str]:
-        """Write the file, under `damaged_name` unless it is whole. Say if it is, and why not."""
+    def finish(self) -> Delivery:
+        """Write the file under its name if it is whole, and else under `damaged_name`."""
         first = range(_blocks(0, self._size))
         if lost := self._missing(first):
-            return False, (
+            return Delivery(
+                False,
                 f"{self._path} was not written: block {lost[0]}, which tells its length, did "
-                "not arrive. Check that a `payload` was sent, and recorded from its start."
+                "not arrive. Check that a `payload` was sent, and recorded from its start.",
             )
         header = b"".join(map(self._piece, first))[:_HEADER]
         length = int.from_bytes(header[1:-_DIGEST])
         blocks = range(_blocks(length, self._size))
         if header[0] != _VERSION or len(blocks) > 256**_NUMBER:
-            return False, (
+            return Delivery(
+                False,
                 f"{self._path} was not written: the frames hold no payload of version "
-                f"{_VERSION}. Check that a `payload` was sent, or upgrade otfs-jax."
+                f"{_VERSION}. Check that a `payload` was sent, or upgrade otfs-jax.",
             )
         digest = hashlib.sha256()
         for part in self._parts(length):
@@ -125,16 +135,17 @@ class Collector:
         with replacing(target) as temporary, temporary.open("wb") as file:
             file.writelines(self._parts(length))
         if is_whole:
-            return True, f"Payload: {length:,} bytes, with the right SHA-256."
+            return Delivery(True, f"Payload: {length:,} bytes, with the right SHA-256.")
         fault = "its SHA-256 is wrong, as when a recording holds two payloads"
         if missing:
             fault = (
                 f"{len(missing)} of its {len(blocks)} blocks did not arrive, counting from "
                 f"zero: {listed(missing)}"
             )
-        return False, (
+        return Delivery(
+            False,
             f"{self._path} was not written: {fault}. {target} has what arrived, with zeros "
-            "in any gaps."
+            "in any gaps.",
         )
 
     def _missing(self, numbers: range) -> list[int]:
