@@ -74,14 +74,14 @@ class ChannelModel:
         object.__setattr__(self, "max_doppler", doppler)
         one_of("fading", self.fading, get_args(Fading))
         one_of("delay_mode", self.delay_mode, get_args(DelayMode))
-        names = "receive_antennas", "send_antennas"
-        counts = [antenna_count(name, getattr(self, name)) for name in names]
-        if any(counts):
-            for name, count in zip(names, counts, strict=True):
-                object.__setattr__(self, name, count or 1)
+        receive = antenna_count("receive_antennas", self.receive_antennas)
+        send = antenna_count("send_antennas", self.send_antennas)
+        if receive or send:
+            object.__setattr__(self, "receive_antennas", receive or 1)
+            object.__setattr__(self, "send_antennas", send or 1)
         if self.correlation is None:
             return
-        if not any(counts):
+        if not (receive or send):
             raise InputError(
                 f"correlation is {self.correlation!r}, but there is one antenna at each "
                 "end. Give receive_antennas or send_antennas."

@@ -191,7 +191,12 @@ def _path_values(name: str, value: Any) -> np.ndarray | Array:
     """One value a path: checked and in NumPy, unless it is traced."""
     if is_traced(value):
         return jnp.atleast_1d(jnp.asarray(value))
-    array = np.atleast_1d(np.asarray(value))
+    try:
+        array = np.atleast_1d(np.asarray(value))
+    except ValueError:
+        raise InputError(
+            f"{name} has rows of unequal length. Pad them with paths of zero gain."
+        ) from None
     kinds, what = ("iufc", "numbers") if name == "gains" else ("iuf", "real numbers")
     if array.dtype.kind not in kinds or not array.size or not np.isfinite(array).all():
         raise InputError(

@@ -10,9 +10,9 @@ from jaxtyping import Array
 
 from otfs_jax.core.checks import real_number, whole_number
 from otfs_jax.core.errors import InputError
-from otfs_jax.estimation.data_aided import refit
 from otfs_jax.estimation.estimate import Estimate, Estimator
-from otfs_jax.estimation.jakes_basis import doppler_basis, expand
+from otfs_jax.estimation.jakes_basis import doppler_basis
+from otfs_jax.estimation.jakes_tracker import Fit, JakesTracker
 from otfs_jax.estimation.soft_symbols import before_detection
 from otfs_jax.estimation.window import Modes
 from otfs_jax.waveform.pilots import EmbeddedPilot, require_pilot
@@ -56,10 +56,12 @@ class LMMSEEstimator(Estimator):
             prior = modes.tap_powers(noise_var) if powers is None else powers
             return modes.filter(prior, noise_var)
         basis, _ = doppler_basis(pilot.frame, self.max_doppler)
-        start = jnp.zeros_like(y, shape=(self.max_delay + 1, len(basis)))
+        zeros = jnp.zeros_like(y, shape=(self.max_delay + 1, len(basis)))
+        start = Fit(zeros, jnp.zeros_like(noise_var))
+        tracker = JakesTracker(start, pilot, zeros.real, self.max_doppler, powers)
         seen = before_detection(y[None], pilot, noise_var[None])
-        fit = refit(seen, start, pilot, self.max_doppler, powers)
-        return Estimate(expand(fit.weights, basis), fit.error_var)
+        fit = tracker.refit(start, seen, floor=jnp.zeros_like(noise_var))
+        return Estimate(tracker.channel(fit), fit.error_var)
 
 
 def _on_each_delay(powers: Any, max_delay: int) -> tuple[float, ...]:

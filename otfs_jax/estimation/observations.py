@@ -41,11 +41,9 @@ def observe_pilot(
     synthesis = np.exp(2j * np.pi * np.outer(bins, steps) / count).astype(y.dtype)
     start = middle[..., 0] * count / symbols + steps[0]
     noise = count * noise_var / power(pilot.value(y.dtype))
-    return TapObservations(
-        values=jnp.matmul(cells, synthesis, precision="highest"),
-        start=jnp.asarray(start, noise_var.dtype),
-        noise=jnp.repeat(noise[:, None], len(windows), axis=1),
-    )
+    values = jnp.matmul(cells, synthesis, precision="highest")
+    noise = jnp.repeat(noise[:, None], len(windows), axis=1)
+    return TapObservations(values, jnp.asarray(start, noise_var.dtype), noise)
 
 
 def observe_estimate(

@@ -1,4 +1,4 @@
-"""The two ways in which the loop follows a channel that it does not know."""
+"""How the loop follows a channel that it does not know. See also `jakes_tracker.py`."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -7,15 +7,12 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from otfs_jax.channel.taps import AnyChannel, Channel, MimoChannel
+from otfs_jax.channel.taps import AnyChannel, MimoChannel
 from otfs_jax.equalization.belief import unknown_rows
 from otfs_jax.equalization.loop import Observation, Tracker
 from otfs_jax.equalization.solving import Solver, solver_for
-from otfs_jax.estimation.data_aided import Fit, refit
 from otfs_jax.estimation.data_observations import leverage, observe_data
 from otfs_jax.estimation.fourier_basis import fourier_blocks, fourier_channel
-from otfs_jax.estimation.jakes_basis import doppler_basis, expand, expand_blocks
-from otfs_jax.estimation.powers import FLOOR
 from otfs_jax.estimation.wiener import Prior, Spectrum, filter_pass
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.waveform.layout import Pilot
@@ -49,28 +46,6 @@ class FittedChannel(Tracker):
 
     def solver(self, blocks: Banded) -> Solver:
         return solver_for(blocks, self.pilot.frame, unknown_rows(self.pilot))
-
-
-@dataclass(frozen=True)
-class JakesTracker(FittedChannel):
-    """Every tap has Jakes's spectrum up to `max_doppler`, and a power of its own."""
-
-    max_doppler: float
-
-    def channel(self, fit: Fit) -> Channel:
-        basis, _ = doppler_basis(self.pilot.frame, self.max_doppler)
-        return expand(fit.weights, basis)
-
-    def blocks(self, fit: Fit) -> Banded:
-        basis, _ = doppler_basis(self.pilot.frame, self.max_doppler)
-        return expand_blocks(fit.weights, basis, self.pilot.frame)
-
-    def error_var(self, fit: Fit) -> Array:
-        return fit.error_var[None]
-
-    def refit(self, fit: Fit, seen: Observation, floor: Array) -> Fit:
-        bias, floor = jnp.exp(self.bias), FLOOR * jnp.exp(floor)
-        return refit(seen, fit.weights, self.pilot, self.max_doppler, None, bias, floor)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -69,11 +69,6 @@ class DrawnExamples(Examples):
         return self.loss(model, key)
 
 
-class _Frames(NamedTuple):
-    y: Any
-    bits: Any
-
-
 class DataLoss(Examples):
     """A loss for `train` on frames of your own. It needs no channel and no noise variance.
 
@@ -115,18 +110,18 @@ class DataLoss(Examples):
             )
         self.over = over
         self.num_training = len(grids) - spare
-        self._frames = _Frames(grids, (labels == 1).astype(np.uint8))
+        self._frames = grids, (labels == 1).astype(np.uint8)
 
-    def _take(self, indices: np.ndarray) -> _Frames:
-        return _Frames(self._frames.y[indices], self._frames.bits[indices])
+    def _take(self, indices: Any) -> tuple[np.ndarray, ...]:
+        return tuple(part[indices] for part in self._frames)
 
-    def batch(self, seed: int, step: int, size: int) -> _Frames:
+    def batch(self, seed: int, step: int, size: int) -> tuple:
         count = self.num_training
         generator = np.random.default_rng([seed, step])
         return self._take(generator.choice(count, size, replace=size > count))
 
-    def validation(self, seed: int, size: int | None, batch_size: int) -> _Frames:
-        return self._take(np.arange(self.num_training, len(self._frames.y))[:size])
+    def validation(self, seed: int, size: int | None, batch_size: int) -> tuple:
+        return self._take(np.arange(self.num_training, len(self._frames[0]))[:size])
 
     def identity(self) -> dict[str, Any]:
         return {"set of frames": [digest(self._frames), self.over, self.num_training]}
@@ -134,7 +129,7 @@ class DataLoss(Examples):
     def frozen(self, model: Any) -> list[Any]:
         return jax.tree.leaves(Contract.of(model).own("pilot", Pilot))
 
-    def __call__(self, model: Any, example: _Frames) -> Float[Array, ""]:
+    def __call__(self, model: Any, example: tuple) -> Float[Array, ""]:
         """The loss of `model` on one frame, given as its grid and its bits."""
         contract = Contract.of(model)
         pilot = contract.own("pilot", Pilot)
@@ -145,7 +140,8 @@ class DataLoss(Examples):
                 "Frames of your own train a Receiver."
             )
         width = qam.bits_per_symbol
-        bits = example.bits.astype(jnp.int32)
+        y, bits = example
+        bits = bits.astype(jnp.int32)
         shapes = (*pilot.shape, width), (pilot.num_data * width,)
         if bits.shape not in shapes:
             raise InputError(
@@ -156,5 +152,5 @@ class DataLoss(Examples):
             planes = pilot.place(bits.reshape(-1, width).T).real
             bits = jnp.moveaxis(planes, 0, -1).astype(jnp.int32)
         known = Known(pilot, qam, code=contract.own("code", LDPC))
-        output = Output.of(contract, example.y, known)
-        return scored(output, bits, qam.map(bits, example.y.dtype), self.over)
+        output = Output.of(contract, y, known)
+        return scored(output, bits, qam.map(bits, y.dtype), self.over)

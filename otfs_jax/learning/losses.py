@@ -28,7 +28,10 @@ TARGETS = "bits", "symbols"
 def _mean(values: Array, mask: np.ndarray | None) -> Array:
     if mask is None:
         return values.mean()
-    batch_shape(mask=np.shape(mask), cells=values.shape)
+    if batch_shape(mask=np.shape(mask), cells=values.shape) != values.shape:
+        raise InputError(
+            f"mask has shape {np.shape(mask)}, for cells {values.shape}. Give one frame's."
+        )
     return values.mean(where=np.broadcast_to(mask, values.shape))
 
 

@@ -24,12 +24,12 @@ from otfs_jax.waveform.pilots import EmbeddedPilot, SuperimposedPilot
 
 _FORMAT, _VERSION = MODEL_FORMAT
 # A file can name these classes and no others, so loading runs no foreign code.
-_CLASSES = {
-    kind.__name__: kind
-    for kind in (Frame, QAM, EmbeddedPilot, SuperimposedPilot, Receiver, TunedMMSE)
-    + (ThresholdEstimator, LMMSEEstimator, LearnedEstimator)
-    + (SpectrumEstimator, LearnedPrior, FittedPrior, Constellation, LDPC, AFDM)
-}
+_KINDS = (
+    *(Frame, AFDM, QAM, Constellation, LDPC, EmbeddedPilot, SuperimposedPilot),
+    *(ThresholdEstimator, LMMSEEstimator, LearnedEstimator, SpectrumEstimator),
+    *(LearnedPrior, FittedPrior, Receiver, TunedMMSE),
+)
+_CLASSES = {kind.__name__: kind for kind in _KINDS}
 
 
 def save_model(path: PathLike, model: Any, notes: dict[str, Any] | None = None) -> None:

@@ -109,6 +109,8 @@ def _plot_rates(
 
 
 def _plot_steps(ax: Axes, losses: np.ndarray) -> None:
+    if losses.ndim != 1:
+        raise InputError(f"losses has shape {losses.shape}. Give one value a step.")
     steps = np.arange(1, len(losses) + 1)
     width = max(len(losses) // 10, 1)
     ax.plot(steps, losses, color=COLOURS[5], linewidth=0.7, label="Each step")

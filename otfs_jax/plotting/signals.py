@@ -25,7 +25,7 @@ _AXES: dict[Any, tuple[str, str]] = {
 def _heat_map(values: Any, ax: Axes | None, title: str | None, **options: Any) -> Axes:
     """Show one 2-D array's power, in dB below its peak."""
     power = np.abs(np.asarray(values)) ** 2
-    if power.ndim != 2:
+    if power.ndim != 2 or not power.size:
         raise InputError(
             f"The values to draw have shape {power.shape}. Give one frame's."
         )
@@ -85,6 +85,8 @@ def plot_channel(
             f"channel.taps has shape {channel.taps.shape}. Give one frame's, [P, T]."
         )
     taps = np.moveaxis(np.asarray(channel.pairs), 2, 0)
+    if not np.isfinite(taps).all():
+        raise InputError("channel.taps holds NaN or infinity. Give finite taps.")
     rows = np.zeros((max(channel.delays) + 1, *taps.shape[1:]), complex)
     np.add.at(rows, list(channel.delays), taps)
     length = 8 * taps.shape[-1]
@@ -108,8 +110,10 @@ def plot_samples(
     title: str | None = None,
 ) -> Axes:
     """Draw the real and imaginary parts of samples `[T]` against time."""
-    ax = axes(ax, (8, 2.8))
     values = np.asarray(samples)
+    if values.ndim not in (1, 2):  # Matplotlib draws a line for each column.
+        raise InputError(f"samples has shape {values.shape}. Give one frame's, [T].")
+    ax = axes(ax, (8, 2.8))
     time = np.arange(len(values)) / frame.sample_rate * 1e3
     ax.plot(time, np.real(values), color=COLOURS[0], linewidth=0.8, label="Real")
     ax.plot(time, np.imag(values), color=COLOURS[1], linewidth=0.8, label="Imaginary")
@@ -127,7 +131,9 @@ def plot_constellation(
     """Scatter up to 20,000 symbols, with the points of `qam` on top."""
     ax = axes(ax, (4.2, 4.2))
     values = np.ravel(np.asarray(symbols))[:20_000]
-    ax.scatter(values.real, values.imag, s=4, alpha=0.4, color=COLOURS[0], linewidths=0)
+    ax.scatter(
+        np.real(values), np.imag(values), s=4, alpha=0.4, color=COLOURS[0], linewidths=0
+    )
     if qam is not None:
         ax.plot(qam.points.real, qam.points.imag, "+", color=COLOURS[1], markersize=7)
     sizes = np.abs(values[np.isfinite(values)])

@@ -1,11 +1,13 @@
 """The look that all figures share."""
 
+from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 
 from otfs_jax.core.atomic import PathLike, replacing
+from otfs_jax.core.checks import one_of, real_number
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
@@ -30,6 +32,9 @@ def finish(ax: Axes, title: str | None, xlabel: str, ylabel: str) -> Axes:
 def save_figure(figure: Any, path: PathLike, dpi: int = 200) -> None:
     """Write a figure, or the figure of some axes, atomically, and close it."""
     figure = figure.figure
+    real_number("dpi", dpi, positive=True)
+    if suffix := Path(path).suffix[1:].lower():
+        one_of("file type", suffix, figure.canvas.get_supported_filetypes())
     with replacing(path) as temporary:
         figure.savefig(temporary, dpi=dpi)
     plt.close(figure)

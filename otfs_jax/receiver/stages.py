@@ -13,30 +13,31 @@ from jaxtyping import Array, Complex, Float
 from otfs_jax.channel.noise import floored
 from otfs_jax.channel.taps import AnyChannel, Channel, MimoChannel
 from otfs_jax.coding.ldpc import LDPC
-from otfs_jax.core.errors import InputTypeError
+from otfs_jax.core.errors import InputError, InputTypeError
 from otfs_jax.equalization.belief import Belief
 from otfs_jax.equalization.chain import Chain
 from otfs_jax.equalization.demapping import Denoiser
-from otfs_jax.equalization.detection import Detection
+from otfs_jax.equalization.detection import Detection, expected_errors
 from otfs_jax.equalization.detector import estimate_symbols
 from otfs_jax.equalization.loop import propagate
 from otfs_jax.equalization.propagation import equal_noise
 from otfs_jax.equalization.traits import Jittable
-from otfs_jax.estimation.data_aided import Fit
 from otfs_jax.estimation.estimate import Estimate
 from otfs_jax.estimation.jakes_basis import doppler_basis, project
+from otfs_jax.estimation.jakes_tracker import Fit, JakesTracker
 from otfs_jax.estimation.learned_prior import LearnedPrior
 from otfs_jax.estimation.observations import observe_estimate
 from otfs_jax.estimation.pilot_noise import pilot_noise_var
 from otfs_jax.estimation.spectrum import SpectrumEstimator, first_spectrum
-from otfs_jax.estimation.trackers import FittedChannel, JakesTracker, SpectrumTracker
+from otfs_jax.estimation.trackers import FittedChannel, SpectrumTracker
 from otfs_jax.estimation.wiener import fit_spectrum
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.parallel.pieces import side_by_side
-from otfs_jax.receiver.contract import Known
-from otfs_jax.receiver.own_detector import NO_SIGNAL, run_detector
+from otfs_jax.receiver.contract import Contract, Known
+from otfs_jax.receiver.output import Output
 from otfs_jax.receiver.pilot_check import checked_ber
 from otfs_jax.receiver.tuning import Tuning, prior_bias, tuned_schedule
+from otfs_jax.waveform.coded import decode_frame, llrs_to_grid
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.layout import Pilot
@@ -44,6 +45,7 @@ from otfs_jax.waveform.pilots import EmbeddedPilot
 
 # Of the received power, with no guard to measure it in. Only a start: the rounds do.
 _GUESSED_NOISE = 0.05
+_NO_SIGNAL = 1e9  # The error variance of symbols that nothing is known of.
 
 
 class Parts(Jittable):
@@ -91,6 +93,12 @@ def _call_estimator(
             f"The estimator returned a {type(found).__name__}. Return a Channel(taps, "
             "delays) or an Estimate."
         )
+    receiver.frame.check_samples("The estimator's taps", found.channel.taps.shape)
+    if found.channel.taps.shape[:-2] not in ((), (1, 1)):
+        shape = found.channel.taps.shape
+        raise InputError(
+            f"The estimator's taps are {shape}. Return one frame's, [P, T]."
+        )
     taps = scale(1 / level, found.channel.taps.astype(y.dtype))
     error_var = found.error_var.astype(noise_var.dtype) / level / level
     return Estimate(Channel(taps, found.channel.delays), error_var)
@@ -126,12 +134,41 @@ def _first_estimate(
     return Estimate(first.channel, first.error_var.reshape(1, 1)), tracker
 
 
-def _on_scale(
-    channel: AnyChannel, level: Array, send_axes: tuple[int, ...]
-) -> AnyChannel:
+def _on_scale(channel: AnyChannel, level: Array, pilot: Pilot) -> AnyChannel:
     """`channel` as the caller sees it: times `level`, and with antenna axes only if asked."""
     pairs = MimoChannel(scale(level, channel.pairs), channel.delays)
-    return pairs if send_axes else pairs.pair(0, 0)
+    return pairs if pilot.send_antennas else pairs.pair(0, 0)
+
+
+def _run_detector(
+    detector: Contract, y: Array, known: Known, prior: Array | None, silent: Array
+) -> Detection:
+    """What a user's detector finds, and after it any decoder. A `silent` frame is a stand-in."""
+    pilot, channel = known.pilot, known.channel
+    assert channel is not None
+    if prior is not None and "prior" not in detector.optional:
+        raise InputError(
+            "A prior was given, but the detector takes none. Give it an optional argument "
+            "`prior`, or leave that out."
+        )
+    more = {} if prior is None else {"prior": prior}
+    y = y.reshape(*channel.receive_axes, *pilot.frame.shape)
+    found = Output.of(detector, y, known, **more).detection(y, channel)
+
+    llrs = jnp.where(silent, 0, found.llrs)
+    decoded = found.decoded
+    if decoded is not None:
+        decoded = replace(decoded, ok=decoded.ok & ~silent)
+    elif known.code is not None:
+        decoded = decode_frame(llrs, known.code, pilot)
+        llrs = llrs_to_grid(decoded.llrs, pilot)
+    return Detection(
+        jnp.where(silent, 0, found.symbols),
+        jnp.where(silent, _NO_SIGNAL, found.noise_var),
+        llrs,
+        predicted_ber=expected_errors(llrs, pilot.data_mask),
+        decoded=decoded,
+    )
 
 
 def receive_frame(
@@ -143,9 +180,8 @@ def receive_frame(
     """What `receiver` finds in one frame, given its noise variance or None."""
     pilot = receiver.pilot
     qam = receiver.qam
-    send_axes = pilot.shape[:-2]
     links = {"denoiser": receiver.denoiser, "code": receiver.code, "prior": prior}
-    chain = Chain.of(pilot, qam, send_axes, **links)
+    chain = Chain.of(pilot, qam, pilot.shape[:-2], **links)
     tuning = jax.tree.map(lambda values: values.astype(y.real.dtype), receiver.tuning)
     schedule = tuned_schedule(tuning, receiver.rounds)
 
@@ -182,20 +218,19 @@ def receive_frame(
 
     if receiver.detector is not None:
         grids, taps, least = equal_noise(y, channel, noise_var)
-        taps = _on_scale(taps, level, send_axes)
+        taps = _on_scale(taps, level, pilot)
         known = Known(pilot, qam, taps, least * level * level, code=receiver.code)
-        found = run_detector(
-            receiver.detector, scale(level, grids), known, prior, silent
-        )
+        detector = Contract.of(receiver.detector)
+        found = _run_detector(detector, scale(level, grids), known, prior, silent)
     else:
         if end is None:
             balanced = equal_noise(y, channel, noise_var)
             (mean, var), decoding = estimate_symbols(*balanced, chain, schedule)
         else:
             (mean, var), decoding = end.estimate, end.decoding
-        heard = Belief(jnp.where(silent, 0, mean), jnp.where(silent, NO_SIGNAL, var))
+        heard = Belief(jnp.where(silent, 0, mean), jnp.where(silent, _NO_SIGNAL, var))
         found = chain.conclude(heard, decoding)
-    channel = _on_scale(channel, jnp.where(silent, 0, level), send_axes)
+    channel = _on_scale(channel, jnp.where(silent, 0, level), pilot)
     found = replace(found, channel=channel)
     # A CRC is the better check, and an embedded pilot shares no cell with the data.
     if found.decoded or isinstance(pilot, EmbeddedPilot):

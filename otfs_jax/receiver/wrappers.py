@@ -10,6 +10,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
+from otfs_jax.core.errors import InputError
 from otfs_jax.waveform.layout import NoPilot, Pilot
 
 _LIBRARIES = re.compile(
@@ -59,7 +60,12 @@ def arguments_of(layers: tuple) -> tuple[list[inspect.Parameter], dict[str, Any]
         return inspect.isfunction(layer) and not layer.__code__.co_flags & variadic
 
     depth = next((i for i, layer in enumerate(layers) if is_closed(layer)), -1)
-    signature = inspect.signature(layers[depth], follow_wrapped=depth < 0)
+    try:
+        signature = inspect.signature(layers[depth], follow_wrapped=depth < 0)
+    except ValueError:  # It is not written in Python.
+        raise InputError(
+            f"The receiver {layers[depth]!r} does not name its arguments. Wrap it in a function."
+        ) from None
     partials = list(filter(is_partial, reversed(layers[:depth])))
     leading = [value for each in partials for value in each.args]
     bound = dict(signature.bind_partial(*leading).arguments)

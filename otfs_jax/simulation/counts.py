@@ -124,11 +124,6 @@ class Tally(NamedTuple):
         count = special.gammaincinv(mean**2 / variance, 1 - _TAIL) * variance / mean
         return min(float(count) / (self.frames * frame_bits), 1.0)
 
-    def is_tight(self, frame_bits: int, tolerance: float) -> bool:
-        """Whether half the interval is within `tolerance` of the BER."""
-        low, high = self.interval(frame_bits)
-        return high - low <= 2 * tolerance * self.errors / (self.frames * frame_bits)
-
 
 def snr_at_ber(points: Sequence[BerPoint], receiver: str, ber: float) -> float:
     """The SNR in dB at which a receiver's curve first falls through `ber`, or NaN.

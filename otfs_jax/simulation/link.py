@@ -15,7 +15,7 @@ from otfs_jax.channel.noise import complex_normal
 from otfs_jax.channel.taps import AnyChannel, apply_channel
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.core.checks import as_noise_var, batch_shape, one_of
-from otfs_jax.core.errors import InputError
+from otfs_jax.core.errors import InputError, InputTypeError
 from otfs_jax.linalg.planar import scale
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
@@ -71,6 +71,10 @@ class Link:
     precision: str = "complex64"
 
     def __post_init__(self) -> None:
+        kinds = {"frame": Frame, "qam": Constellation, "channel": ChannelModel}
+        for name, kind in kinds.items():
+            if not isinstance(part := getattr(self, name), kind):
+                raise InputTypeError(f"{name} is {part!r}. Give a {kind.__name__}.")
         one_of("precision", self.precision, ("complex64", "complex128"))
 
     def layout(self, pilot: Pilot | None = None) -> Pilot:
@@ -99,6 +103,8 @@ class Link:
                 "jax.config.update('jax_enable_x64', True) first."
             )
         shape = batch_axes(batch)
+        if isinstance(key, int):
+            raise InputTypeError(f"key is {key}. Give jax.random.key({key}).")
         typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
         keys = key if typed else jax.random.wrap_key_data(key)
         return (_draw_each if keys.ndim else _draw)(self, keys, shape, consecutive)

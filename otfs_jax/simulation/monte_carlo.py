@@ -11,7 +11,7 @@ import numpy as np
 from otfs_jax.channel.noise import checked_snrs, snr_to_noise_var
 from otfs_jax.core.atomic import PathLike
 from otfs_jax.core.checks import real_number, seed_number, whole_number
-from otfs_jax.core.errors import InputError
+from otfs_jax.core.errors import InputError, InputTypeError
 from otfs_jax.core.progress import Bar
 from otfs_jax.equalization.solving import dense_bytes
 from otfs_jax.parallel import platforms
@@ -65,7 +65,12 @@ def _as_schemes(
     if receivers is PAPERS_RECEIVERS and not is_papers_link:
         receivers = GENERAL_RECEIVERS
     if not isinstance(receivers, Mapping):
-        receivers = {name: name for name in np.ravel(receivers).tolist()}
+        names = np.ravel(receivers).tolist()
+        if not all(isinstance(name, str) for name in names):
+            raise InputTypeError(
+                "receivers has more than names. Give {label: receiver}."
+            )
+        receivers = {name: name for name in names}
     if not receivers:
         raise InputError("receivers is empty. Name at least one, such as 'mmse'.")
 
@@ -179,15 +184,8 @@ def simulate_ber(
 
     faults = partial(faults_since, schemes=given, link=link)
     counts = stored = load_counts(checkpoint, run, points, faults)
-    run_frame = partial(
-        Bound,
-        score_frame,
-        link,
-        list(schemes.values()),
-        np.uint32(seed),
-        noise_vars,
-        functions=str(run.functions),
-    )
+    fixed = link, list(schemes.values()), np.uint32(seed), noise_vars
+    run_frame = partial(Bound, score_frame, *fixed, functions=str(run.functions))
     saved = time.monotonic()
     try:
         with Bar(limit, _next_frame(counts), unit="frame", disable=not progress) as bar:
@@ -199,13 +197,13 @@ def simulate_ber(
                 is_due = [not t.done and t.frames < end for t in counts.tallies]
                 active = np.reshape(is_due, noise_vars.shape)
                 indices = np.arange(start, start + size).astype(np.uint32)
-                results = over_devices(run_frame(active), indices)
-                tallies = [
-                    points[i].advance(
-                        t, [r[t.frames - start : count, i] for r in results]
+                scores = over_devices(run_frame(active), indices)
+                tallies = list(counts.tallies)
+                for i in np.flatnonzero(is_due):
+                    new = slice(tallies[i].frames - start, count)
+                    tallies[i] = points[i].advance(
+                        tallies[i], [s[new, i] for s in scores]
                     )
-                    for i, t in enumerate(counts.tallies)
-                ]
                 counts = counts._replace(tallies=tallies)
                 bar.advance(count, f"{active.sum()} points open")
                 if time.monotonic() - saved > SAVE_EVERY:

@@ -39,8 +39,9 @@ class Point:
             count = every - tally.frames % every
             tally = tally.add(*(part[:count] for part in scores))
             scores = [part[count:] for part in scores]
-            is_enough = tally.frames % every == 0 and self._is_enough(tally)
-            tally = tally._replace(done=tally.frames >= self.limit or is_enough)
+            is_checked = tally.frames % every == 0
+            if tally.frames >= self.limit or (is_checked and self._is_enough(tally)):
+                tally = tally._replace(done=True)
         return tally
 
     def result(self, tally: Tally) -> BerPoint:
@@ -77,4 +78,6 @@ class Point:
     def _is_enough(self, tally: Tally) -> bool:
         if self.scheme.code:
             return tally.block_errors >= self.block_errors
-        return tally.is_tight(self.scheme.frame_bits(self.link), self.tolerance)
+        bits = self.scheme.frame_bits(self.link)
+        low, high = tally.interval(bits)
+        return high - low <= 2 * self.tolerance * tally.errors / (tally.frames * bits)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from otfs_jax.coding.ldpc import ITERATIONS
 from otfs_jax.equalization import turbo
@@ -35,28 +35,24 @@ class Score(NamedTuple):
         block_error: 1 if the message is wrong or its CRC fails. Zero with no code.
     """
 
-    bit_errors: Int[Array, "..."]
-    channel_error: Float[Array, "..."]
-    block_error: Int[Array, "..."]
+    bit_errors: Int[ArrayLike, "..."] = np.int32(0)
+    channel_error: Float[ArrayLike, "..."] = np.float32(0)
+    block_error: Int[ArrayLike, "..."] = np.int32(0)
 
 
 def _count(wrong: Array) -> Int[Array, ""]:
     return total(wrong.astype(jnp.int32).ravel(), 0, slices=8)[0].astype(jnp.int32)
 
 
-def _nothing() -> Score:
-    return Score(jnp.int32(0), jnp.float32(0), jnp.int32(0))
-
-
 def _score(output: Output, draw: Draw) -> Score:
-    score = _nothing()
+    score = Score()
     found = output.found
     decoded = None
     if isinstance(found, Detection):
         decoded = found.decoded
         if found.channel is not None:
             error = channel_error(found.channel, draw.channel).mean()
-            score = score._replace(channel_error=error.astype(jnp.float32))
+            score = Score(channel_error=error.astype(jnp.float32))
 
     pilot = output.known.pilot
     code = output.known.code
@@ -91,14 +87,14 @@ def _run_scheme(
         y = signal + scale(jnp.sqrt(noise_var), noise)
         known = scheme.known(link, draw, noise_var)
         if contract.traits.is_limit:
-            return _nothing()._replace(block_error=_count(~contract.call(y, known)))
+            return Score(block_error=_count(~contract.call(y, known)))
         if is_linear:
             return _score(Output(y, contract, known), draw)
         return _score(Output.of(contract, y, known), draw)
 
     def point_if_open(pair: tuple[Array, Array]) -> Score:
         is_open, noise_var = pair
-        return lax.cond(is_open, point, lambda _: _nothing(), noise_var)
+        return lax.cond(is_open, point, lambda _: Score(), noise_var)
 
     return lax.map(point_if_open, (active, noise_vars))
 

@@ -54,18 +54,14 @@ class _AcrossSymbols(Waveform):
     """Each row of the grid is spread over the same sample of all N symbols."""
 
     @abstractmethod
-    def spread(self, grid: Array) -> Array:
-        """A unitary transform of the last axis."""
-
-    @abstractmethod
-    def despread(self, rows: Array) -> Array:
-        """Its inverse."""
+    def spread(self, rows: Array, inverse: bool = False) -> Array:
+        """A unitary transform of the last axis, or its inverse."""
 
     def to_blocks(self, grid: Complex[Array, "... M N"]) -> Complex[Array, "... B Q"]:
         return self.blocks.from_columns(self.spread(grid))
 
     def to_grid(self, samples: Complex[Array, "... B Q"]) -> Complex[Array, "... M N"]:
-        return self.despread(self.blocks.to_columns(samples))
+        return self.spread(self.blocks.to_columns(samples), inverse=True)
 
     def energies(self, channel: Banded) -> Float[Array, "... S M 1"]:
         energies = channel.adjoint().row_energy()
@@ -75,11 +71,8 @@ class _AcrossSymbols(Waveform):
 class OTFS(_AcrossSymbols):
     """With rectangular pulses, the ISFFT and the OFDM modulator collapse into X F_Nᴴ."""
 
-    def spread(self, grid: Array) -> Array:
-        return jnp.fft.ifft(grid, norm="ortho")
-
-    def despread(self, rows: Array) -> Array:
-        return jnp.fft.fft(rows, norm="ortho")
+    def spread(self, rows: Array, inverse: bool = False) -> Array:
+        return (jnp.fft.fft if inverse else jnp.fft.ifft)(rows, norm="ortho")
 
 
 @dataclass(frozen=True)
@@ -93,17 +86,10 @@ class OTSM(_AcrossSymbols):
                 f"a power of 2. Use {2 ** (n.bit_length() - 1)} or {2 ** n.bit_length()}."
             )
 
-    def spread(self, grid: Array) -> Array:
-        return mix(grid, jnp.asarray(_walsh(grid.shape[-1]), grid.real.dtype))
+    def spread(self, rows: Array, inverse: bool = False) -> Array:
+        """W is Hadamard's matrix, sorted by the rows' sign changes. It is its own inverse."""
+        from scipy.linalg import hadamard
 
-    def despread(self, rows: Array) -> Array:
-        return self.spread(rows)  # W is its own inverse.
-
-
-def _walsh(size: int) -> np.ndarray:
-    """The unitary Hadamard matrix, with its rows sorted by how often they change sign."""
-    signs = np.ones((1, 1))
-    while len(signs) < size:
-        signs = np.kron(signs, [[1, 1], [1, -1]])
-    changes = np.count_nonzero(np.diff(signs), axis=1)
-    return signs[np.argsort(changes)] / np.sqrt(size)
+        signs = hadamard(rows.shape[-1])
+        walsh = signs[np.argsort(np.count_nonzero(np.diff(signs), axis=1))]
+        return mix(rows, jnp.asarray(walsh / np.sqrt(len(walsh)), rows.real.dtype))
