@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.core.checks import check_bits, one_of, real_number
-from otfs_jax.core.errors import InputError
+from otfs_jax.core.errors import InputError, InputTypeError
 from otfs_jax.learning.losses import TARGETS, scored
 from otfs_jax.receiver.contract import Contract, Known
 from otfs_jax.receiver.output import Output
@@ -66,7 +66,10 @@ class DrawnExamples(Examples):
         key = jax.random.key(seed)
         for word in words:
             key = jax.random.fold_in(key, word)
-        return self.loss(model, key)
+        value = self.loss(model, key)
+        if shape := np.shape(value):
+            raise InputTypeError(f"The loss has shape {shape}. Return one number.")
+        return value
 
 
 class DataLoss(Examples):

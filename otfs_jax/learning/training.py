@@ -16,7 +16,7 @@ from jaxtyping import Array
 
 from otfs_jax.core.atomic import PathLike
 from otfs_jax.core.checks import real_number, seed_number, whole_number
-from otfs_jax.core.errors import InputError, InputTypeError
+from otfs_jax.core.errors import InputError
 from otfs_jax.core.progress import Bar
 from otfs_jax.learning.checkpoint import TrainingState, load_state, save_state
 from otfs_jax.learning.examples import DrawnExamples, Examples
@@ -145,10 +145,7 @@ def train(
     interval = max(-(-steps // _VALIDATIONS), _LEAST_INTERVAL)
 
     def one_loss(parameters: Any, example: Any) -> Array:
-        value = examples(eqx.combine(parameters, fixed), example)
-        if shape := np.shape(value):
-            raise InputTypeError(f"The loss has shape {shape}. Return one number.")
-        return value
+        return examples(eqx.combine(parameters, fixed), example)
 
     def one_gradient(parameters: Any, example: Any) -> tuple[Array, Any]:
         value, slopes = jax.value_and_grad(one_loss)(parameters, example)
