@@ -4,6 +4,7 @@ An array's shape does not always tell its axes apart: six gains can be six paths
 path in each of six frames. So each reader gives all that fit, for the samples to decide.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -86,22 +87,19 @@ def _pairs_first(
     shape = tuple(size for size in variable.shape if size > 1)
     usual = max(len(shape) - own_axes - len(wanted), 0)
     for start in usual, *range(len(shape)):
-        axes = range(start, start + len(wanted))
-        if shape[start : axes.stop] == wanted:
-            rest = shape[:start] + shape[axes.stop :]
-
-            def change(
-                values: np.ndarray, axes: range = axes, rest: tuple = rest
-            ) -> Any:
-                moved = np.moveaxis(values[...].reshape(shape), axes, range(len(axes)))
-                return moved.reshape(-1, *rest)
-
-            return variable.view(change)
+        if shape[start : start + len(wanted)] == wanted:
+            merged = (*shape[:start], math.prod(wanted), *shape[start + len(wanted) :])
+            pairs = variable.view(partial(_reshaped, merged))
+            return pairs.view(partial(np.moveaxis, source=start, destination=0))
     raise InputError(
         f"{variable} has shape {variable.shape}, but the link has {antennas[0]} receive and "
         f"{antennas[1]} transmit antennas. Give it those two axes, or correct "
         "`pilot.send_antennas`."
     )
+
+
+def _reshaped(shape: tuple[int, ...], values: Any) -> np.ndarray:
+    return values[...].reshape(shape)
 
 
 def _joined(
@@ -139,11 +137,8 @@ def read_pairs(
         raise InputError(
             f"{stack} fits no one way to read all pairs of antennas. Give [R, S, delays, time]."
         )
+    joined = {n: tuple(pair[n].channels for pair in readings) for n in shared}
     return [
-        readings[0][note]._replace(
-            channels=partial(
-                _joined, tuple(pair[note].channels for pair in readings), antennas
-            )
-        )
-        for note in shared
+        readings[0][note]._replace(channels=partial(_joined, pairs, antennas))
+        for note, pairs in joined.items()
     ]

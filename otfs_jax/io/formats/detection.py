@@ -55,10 +55,6 @@ _SIGNATURES = {
 _NUMBER_LINES = re.compile(rb"(\n[-+.,;eE\d \t\r]{3,200}){8}")
 
 
-class FileError(InputError):
-    """A fault in a user's file, already put in words."""
-
-
 def _named(path: Path, endings: dict[str, str]) -> str | None:
     name = path.name.lower()
     kinds = (kind for kind, ends in endings.items() if name.endswith((*ends.split(),)))
@@ -70,7 +66,7 @@ def format_of(path: Path) -> str:
     if kind := _named(path, _FORMATS):
         return kind
     if kind := _named(path, _UNREAD):
-        raise FileError(
+        raise InputError(
             f"{path} is {kind}, and {path.suffix} files are not supported. Use {READ}."
         )
     return "raw"
@@ -91,16 +87,16 @@ def format_to_read(path: Path) -> str:
     if kind in ("mat", "csv", "raw"):
         for signature, what in _SIGNATURES.items():
             if head.startswith(signature):
-                raise FileError(f"{path} is {what}.")
+                raise InputError(f"{path} is {what}.")
     if kind == "raw" and _NUMBER_LINES.search(head):
-        raise FileError(f"{path} is text, not raw IQ. End its name in .csv.")
+        raise InputError(f"{path} is text, not raw IQ. End its name in .csv.")
     return kind
 
 
 def check_size(path: Path, name: str, size: int) -> None:
     """Refuse a variable of `size` bytes that is too large to hold in memory."""
     if size > WHOLE_LIMIT:
-        raise FileError(
+        raise InputError(
             f"{name} in {path} takes {size / 2**30:.1f} GiB, over the limit of 2 GiB for "
             "this format. Keep long recordings as .npy, SigMF or raw IQ, and long results as .npz."
         )

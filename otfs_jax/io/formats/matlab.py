@@ -11,7 +11,8 @@ import h5py
 import numpy as np
 import scipy.io
 
-from otfs_jax.io.formats.detection import FileError, Loaders, check_size
+from otfs_jax.core.errors import InputError
+from otfs_jax.io.formats.detection import Loaders, check_size
 
 
 def matlab_variables(path: Path) -> Loaders:
@@ -62,7 +63,7 @@ def _hdf5(path: Path) -> Loaders:
         with h5py.File(path) as file:
             data: Any = file[name]
             if data.external or data.is_virtual:
-                raise FileError(
+                raise InputError(
                     f"{name} in {path} points to other files. Save its values in this one."
                 )
             check_size(path, name, data.nbytes)
@@ -72,11 +73,8 @@ def _hdf5(path: Path) -> Loaders:
 
     names: list[str] = []
     with h5py.File(path) as file:
-        file.visititems(
-            lambda name, item: (
-                names.append(name) if isinstance(item, h5py.Dataset) else None
-            )
-        )
+        file.visit(names.append)
+        names = [name for name in names if isinstance(file[name], h5py.Dataset)]
     for name in names:
         if not name.startswith("#"):
             yield name.replace("/", "."), cache(partial(load, name))

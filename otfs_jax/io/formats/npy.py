@@ -4,6 +4,7 @@ import math
 import zipfile
 from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.lib import format as npy
@@ -22,6 +23,17 @@ def npz_variables(path: Path) -> Loaders:
         members = archive.namelist()
     for member in members:
         yield member.removesuffix(".npy"), cache(partial(_load, path, member))
+
+
+def npy_header(
+    dtype: Any, shape: tuple[int, ...], fortran_order: bool = False
+) -> dict[str, Any]:
+    """The header of an array that is written piece by piece."""
+    return {
+        "descr": np.dtype(dtype).str,
+        "fortran_order": fortran_order,
+        "shape": shape,
+    }
 
 
 def _load(path: Path, member: str) -> np.ndarray:

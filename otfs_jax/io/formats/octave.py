@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from otfs_jax.io.formats.detection import FileError, Loaders, check_size
+from otfs_jax.core.errors import InputError
+from otfs_jax.io.formats.detection import Loaders, check_size
 
 _NAME = re.compile(r"^# name: (.*)\n", re.MULTILINE)
 _KEY = re.compile(r"^# (\w+): *(.*)$", re.MULTILINE)
@@ -41,7 +42,7 @@ def _array(path: Path, name: str, keys: dict[str, str], body: str) -> np.ndarray
         first, last, step = map(float, text.split()[:3])
         return first + step * np.arange(math.floor((last - first) / step + 1e-9) + 1)
     if not _NUMERIC.fullmatch(kind):
-        raise FileError(
+        raise InputError(
             f"{name} in {path} is a {kind}. Save it as a full numeric array."
         )
     values = np.array(text.split(), float)[int(keys.get("ndims", 0)) :]

@@ -12,7 +12,7 @@ import numpy as np
 from otfs_jax.core import defaults
 from otfs_jax.core.checks import one_of
 from otfs_jax.core.errors import InputError
-from otfs_jax.io.formats.detection import READ, FileError
+from otfs_jax.io.formats.detection import READ
 
 # The type of I and of Q, and the extensions that stand for it.
 _TYPES = {
@@ -87,14 +87,14 @@ class RawSamples:
         self._width = 2 * part.itemsize * channels
         self._stretches = stretches
         if any(stretch.size < 0 for stretch in stretches):
-            raise FileError(
+            raise InputError(
                 f"{name} is shorter than its metadata says. It is truncated: copy it again."
             )
         counts = [stretch.size // self._width for stretch in stretches]
         self._firsts = [0, *itertools.accumulate(counts)]
         self.shape = (self._firsts[-1], *[channels] * (channels > 1))
         if not self._firsts[-1]:
-            raise FileError(f"{name} holds no samples. Check the recording.")
+            raise InputError(f"{name} holds no samples. Check the recording.")
         if cut := stretches[-1].size % self._width:
             notes.append(f"{name} ends {cut} bytes into a sample, which was dropped.")
 
@@ -112,8 +112,5 @@ class RawSamples:
         # A wrong type gives NaN, which is reported.
         with np.errstate(invalid="ignore"):
             parts = np.frombuffer(data, self._part).astype(float)
-            return (
-                (parts - zero_level(self._part))
-                .view(complex)
-                .reshape(-1, *self.shape[1:])
-            )
+            samples = (parts - zero_level(self._part)).view(complex)
+        return samples.reshape(-1, *self.shape[1:])

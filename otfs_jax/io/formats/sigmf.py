@@ -19,7 +19,8 @@ import numpy as np
 from sigmf.sigmffile import SigMFFile
 
 from otfs_jax.core.atomic import write_text
-from otfs_jax.io.formats.detection import FileError, Loaders
+from otfs_jax.core.errors import InputError
+from otfs_jax.io.formats.detection import Loaders
 from otfs_jax.io.formats.raw import RawSamples, Stretch
 from otfs_jax.io.formats.scratch import scratch_file
 
@@ -27,11 +28,19 @@ _META = ".sigmf-meta"
 _DATA = ".sigmf-data"
 
 
-class _Dataset(NamedTuple):
-    """Where a recording's bytes are."""
+class _Member(NamedTuple):
+    """Where the bytes of a file, or of one in an archive, are."""
 
     opened: Callable[[], Any]
     extent: Stretch
+
+    def read(self) -> bytes:
+        with self.opened() as file:
+            file.seek(self.extent.start)
+            return file.read(self.extent.size)
+
+
+_Recordings = Iterator[tuple[str, SigMFFile, Callable[[], _Member]]]
 
 
 def sigmf_variables(path: Path, notes: list[str]) -> Loaders:
@@ -39,7 +48,7 @@ def sigmf_variables(path: Path, notes: list[str]) -> Loaders:
     is_pair = path.suffix.lower() in (_META, _DATA)
     recordings = list(_pair(path) if is_pair else _archive(path))
     if not recordings:
-        raise FileError(f"{path} holds no {_META} file. Give a SigMF archive.")
+        raise InputError(f"{path} holds no {_META} file. Give a SigMF archive.")
     for name, meta, dataset in recordings:
         prefix = f"{name}." if len(recordings) > 1 else ""
         yield f"{prefix}samples", cache(partial(_samples, meta, dataset, path, notes))
@@ -47,15 +56,12 @@ def sigmf_variables(path: Path, notes: list[str]) -> Loaders:
             yield f"{prefix}sample_rate", partial(np.asarray, rate)
 
 
-_Recordings = Iterator[tuple[str, SigMFFile, Callable[[], _Dataset]]]
-
-
 def _partner(path: Path, suffix: str) -> Path:
     """The other file of a pair, whatever the case of its extension."""
     for other in path.with_suffix(suffix), path.with_suffix(suffix.upper()):
         if other.exists():
             return other
-    raise FileError(
+    raise InputError(
         f"{path.with_suffix(suffix)} is missing. Keep a SigMF pair's two files together."
     )
 
@@ -65,73 +71,50 @@ def _pair(path: Path) -> _Recordings:
     named = meta.get_global_field("core:dataset")
     data = path.with_name(Path(named).name) if named else _partner(path, _DATA)
     if not data.is_file():
-        raise FileError(f"{data} is missing. Keep it beside {path}, which names it.")
+        raise InputError(f"{data} is missing. Keep it beside {path}, which names it.")
     extent = Stretch(0, data.stat().st_size)
-    yield path.stem, meta, lambda: _Dataset(partial(data.open, "rb"), extent)
+    yield path.stem, meta, lambda: _Member(partial(data.open, "rb"), extent)
 
 
 def _archive(path: Path) -> _Recordings:
     with path.open("rb") as file:
         is_zip = file.read(2) == b"PK"
-    members = _Zip(path) if is_zip else _Tar(path)
-    names = [PurePosixPath(name) for name in members.names]
+    if is_zip:
+        with zipfile.ZipFile(path) as archive:
+            found = {name: partial(_in_zip, path, name) for name in archive.namelist()}
+    else:
+        with tarfile.open(path) as archive:
+            found = {m.name: partial(_in_tar, path, m) for m in archive if m.isfile()}
+    members = {PurePosixPath(name): member for name, member in found.items()}
     # macOS adds a file that starts with ._ for each.
-    metas = [n for n in names if n.suffix == _META and not n.name.startswith("._")]
+    metas = [n for n in members if n.suffix == _META and not n.name.startswith("._")]
     is_unique = len({name.stem for name in metas}) == len(metas)
-    stored = dict(zip(names, members.names, strict=True))
     for name in metas:
-        meta = SigMFFile(metadata=json.loads(members.read(stored[name])))
+        meta = SigMFFile(metadata=json.loads(members[name]().read()))
         named = meta.get_global_field("core:dataset")
         data = name.with_name(Path(named).name) if named else name.with_suffix(_DATA)
-        if data not in stored:
-            raise FileError(f"{path} lacks {data}. Pack it with its {_META} file.")
-        label = name.stem if is_unique else str(name.with_suffix(""))
-        yield label, meta, partial(members.dataset, stored[data])
+        if data not in members:
+            raise InputError(f"{path} lacks {data}. Pack it with its {_META} file.")
+        yield name.stem if is_unique else str(name.with_suffix("")), meta, members[data]
 
 
-def _unpacked(source: Any) -> _Dataset:
+def _in_zip(path: Path, name: str) -> _Member:
+    with zipfile.ZipFile(path) as archive, archive.open(name) as member:
+        return _unpacked(member)
+
+
+def _in_tar(path: Path, member: tarfile.TarInfo) -> _Member:
+    with tarfile.open(path) as archive:
+        if type(archive.fileobj).__module__ != "_io" or member.issparse():
+            return _unpacked(archive.extractfile(member))
+    return _Member(partial(path.open, "rb"), Stretch(member.offset_data, member.size))
+
+
+def _unpacked(source: Any) -> _Member:
     """A compressed member, in a temporary file that can be read at any place."""
     target = scratch_file()
     shutil.copyfileobj(source, target)
-    return _Dataset(partial(nullcontext, target), Stretch(0, target.tell()))
-
-
-class _Zip:
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        with zipfile.ZipFile(path) as archive:
-            self.names = archive.namelist()
-
-    def read(self, name: str) -> bytes:
-        with zipfile.ZipFile(self._path) as archive:
-            return archive.read(name)
-
-    def dataset(self, name: str) -> _Dataset:
-        with zipfile.ZipFile(self._path) as archive, archive.open(name) as member:
-            return _unpacked(member)
-
-
-class _Tar:
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        with tarfile.open(path) as archive:
-            self._members = {each.name: each for each in archive if each.isfile()}
-            self._is_plain = type(archive.fileobj).__module__ == "_io"
-        self.names = list(self._members)
-
-    def read(self, name: str) -> bytes:
-        with tarfile.open(self._path) as archive:
-            member: Any = archive.extractfile(self._members[name])
-            return member.read()
-
-    def dataset(self, name: str) -> _Dataset:
-        member = self._members[name]
-        if self._is_plain and not member.issparse():
-            extent = Stretch(member.offset_data, member.size)
-            return _Dataset(partial(self._path.open, "rb"), extent)
-        with tarfile.open(self._path) as archive:
-            source: Any = archive.extractfile(member)
-            return _unpacked(source)
+    return _Member(partial(nullcontext, target), Stretch(0, target.tell()))
 
 
 def _part_type(meta: SigMFFile, path: Path) -> np.dtype:
@@ -139,7 +122,7 @@ def _part_type(meta: SigMFFile, path: Path) -> np.dtype:
     found = re.fullmatch(r"c(f32|f64|[iu](?:8|16|32|64))(?:_([lb])e)?", str(datatype))
     if not found:
         fix = "It is real only" if str(datatype).startswith("r") else "That is not read"
-        raise FileError(
+        raise InputError(
             f"{path} has the datatype {datatype}. {fix}: save complex IQ, such as "
             "cf32_le or ci16_le."
         )
@@ -167,13 +150,13 @@ def _stretches(meta: SigMFFile, extent: Stretch, width: int) -> list[Stretch]:
 
 
 def _samples(
-    meta: SigMFFile, dataset: Callable[[], _Dataset], path: Path, notes: list[str]
+    meta: SigMFFile, dataset: Callable[[], _Member], path: Path, notes: list[str]
 ) -> RawSamples:
     part = _part_type(meta, path)
     opened, extent = dataset()
     channels = meta.get_global_field("core:num_channels", 1)
     if not isinstance(channels, int) or channels < 1:
-        raise FileError(f"{path} has num_channels {channels!r}. Give a whole number.")
+        raise InputError(f"{path} has num_channels {channels!r}. Give a whole number.")
     stretches = _stretches(meta, extent, 2 * part.itemsize * channels)
     return RawSamples(opened, part, stretches, path, notes, channels)
 

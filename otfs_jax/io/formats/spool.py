@@ -10,6 +10,7 @@ import scipy.io
 
 from otfs_jax.core.atomic import replacing
 from otfs_jax.io.formats.detection import check_size, format_of
+from otfs_jax.io.formats.npy import npy_header
 from otfs_jax.io.formats.scratch import scratch_beside
 
 
@@ -34,20 +35,13 @@ class Spool:
         for name, array in arrays.items():
             if name not in self._files:
                 self._files[name] = scratch_beside(self.path)
-                self._headers[name] = {
-                    "descr": array.dtype.str,
-                    "fortran_order": False,
-                    "shape": (0,),
-                }
-            header = self._headers[name]
-            header["shape"] = (header["shape"][0] + len(array), *array.shape[1:])
+                self._headers[name] = npy_header(array.dtype, (0, *array.shape[1:]))
+            length = self.length(name) + len(array)
+            self._headers[name]["shape"] = (length, *array.shape[1:])
             self._files[name].write(array.tobytes())
         if self._is_mat:
-            check_size(
-                self.path,
-                "The result",
-                sum(file.tell() for file in self._files.values()),
-            )
+            size = sum(file.tell() for file in self._files.values())
+            check_size(self.path, "The result", size)
 
     def length(self, name: str) -> int:
         """How long an array has grown."""
@@ -77,22 +71,13 @@ class Spool:
         """Write the arrays and `constants` to the path, atomically."""
         with replacing(self.path) as temporary, temporary.open("wb") as target:
             if self._is_mat:
-                arrays = {name: self._load(name) for name in self._files}
+                arrays = {n: self.read(n, 0, self.length(n)) for n in self._files}
                 scipy.io.savemat(target, arrays | constants, oned_as="column")
                 return
             with zipfile.ZipFile(target, "w") as archive:
                 for name in self._files | constants:
                     with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                         if name in constants:
-                            np.lib.format.write_array(
-                                member, np.asarray(constants[name]), allow_pickle=False
-                            )
+                            np.save(member, constants[name], allow_pickle=False)
                         else:
                             self.copy(name, member)
-
-    def _load(self, name: str) -> np.ndarray:
-        self._files[name].seek(0)
-        header = self._headers[name]
-        return np.frombuffer(self._files[name].read(), header["descr"]).reshape(
-            header["shape"]
-        )

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from otfs_jax.core.atomic import replacing
+from otfs_jax.io.formats.npy import npy_header
 from otfs_jax.io.formats.raw import zero_level
 from otfs_jax.io.formats.wav import wav_writer
 
@@ -41,11 +42,7 @@ def write_samples(
             return
         with temporary.open("wb") as file:
             if kind == "npy":
-                header = {
-                    "descr": "<c8",
-                    "fortran_order": len(shape) > 1,
-                    "shape": shape,
-                }
+                header = npy_header("<c8", shape, fortran_order=len(shape) > 1)
                 np.lib.format.write_array_header_1_0(file, header)
             if kind == "csv":
                 file.write(b"I,Q\n")

@@ -13,7 +13,8 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from otfs_jax.io.formats.detection import FileError, Loaders, check_size
+from otfs_jax.core.errors import InputError
+from otfs_jax.io.formats.detection import Loaders, check_size
 from otfs_jax.io.formats.raw import RawSamples, Stretch
 from otfs_jax.io.formats.scratch import scratch_file
 
@@ -72,7 +73,7 @@ def _layout(path: Path) -> _Layout:
             titles = lines[: widths.index(columns)]
             found.append(((count, columns > 1), _Layout(delimiter, columns, titles)))
     if not found:
-        raise FileError(
+        raise InputError(
             f"{path} has no lines of plain numbers. Save I and Q as two columns."
         )
     return max(found, key=lambda each: each[0])[1]
@@ -86,7 +87,7 @@ def _rows(path: Path, layout: _Layout, notes: list[str]) -> Iterator[list[float]
             row = _numbers(line, layout.delimiter)
             if row and len(row) == layout.columns:
                 if stray:
-                    raise FileError(
+                    raise InputError(
                         f"In {path}, {stray} is not {layout.columns} numbers like the "
                         "lines round it. Mend that line."
                     )

@@ -67,10 +67,9 @@ class Variable:
         fields = {name.lower(): name for name in values.dtype.names or ()}
         for real, imag in _PARTS:
             if fields.keys() == {real, imag}:
+                parts = [values[fields[real]], values[fields[imag]]]
                 with np.errstate(invalid="ignore"):
-                    values = values[fields[real]].astype(float) + 1j * values[
-                        fields[imag]
-                    ].astype(float)
+                    values = parts[0].astype(float) + 1j * parts[1].astype(float)
         if values.dtype.kind not in "biufc":
             raise InputError(
                 f"{self} holds {values.dtype}, not numbers. Save it as a numeric array."

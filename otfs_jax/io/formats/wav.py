@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import soundfile
 
-from otfs_jax.io.formats.detection import FileError, Loaders
+from otfs_jax.core.errors import InputError
+from otfs_jax.io.formats.detection import Loaders
 
 _PLAIN_LIMIT = 2**32 - 2**12  # Bytes of samples. A longer file has to be RF64.
 
@@ -31,12 +32,12 @@ def wav_variables(path: Path) -> Loaders:
     """`samples` and `sample_rate`."""
     info = soundfile.info(path)
     if info.channels != 2:
-        raise FileError(
+        raise InputError(
             f"{path} has {info.channels} channels, but IQ has two. Record the baseband "
             "signal, and not the demodulated audio."
         )
     if not info.frames:
-        raise FileError(
+        raise InputError(
             f"{path} says that it holds no samples. If its recorder was cut off, mend it "
             "with `sox --ignore-length`."
         )
