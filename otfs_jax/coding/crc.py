@@ -21,8 +21,8 @@ class CRC(NamedTuple):
     def attach(self, bits: Bool[Array, " A"]) -> Bool[Array, " B"]:
         """`bits`, followed by the parity that makes them a multiple of g."""
         remainder = self._remainder(jnp.pad(bits, (0, self.length)))
-        places = np.arange(self.length, dtype=np.uint32)[::-1]
-        return jnp.concatenate([bits, (remainder >> places & 1).astype(bool)])
+        shifts = np.arange(self.length, dtype=np.uint32)[::-1]
+        return jnp.concatenate([bits, (remainder >> shifts & 1).astype(bool)])
 
     def holds(self, bits: Bool[Array, " B"]) -> Bool[Array, ""]:
         """Whether `bits` end in their parity."""

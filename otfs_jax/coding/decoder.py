@@ -21,11 +21,11 @@ CERTAIN = 1e3
 
 # The checks see no larger LLR. Their own messages end near 16, so they could not overrule
 # a receiver that is sure and wrong.
-_MOST_TRUST = 15.0
+_LLR_CLIP = 15.0
 
 # With no evidence every bit is decided as 0, and that word passes any CRC. So a bit
 # whose LLR is below this counts as not decoded.
-_LEAST_EVIDENCE = 1e-3
+_LEAST_LLR = 1e-3
 
 
 class Decoded(eqx.Module):
@@ -73,8 +73,8 @@ class Decoding(NamedTuple):
     llrs: Float[Array, " E"]
 
 
-def _trusted(llrs: Float[Array, " E"]) -> Float[Array, " E"]:
-    return jnp.clip(llrs, -_MOST_TRUST, _MOST_TRUST)
+def _clipped(llrs: Float[Array, " E"]) -> Float[Array, " E"]:
+    return jnp.clip(llrs, -_LLR_CLIP, _LLR_CLIP)
 
 
 class Decoder(NamedTuple):
@@ -94,7 +94,7 @@ class Decoder(NamedTuple):
             messages=tuple(jnp.zeros(shape, dtype) for shape in shapes),
             finished=jnp.zeros(count, bool),
         )
-        return Decoding(blocks, jnp.zeros(len(self.matching.places), dtype))
+        return Decoding(blocks, jnp.zeros(len(self.matching.positions), dtype))
 
     def advance(
         self,
@@ -108,13 +108,11 @@ class Decoder(NamedTuple):
         With `stop_early`, a block that has finished stays as it is.
         """
         blocks = varying_like(state.blocks, llrs)
-        change = self.matching.collect(_trusted(llrs) - _trusted(state.llrs))
+        change = self.matching.collect(_clipped(llrs) - _clipped(state.llrs))
         beliefs = blocks.beliefs + jnp.where(blocks.finished[:, None, None], 0, change)
 
         # Redoing a sweep in a backward pass takes far less memory than storing it.
-        @partial(jax.checkpoint, prevent_cse=False)
-        def iterate(block: Block) -> Block:
-            return self._iterate(block)
+        iterate = jax.checkpoint(partial(Decoder._iterate, self), prevent_cse=False)
 
         def advance_block(block: Block) -> Block:
             if stop_early:
@@ -125,7 +123,7 @@ class Decoder(NamedTuple):
 
     def extrinsic(self, state: Decoding) -> Float[Array, " E"]:
         """What the other sent bits say of each."""
-        return self.matching.send(state.blocks.beliefs) - _trusted(state.llrs)
+        return self.matching.send(state.blocks.beliefs) - _clipped(state.llrs)
 
     def conclude(self, state: Decoding) -> Decoded:
         """Decide."""
@@ -136,13 +134,13 @@ class Decoder(NamedTuple):
 
         # What the checks did not see of an LLR still counts, unless they overruled it.
         llrs = self.matching.send(beliefs)
-        unseen = jnp.clip(state.llrs, -CERTAIN, CERTAIN) - _trusted(state.llrs)
+        unseen = jnp.clip(state.llrs, -CERTAIN, CERTAIN) - _clipped(state.llrs)
         llrs += jnp.where(llrs * unseen > 0, unseen, 0)
         return Decoded(bits.astype(jnp.int32), ok, llrs)
 
     def _passes(self, beliefs: Float[Array, "columns Z"]) -> Bool[Array, ""]:
         block = beliefs.ravel()[: self.segments.length]
-        is_known = (jnp.abs(block) > _LEAST_EVIDENCE).all()
+        is_known = (jnp.abs(block) > _LEAST_LLR).all()
         return is_known & self.segments.block_crc.holds(block > 0)
 
     def _iterate(self, block: Block) -> Block:

@@ -109,9 +109,7 @@ def shifted(
     def stretch(row: Array, shift: Array) -> Array:
         return lax.dynamic_slice(table, (row, shift), (1, size))[0]
 
-    return jax.vmap(stretch)(
-        jnp.asarray(rows, jnp.uint32), jnp.asarray(shifts, jnp.uint32)
-    )
+    return jax.vmap(stretch)(*(jnp.asarray(i, jnp.uint32) for i in (rows, shifts)))
 
 
 def syndromes(
@@ -119,10 +117,9 @@ def syndromes(
 ) -> Bool[Array, "layers Z"]:
     """The checks of these layers that `word` fails."""
     bits = shifted(twice(word), layers.columns.ravel(), layers.shifts.ravel())
+    bits = bits.reshape(*layers.columns.shape, -1)
     # On a CPU, slices fuse with the gather, and a reduction does not.
-    return reduce(
-        jnp.logical_xor, jnp.unstack(bits.reshape(*layers.columns.shape, -1), axis=1)
-    )
+    return reduce(jnp.logical_xor, jnp.unstack(bits, axis=1))
 
 
 def add_parity(

@@ -21,6 +21,7 @@ ITERATIONS = 30
 """The decoder's default. Twice as many gain under 0.1 dB."""
 
 _HIGHEST_RATE = 0.95  # With the CRCs. TS 38.214 §5.1.3 asks no receiver to decode more.
+# Graph 2 is not made for rates above this, where a short block can lose too much of its core.
 _SAFE_RATE = 0.8
 
 
@@ -124,10 +125,9 @@ class LDPC:
                 f"{self.num_bits / self.num_coded:.3f}, but with its CRCs the code reaches "
                 f"only {_HIGHEST_RATE}. Give {fix if limit > 0 else ''}more coded bits."
             )
-        # Graph 2 is not made for high rates, and a short block can lose too much of its core.
-        is_doubtful = self.base_graph == 2 and protected > _SAFE_RATE * self.num_coded
+        is_at_risk = self.base_graph == 2 and protected > _SAFE_RATE * self.num_coded
         is_first = self.redundancy_version == 0
-        if is_doubtful and is_first and not decoder_of(self).matching.is_enough():
+        if is_at_risk and is_first and not decoder_of(self).matching.is_enough():
             raise InputError(
                 f"{self.num_bits} bits in {self.num_coded} cannot be decoded even with no "
                 "noise. Give fewer bits or more coded bits."

@@ -19,14 +19,14 @@ class Matching(NamedTuple):
 
     Attributes:
         graph: It has only the layers whose parity is sent.
-        places: Where each sent bit lies in the flattened words.
+        positions: Where each sent bit lies in the flattened words.
         copies: For each bit of the words, the sent bits that hold it. The number of sent
             bits stands for none.
         zeros: The bits of a word that are known to be zero: fillers and the spare column.
     """
 
     graph: Graph
-    places: Int[np.ndarray, " E"]
+    positions: Int[np.ndarray, " E"]
     copies: Int[np.ndarray, "copies C columns Z"]
     zeros: np.ndarray
 
@@ -36,12 +36,12 @@ class Matching(NamedTuple):
     ) -> "Matching":
         base = segments.base_graph
         size = segments.lifting_size
-        ring = _ring(segments, version)
+        buffer = _circular_buffer(segments, version)
         # The blocks share the symbols evenly, and the last ones take what is left over.
         numbers = np.arange(segments.num_blocks)
         symbols = (num_coded // bits_per_symbol + numbers) // segments.num_blocks
         # The interleaver writes a row for each bit of a symbol, and reads by columns.
-        sent = [np.resize(ring, (bits_per_symbol, n)).T.ravel() for n in symbols]
+        sent = [np.resize(buffer, (bits_per_symbol, n)).T.ravel() for n in symbols]
         blocks = np.repeat(numbers, bits_per_symbol * symbols)
         columns, within = np.divmod(np.concatenate(sent), size)
 
@@ -49,17 +49,18 @@ class Matching(NamedTuple):
         graph = Graph(base, size, tuple(layers[layers >= CORE].tolist()))
         shape = (segments.num_blocks, *graph.shape)
         kept = np.searchsorted(graph.columns, columns)
-        places = np.ravel_multi_index((blocks, kept, within), shape)
+        positions = np.ravel_multi_index((blocks, kept, within), shape)
 
         zeros = np.zeros(graph.shape, bool)
         zeros.flat[segments.length : MESSAGE_COLUMNS[base] * size] = True
         zeros[-1] = True
-        return Matching(graph, places.astype(np.int32), _inverse(places, shape), zeros)
+        copies = _inverse(positions, shape)
+        return Matching(graph, positions.astype(np.int32), copies, zeros)
 
     def is_enough(self) -> bool:
         """Whether the checks give the punctured bits of the shortest block."""
         size = self.graph.size
-        known = ((self.copies[0, 0] < len(self.places)) | self.zeros).ravel()
+        known = ((self.copies[0, 0] < len(self.positions)) | self.zeros).ravel()
         count = -1
         while count < known.sum():
             count = known.sum()
@@ -72,28 +73,27 @@ class Matching(NamedTuple):
 
     def send(self, words: Shaped[Array, "C columns Z"]) -> Shaped[Array, " E"]:
         """The values of the sent bits."""
-        return words.ravel().at[self.places].get(mode="promise_in_bounds")
+        return words.ravel().at[self.positions].get(mode="promise_in_bounds")
 
     def collect(self, llrs: Float[Array, " E"]) -> Float[Array, "C columns Z"]:
         """The sum of each bit's LLRs, which is zero if it was not sent."""
-        return (
-            jnp.pad(llrs, (0, 1)).at[self.copies].get(mode="promise_in_bounds").sum(0)
-        )
+        padded = jnp.pad(llrs, (0, 1))
+        return padded.at[self.copies].get(mode="promise_in_bounds").sum(0)
 
 
-def _ring(segments: Segments, version: int) -> np.ndarray:
+def _circular_buffer(segments: Segments, version: int) -> np.ndarray:
     """The circular buffer without its fillers, from where this version starts."""
     base = segments.base_graph
     size = segments.lifting_size
-    ring = np.arange(_PUNCTURED * size, ALL_COLUMNS[base] * size)
-    ring = np.roll(ring, -_STARTS[base][version] * size)
-    return ring[(ring < segments.length) | (ring >= MESSAGE_COLUMNS[base] * size)]
+    buffer = np.arange(_PUNCTURED * size, ALL_COLUMNS[base] * size)
+    buffer = np.roll(buffer, -_STARTS[base][version] * size)
+    return buffer[(buffer < segments.length) | (buffer >= MESSAGE_COLUMNS[base] * size)]
 
 
-def _inverse(places: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    order = np.argsort(places, kind="stable")
-    rising = places[order]
-    repeat = np.arange(len(places)) - np.searchsorted(rising, rising)
-    copies = np.full((repeat.max() + 1, np.prod(shape)), len(places), np.int32)
+def _inverse(positions: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    order = np.argsort(positions, kind="stable")
+    rising = positions[order]
+    repeat = np.arange(len(positions)) - np.searchsorted(rising, rising)
+    copies = np.full((repeat.max() + 1, np.prod(shape)), len(positions), np.int32)
     copies[repeat, rising] = order
     return copies.reshape(-1, *shape)

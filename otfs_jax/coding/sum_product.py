@@ -11,8 +11,6 @@ own, one for each edge and still shifted, and the next layer that needs a column
 that slot. So a layer is one gather and one contiguous write.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -23,12 +21,8 @@ from otfs_jax.coding.graph import Graph, shifted, twice
 Messages = tuple[Float[Array, "..."], ...]
 """What each check last told each of its bits: `[layers, degree, Z]` for each group."""
 
-
-class _Reads(NamedTuple):
-    """Slots to read, and the shift that is still to be applied to each."""
-
-    slots: np.ndarray | Array
-    shifts: np.ndarray | Array
+_Reads = tuple[np.ndarray, np.ndarray]
+"""Slots to read, and the shift that is still to be applied to each."""
 
 
 def _route(graph: Graph) -> tuple[list[_Reads], _Reads]:
@@ -51,8 +45,8 @@ def _route(graph: Graph) -> tuple[list[_Reads], _Reads]:
             turned[touched] = wanted
             latest[-1] = columns - 1  # The spare column stays as it is.
             free += len(touched)
-        reads.append(_Reads(slots.astype(np.uint32), shifts.astype(np.uint32)))
-    return reads, _Reads(latest, -turned % graph.size)
+        reads.append((slots.astype(np.uint32), shifts.astype(np.uint32)))
+    return reads, (latest, -turned % graph.size)
 
 
 def _check_messages(rest: Float[Array, "degree Z"]) -> Float[Array, "degree Z"]:
@@ -71,21 +65,20 @@ def sweep(
 ) -> tuple[Float[Array, "columns Z"], Messages]:
     """Update every layer once. `beliefs` are the channel's LLRs plus all `messages`."""
 
-    def update(slots: Array, layer: tuple[_Reads, Array, Array]) -> tuple[Array, Array]:
+    def update(slots: Array, layer: tuple) -> tuple[Array, Array]:
         reads, first_slot, old = layer
         rest = shifted(slots, *reads) - old
         new = _check_messages(rest)
-        return lax.dynamic_update_slice_in_dim(
-            slots, twice(rest + new), first_slot, 0
-        ), new
+        slots = lax.dynamic_update_slice_in_dim(slots, twice(rest + new), first_slot, 0)
+        return slots, new
 
     routes, ends = _route(graph)
-    edges = sum(reads.slots.size for reads in routes)
+    edges = sum(read.size for read, _ in routes)
     slots = jnp.pad(twice(beliefs), ((0, edges), (0, 0), (0, 0)))
     free = len(beliefs)
     updated = []
     for reads, old in zip(routes, messages, strict=True):
-        count, degree = reads.slots.shape
+        count, degree = old.shape[:2]
         first_slots = jnp.asarray(free + degree * np.arange(count), jnp.uint32)
         slots, new = lax.scan(update, slots, (reads, first_slots, old))
         updated.append(new)

@@ -1,6 +1,7 @@
 """What the fast equalizers are compared with: the paper's baselines and a bound."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex
 
-from otfs_jax.channel.taps import (
-    AnyChannel,
-    MimoChannel,
-    require_plain_channel,
-    time_blocks,
-)
+from otfs_jax.channel.taps import AnyChannel, require_plain_channel, time_blocks
 from otfs_jax.core.checks import fits_in_memory
 from otfs_jax.equalization.linear import (
     checked_inputs,
@@ -34,10 +30,13 @@ from otfs_jax.waveform.modem import as_grid, isfft, only_sent, sfft, to_blocks, 
 _DENSE_COPIES = 10  # Of the matrix, in a dense solve's working memory.
 
 
-def require_plain_otfs(channel: AnyChannel, frame: Frame, user: str) -> None:
-    """Refuse antennas and other waveforms, in the name of a baseline that has neither."""
+def plain_otfs_inputs(
+    user: str, y: ArrayLike, channel: AnyChannel, frame: Frame, noise_var: Any = 0.0
+) -> tuple[Array, AnyChannel, Array]:
+    """`checked_inputs` for a baseline that has no antennas and no other waveform."""
     require_plain_channel(channel, user)
     require_otfs(frame, user, "zf, mmse or detect")
+    return checked_inputs(y, channel, frame, noise_var)
 
 
 def _dense_solve(
@@ -57,13 +56,9 @@ def _direct(
 ) -> Array:
     cells = max(channel.antennas) * math.prod(frame.shape)
     fits_in_memory("A dense matrix", (cells, cells), y.dtype, _DENSE_COPIES)
-    return map_batch(
-        Bound(_dense_solve, frame),
-        (y, grid_rank(channel)),
-        (channel, channel.rank),
-        (noise_var, 0),
-        extra_bytes=_DENSE_COPIES * cells**2 * y.dtype.itemsize,
-    )
+    frames = (y, grid_rank(channel)), (channel, channel.rank), (noise_var, 0)
+    extra = _DENSE_COPIES * cells**2 * y.dtype.itemsize
+    return map_batch(Bound(_dense_solve, frame), *frames, extra_bytes=extra)
 
 
 @Traits(variance="zf", is_dense=True)
@@ -86,9 +81,8 @@ def direct_mmse(
 
 def one_tap_mmse(y: Array, gains: Array, noise_var: Array) -> Array:
     """conj(g)·y / (|g|² + σ²) in each cell."""
-    return scale(
-        ratio(1.0, power(gains) + noise_var[..., None, None]), gains.conj() * y
-    )
+    weights = ratio(1.0, power(gains) + noise_var[..., None, None])
+    return scale(weights, gains.conj() * y)
 
 
 @jax.jit
@@ -99,21 +93,16 @@ def _ideal(
     impulse = to_blocks(lax.broadcast_to_rank(impulse, y.ndim + 1), frame)
     echoes = time_blocks(channel, frame)(impulse)[..., 0, :, :]
     gains = jnp.fft.fft2(to_grid(echoes, frame))
-    spectrum = jnp.fft.fft2(y)
-    spectrum = (
-        spectrum / gains
-        if noise_var is None
-        else one_tap_mmse(spectrum, gains, noise_var)
-    )
-    return only_sent(jnp.fft.ifft2(spectrum), frame)
+    y = jnp.fft.fft2(y)
+    x = y / gains if noise_var is None else one_tap_mmse(y, gains, noise_var)
+    return only_sent(jnp.fft.ifft2(x), frame)
 
 
 def ideal_zf(
     y: ArrayLike, channel: AnyChannel, frame: Frame
 ) -> Complex[Array, "... M N"]:
     """ZF as if the pulses were ideal. See `ideal_mmse`."""
-    require_plain_otfs(channel, frame, "ideal_zf")
-    return _ideal(*checked_inputs(y, channel, frame)[:2], None, frame)
+    return _ideal(*plain_otfs_inputs("ideal_zf", y, channel, frame)[:2], None, frame)
 
 
 @Traits(bias="mmse")
@@ -125,8 +114,7 @@ def ideal_mmse(
     It takes the first cell's response for every cell's. That makes the channel a 2-D
     convolution, which a 2-D FFT undoes, and leaves an error floor.
     """
-    require_plain_otfs(channel, frame, "ideal_mmse")
-    return _ideal(*checked_inputs(y, channel, frame, noise_var), frame)
+    return _ideal(*plain_otfs_inputs("ideal_mmse", y, channel, frame, noise_var), frame)
 
 
 def symbol_responses(channel: AnyChannel, frame: Frame) -> Complex[Array, "... M N"]:
@@ -141,14 +129,13 @@ def symbol_responses(channel: AnyChannel, frame: Frame) -> Complex[Array, "... M
 def _cancel(y: Array, channel: AnyChannel, frame: Frame, guess: Array) -> Array:
     """Match-filter each cell, with every other cell taken to hold its `guess`."""
     if not channel.send_axes:
-        pairs = MimoChannel(channel.pairs, channel.delays)
-        found = _cancel(y[..., None, :, :], pairs, frame, guess[..., None, :, :])
-        return found[..., 0, :, :]
+        y, guess = y[..., None, :, :], guess[..., None, :, :]
     blocks = time_blocks(channel, frame)
     guess = only_sent(guess, frame)
     matched = blocks.adjoint()(to_blocks(y, frame) - blocks(to_blocks(guess, frame)))
     energy = waveform_of(frame).energies(blocks)
-    return only_sent(guess + scale(ratio(1.0, energy), to_grid(matched, frame)), frame)
+    x = only_sent(guess + scale(ratio(1.0, energy), to_grid(matched, frame)), frame)
+    return x if channel.send_axes else x[..., 0, :, :]
 
 
 @jax.jit
@@ -158,9 +145,8 @@ def one_tap_decisions(
     """The points nearest to a one-tap MMSE estimate in time and frequency."""
     gains = symbol_responses(channel, frame)
     bias = one_tap_mmse(gains, gains, noise_var).real.mean((-2, -1), keepdims=True)
-    return qam.nearest(
-        scale(ratio(1.0, bias), sfft(one_tap_mmse(isfft(y), gains, noise_var)))
-    )
+    estimate = sfft(one_tap_mmse(isfft(y), gains, noise_var))
+    return qam.nearest(scale(ratio(1.0, bias), estimate))
 
 
 def two_stage(
@@ -175,11 +161,9 @@ def two_stage(
     A one-tap MMSE on each symbol's average frequency response gives hard decisions d.
     The result is Hᴴy − (HᴴH − diag(HᴴH)) d, divided by that diagonal.
     """
-    require_plain_otfs(channel, frame, "two_stage")
-    grid, channel, variance = checked_inputs(y, channel, frame, noise_var)
-    return _cancel(
-        grid, channel, frame, one_tap_decisions(grid, channel, variance, frame, qam)
-    )
+    y, channel, variance = plain_otfs_inputs("two_stage", y, channel, frame, noise_var)
+    decisions = one_tap_decisions(y, channel, variance, frame, qam)
+    return _cancel(y, channel, frame, decisions)
 
 
 @Traits(variance="matched-filter")

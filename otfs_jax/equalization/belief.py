@@ -104,10 +104,10 @@ def unknown_mean(values: Float[Array, "S #M #N"], pilot: Pilot) -> Float[Array, 
 
 
 def first_belief(
-    pilot: Pilot, qam: Constellation, prior: Array | None, senders: int, like: Array
+    pilot: Pilot, qam: Constellation, prior: Array | None, antennas: int, like: Array
 ) -> Belief:
     """What is known of the data before the frame is seen."""
-    zeros = jnp.zeros_like(like, shape=(senders, *pilot.frame.shape))
+    zeros = jnp.zeros_like(like, shape=(antennas, *pilot.frame.shape))
     cells = Cells.of(pilot)
     shape = waveform_of(pilot.frame).variance_shape
     if prior is None:

@@ -6,6 +6,7 @@ Each link takes a belief and returns what it adds to it. One that a chain lacks 
 and is never traced.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +19,7 @@ from otfs_jax.coding.ldpc import ITERATIONS, LDPC
 from otfs_jax.equalization.belief import Belief, Cells, first_belief
 from otfs_jax.equalization.demapping import Demapper, Denoiser
 from otfs_jax.equalization.detection import Detection, expected_errors, public_variance
-from otfs_jax.equalization.turbo import SWEEPS, Decoder
+from otfs_jax.equalization.turbo import SWEEPS, DecoderLink
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.layout import Pilot
 
@@ -33,7 +34,7 @@ class Chain:
 
     pilot: Pilot
     demapper: Demapper
-    decoder: Decoder | None
+    decoder: DecoderLink | None
     prior: Float[Array, "S M N k"] | None
 
     @staticmethod
@@ -50,20 +51,22 @@ class Chain:
         return Chain(
             pilot,
             Demapper(qam, Cells.of(pilot), denoiser, send_axes),
-            None if code is None else Decoder(code, pilot),
+            None if code is None else DecoderLink(code, pilot),
             None if prior is None else prior.reshape(-1, *prior.shape[-3:]),
         )
 
-    def start(self, senders: int, like: Array) -> tuple[Belief, Decoding | None]:
+    def start(self, like: Array) -> tuple[Belief, Decoding | None]:
         """The belief and the decoder's state before the frame is seen."""
-        belief = first_belief(self.pilot, self.demapper.qam, self.prior, senders, like)
+        count = math.prod(self.demapper.send_axes)
+        belief = first_belief(self.pilot, self.demapper.qam, self.prior, count, like)
         return belief, self.decoder and self.decoder.start(belief)
 
     def __call__(
         self, estimate: Belief, decoding: Decoding | None
     ) -> tuple[Belief, Decoding | None]:
         """What all links add to the solve's `estimate`, and the decoder's next state."""
-        decoding = self._decoded(estimate, decoding, SWEEPS)
+        if self.decoder and decoding:
+            decoding = self.decoder(self._llrs(estimate, decoding), decoding, SWEEPS)
         return self.demapper(estimate, self._bit_prior(decoding)), decoding
 
     def conclude(self, estimate: Belief, decoding: Decoding | None) -> Detection:
@@ -72,12 +75,10 @@ class Chain:
         send_axes = self.demapper.send_axes
         decoded = None
         if self.decoder is None:
-            llrs = self.demapper.llrs(estimate, self.prior)
-            llrs = jnp.where(mask[..., None], llrs, 0)
+            llrs = jnp.where(mask[..., None], self._llrs(estimate, None), 0)
         else:
             decoding = decoding or self.decoder.start(estimate)
-            end = self._decoded(estimate, decoding, ITERATIONS)
-            assert end is not None
+            end = self.decoder(self._llrs(estimate, decoding), decoding, ITERATIONS)
             decoded, llrs = self.decoder.result(end)
             decoded = _with_axes(() if self.pilot.send_antennas else send_axes, decoded)
         symbols = jnp.where(mask, estimate.mean, 0)
@@ -92,13 +93,8 @@ class Chain:
         llrs = self.decoder.extrinsic(decoding)
         return llrs if self.prior is None else llrs + self.prior
 
-    def _decoded(
-        self, estimate: Belief, decoding: Decoding | None, iterations: int
-    ) -> Decoding | None:
-        if self.decoder is None or decoding is None:
-            return None
-        llrs = self.demapper.llrs(estimate, self._bit_prior(decoding))
-        return self.decoder(llrs, decoding, iterations)
+    def _llrs(self, estimate: Belief, decoding: Decoding | None) -> Array:
+        return self.demapper.llrs(estimate, self._bit_prior(decoding))
 
 
 def _with_axes(axes: tuple[int, ...], tree: Any) -> Any:

@@ -3,7 +3,7 @@
 It works out each cell's posterior, with mean p and pooled variance q, and divides out the
 estimate (z, v) that it was given:
 
-    kept = q / v,    mean = (p − kept · z) / (1 − kept),    var = q / (1 − kept)
+    ratio = q / v,    mean = (p − ratio · z) / (1 − ratio),    var = q / (1 − ratio)
 
 Every array here has an antenna axis, which for a plain `Channel` has length 1.
 """
@@ -29,13 +29,14 @@ from otfs_jax.waveform.constellation import (
 Denoiser = Callable[[Belief], Any]
 """From one frame's estimate to each cell's logits over the constellation's points."""
 
-# The share of the estimate that is divided out of a belief. A single cell between two points
-# often reaches its limit, and would then mislead the estimate of the channel.
-_MOST_KEPT = 0.95
-_MOST_KEPT_BY_A_CELL = 0.7
+# The limit on q / v, since the extrinsic variance blows up as that nears 1. A cell with a
+# variance of its own that lies between two points often reaches the limit, and would then
+# mislead the estimate of the channel, so its limit is lower.
+_MAX_RATIO = 0.95
+_MAX_CELL_RATIO = 0.7
 # A denoiser whose extrinsic variance is this many times the symbols' energy has hardly used
 # the estimate, as before it is trained. Dividing that out would make the loop diverge.
-_WORSE_THAN_NOTHING = 3.0
+_MAX_DENOISER_VAR = 3.0
 
 
 def check_denoiser(denoiser: Any) -> None:
@@ -67,15 +68,14 @@ class Demapper:
         else:
             logits = self._logits(self.denoiser, estimate, prior)
             moments = point_moments(self.qam, logits, estimate.mean.dtype)
-        after = self.cells.pooled(Belief(*moments), estimate.var.shape[1:])
-        # Where the constellation adds nothing, dividing the estimate out would blow up.
-        limit = _MOST_KEPT if after.var.shape[1] == 1 else _MOST_KEPT_BY_A_CELL
-        kept = jnp.minimum(after.var / (estimate.var + TINY), limit)
+        mean, var = self.cells.pooled(Belief(*moments), estimate.var.shape[1:])
+        limit = _MAX_RATIO if var.shape[1] == 1 else _MAX_CELL_RATIO
+        ratio = jnp.minimum(var / (estimate.var + TINY), limit)
         if self.denoiser is not None:
-            worth = (after.var / (1 - kept)).mean((1, 2), keepdims=True)
-            kept = jnp.where(worth > _WORSE_THAN_NOTHING, 0, kept)
-        mean = scale(1 / (1 - kept), after.mean - scale(kept, estimate.mean))
-        var = jnp.maximum(after.var / (1 - kept), LEAST_VAR)
+            extrinsic_var = (var / (1 - ratio)).mean((1, 2), keepdims=True)
+            ratio = jnp.where(extrinsic_var > _MAX_DENOISER_VAR, 0, ratio)
+        mean = scale(1 / (1 - ratio), mean - scale(ratio, estimate.mean))
+        var = jnp.maximum(var / (1 - ratio), LEAST_VAR)
         return Belief(jnp.where(self.cells.unknown, mean, 0), var)
 
     def llrs(self, estimate: Belief, prior: Array | None) -> Float[Array, "S M N k"]:

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from otfs_jax.channel.taps import AnyChannel, time_blocks
+from otfs_jax.channel.taps import AnyChannel
 from otfs_jax.coding.decoder import Decoding
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.core.checks import batch_shape, check_llrs, check_share, whole_number
@@ -27,7 +27,6 @@ from otfs_jax.waveform.coded import check_code
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.layout import NoPilot, Pilot
-from otfs_jax.waveform.modem import to_blocks
 
 _ITERATIONS = 8
 _SMALL_FRAME = 1024  # Cells. Up to here the exact variance is cheap, and matters most.
@@ -57,7 +56,7 @@ def checked_prior(
 
 
 def checked_pilot(pilot: Pilot | None, channel: AnyChannel, frame: Frame) -> Pilot:
-    """`pilot` if it fits the frame and the senders, or by default data in every cell."""
+    """`pilot` if it fits the frame and the antennas, or by default data in every cell."""
     pilot = NoPilot(frame) if pilot is None else pilot
     pilot.check_frame(frame)
     if pilot.send_antennas is not None:
@@ -77,11 +76,7 @@ def estimate_symbols(
     pilot = chain.pilot
     if len(schedule.damping) == 1:
         if chain.prior is None and has_single_zeros(pilot):
-            received = to_blocks(y, pilot.frame)
-            blocks = time_blocks(channel, pilot.frame)
-            mean, var = constrained_mmse(
-                received, blocks, noise_var, pilot, exact_variance
-            )
+            mean, var = constrained_mmse(y, channel, noise_var, pilot, exact_variance)
             return Belief(mean, var * schedule.var_scale[0]), None
         chain = replace(chain, decoder=None)  # One solve has no use for its help.
     known = KnownChannel.of(channel, pilot, exact_variance)
@@ -96,14 +91,12 @@ def _detect(
     noise_var: Array,
     prior: Array | None,
     *,
-    pilot: Pilot,
-    qam: Constellation,
     schedule: Schedule,
     exact_variance: bool,
     **links: Any,
 ) -> Detection:
-    y = y.reshape(-1, *pilot.frame.shape)
-    chain = Chain.of(pilot, qam, channel.send_axes, prior=prior, **links)
+    chain = Chain.of(send_axes=channel.send_axes, prior=prior, **links)
+    y = y.reshape(-1, *chain.pilot.frame.shape)
     end = estimate_symbols(y, channel, noise_var, chain, schedule, exact_variance)
     return chain.conclude(*end)
 
@@ -142,8 +135,8 @@ def detect(
             does so for one iteration on frames of up to 1,024 cells. OFDM's is always
             exact, and costs O(M³) a symbol.
         code: The code of `encode_frame`. Its decoder then runs after each solve, until
-            the CRC holds, and the result has `decoded`. One block spans all senders if
-            the pilot has `send_antennas`, and otherwise each has its own.
+            the CRC holds, and the result has `decoded`. One block spans all transmit
+            antennas if the pilot has `send_antennas`, and otherwise each has its own.
         denoiser: Any callable pytree that takes the demapper's place. It is given one
             frame's `Belief`, with a variance for each cell, and returns each cell's log
             posterior `[M, N, len(qam.points)]`, up to a constant. With antennas both have

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex
 
+from otfs_jax.channel.taps import AnyChannel, time_blocks
 from otfs_jax.equalization.belief import Belief, unknown_rows
 from otfs_jax.equalization.propagation import floored_shift
-from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.linalg.solve import least_squares
 from otfs_jax.linalg.trace import exact_shares, local_shares
@@ -20,7 +20,7 @@ from otfs_jax.waveform.frame import waveform_of
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import to_blocks, to_grid
 
-_STEPS = 10
+_STEPS = 10  # Of CG on the multipliers, and of the recursion for the bias.
 
 
 def has_single_zeros(pilot: Pilot) -> bool:
@@ -30,25 +30,26 @@ def has_single_zeros(pilot: Pilot) -> bool:
 
 
 def constrained_mmse(
-    received: Complex[Array, "R B Q"],
-    blocks: Banded,
+    y: Complex[Array, "R M N"],
+    channel: AnyChannel,
     noise_var: Array,
     pilot: Pilot,
     exact_variance: bool,
 ) -> Belief:
     """The unbiased MMSE estimate of one frame's unit-energy data."""
     frame = pilot.frame
+    blocks = time_blocks(channel, frame)
     rows = unknown_rows(pilot)
     amplitude = jnp.asarray(pilot.data_amplitude, noise_var.dtype)
     shift = floored_shift(noise_var, blocks) / amplitude**2
     zeros = (rows[:, None] & ~pilot.antenna_mask)[None]
-    senders = blocks.antennas[1]
-    known = jnp.broadcast_to(pilot.grid(received.dtype), (senders, *frame.shape))
+    transmitters = blocks.antennas[1]
+    known = jnp.broadcast_to(pilot.grid(y.dtype), (transmitters, *frame.shape))
 
     def equalize(samples: Array) -> Array:
         return to_grid(least_squares(blocks, samples[None], shift, rows)[0], frame)
 
-    x = equalize(received - blocks(to_blocks(known, frame)))
+    x = equalize(to_blocks(y, frame) - blocks(to_blocks(known, frame)))
     miss = jnp.where(zeros, x, 0)
     # Below this the solves' own error would steer the steps.
     tiny = jnp.finfo(shift.dtype).eps ** 1.5 * power(x).sum() + 1e-30
@@ -73,6 +74,6 @@ def constrained_mmse(
         var = spread * lost / recovered
         return share * var / (1 + var - share), var
 
-    start = jnp.ones_like(shift, shape=(senders, 1))
+    start = jnp.ones_like(shift, shape=(transmitters, 1))
     var = lax.scan(settle, start, length=_STEPS)[1][-1, ..., None]
     return Belief(scale((1 + var) / amplitude, x), var)

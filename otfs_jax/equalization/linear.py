@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-import jax
+from jax import lax
 from jaxtyping import Array, ArrayLike, Complex
 
 from otfs_jax.channel.taps import AnyChannel, time_blocks
@@ -22,17 +22,13 @@ from otfs_jax.waveform.modem import as_grid, to_blocks, to_grid
 _GRIDS_A_FACTOR = 32  # With one channel for all grids, this many share a factorisation.
 
 
-def _require_channel(channel: Any) -> None:
+def check_channel(channel: Any, frame: Frame) -> None:
+    """Refuse anything but a channel that spans `frame`, with no delay beyond its guard."""
     if not isinstance(channel, AnyChannel):
         raise InputTypeError(
             f"channel is of type {type(channel).__name__}. Give a Channel(taps, delays) "
             "or a MimoChannel."
         )
-
-
-def check_channel(channel: Any, frame: Frame) -> None:
-    """Refuse anything but a channel that spans `frame`, with no delay beyond its guard."""
-    _require_channel(channel)
     frame.check_samples("channel.taps", channel.taps.shape)
     frame.check_delay(max(channel.delays))
 
@@ -41,24 +37,15 @@ def checked_inputs(
     y: ArrayLike, channel: AnyChannel, frame: Frame, noise_var: ArrayLike | list = 0.0
 ) -> tuple[Array, AnyChannel, Array]:
     """Check an equalizer's arguments, and bring them to one precision and rank."""
-    _require_channel(channel)
+    check_channel(channel, frame)
     grid = as_complex(as_grid("y", y, frame, channel.receive_axes), channel.taps)
     variance = as_noise_var(noise_var, grid.dtype)
-    check_channel(channel, frame)
-    frames = grid.shape[: -grid_rank(channel)]
-    batch = batch_shape(y=frames, channel=channel.batch_shape)
-    check_shared_noise(variance.shape, batch, channel.receive_axes)
-    rank = len(
-        batch_shape(y=frames, channel=channel.batch_shape, noise_var=variance.shape)
-    )
-    taps = jax.lax.broadcast_to_rank(
-        channel.taps.astype(grid.dtype), rank + channel.rank
-    )
-    return (
-        jax.lax.broadcast_to_rank(grid, rank + grid_rank(channel)),
-        channel.with_taps(taps),
-        jax.lax.broadcast_to_rank(variance, rank),
-    )
+    shapes = {"y": grid.shape[: -grid_rank(channel)], "channel": channel.batch_shape}
+    check_shared_noise(variance.shape, batch_shape(**shapes), channel.receive_axes)
+    rank = len(batch_shape(**shapes, noise_var=variance.shape))
+    grid = lax.broadcast_to_rank(grid, rank + grid_rank(channel))
+    taps = lax.broadcast_to_rank(channel.taps.astype(grid.dtype), rank + channel.rank)
+    return grid, channel.with_taps(taps), lax.broadcast_to_rank(variance, rank)
 
 
 def grid_rank(channel: AnyChannel) -> int:
@@ -70,7 +57,7 @@ def require_enough_antennas(channel: AnyChannel, user: str) -> None:
     """Refuse a channel that has no zero-forcing solution, in the name of its `user`."""
     if channel.receive_axes < channel.send_axes:
         raise InputError(
-            f"{user} needs as many receive antennas as senders, but the channel has "
+            f"{user} needs as many receive as transmit antennas, but the channel has "
             f"{channel.receive_axes[0]} for {channel.send_axes[0]}. Use mmse or detect. If "
             "the taps are [..., S, R, P, T], swap those axes."
         )
@@ -100,9 +87,8 @@ def _equalize(
 ) -> Array:
     one = Bound(_equalize_frame, frame=frame, solver=solver, tolerance=tolerance)
     factored = noise_var is None or solver == "cholesky"
-    together = problems_at_once(
-        frame.block_shape, channel.delays, channel.antennas, factored
-    )
+    sizes = frame.block_shape, channel.delays, channel.antennas
+    together = problems_at_once(*sizes, factored)
     frames = (y, grid_rank(channel)), (channel, channel.rank), (noise_var, 0)
     return map_batch(one, *frames, together=together, quick=not factored)
 
@@ -124,9 +110,8 @@ def _from_blocks(
     y: ArrayLike, matrix: BlockCirculant, frame: Frame, noise_var: Any
 ) -> Complex[Array, "... M N"]:
     require_block_circulant(frame)
-    return matrix.solve(
-        as_grid("y", y, frame), noise_var, unknowns=int(frame.sent_rows.sum())
-    )
+    unknowns = int(frame.sent_rows.sum())
+    return matrix.solve(as_grid("y", y, frame), noise_var, unknowns=unknowns)
 
 
 @Traits(variance="zf")
@@ -155,9 +140,8 @@ def zf(
     require_enough_antennas(channel, "zf")
     rank = grid_rank(channel)
     if math.prod(channel.batch_shape) == 1 < math.prod(grid.shape[:-rank]):
-        shared = channel.with_taps(
-            channel.taps.reshape(channel.taps.shape[-channel.rank :])
-        )
+        taps = channel.taps.reshape(channel.taps.shape[-channel.rank :])
+        shared = channel.with_taps(taps)
         one = Bound(_equalize_frame, channel=shared, noise_var=None, frame=frame)
         return map_batch(one, (grid, rank), together=_GRIDS_A_FACTOR)
     return _equalize(grid, channel, frame, None)
@@ -180,7 +164,7 @@ def mmse(
 
     Args:
         y: As for `zf`.
-        channel: As for `zf`, but there may be fewer receive antennas than senders.
+        channel: As for `zf`, but there may be fewer receive than transmit antennas.
         frame: The frame.
         noise_var: σ², a scalar or one value a frame, at each antenna. A value below
             eps/32 of the channel's power counts as that, so the result stays finite.

@@ -18,13 +18,9 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from otfs_jax.channel.noise import floored
 from otfs_jax.channel.taps import AnyChannel, time_blocks
 from otfs_jax.coding.decoder import Decoding
-from otfs_jax.equalization import propagation as ep
-from otfs_jax.equalization.belief import (
-    Belief,
-    unknown_mean,
-    unknown_rows,
-)
+from otfs_jax.equalization.belief import Belief, unknown_mean, unknown_rows
 from otfs_jax.equalization.chain import Chain
+from otfs_jax.equalization.propagation import solve_frame
 from otfs_jax.equalization.solving import Solver, solver_for
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import power
@@ -39,9 +35,11 @@ DAMPING = 0.8
 # A frame has settled when its symbols move by less than this share of their error's
 # power. Stopping there costs about 0.015 dB.
 _SETTLED = 0.003
-# While the belief's variance is above this, a dense constellation may move as little
-# and still take hold later.
-_TAKEN_HOLD = 0.25
+# It must also have a belief whose variance is below this. Above it, a dense constellation
+# may move as little and still converge later.
+_SETTLED_VAR = 0.25
+# Each iteration corrects the last, so in single precision its solve stops at this error.
+_INNER_TOLERANCE = 2e-3
 
 
 class Schedule(NamedTuple):
@@ -87,7 +85,7 @@ class Observation(NamedTuple):
 
 
 class Tracker(ABC):
-    """Where the loop gets its channel from.
+    """Where the loop gets its channel from. The defaults are those of a known channel.
 
     Attributes:
         start: The first *fit*: a pytree with all that changes between iterations. A
@@ -95,11 +93,6 @@ class Tracker(ABC):
     """
 
     start: Any
-
-    @property
-    @abstractmethod
-    def senders(self) -> int:
-        """S."""
 
     @abstractmethod
     def blocks(self, fit: Any) -> Banded:
@@ -109,13 +102,13 @@ class Tracker(ABC):
     def solver(self, blocks: Banded) -> Solver:
         """The linear step's solve with those blocks."""
 
-    @abstractmethod
     def error_var(self, fit: Any) -> Float[Array, " R"] | float:
         """The expected power of the channel's error at each antenna."""
+        return 0.0
 
-    @abstractmethod
     def refit(self, fit: Any, seen: Observation, floor: Array) -> Any:
         """A better fit."""
+        return fit
 
     def leverage(self, fit: Any) -> Float[Array, " R"] | None:
         """The share of each symbol's own disturbance that `fit` has absorbed, if known."""
@@ -131,28 +124,16 @@ class KnownChannel(Tracker):
     start: None = None
 
     @staticmethod
-    def of(
-        channel: AnyChannel, pilot: Pilot, exact_variance: bool = False
-    ) -> "KnownChannel":
+    def of(channel: AnyChannel, pilot: Pilot, exact: bool = False) -> "KnownChannel":
         blocks = time_blocks(channel, pilot.frame)
-        solver = solver_for(blocks, pilot.frame, unknown_rows(pilot), exact_variance)
+        solver = solver_for(blocks, pilot.frame, unknown_rows(pilot), exact)
         return KnownChannel(blocks, solver)
-
-    @property
-    def senders(self) -> int:
-        return self.known_blocks.antennas[1]
 
     def blocks(self, fit: None) -> Banded:
         return self.known_blocks
 
     def solver(self, blocks: Banded) -> Solver:
         return self.known_solver
-
-    def error_var(self, fit: None) -> float:
-        return 0.0
-
-    def refit(self, fit: None, seen: Observation, floor: Array) -> None:
-        return fit
 
 
 class State(NamedTuple):
@@ -181,8 +162,9 @@ def _has_settled(
 ) -> Bool[Array, ""]:
     moved = power(estimate.mean - before.mean) / estimate.var
     moved = moved.mean((1, 2), where=pilot.antenna_mask[None])
-    has_taken_hold = unknown_mean(belief.var, pilot) < _TAKEN_HOLD
-    return jnp.all((moved < _SETTLED) & has_taken_hold)
+    return jnp.all(
+        (moved < _SETTLED) & (unknown_mean(belief.var, pilot) < _SETTLED_VAR)
+    )
 
 
 def propagate(
@@ -204,7 +186,8 @@ def propagate(
     received = to_blocks(y, pilot.frame)
     received_power = power(y).mean()
     # A single solve is the result, so it goes to the end.
-    tolerance = ep.inner_tolerance(y.dtype) if len(schedule.damping) > 1 else None
+    is_inner = len(schedule.damping) > 1 and y.dtype == jnp.complex64
+    tolerance = _INNER_TOLERANCE if is_inner else None
 
     # Redoing this in a backward pass is faster than storing all that it computes.
     @partial(jax.checkpoint, prevent_cse=False)
@@ -214,7 +197,7 @@ def propagate(
 
     def iterate(state: State, step: Schedule) -> State:
         blocks = tracker.blocks(state.fit)
-        estimate, misfit = ep.solve_frame(
+        estimate, misfit = solve_frame(
             received,
             blocks,
             tracker.solver,
@@ -248,7 +231,7 @@ def propagate(
             return iterate(state, step), None
         return unless_done(state.settled, partial(iterate, step=step), state), None
 
-    belief, decoding = chain.start(tracker.senders, y)
+    belief, decoding = chain.start(y)
     start = State(belief, belief, tracker.start, noise_var, jnp.array(False), decoding)
     end, _ = lax.scan(advance, varying_like(start, y), schedule)
     var = end.estimate.var * schedule.var_scale[-1]

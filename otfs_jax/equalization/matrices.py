@@ -15,7 +15,7 @@ from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.circulant import BlockCirculant
 from otfs_jax.linalg.solve import least_squares
 from otfs_jax.waveform.frame import Frame
-from otfs_jax.waveform.modem import to_blocks, to_grid
+from otfs_jax.waveform.modem import only_sent, to_blocks, to_grid
 
 
 def _checked_blocks(channel: AnyChannel, frame: Frame, copies: int) -> Banded:
@@ -54,7 +54,7 @@ def _dense_channel(channel: AnyChannel, frame: Frame) -> Array:
     m, n = frame.shape
     rows, columns = (count * m * n for count in channel.antennas)
     cells = jnp.eye(columns, dtype=channel.taps.dtype).reshape(columns, -1, n, m).mT
-    cells = to_blocks(jnp.where(frame.sent_rows[None, None, :, None], cells, 0), frame)
+    cells = to_blocks(only_sent(cells, frame), frame)
     blocks = time_blocks(channel, frame)
     blocks = Banded(jnp.expand_dims(blocks.diagonals, -6), blocks.offsets)
     echoes = blocks(lax.broadcast_to_rank(cells, len(channel.batch_shape) + 4))

@@ -17,9 +17,8 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 from otfs_jax.channel.noise import floored
 from otfs_jax.channel.taps import AnyChannel, time_blocks
 from otfs_jax.core.checks import check_share, fits_in_memory, whole_number
-from otfs_jax.equalization.baselines import require_plain_otfs
+from otfs_jax.equalization.baselines import plain_otfs_inputs
 from otfs_jax.equalization.detection import Detection, expected_errors
-from otfs_jax.equalization.linear import checked_inputs
 from otfs_jax.linalg.planar import phasor, power, scale, stored
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
@@ -28,8 +27,8 @@ from otfs_jax.parallel.varying import varying_like
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame, blocks_of
 
-_SURE = 0.99  # The probability from which a symbol counts as decided.
-# It gives up when the share of sure symbols, once above the first, has lost the second.
+_DECIDED = 0.99  # The probability from which a symbol counts as decided.
+# It stops when the share of decided symbols has passed _NEARLY_ALL and then fallen by _RELAPSE.
 _NEARLY_ALL = 0.95
 _RELAPSE = 0.2
 _LEAST_PRECISION = 1e-12
@@ -60,7 +59,7 @@ class _State(NamedTuple):
     energy: Float[Array, "E cells"]
     symbols: Complex[Array, " cells"]
     var: Float[Array, " cells"]
-    sure_share: Float[Array, ""]
+    decided_share: Float[Array, ""]
     finished: Bool[Array, ""]
 
 
@@ -87,9 +86,8 @@ def _graph(channel: AnyChannel, frame: Frame, doppler_taps: int) -> _Graph:
     gains = jnp.where(frame.sent_rows[rows], gains, 0)
     targets = arrivals * n + (columns + shifts) % n
     sources = (rows - delays) % m * n + (columns - shifts) % n
-    return _Graph(
-        *(jnp.reshape(part, (-1, m * n)) for part in (gains, targets, sources))
-    )
+    parts = gains, targets, sources
+    return _Graph(*(jnp.reshape(part, (-1, m * n)) for part in parts))
 
 
 def _detect(
@@ -133,18 +131,19 @@ def _detect(
         mean, var = qam.posterior(*others)
 
         symbols, symbol_var = gaussian(all_weighted, all_precision)
-        chances = jax.nn.softmax(-power(symbols - points) / symbol_var, axis=0)
-        is_sure = (chances.max(0) > _SURE)[mask.ravel()]
-        sure_share = is_sure.mean(dtype=var.dtype)
-        is_best = sure_share > state.sure_share
-        has_relapsed = sure_share < state.sure_share - _RELAPSE
+        probabilities = jax.nn.softmax(-power(symbols - points) / symbol_var, axis=0)
+        is_decided = (probabilities.max(0) > _DECIDED)[mask.ravel()]
+        decided_share = is_decided.mean(dtype=var.dtype)
+        best = state.decided_share
+        is_best = decided_share > best
+        has_relapsed = decided_share < best - _RELAPSE
         return _State(
             mean=state.mean + damping * (mean - state.mean),
             energy=state.energy + damping * (var + power(mean) - state.energy),
             symbols=jnp.where(is_best, symbols[0], state.symbols),
             var=jnp.where(is_best, symbol_var[0], state.var),
-            sure_share=jnp.maximum(sure_share, state.sure_share),
-            finished=is_sure.all() | has_relapsed & (state.sure_share > _NEARLY_ALL),
+            decided_share=jnp.maximum(decided_share, best),
+            finished=is_decided.all() | has_relapsed & (best > _NEARLY_ALL),
         )
 
     start = _State(
@@ -152,7 +151,7 @@ def _detect(
         energy=jnp.ones_like(strengths),
         symbols=jnp.zeros_like(y.ravel()),
         var=jnp.ones_like(strengths[0]),
-        sure_share=jnp.full_like(noise_var, -1),
+        decided_share=jnp.full_like(noise_var, -1),
         finished=jnp.array(False),
     )
     end = repeat(iterate, iterations, varying_like(start, y))
@@ -190,8 +189,8 @@ def message_passing(
         doppler_taps: Keep only so many of the strongest Doppler bins at each delay. The time
             is proportional to it. The default is all N, which shifts between bins fill.
     """
-    require_plain_otfs(channel, frame, "message_passing")
-    grid, channel, variance = checked_inputs(y, channel, frame, noise_var)
+    given = y, channel, frame, noise_var
+    grid, channel, variance = plain_otfs_inputs("message_passing", *given)
     check_share("damping", damping)
     taps = frame.num_symbols
     if doppler_taps is not None:

@@ -40,33 +40,27 @@ class ChannelOperator(Jittable):
 
     def __call__(self, x: ArrayLike) -> Complex[Array, "... M N"]:
         """H x for grids `[..., M, N]`. With antennas, `[..., S, M, N]` gives `[..., R, M, N]`."""
-        return self._apply("x", x, self.channel.send_axes, is_adjoint=False)
+        return self._apply("x", x, self.channel.send_axes, "send")
 
     def adjoint(self, y: ArrayLike) -> Complex[Array, "... M N"]:
         """Hᴴ y, the matched filter. With antennas, `[..., R, M, N]` gives `[..., S, M, N]`."""
-        return self._apply("y", y, self.channel.receive_axes, is_adjoint=True)
+        return self._apply("y", y, self.channel.receive_axes, "receive")
 
-    def _apply(
-        self, name: str, values: ArrayLike, axes: tuple[int, ...], is_adjoint: bool
-    ) -> Array:
+    def _apply(self, name: str, values: ArrayLike, axes: tuple, side: str) -> Array:
         channel = self.channel
-        side = "receive" if is_adjoint else "send"
         grid = as_complex(as_grid(name, values, self.frame, axes, side), channel.taps)
         rank = grid_rank(channel)
         batch_shape(**{name: grid.shape[:-rank]}, channel=channel.batch_shape)
-        one = Bound(_product, frame=self.frame, is_adjoint=is_adjoint)
+        one = Bound(_product, frame=self.frame, is_adjoint=side == "receive")
         return map_batch(one, (grid, rank), (channel, channel.rank), quick=True)
 
 
-def _product(
-    grid: Array, channel: AnyChannel, *, frame: Frame, is_adjoint: bool
-) -> Array:
+def _product(grid: Array, channel: AnyChannel, frame: Frame, is_adjoint: bool) -> Array:
     blocks = time_blocks(channel.with_taps(channel.taps.astype(grid.dtype)), frame)
     grids = grid.reshape(-1, *frame.shape)
     if is_adjoint:
-        result = only_sent(
-            to_grid(blocks.adjoint()(to_blocks(grids, frame)), frame), frame
-        )
+        result = to_grid(blocks.adjoint()(to_blocks(grids, frame)), frame)
+        result = only_sent(result, frame)
     else:
         result = to_grid(blocks(to_blocks(only_sent(grids, frame), frame)), frame)
     return result if channel.send_axes else result[0]

@@ -9,7 +9,6 @@ Every array here has an antenna axis, which for a plain `Channel` has length 1.
 from collections.abc import Callable
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
@@ -29,14 +28,17 @@ from otfs_jax.linalg.trace import row_leverage
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import to_blocks, to_grid
 
-_LEAST_FREEDOM = 1e-5  # Of the samples. With more senders than receivers it nears zero.
-# Up to this factor, a block's misfit exceeds the frame's by chance.
-_CHANCE_EXCESS = 2.0
+# The residual's degrees of freedom a sample near zero with more transmit than receive antennas.
+_LEAST_FREEDOM = 1e-5
+# A block that is decoded by itself can settle on a wrong channel, with symbols to match, and
+# its misfit then shows only part of its error. Up to _CHANCE_MISFIT times the noise, a misfit
+# is put down to chance. Beyond that, the block's variance is inflated by the excess to the
+# power _INFLATION_POWER, which was fitted to error rates.
+_CHANCE_MISFIT = 2.0
+_INFLATION_POWER = 2
 
 
-def on_antennas(
-    factors: Float[Array, " #A"], x: Complex[Array, "A _ _"]
-) -> Complex[Array, "A _ _"]:
+def _by_antenna(factors: Float[Array, " #A"], x: Complex[Array, "A _ _"]) -> Array:
     """Each antenna's grid or blocks times its factor."""
     return scale(factors[:, None, None], x)
 
@@ -54,16 +56,7 @@ def equal_noise(
         return y, channel, noise_var[0]
     factors = balance(noise_var)
     taps = scale(factors[:, None, None, None], channel.taps)
-    return on_antennas(factors, y), channel.with_taps(taps), noise_var.min()
-
-
-def _doubt(excess: Float[Array, " B"]) -> Float[Array, " B"]:
-    """The factor on the variance of blocks whose misfit is `excess` times the noise.
-
-    A block that is decoded by itself can settle on a wrong channel, with symbols to match.
-    Its misfit then shows only part of its error. The square was fitted to error rates.
-    """
-    return jnp.maximum(excess / _CHANCE_EXCESS, 1) ** 2
+    return _by_antenna(factors, y), channel.with_taps(taps), noise_var.min()
 
 
 def solve_frame(
@@ -87,7 +80,7 @@ def solve_frame(
     A channel that was fitted to this same belief has absorbed a share `leverage` of
     the residual, and so confirms wrong decisions. Dividing by 1 − `leverage` gives the
     residual of a fit that had left each symbol out. Wherever the channel `is_fitted`, a
-    block with a variance of its own is also doubted for a large misfit.
+    block with a variance of its own has it inflated for a large misfit.
 
     With a σ² for each antenna, all are first scaled to the least of them.
     """
@@ -95,13 +88,13 @@ def solve_frame(
     rows = unknown_rows(pilot)
     residual = received - blocks(to_blocks(expected_grid(belief, pilot), frame))
     if leverage is not None:
-        residual = on_antennas(1 / (1 - leverage), residual)
+        residual = _by_antenna(1 / (1 - leverage), residual)
     has_own_noise = len(noise_var) > 1
     gains = jnp.ones_like(noise_var)
     if has_own_noise:
         gains = balance(noise_var)
-        blocks = blocks.scaled(gains[:, None])
-        residual = on_antennas(gains, residual)
+        blocks = blocks.scaled(gains[:, None, None])
+        residual = _by_antenna(gains, residual)
 
     amplitude = jnp.asarray(pilot.data_amplitude, belief.var.dtype)
     shifts = floored_shift(noise_var.min(), blocks) / (belief.var * amplitude**2)
@@ -116,7 +109,8 @@ def solve_frame(
     freedoms = 1 - load + load * mean_over_rows(lost, pilot).mean(0)
     freedoms = jnp.maximum(freedoms, _LEAST_FREEDOM * (load > 1))
     if is_fitted and len(freedoms) > 1:
-        var *= _doubt(rest.mean((0, 2)) / (freedoms * noise_var.min()))[None, None]
+        excess = rest.mean((0, 2)) / (freedoms * noise_var.min()) / _CHANCE_MISFIT
+        var *= (jnp.maximum(excess, 1) ** _INFLATION_POWER)[None, None]
     estimate = Belief(mean, var)
     left = rest.mean((1, 2))
     freedom = freedoms.mean()
@@ -126,8 +120,3 @@ def solve_frame(
     spare = 1 - share * row_leverage(blocks, len(rows), typical)
     spare = jnp.maximum(spare, _LEAST_FREEDOM)
     return estimate, left / (gains**2 * freedom * spare / spare.mean())
-
-
-def inner_tolerance(dtype: np.dtype) -> float | None:
-    """Each iteration corrects the last, so single precision need not solve to the end."""
-    return 2e-3 if dtype == jnp.complex64 else None

@@ -17,8 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from otfs_jax.channel.taps import AnyChannel, time_blocks
 from otfs_jax.core.checks import check_share, whole_number
-from otfs_jax.equalization.baselines import one_tap_decisions, require_plain_otfs
-from otfs_jax.equalization.linear import checked_inputs
+from otfs_jax.equalization.baselines import one_tap_decisions, plain_otfs_inputs
 from otfs_jax.linalg.planar import power, ratio, scale
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
@@ -43,7 +42,7 @@ class _State(NamedTuple):
     finished: Bool[Array, ""]
 
 
-def _without_silence(channel: AnyChannel, frame: Frame) -> AnyChannel:
+def _without_late_echoes(channel: AnyChannel, frame: Frame) -> AnyChannel:
     """The authors' one-tap gains leave out the echoes of the symbol before, if it ends in zeros."""
     if frame.sent_rows.all():
         return channel
@@ -67,14 +66,11 @@ def _detect(
     length = frame.block_shape[1]
     blocks = time_blocks(channel, frame)
     # [rows, P, N]: the samples in which each row's echoes arrive, and their gains.
-    starts, places = np.divmod(
-        np.arange(sent)[:, None, None] + m * np.arange(n), length
-    )
+    samples = np.arange(sent)[:, None, None] + m * np.arange(n)
     delays = np.array(blocks.offsets)[:, None]
-    arrivals = starts * length + (places + delays) % length
-    gains = blocks.diagonals.reshape(-1, m * n)[
-        np.arange(len(delays))[:, None], arrivals
-    ]
+    arrivals = samples // length * length + (samples + delays) % length
+    taps = blocks.diagonals.reshape(-1, m * n)
+    gains = taps[np.arange(len(delays))[:, None], arrivals]
     weights = scale(ratio(1.0, power(gains).sum(1, keepdims=True)), gains.conj())
 
     def update(residual: Array, own: tuple) -> tuple[Array, tuple[Array, Array]]:
@@ -89,13 +85,12 @@ def _detect(
         each = state.rows, jnp.asarray(arrivals, jnp.int32), gains, weights
         residual, (rows, symbols) = lax.scan(update, state.residual, each)
         misfit = power(residual).sum()
-        has_stalled = misfit >= state.misfit
-        return _State(rows, residual, symbols, misfit, has_stalled)
+        return _State(rows, residual, symbols, misfit, finished=misfit >= state.misfit)
 
     first = jnp.zeros_like(y)
     if qam.order < _DENSE_ORDER:
-        heard = _without_silence(channel, frame)
-        first = one_tap_decisions(y, heard, noise_var, frame, qam).at[sent:].set(0)
+        trimmed = _without_late_echoes(channel, frame)
+        first = one_tap_decisions(y, trimmed, noise_var, frame, qam).at[sent:].set(0)
     residual = to_blocks(y, frame) - blocks(to_blocks(first[None], frame))[0]
     start = _State(
         rows=jnp.fft.ifft(first[:sent], norm="ortho"),
@@ -134,8 +129,7 @@ def mrc(
         decision_weight: How far a row moves from its estimate to its decisions: by default
             1, and 0.25 from 64 points on.
     """
-    require_plain_otfs(channel, frame, "mrc")
-    grid, channel, variance = checked_inputs(y, channel, frame, noise_var)
+    grid, channel, variance = plain_otfs_inputs("mrc", y, channel, frame, noise_var)
     if decision_weight is None:
         decision_weight = 1.0 if qam.order < _DENSE_ORDER else _DENSE_WEIGHT
     check_share("decision_weight", decision_weight)

@@ -20,6 +20,7 @@ from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.dense import product
 from otfs_jax.linalg.hermitian import shifted_inverse
 from otfs_jax.linalg.planar import scale
+from otfs_jax.linalg.precision import rounding
 from otfs_jax.linalg.solve import least_squares
 from otfs_jax.linalg.trace import LEAST_SHARE, Shares, exact_shares, local_shares
 from otfs_jax.waveform.frame import Frame, waveform_of
@@ -86,48 +87,36 @@ def _solve_banded(
     recovered, lost = (share[:, None] for share in shares(shifts[:, 0]))
     if shifts.size == 1:
         return Solved(solve(blocks), recovered, lost)
-    # Scaling each sender's blocks leaves one shift for all.
-    factors = balance(shifts).mT
-    scaled = Banded(scale(factors[None, :, None], blocks.diagonals), blocks.offsets)
-    return Solved(scale(factors, solve(scaled)), recovered, lost)
-
-
-def _least_shift(peak: Float[Array, ""]) -> Float[Array, ""]:
-    """The least shift that rounding does not hide on a diagonal of up to `peak`."""
-    return 16 * jnp.finfo(peak.dtype).eps * peak + 1e-30
+    # Scaling each transmit antenna's blocks leaves one shift for all.
+    factors = balance(shifts[:, 0])
+    step = scale(factors[..., None], solve(blocks.scaled(factors[None])))
+    return Solved(step, recovered, lost)
 
 
 def _dense_solver(blocks: Banded, frame: Frame, rows: np.ndarray) -> Solver:
     m, n = frame.shape
-    senders = blocks.antennas[1]
 
-    def by_symbol(grids: Array) -> Array:
-        """`[S, M, N]` as `[N, S·M]`."""
-        return grids.reshape(-1, n).T
-
-    def by_sender(columns: Array) -> Array:
-        return columns.T.reshape(senders, m, n)
+    def as_grids(columns: Array) -> Array:
+        """`[N, S·M]` as `[S, M, N]`."""
+        return columns.T.reshape(-1, m, n)
 
     # Row r of H, conjugated, is a block of samples. On the grid it is column r of Hᴴ.
-    samples = blocks.to_dense().conj().reshape(n, -1, senders, m).transpose(1, 2, 0, 3)
-    cells = jnp.where(rows[None, None, :, None], to_grid(samples, frame), 0)
+    samples = blocks.to_dense().conj().reshape(n, -1, blocks.antennas[1], m)
+    cells = to_grid(samples.transpose(1, 2, 0, 3), frame)
+    cells = jnp.where(rows[None, None, :, None], cells, 0)
     adjoint = cells.reshape(len(cells), -1, n).T
     gram = product(adjoint, adjoint.conj().mT)
-    peak = lax.stop_gradient(jnp.diagonal(gram, 0, 1, 2).real.max())
-    least = _least_shift(peak)
+    least = rounding(lax.stop_gradient(jnp.diagonal(gram, 0, 1, 2).real.max())) + 1e-30
 
     def solve(residual: Array, shifts: Array, _: float | None) -> Solved:
-        shifts = jnp.maximum(by_symbol(shifts), least)
+        shifts = jnp.maximum(shifts.reshape(-1, n).T, least)
         inverse = shifted_inverse(gram, shifts)
         matched = (adjoint * residual.swapaxes(0, 1).reshape(n, 1, -1)).sum(-1)
         step = (inverse * matched[:, None]).sum(-1)
         recovered = (inverse * gram.conj()).real.sum(-1)
         lost = shifts * jnp.diagonal(inverse, 0, 1, 2).real
-        return Solved(
-            to_blocks(by_sender(step), frame),
-            by_sender(jnp.maximum(recovered, LEAST_SHARE)),
-            by_sender(lost),
-        )
+        recovered = as_grids(jnp.maximum(recovered, LEAST_SHARE))
+        return Solved(to_blocks(as_grids(step), frame), recovered, as_grids(lost))
 
     return solve
 
@@ -136,8 +125,8 @@ def mmse_shares(
     blocks: Banded, frame: Frame, noise_var: Array, exact: bool = False
 ) -> tuple[Float[Array, "S #M #N"], Float[Array, "S #M #N"]]:
     """The shares of each cell that `mmse` recovers and loses."""
-    receivers, senders = blocks.antennas
-    shifts = jnp.full((senders, *waveform_of(frame).variance_shape), noise_var)
+    receivers, transmitters = blocks.antennas
+    shifts = jnp.full((transmitters, *waveform_of(frame).variance_shape), noise_var)
     nothing = jnp.zeros_like(blocks.diagonals, shape=(receivers, *frame.block_shape))
     solved = solver_for(blocks, frame, frame.sent_rows, exact)(nothing, shifts, None)
     return solved.recovered, solved.lost
@@ -147,8 +136,7 @@ def zf_noise_gains(blocks: Banded, frame: Frame) -> Float[Array, "S #M #N"]:
     """The factor on σ² in each cell of `zf`'s result: the limit of MMSE's, as σ² vanishes."""
     # A diagonal of HᴴH sums over the antennas, and OFDM's has peaks where the taps add up.
     typical = 4 * blocks.antennas[0] * blocks.row_energy().max()
-    shift = _least_shift(
-        jnp.maximum(typical, waveform_of(frame).energies(blocks).max())
-    )
+    peak = jnp.maximum(typical, waveform_of(frame).energies(blocks).max())
+    shift = rounding(peak) + 1e-30
     recovered, lost = mmse_shares(blocks, frame, shift, exact=True)
     return lost / (recovered * shift)

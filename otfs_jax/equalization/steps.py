@@ -34,9 +34,7 @@ from otfs_jax.waveform.modem import as_grid, to_blocks
 _TOLERANCE = 2e-4  # It is a bound, and leaves an error below 1e-4.
 
 
-def _checked_belief(
-    name: str, belief: Any, mean: Array, shape: tuple[int, ...]
-) -> Belief:
+def _checked_belief(name: str, belief: Belief, mean: Array, shape: tuple) -> Belief:
     """`belief` with this `mean`, and a variance that fits grids of `shape`."""
     var = as_noise_var(belief.var, mean.dtype, f"{name}.var")
     var = cell_variance(f"{name}.var", var, shape)
@@ -51,14 +49,14 @@ def _require_belief(name: str, belief: Any) -> None:
         )
 
 
-def _with_senders(belief: Belief) -> Belief:
+def _with_antenna_axis(belief: Belief) -> Belief:
     """One frame's belief, as the loop holds it."""
     mean, var = (part.reshape(-1, *part.shape[-2:]) for part in belief)
     return Belief(mean, jnp.broadcast_to(var, (len(mean), *var.shape[1:])))
 
 
 def _like(belief: Belief, given: Belief) -> Belief:
-    """The inverse of `_with_senders`."""
+    """The inverse of `_with_antenna_axis`."""
     return belief if given.mean.ndim == 3 else Belief(belief.mean[0], belief.var[0])
 
 
@@ -74,12 +72,11 @@ def _linear_step(
 ) -> Belief:
     frame = pilot.frame
     cells = Cells.of(pilot)
-    mean, var = _with_senders(given)
+    mean, var = _with_antenna_axis(given)
     var = cells.shared(var, waveform_of(frame).variance_shape)
     belief = Belief(jnp.where(cells.unknown, mean, 0), jnp.maximum(var, LEAST_VAR))
-    solver = partial(
-        solver_for, frame=frame, rows=unknown_rows(pilot), exact=exact_variance
-    )
+    rows = unknown_rows(pilot)
+    solver = partial(solver_for, frame=frame, rows=rows, exact=exact_variance)
     received = received.reshape(-1, *frame.block_shape)
     (mean, var), _ = solve_frame(
         received, blocks, solver, noise_var[None], belief, pilot, tolerance
@@ -136,12 +133,8 @@ def linear_step(
         mean = jnp.broadcast_to(mean, (*channel.send_axes, *frame.shape))
     mean = as_grid("belief.mean", mean, frame, channel.send_axes, "send")
     rank = grid_rank(channel)
-    batch = batch_shape(
-        y=grid.shape[:-rank],
-        channel=channel.batch_shape,
-        noise_var=variance.shape,
-        belief=mean.shape[:-rank],
-    )
+    shapes = {"y": grid.shape[:-rank], "channel": channel.batch_shape}
+    batch = batch_shape(**shapes, noise_var=variance.shape, belief=mean.shape[:-rank])
     belief = _checked_belief("belief", belief, mean, (*batch, *mean.shape[-rank:]))
     if tolerance is not None:
         tolerance = real_number("tolerance", tolerance, positive=True)
@@ -169,7 +162,7 @@ def _symbol_step(
     denoiser: Denoiser | None,
     pilot: Pilot | None,
 ) -> Belief:
-    estimate = _with_senders(given)
+    estimate = _with_antenna_axis(given)
     has_data = estimate.mean != 0
     cells = Cells(has_data, has_data) if pilot is None else Cells.of(pilot)
     if prior is not None:
@@ -199,7 +192,7 @@ def symbol_step(
         estimate: Unbiased estimates `[..., M, N]` and their error variance, as
             `linear_step` gives them.
         qam: The constellation.
-        denoiser: As for `detect`. It sees one grid, or all senders' grids if `pilot` has
+        denoiser: As for `detect`. It sees one grid, or all transmit antennas' grids if `pilot` has
             `send_antennas`.
         prior: A decoder's LLRs, `[..., M, N, k]`.
         pilot: The pilot that was sent, which says where the data is. With none, cells that

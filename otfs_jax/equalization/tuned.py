@@ -25,9 +25,8 @@ class TunedMMSE(Jittable):
 
     def __init__(self, frame: Frame, noise_var: ArrayLike) -> None:
         self.frame = frame
-        self.log_noise_var = jnp.log(
-            jnp.float32(real_number("noise_var", noise_var, positive=True))
-        )
+        start = real_number("noise_var", noise_var, positive=True)
+        self.log_noise_var = jnp.log(jnp.float32(start))
 
     @property
     def noise_var(self) -> Float[Array, ""]:

@@ -4,8 +4,8 @@ The demapper and the decoder pass each other extrinsic LLRs, and the decoder kee
 messages from one iteration of the loop to the next. To the demapper, what the decoder
 says is just a prior.
 
-A `Decoding` here has a first axis of transport blocks. There is one, unless several senders
-share a pilot without `send_antennas`: then each has its own.
+A `Decoding` here has a first axis of transport blocks. There is one, unless several transmit
+antennas share a pilot without `send_antennas`: then each has its own.
 """
 
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ ROUNDS = 30
 
 
 @dataclass(frozen=True)
-class Decoder:
+class DecoderLink:
     """The decoder of `code`, on the cells that `pilot` leaves."""
 
     code: LDPC
@@ -48,8 +48,8 @@ class Decoder:
         decoder = decoder_of(self.code)
 
         def advance(block: Decoding, llrs: Array) -> Decoding:
-            news = llrs_to_code(llrs, self.pilot) - decoder.extrinsic(block)
-            return decoder.advance(block, news, iterations, stop_early=True)
+            intrinsic = llrs_to_code(llrs, self.pilot) - decoder.extrinsic(block)
+            return decoder.advance(block, intrinsic, iterations, stop_early=True)
 
         by_block = llrs.reshape(-1, *self.pilot.shape, llrs.shape[-1])
         return side_by_side(advance, decoding, by_block)

@@ -40,10 +40,6 @@ class FittedChannel(Tracker):
     def channel(self, fit: Any) -> AnyChannel:
         """The taps of a fit."""
 
-    @property
-    def senders(self) -> int:
-        return self.pilot.num_senders
-
     def solver(self, blocks: Banded) -> Solver:
         return solver_for(blocks, self.pilot.frame, unknown_rows(self.pilot))
 

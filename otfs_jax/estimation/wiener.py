@@ -17,7 +17,7 @@ from jaxtyping import Array, Complex, Float
 
 from otfs_jax.estimation.fourier_basis import OVERSAMPLING, turn
 from otfs_jax.linalg.planar import power, scale
-from otfs_jax.linalg.toeplitz import solve_tones
+from otfs_jax.linalg.toeplitz import solve_sinusoids
 from otfs_jax.parallel.pieces import map_pieces, side_by_side
 from otfs_jax.parallel.varying import varying_like
 
@@ -170,7 +170,7 @@ def filter_pass(
     if count == 1:  # One observation shows no Doppler shift, so assume none.
         variances = jnp.zeros_like(variances).at[..., 0].set(variances.sum(-1))
 
-    solved = solve_tones(lax.collapse(variances, 0, 3), lax.collapse(values, 0, 3))
+    solved = solve_sinusoids(lax.collapse(variances, 0, 3), lax.collapse(values, 0, 3))
     matched, sharpness = (part.reshape(variances.shape) for part in solved)
     learned = jnp.minimum(variances * sharpness, 1)
     return Spectrum(

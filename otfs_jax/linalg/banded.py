@@ -20,18 +20,12 @@ def _wrap(x: Array, before: int, after: int) -> Array:
     return jnp.concatenate([x[..., length - before :], x, x[..., :after]], axis=-1)
 
 
-def _combine(
-    diagonals: Sequence[Array], offsets: Sequence[int], wrapped: Array
-) -> Array:
-    """Σ_p diagonals[p] times the wrapped vector delayed by offsets[p]."""
-    before = max(*offsets, 0)
+def _combine(diagonals: Sequence[Array], offsets: Sequence[int], x: Array) -> Array:
+    """Σ_p diagonals[p] times the wrapped vector `x` delayed by offsets[p]."""
     length = diagonals[0].shape[-1]
-    return add_all(
-        [
-            diagonal * wrapped[..., before - d : before - d + length]
-            for diagonal, d in zip(diagonals, offsets, strict=True)
-        ]
-    )
+    starts = max(*offsets, 0) - np.array(offsets)
+    pairs = zip(diagonals, starts.tolist(), strict=True)
+    return add_all([diagonal * x[..., i : i + length] for diagonal, i in pairs])
 
 
 def delayed(wrapped: Array, offsets: Sequence[int], length: int) -> Array:
@@ -101,48 +95,38 @@ class Banded(eqx.Module):
         """Extend `x` cyclically, so that what each diagonal multiplies is a slice."""
         return _wrap(x, *self.margins)
 
-    def apply_wrapped(
-        self, x: Complex[Array, "... S N wrapped"]
-    ) -> Complex[Array, "... R N M"]:
-        """Apply the blocks to the result of `wrap`."""
-        return filtered(self.diagonals, self.offsets, x)
-
     def __call__(self, x: Complex[Array, "... S N M"]) -> Complex[Array, "... R N M"]:
         """Apply the blocks to `x`, which has as many batch axes as they do."""
-        return self.apply_wrapped(self.wrap(x))
+        return filtered(self.diagonals, self.offsets, self.wrap(x))
 
     def stored_product(self, x: Complex[Array, "S N M"]) -> Complex[Array, "R N M"]:
         """`self(x)`, for a result that is read more than once."""
         return stored(Banded.__call__, self, x)
 
-    def _columns(self) -> Callable[[], list[list[Array]]]:
-        """The adjoint's diagonals for each r, as a view that is free inside a loop."""
-        after, before = self.margins
+    def _columns(self, wrapped: Array) -> list[list[Array]]:
+        """The adjoint's diagonals for each r, as views of the `wrapped` diagonals."""
         length = self.diagonals.shape[-1]
-        wrapped = _wrap(self.diagonals, before, after)
-        return lambda: [
-            [
-                diagonal[..., before + d : before + d + length].conj()
-                for diagonal, d in zip(
-                    jnp.unstack(row, axis=-3), self.offsets, strict=True
-                )
-            ]
-            for row in jnp.unstack(wrapped, axis=-5)
+        starts = [self.margins[1] + d for d in self.offsets]
+        rows = (jnp.unstack(row, axis=-3) for row in jnp.unstack(wrapped, axis=-5))
+        return [
+            [row[p][..., i : i + length].conj() for p, i in enumerate(starts)]
+            for row in rows
         ]
 
     def adjoint(self) -> "Banded":
         """The conjugate transpose of every block."""
-        columns = [jnp.stack(column, -3) for column in self._columns()()]
+        wrapped = _wrap(self.diagonals, *self.margins[::-1])
+        columns = [jnp.stack(column, -3) for column in self._columns(wrapped)]
         return Banded(jnp.stack(columns, -4), tuple(-d for d in self.offsets))
 
     def adjoint_function(self) -> Callable[[Array], Array]:
-        """`self.adjoint()` as a function, which is cheaper to set up."""
-        columns = self._columns()
+        """`self.adjoint()` as a function, whose views are free inside a loop."""
+        diagonals = _wrap(self.diagonals, *self.margins[::-1])
         offsets = [-d for d in self.offsets]
 
         def adjoint(y: Array) -> Array:
             wrapped = each_antenna(_wrap(y, *self.margins[::-1]))
-            pairs = zip(columns(), wrapped, strict=True)
+            pairs = zip(self._columns(diagonals), wrapped, strict=True)
             return add_all([_combine(own, offsets, each) for own, each in pairs])
 
         return adjoint
@@ -152,10 +136,9 @@ class Banded(eqx.Module):
         keep = np.broadcast_to(keep, (1,) * (self.diagonals.ndim - 1) + keep.shape)
         return Banded(jnp.where(keep, self.diagonals, 0), self.offsets)
 
-    def scaled(self, factors: Float[Array, "... #R #S"]) -> "Banded":
-        """Each pair of antennas times its factor."""
-        diagonals = scale(factors[..., None, None, None], self.diagonals)
-        return Banded(diagonals, self.offsets)
+    def scaled(self, factors: Float[Array, "#R #S #N"]) -> "Banded":
+        """Each block of each pair of antennas times its factor."""
+        return Banded(scale(factors[:, :, None, :, None], self.diagonals), self.offsets)
 
     def row_energy(self) -> Float[Array, "... R N M"]:
         """The squared norm of each row."""
@@ -164,10 +147,10 @@ class Banded(eqx.Module):
 
     def to_dense(self) -> Complex[Array, "... N RM SM"]:
         """The blocks as dense matrices, with one antenna's rows or columns after another's."""
-        *batch, receivers, senders, _, blocks, length = self.diagonals.shape
+        *batch, _, _, _, blocks, length = self.diagonals.shape
         rows = np.arange(length)[None, :]
         columns = (rows - np.array(self.offsets)[:, None]) % length
         values = jnp.moveaxis(self.diagonals, -2, -5)
         dense = jnp.zeros((*values.shape[:-2], length, length), values.dtype)
         dense = dense.at[..., rows, columns].set(values).swapaxes(-3, -2)
-        return dense.reshape(*batch, blocks, receivers * length, senders * length)
+        return dense.reshape(*batch, blocks, *(n * length for n in self.antennas))

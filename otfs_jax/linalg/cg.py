@@ -8,10 +8,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from otfs_jax.linalg.banded import Banded
+from otfs_jax.linalg.banded import Banded, filtered
 from otfs_jax.linalg.planar import inner, ratio, scale, stored
 
 _EXACT_STEPS = 600  # Enough for a preconditioner that is off by a factor of 1,000.
+_MARGIN = 1.0001  # On the shift, so that cancellation cannot overstate the size of x.
 
 
 class _State(NamedTuple):
@@ -59,9 +60,8 @@ def conjugate_gradients(
     adjoint = matrix.adjoint_function()
     gain = tolerance**2 * (shift**2 if certify_u else 4 * shift)
     negligible = jnp.finfo(rhs.dtype).eps ** 4
-    once = np.pad(np.ones(rhs.shape[-1], shift.dtype), matrix.margins).reshape(
-        1, 1, 1, 1, -1
-    )
+    once = np.pad(np.ones(rhs.shape[-1], shift.dtype), matrix.margins)
+    once = once.reshape(1, 1, 1, 1, -1)
 
     def step(state: _State) -> _State:
         count, u, residual, direction, previous, excess = state
@@ -77,9 +77,10 @@ def conjugate_gradients(
         curvature += shift * _in_block(direction, direction)
         length = jnp.where(excess > 0, ratio(current, curvature), 0)
         u += scale(length, direction)
-        residual -= scale(length, matrix.apply_wrapped(half) + scale(shift, direction))
-        # ‖x‖² = uᴴ(rhs − residual − shift·u), less a margin for cancellation.
-        size = dot(u, u if certify_u else rhs - residual - scale(1.0001 * shift, u))
+        product = filtered(matrix.diagonals, matrix.offsets, half)
+        residual -= scale(length, product + scale(shift, direction))
+        # ‖x‖² = uᴴ(rhs − residual − shift·u).
+        size = dot(u, u if certify_u else rhs - residual - scale(_MARGIN * shift, u))
         excess = dot(residual, residual) - jnp.maximum(gain * size, negligible)
         return _State(count + 1, u, residual, direction, current, excess)
 

@@ -88,10 +88,9 @@ class BlockCirculant(eqx.Module):
 
     def apply(self, grid: ArrayLike) -> Complex[Array, "... M N"]:
         """Multiply grids `[..., M, N]` by the matrix."""
-        samples = jnp.fft.ifft(self._checked(grid))
-        diagonal = self.to_diagonal()
+        pair = self.to_diagonal(), jnp.fft.ifft(self._checked(grid))
         return jnp.fft.fft(
-            jnp.einsum("...nij,...jn->...in", diagonal, samples, precision="highest")
+            jnp.einsum("...nij,...jn->...in", *pair, precision="highest")
         )
 
     def solve(
@@ -117,9 +116,8 @@ class BlockCirculant(eqx.Module):
                 "be multiplied. Give both the same N and M."
             )
         pair = self.to_diagonal(), other.to_diagonal()
-        return self.from_diagonal(
-            jnp.einsum("...ij,...jk->...ik", *pair, precision="highest")
-        )
+        blocks = jnp.einsum("...ij,...jk->...ik", *pair, precision="highest")
+        return self.from_diagonal(blocks)
 
     def _checked(self, grid: ArrayLike) -> Array:
         array = as_complex(grid)
@@ -135,18 +133,11 @@ class BlockCirculant(eqx.Module):
     def _solve(self, rhs: Array, shift: Any, unknowns: int | None) -> Array:
         matrix = as_complex(self.to_diagonal()[..., :unknowns], rhs)
         weight = as_noise_var(0.0 if shift is None else shift, matrix.dtype)
-        shapes = {
-            "grid": rhs.shape[:-3],
-            "blocks": matrix.shape[:-3],
-            "noise_var": weight.shape,
-        }
-        rank = len(batch_shape(**shapes)) + 3
-        x = least_squares(
-            lax.broadcast_to_rank(matrix, rank),
-            lax.broadcast_to_rank(rhs.astype(matrix.dtype), rank),
-            None
-            if shift is None
-            else lax.broadcast_to_rank(weight[..., None], rank - 2),
-        )
+        shapes = {"grid": rhs.shape[:-3], "blocks": matrix.shape[:-3]}
+        rank = len(batch_shape(**shapes, noise_var=weight.shape)) + 3
+        matrix, rhs = (lax.broadcast_to_rank(a, rank) for a in (matrix, rhs))
+        weight = lax.broadcast_to_rank(weight[..., None], rank - 2)
+        weight = None if shift is None else weight
+        x = least_squares(matrix, rhs.astype(matrix.dtype), weight)
         missing = self.blocks.shape[-1] - x.shape[-2]
         return jnp.pad(x, [(0, 0)] * (rank - 2) + [(0, missing), (0, 0)])

@@ -9,7 +9,7 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Complex, Float
 
 from otfs_jax.linalg.planar import power, scale
-from otfs_jax.linalg.singular import is_regular, probe
+from otfs_jax.linalg.precision import LEAST_SHIFT, is_regular, probe
 from otfs_jax.parallel.pieces import flatten_batch, map_pieces
 from otfs_jax.parallel.platforms import deferred
 from otfs_jax.parallel.varying import varying_like
@@ -23,16 +23,12 @@ def _substitute(factor: Array, rhs: Array) -> Array:
     return cho_solve((factor, False), rhs)
 
 
-def _kernel(
-    function: Callable[..., Array], narrow: bool, *matrices: Array
-) -> tuple[Array]:
+def _kernel(function: Callable, narrow: bool, *matrices: Array) -> tuple[Array]:
     """Call LAPACK on one matrix at a time: batched calls can deadlock jaxlib 0.10."""
     return (map_pieces(function, 1, *matrices) if narrow else function(*matrices),)
 
 
-def _each(
-    function: Callable[..., Array], shape: tuple[int, ...], *matrices: Array
-) -> Array:
+def _each(function: Callable, shape: tuple[int, ...], *matrices: Array) -> Array:
     """Apply `function`, whose result has `shape`, over batch axes that broadcast."""
     batch = jnp.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices))
     flat = (flatten_batch(matrix, batch, 2) for matrix in matrices)
@@ -65,7 +61,7 @@ def least_squares(
         weight = jnp.zeros_like(energy)
         stacked = fixed
     else:
-        weight = jnp.maximum(shift[..., None, None], eps / 32 * energy)
+        weight = jnp.maximum(shift[..., None, None], LEAST_SHIFT * eps * energy)
         weight += weight == 0  # Only with a zero matrix, whose answer is zero anyway.
         eye = lax.broadcast_to_rank(jnp.eye(columns, dtype=matrix.dtype), matrix.ndim)
         below = scale(jnp.sqrt(lax.stop_gradient(weight)), eye)
@@ -86,9 +82,8 @@ def least_squares(
 
     # Corrected seminormal equations: two corrections reach the accuracy of a full QR.
     def correct(x: Array, _: None) -> tuple[Array, None]:
-        return x + solve(
-            product(adjoint, rhs - product(matrix, x)) - scale(weight, x)
-        ), None
+        residual = product(adjoint, rhs - product(matrix, x)) - scale(weight, x)
+        return x + solve(residual), None
 
     batch = jnp.broadcast_shapes(factor.shape[:-2], rhs.shape[:-2])
     zeros = jnp.zeros((*batch, columns, rhs.shape[-1]), rhs.dtype)

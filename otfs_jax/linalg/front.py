@@ -12,6 +12,7 @@ stored once and not recomputed for every element of the front.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -58,24 +59,15 @@ def front_size(offsets: tuple[int, ...], length: int, antennas: int) -> int:
 def take(arrays: Any, index: Array, axis: int = 0) -> Any:
     """Index an axis and keep it, without the checks that indexing adds."""
 
-    def one(array: Array | np.ndarray) -> Array:
-        return lax.dynamic_slice_in_dim(
-            array, index, 1, axis, allow_negative_indices=False
-        )
-
-    return jax.tree.map(one, arrays)
+    cut = partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
+    return jax.tree.map(lambda array: cut(array, index, 1, axis), arrays)
 
 
 def put(arrays: Any, values: Any, index: Array | int, column: Array | int = 0) -> Any:
     """Write `values` into three-axis `arrays` from [index, column] on, likewise."""
     corner = [jnp.int32(start) for start in (index, column, 0)]
-
-    def one(array: Array, value: Array) -> Array:
-        return lax.dynamic_update_slice(
-            array, value, corner, allow_negative_indices=False
-        )
-
-    return jax.tree.map(one, arrays, values)
+    update = partial(lax.dynamic_update_slice, allow_negative_indices=False)
+    return jax.tree.map(lambda array, new: update(array, new, corner), arrays, values)
 
 
 class Rows:
@@ -90,30 +82,27 @@ class Rows:
     """
 
     def __init__(self, matrix: Banded) -> None:
-        antennas, senders, _, blocks, times = matrix.diagonals.shape
+        antennas, transmitters, _, blocks, times = matrix.diagonals.shape
         self.length = times * antennas
         self.band = _bandwidth(matrix.offsets, times, antennas)
         self.size = front_size(matrix.offsets, times, antennas)
         self.interior = self.length - self.band
         index = np.arange(self.length, dtype=np.int32)
-        self.slots = np.where(
-            index < self.interior,
-            index % (self.band + 1),
-            index - self.length + self.size,
-        )
+        in_corner = index - self.length + self.size
+        self.slots = np.where(index < self.interior, index % (self.band + 1), in_corner)
 
         # The order of the rows of Aᴴ does not change A Aᴴ, so start where the offsets do.
-        time, sender = np.divmod(index - (antennas - 1), antennas)
+        time, turn = np.divmod(index - (antennas - 1), antennas)
         touched = (time[:, None] + matrix.offsets - max(matrix.offsets)) % times
         columns = touched[..., None].astype(int) * antennas + np.arange(antennas)
         self._targets = self.slots[columns].reshape(self.length, -1)
 
-        # Each of a time's R groups takes every R-th sender, with zeros for any that lack.
-        lacking = [(0, 0), (0, -senders % antennas), *[(0, 0)] * 3]
+        # Each of a time's R groups takes every R-th of the S, with zeros for any that lack.
+        lacking = [(0, 0), (0, -transmitters % antennas), *[(0, 0)] * 3]
         padded = jnp.pad(matrix.diagonals, lacking)
         groups = padded.reshape(antennas, -1, antennas, *padded.shape[2:])
         groups = jnp.einsum("rkspbt->sptkrb", groups)
-        values = groups[sender[:, None], np.arange(touched.shape[1])[None], touched]
+        values = groups[turn[:, None], np.arange(touched.shape[1])[None], touched]
         values = values.swapaxes(1, 2).reshape(self.length, groups.shape[3], -1, blocks)
         # One group of zeros follows them, and is what reading past the end gives.
         self.values = jnp.pad(values.conj(), [(0, 1), *[(0, 0)] * 3])
@@ -123,12 +112,9 @@ class Rows:
 
     def read(self, group: Array) -> Complex[Array, "rows slots B"]:
         """One group, by slot."""
-        empty = self.zeros(self.values.shape[1], self.size)
-        return empty.at[:, take(self._targets, group)[0]].set(
-            take(self.values, group)[0],
-            mode="promise_in_bounds",
-            wrap_negative_indices=False,
-        )
+        targets, values = (row[0] for row in take((self._targets, self.values), group))
+        slots = self.zeros(len(values), self.size).at[:, targets]
+        return slots.set(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def stream(
@@ -189,9 +175,7 @@ def substitute(factor: Factor, rhs: Complex[Array, "Q K B"]) -> Complex[Array, "
     """Solve with the factored matrix, for K right-hand sides a block."""
     last = jnp.int32(len(rhs) - 1)
     inverses = ratio(1.0, factor.pivots)
-    hold: Callable[[Array], Any] = (
-        Planes.of if isinstance(factor.rows, Planes) else jnp.asarray
-    )
+    hold: Any = Planes.of if isinstance(factor.rows, Planes) else jnp.asarray
     nothing = hold(jnp.zeros_like(rhs[:1]))
     given = hold(rhs)
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.front import Factor, Rows, Step, put, stream, take
 from otfs_jax.linalg.planar import Planes, add_all, ratio, scale, stored
+from otfs_jax.linalg.precision import rounding
 from otfs_jax.parallel.varying import varying_like
 
 
@@ -61,12 +62,8 @@ def _merge(rows: Rows) -> Factor:
         # The squares of a smaller column lose digits, and it is far below rounding.
         counts = squared > jnp.finfo(squared.dtype).tiny ** 0.6
         norm = jnp.sqrt(jnp.where(counts, squared, 1))
-        weights = (
-            jnp.where(counts, head / norm, 1),
-            counts / norm,
-            counts / (head + norm),
-        )
-        return column, weights
+        kept = jnp.where(counts, head / norm, 1)
+        return column, (kept, counts / norm, counts / (head + norm))
 
     def reflect(group: Planes, met: tuple[Planes, Array]) -> tuple[Planes, Planes]:
         row, slot = met
@@ -94,8 +91,7 @@ def _merge(rows: Rows) -> Factor:
 
 def least_shift(matrix: Banded) -> Float[Array, "... R N"]:
     """The smallest shift of each block that `cholesky` survives."""
-    peak = matrix.row_energy().max(-1)
-    return 16 * jnp.finfo(peak.dtype).eps * peak
+    return rounding(matrix.row_energy().max(-1))
 
 
 def cholesky(matrix: Banded, shifts: Float[Array, "R B"]) -> Factor:
@@ -106,7 +102,8 @@ def cholesky(matrix: Banded, shifts: Float[Array, "R B"]) -> Factor:
 
     def eliminate(front: Array, group: Array, slot: Array, column: Array) -> Step:
         shift = take(shifts, column % len(shifts))[None]
-        terms = [take(row, slot, axis=1).conj() * row for row in _each_row(group)]
+        rows = jnp.split(group, len(group))
+        terms = [take(row, slot, axis=1).conj() * row for row in rows]
         gram = take(front, slot) + add_all(terms)
         # No pivot is below the shift, except by rounding.
         pivot = jnp.maximum(take(gram, slot, axis=1).real + shift, shift / 2)
@@ -118,12 +115,9 @@ def cholesky(matrix: Banded, shifts: Float[Array, "R B"]) -> Factor:
         # The update would leave −shift on the slot's diagonal, for its next column.
         corner = take(take(front, slot), slot, axis=1) + shift
         front = put(front, corner, slot, slot)
-        front += add_all([row.conj().swapaxes(0, 1) * row for row in _each_row(group)])
+        rows = jnp.split(group, len(group))
+        front += add_all([row.conj().swapaxes(0, 1) * row for row in rows])
         return front - step.row.conj().swapaxes(0, 1) * scaled
 
     # Usually compiled as a fallback that never runs, so it is written to compile quickly.
     return stream(Rows(matrix), start, eliminate, settle, fast=False)
-
-
-def _each_row(group: Array) -> list[Array]:
-    return jnp.split(group, len(group))

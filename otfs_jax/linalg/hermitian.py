@@ -24,7 +24,7 @@ def shifted_inverse(
     width = min(_PANEL, size)
     padding = (0, -size % width)
     shifts = jnp.pad(shifts, [(0, 0), padding], constant_values=1)
-    places = jnp.arange(shifts.shape[-1])
+    indices = jnp.arange(shifts.shape[-1])
 
     def eliminate(matrix: Array, first: Array) -> tuple[Array, None]:
         def panel(array: Array, axis: int) -> Array:
@@ -34,14 +34,14 @@ def shifted_inverse(
         corner = jnp.moveaxis(panel(columns, 1), 0, -1)[:, :, None]
         pivot = small.shifted_inverse(corner, panel(shifts, 1).T[:, None])
         pivot = jnp.moveaxis(pivot[:, :, 0], -1, 0).astype(matrix.dtype)
-        eye = (places[None] == panel(places, 0)[:, None])[None]
+        eye = (indices[None] == panel(indices, 0)[:, None])[None]
         is_own = eye.any(1, keepdims=True)
         rows = product(pivot, jnp.where(is_own, eye, panel(matrix, 1)))
         rest = jnp.where(is_own, 0, matrix) - product(columns, rows)
         return lax.dynamic_update_slice_in_dim(rest, rows, first, 1), None
 
     start = varying_like(jnp.pad(gram, [(0, 0), padding, padding]), shifts)
-    return lax.scan(eliminate, start, places[::width])[0][:, :size, :size]
+    return lax.scan(eliminate, start, indices[::width])[0][:, :size, :size]
 
 
 @shifted_inverse.defjvp

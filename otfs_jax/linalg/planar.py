@@ -36,9 +36,7 @@ def power(x: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
     return x.real**2 + x.imag**2
 
 
-def scale(
-    factor: Float[Array, "..."], x: Complex[Array, "..."]
-) -> Complex[Array, "..."]:
+def scale(factor: Float[Array, "..."], x: Complex[Array, "..."]) -> Array:
     """A real factor times a complex array, in two multiplications and not four."""
     return lax.complex(factor * x.real, factor * x.imag)
 
@@ -48,9 +46,7 @@ def phasor(angle: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
     return lax.complex(jnp.cos(angle), jnp.sin(angle))
 
 
-def ratio(
-    top: Float[Array, "..."] | float, bottom: Float[Array, "..."]
-) -> Float[Array, "..."]:
+def ratio(top: Float[Array, "..."] | float, bottom: Float[Array, "..."]) -> Array:
     """top / bottom, and zero, with a finite gradient, where bottom is zero."""
     empty = bottom == 0
     return jnp.where(empty, 0, top / jnp.where(empty, 1, bottom))
@@ -80,9 +76,8 @@ def total(terms: Array, axis: int, slices: int = _MOST_SLICES) -> Array:
     ]
     result = jnp.sum(add_all(parts) if parts else terms, axis, keepdims=True)
     if rest := length % width:
-        result += jnp.sum(
-            lax.slice_in_dim(terms, -rest, None, axis=axis), axis, keepdims=True
-        )
+        tail = lax.slice_in_dim(terms, -rest, None, axis=axis)
+        result += jnp.sum(tail, axis, keepdims=True)
     return result
 
 

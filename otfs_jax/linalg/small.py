@@ -10,8 +10,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact
 
 from otfs_jax.linalg.planar import add_all, each_antenna, power, scale
-
-_MARGIN = 16  # In eps times the matrix's size.
+from otfs_jax.linalg.precision import rounding
 
 
 def gram(rows: Complex[Array, "... A B N M"]) -> Inexact[Array, "... A A N M"]:
@@ -30,9 +29,8 @@ def diagonal(matrix: Inexact[Array, "... A A N M"]) -> Float[Array, "... A N M"]
 
 def least_shift(matrix: Inexact[Array, "... A A N M"]) -> Float[Array, "... A 1 1"]:
     """The shift that keeps singular matrices positive through `shifted_inverse`'s rounding."""
-    size = matrix.shape[-3]
-    margin = _MARGIN * size * jnp.finfo(matrix.dtype).eps
-    return margin * diagonal(lax.stop_gradient(matrix)).mean((-2, -1), keepdims=True)
+    typical = diagonal(lax.stop_gradient(matrix)).mean((-2, -1), keepdims=True)
+    return rounding(matrix.shape[-3] * typical)
 
 
 def shifted_inverse(

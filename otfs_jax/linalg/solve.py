@@ -1,6 +1,5 @@
 """Regularised least squares with banded blocks, differentiated implicitly."""
 
-from dataclasses import replace
 from typing import Literal, get_args
 
 import jax.numpy as jnp
@@ -17,6 +16,7 @@ from otfs_jax.parallel.varying import varying_like
 
 Solver = Literal["auto", "cg", "cholesky"]
 
+_TOLERANCES = {"complex64": 5e-5, "complex128": 1e-12}
 # In eps. A tolerance below this can be out of reach of the normal equations.
 _NORMAL_REACH = 1e4
 
@@ -84,26 +84,21 @@ def least_squares(
     """
     one_of("solver", solver, get_args(Solver))
     if tolerance is None:
-        tolerance = 5e-5 if rhs.dtype == jnp.complex64 else 1e-12
+        tolerance = _TOLERANCES[rhs.dtype.name]
+    method = "cg" if solver == "auto" else solver
     if shift is None:
-        method = "qr"
-        shift = jnp.zeros((), rhs.real.dtype)
-    else:
-        method = "cg" if solver == "auto" else solver
+        method, shift = "qr", jnp.zeros((), rhs.real.dtype)
 
-    batch = jnp.broadcast_shapes(
-        matrix.diagonals.shape[:-5], rhs.shape[:-4], shift.shape
-    )
+    batches = matrix.diagonals.shape[:-5], rhs.shape[:-4], shift.shape
+    batch = jnp.broadcast_shapes(*batches)
     matrix = Banded(flatten_batch(matrix.diagonals, batch, 5), matrix.offsets)
     rhs = flatten_batch(rhs, batch, 4)
     shift = flatten_batch(shift, batch, 0)
-    receivers, senders = matrix.antennas
-    zero = jnp.zeros_like(rhs, shape=(*rhs.shape[:2], senders, *rhs.shape[3:]))
-    plan = Plan(
-        matrix.offsets, matrix.antennas, tuple(keep.tolist()), method, tolerance
-    )
+    antennas = receivers, transmitters = matrix.antennas
+    zero = jnp.zeros_like(rhs, shape=(*rhs.shape[:2], transmitters, *rhs.shape[3:]))
+    plan = Plan(matrix.offsets, antennas, tuple(keep.tolist()), method, tolerance)
 
-    if keep.all() and receivers <= senders:
+    if keep.all() and receivers <= transmitters:
         # x = Aᴴ(A Aᴴ + shift)⁻¹ rhs: its residual bounds the error far more tightly
         # than that of the normal equations does.
         _, x = _solve_saddle(plan, matrix.diagonals, shift, rhs, zero)
@@ -118,19 +113,18 @@ def _solve_normal(
     """Solve (AᴴA + shift) x = Aᴴ rhs, for the x that `plan` keeps.
 
     These equations square κ. A correction from the residual of `rhs` itself takes the
-    error from eps·κ² to eps·κ. QR needs it, and so do senders that look alike, since they
-    make whole subspaces weak.
+    error from eps·κ² to eps·κ. QR needs it, and so do transmit antennas that look alike,
+    since they make whole subspaces weak.
     """
     live = plan.live(rhs.shape[-1])
     adjoint = matrix.adjoint().keep_rows(live)
     forward = Banded(matrix.diagonals[:, None], matrix.offsets)
-    plan = replace(
-        plan, offsets=adjoint.offsets, antennas=adjoint.antennas, wants_u=True
-    )
     is_tight = plan.tolerance < _NORMAL_REACH * jnp.finfo(shift.dtype).eps
     corrects = plan.solver == "qr" or (is_tight and matrix.antennas[1] > 1)
-    if corrects:  # The two passes' errors multiply.
-        plan = replace(plan, tolerance=plan.tolerance**0.5)
+    # The errors of two passes multiply.
+    tolerance = plan.tolerance**0.5 if corrects else plan.tolerance
+    settings = plan.keep, plan.solver, tolerance
+    plan = Plan(adjoint.offsets, adjoint.antennas, *settings, wants_u=True)
 
     def solve(a: Array, c: Array) -> Array:
         x, _ = _solve_saddle(plan, adjoint.diagonals, shift, a, c)

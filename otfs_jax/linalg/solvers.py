@@ -21,7 +21,7 @@ from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.cg import conjugate_gradients
 from otfs_jax.linalg.front import Factor, front_size, substitute
 from otfs_jax.linalg.planar import scale, stored, total
-from otfs_jax.linalg.singular import is_regular, probe
+from otfs_jax.linalg.precision import LEAST_SHIFT, is_regular, probe
 from otfs_jax.linalg.spectrum import circulant_inverse
 from otfs_jax.parallel.pieces import even_size, map_pieces
 from otfs_jax.parallel.platforms import deferred
@@ -36,8 +36,6 @@ _WIDE_ENTRIES = 2**25  # Of the factors that an accelerator holds at once.
 # The samples that CG iterates on at once, on a CPU and on an accelerator.
 _NARROW_SAMPLES = 2**11
 _WIDE_SAMPLES = 2**21
-# The least shift that CG can reach from a Cholesky factor, in eps times a row's energy.
-_LEAST_SHIFT = 1 / 32
 # Beside their products, the costs of a column of a factor and of a row of a CG step.
 _COLUMN_COST = 600
 _STEP_COST = 10
@@ -60,11 +58,6 @@ class Plan:
     tolerance: float
     wants_u: bool = False
     narrow: bool = True
-
-    @property
-    def stop(self) -> dict[str, Any]:
-        """When CG may stop."""
-        return {"tolerance": self.tolerance, "certify_u": self.wants_u}
 
     def live(self, length: int) -> np.ndarray:
         return np.tile(self.keep, length // len(self.keep))
@@ -99,10 +92,8 @@ def _unit(energy: Array) -> Array:
     return lax.rsqrt(jnp.where(energy == 0, 1, energy))
 
 
-def _normalised(
-    solve: Callable[..., tuple[Array, Array]], plan: Plan, *problem: Array
-) -> tuple[Array, Array]:
-    """Call `solve` on operands scaled to about one, so that no square overflows."""
+def _normalised(plan: Plan, *problem: Array) -> tuple[Array, Array]:
+    """Solve with operands scaled to about one, so that no square overflows."""
     diagonals, shift, a, c = problem
     shift = shift.reshape(-1, 1, 1, 1, 1)
     eps = jnp.finfo(shift.dtype).eps
@@ -112,8 +103,10 @@ def _normalised(
     rhs = scale(unit, a)
     rhs = lax.cond(jnp.any(c != 0), lambda: rhs + matrix(c), lambda: rhs)
     size = _unit(_sum(jnp.abs(rhs.real) + jnp.abs(rhs.imag))) ** 2 * rows[0].size ** 0.5
-    shift = jnp.maximum(shift * unit * unit, _LEAST_SHIFT * eps)
-    u, x = solve(plan, matrix, shift, scale(size, rhs))
+    shift = jnp.maximum(shift * unit * unit, LEAST_SHIFT * eps)
+    rhs = scale(size, rhs)
+    is_qr = plan.solver == "qr"
+    u, x = _by_qr(plan, matrix, rhs) if is_qr else _by_cg(plan, matrix, shift, rhs)
     return scale(unit / size, u), scale(1 / size, x) - c
 
 
@@ -121,11 +114,9 @@ def _factor(
     method: Callable[..., Factor], plan: Plan, matrix: Banded, *shifts: Array
 ) -> Callable[[Array], Array]:
     """Factor A Aᴴ for one-block problems, [G, 1, R, S, P, 1, M], and return their solve."""
-    blocks = Banded(
-        jnp.moveaxis(matrix.diagonals[:, 0, ..., 0, :], 0, -2), plan.offsets
-    )
-    factor = method(blocks, *(shift[:, 0, :, 0, 0].T for shift in shifts))
-    live = np.repeat(plan.live(blocks.diagonals.shape[-1]), plan.antennas[0])
+    diagonals = jnp.moveaxis(matrix.diagonals[:, 0, ..., 0, :], 0, -2)
+    factor = method(Banded(diagonals, plan.offsets), *shifts)
+    live = np.repeat(plan.live(diagonals.shape[-1]), plan.antennas[0])
     pivots = jnp.where(factor.pivots > 0, factor.pivots, jnp.nan)
     factor = factor._replace(pivots=jnp.where(live[:, None, None], pivots, 0))
 
@@ -139,11 +130,11 @@ def _factor(
 
 def _cholesky(plan: Plan, matrix: Banded, shift: Array) -> Callable[[Array], Array]:
     """A Cholesky factor squares κ, so it only preconditions CG, which does not."""
-    least = frontal.least_shift(matrix)[..., None]
-    return _factor(frontal.cholesky, plan, matrix, jnp.maximum(shift, least))
+    shift = jnp.maximum(shift, frontal.least_shift(matrix)[..., None])
+    return _factor(frontal.cholesky, plan, matrix, shift[:, 0, :, 0, 0].T)
 
 
-def _by_qr(plan: Plan, matrix: Banded, shift: Array, rhs: Array) -> tuple[Array, Array]:
+def _by_qr(plan: Plan, matrix: Banded, rhs: Array) -> tuple[Array, Array]:
     """No shift. x has an error of order eps·κ, and is NaN if κ nears 1/eps."""
     count, _, antennas, _, length = rhs.shape
     extra = probe(antennas * length).reshape(antennas, 1, length) * plan.live(length)
@@ -154,16 +145,13 @@ def _by_qr(plan: Plan, matrix: Banded, shift: Array, rhs: Array) -> tuple[Array,
     return u, stored(matrix.adjoint_function(), u)
 
 
-def _by_cholesky(
-    plan: Plan, matrix: Banded, shift: Array, rhs: Array
-) -> tuple[Array, Array]:
-    return conjugate_gradients(
-        matrix, shift, rhs, _cholesky(plan, matrix, shift), **plan.stop
-    )
-
-
 def _by_cg(plan: Plan, matrix: Banded, shift: Array, rhs: Array) -> tuple[Array, Array]:
-    """CG with a circulant preconditioner. Where it stalls, Cholesky takes over."""
+    """CG with a circulant preconditioner until it stalls, and with Cholesky's from then on."""
+    stop = {"tolerance": plan.tolerance, "certify_u": plan.wants_u}
+    iterate = partial(conjugate_gradients, matrix, shift, rhs, **stop)
+    if plan.solver == "cholesky":
+        return iterate(_cholesky(plan, matrix, shift))
+
     *lead, blocks, length = rhs.shape
     inverse = circulant_inverse(matrix, np.array(plan.keep), shift)
     live = plan.live(length).reshape(1, 1, 1, 1, -1)
@@ -184,8 +172,7 @@ def _by_cg(plan: Plan, matrix: Banded, shift: Array, rhs: Array) -> tuple[Array,
         problem = matrix.diagonals[:, 0], shift.ravel(), residual
         return _in_groups(solve, 1, partial(plan.lanes, length), *problem)
 
-    steps = plan.cg_steps(length, blocks)
-    return conjugate_gradients(matrix, shift, rhs, exact, circulant, steps, **plan.stop)
+    return iterate(exact, circulant, plan.cg_steps(length, blocks))
 
 
 def _in_groups(
@@ -226,10 +213,8 @@ def problems_at_once(
     blocks, length = block_shape
     if not factored:
         return max(_NARROW_SAMPLES // (max(antennas) * blocks * length), 1)
-    lanes = Plan(offsets, (min(antennas), max(antennas)), (), "qr", 0).lanes(
-        length, _LANES
-    )
-    return max(lanes // blocks, 1)
+    plan = Plan(offsets, (min(antennas), max(antennas)), (), "qr", 0)
+    return max(plan.lanes(length, _LANES) // blocks, 1)
 
 
 @jax.jit(static_argnums=(0, 1))
@@ -243,14 +228,9 @@ def _kernel(
         samples = max(_NARROW_SAMPLES, min(8 * length, 2 * _NARROW_SAMPLES))
         samples = (samples if narrow else _WIDE_SAMPLES) // columns
         samples //= max(plan.antennas)
-        blocks = max(
-            (n for n in range(1, samples // length + 1) if count % n == 0), default=1
-        )
-        solve = _by_cg
+        fitting = range(1, samples // length + 1)
+        blocks = max((n for n in fitting if count % n == 0), default=1)
         width = partial(min, samples // (blocks * length))
     else:
-        solve = _by_qr if plan.solver == "qr" else _by_cholesky
-        blocks = 1
-        width = partial(plan.lanes, length)
-    piece = partial(_normalised, solve, plan)
-    return _in_groups(piece, blocks, width, diagonals, shift, a, c)
+        blocks, width = 1, partial(plan.lanes, length)
+    return _in_groups(partial(_normalised, plan), blocks, width, diagonals, shift, a, c)

@@ -1,7 +1,5 @@
 """Small Hermitian Toeplitz systems, solved exactly in O(N²) with no LAPACK."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -11,23 +9,16 @@ from otfs_jax.linalg.planar import scale
 from otfs_jax.parallel.platforms import deferred
 
 
-class _Recursion(NamedTuple):
-    """Levinson's vectors at one order. Each is stacked with its product with T.
+def _levinson(
+    __: None, narrow: bool, column: Complex[Array, "P N"], rhs: Complex[Array, "P K N"]
+) -> tuple[Complex[Array, "P K N"]]:
+    """Solve T x = rhs for matrices T ⪰ I with these first columns.
 
-    Carrying the products, as Schur does, spares every inner product.
+    The forward and backward vectors `[2, N, P]` are stacked with their products with T, and
+    the solution `[K, 2, N, P]` with T x − rhs. That spares every inner product, as Schur does.
     """
 
-    forward: Complex[Array, "2 N P"]
-    backward: Complex[Array, "2 N P"]
-    solution: Complex[Array, "K 2 N P"]  # x, and T x − rhs.
-
-
-def _levinson(
-    column: Complex[Array, "P N"], rhs: Complex[Array, "K P N"]
-) -> Complex[Array, "K P N"]:
-    """Solve T x = rhs for matrices T ⪰ I with these first columns."""
-
-    def grow(state: _Recursion, order: Array) -> tuple[_Recursion, None]:
+    def grow(state: tuple, order: Array) -> tuple[tuple, None]:
         forward, backward, solution = state
         # No pivot of T ⪰ I is below one, whatever rounding says.
         pivot = backward[1, order]
@@ -40,22 +31,18 @@ def _levinson(
         shifted = jnp.pad(backward[:, :-1], ((0, 0), (1, 0), (0, 0)))
         backward = shifted - reflection.conj() * forward
         forward -= reflection * shifted
-        return _Recursion(forward, backward, solution), None
+        return (forward, backward, solution), None
 
     first = jnp.stack([jnp.zeros_like(column.T).at[0].set(1), column.T])
-    solution = jnp.stack([jnp.zeros_like(rhs.mT), -rhs.mT], axis=1)
-    start = _Recursion(first, first, solution)
-    end, _ = lax.scan(grow, start, jnp.arange(column.shape[-1]))
-    return end.solution[:, 0].mT
-
-
-def _kernel(_: None, narrow: bool, column: Array, rhs: Array) -> tuple[Array]:
-    return (_levinson(column, rhs.swapaxes(0, 1)).swapaxes(0, 1),)
+    rhs = jnp.moveaxis(rhs, 0, -1)
+    start = first, first, jnp.stack([jnp.zeros_like(rhs), -rhs], axis=1)
+    (_, _, solution), _ = lax.scan(grow, start, jnp.arange(column.shape[-1]))
+    return (jnp.moveaxis(solution[:, 0], -1, 0),)
 
 
 def _solve(column: Complex[Array, "P N"], rhs: Complex[Array, "K P N"]) -> Array:
     problems = rhs.swapaxes(0, 1)
-    (x,) = deferred(_kernel, None, (problems.shape[1:],), column, problems)
+    (x,) = deferred(_levinson, None, (problems.shape[1:],), column, problems)
     return x.swapaxes(0, 1)
 
 
@@ -67,18 +54,18 @@ def _apply(variances: Array, x: Array) -> Array:
     return x + jnp.fft.ifft(weights, norm="forward")[..., : x.shape[-1]]
 
 
-def solve_tones(
+def solve_sinusoids(
     variances: Float[Array, "P G"], values: Complex[Array, "P N"]
 ) -> tuple[Complex[Array, "P G"], Float[Array, "P G"]]:
-    """Match `values` to random tones in unit white noise, for P problems at once.
+    """Match `values` to random sinusoids in unit white noise, for P problems at once.
 
-    Tone g is f_g[n] = exp(j2πgn/G), with G ≥ 2N, so the values have the Toeplitz
+    Sinusoid g is f_g[n] = exp(j2πgn/G), with G ≥ 2N, so the values have the Toeplitz
     covariance T = I + Σ_g variances[g]·f_g f_gᴴ.
 
     Returns:
         f_gᴴ T⁻¹ values, and f_gᴴ T⁻¹ f_g.
     """
-    tones = variances.shape[-1]
+    bins = variances.shape[-1]
     count = values.shape[-1]
     column = jnp.fft.ifft(variances, norm="forward")[:, :count].at[:, 0].add(1)
 
@@ -93,9 +80,9 @@ def solve_tones(
     # f_gᴴ T⁻¹ f_g = Re(conj(DFT(a)) · DFT((N − 2n)·a)) / a[0].
     ramp = count - 2 * jnp.arange(count, dtype=variances.dtype)
     matched, plain, ramped = jnp.fft.fft(
-        jnp.stack([whitened, first, scale(ramp[None], first)]), tones
+        jnp.stack([whitened, first, scale(ramp[None], first)]), bins
     )
-    sharpness = (plain.conj() * ramped).real / first[:, :1].real
-    # That difference cancels at a strong tone, but T ⪯ (1 + N·Σ variances)·I bounds it.
+    information = (plain.conj() * ramped).real / first[:, :1].real
+    # That difference cancels at a strong sinusoid, but T ⪯ (1 + N·Σ variances)·I bounds it.
     least = count / (1 + count * variances.sum(-1, keepdims=True))
-    return matched, jnp.maximum(sharpness, least)
+    return matched, jnp.maximum(information, least)

@@ -25,6 +25,10 @@ LEAST_SHARE = 1e-9
 
 # Of the response in a block that has its own shares. One suffices for a mean over many.
 _MOMENTS = 4
+# The edge term is asymptotic, and may take away at most this much of the lost share.
+_MAX_EDGE_SHARE = 0.75
+# Above this lost share, one minus it would be all rounding, and the first order is enough.
+_NEARLY_LOST = 0.999
 
 Shares = Callable[[Array], tuple[Array, Array]]
 """shift [S, G] -> (recovered [S, G], lost [S, G])"""
@@ -95,7 +99,8 @@ def local_shares(matrix: Banded, keep: np.ndarray, groups: int = 1) -> Shares:
         lost = shift * _group_means(own, groups)
         if keep.all():
             return recovered, lost
-        edge = jnp.clip(_edge_term(own, shift, int(keep.sum())), -0.75 * lost, 0)
+        edge = _edge_term(own, shift, int(keep.sum()))
+        edge = jnp.clip(edge, -_MAX_EDGE_SHARE * lost, 0)
         return recovered - edge, lost + edge
 
     return shares
@@ -125,10 +130,10 @@ def _mean_log_pivots(
     adjoint: Banded, live: np.ndarray, shift: Float[Array, "S G"]
 ) -> Float[Array, " G"]:
     """ln det(AᴴA + D) over the number of unknowns, by a Cholesky factorisation."""
-    senders, groups = shift.shape
-    shifts = jnp.broadcast_to(shift, (senders, adjoint.diagonals.shape[-2]))
+    antennas, groups = shift.shape
+    shifts = jnp.broadcast_to(shift, (antennas, adjoint.diagonals.shape[-2]))
     pivots = frontal.cholesky(adjoint, shifts).pivots
-    return jnp.log(pivots[np.repeat(live, senders)]).reshape(-1, groups).mean(0)
+    return jnp.log(pivots[np.repeat(live, antennas)]).reshape(-1, groups).mean(0)
 
 
 def log_determinant(matrix: Banded, keep: np.ndarray, shift: Array) -> Array:
@@ -157,8 +162,7 @@ def exact_shares(matrix: Banded, keep: np.ndarray, groups: int = 1) -> Shares:
             return jax.jvp(mean_log_pivots, (jnp.maximum(shift, least),), (step,))[1]
 
         lost = len(shift) * lax.map(slope, jnp.eye(len(shift), dtype=bool))
-        # Near one, the difference would be all rounding, and the first order is enough.
-        recovered = jnp.where(lost > 0.999, energy / (energy + shift), 1 - lost)
+        recovered = jnp.where(lost > _NEARLY_LOST, energy / (energy + shift), 1 - lost)
         return jnp.maximum(recovered, LEAST_SHARE), lost
 
     return shares

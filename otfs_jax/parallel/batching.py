@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from otfs_jax.core.checks import is_traced
 from otfs_jax.parallel import platforms
 from otfs_jax.parallel.bound import Bound, call
-from otfs_jax.parallel.eager import map_in_loads
+from otfs_jax.parallel.eager import map_in_chunks
 from otfs_jax.parallel.pieces import (
     even_size,
     flatten_frames,
@@ -54,7 +54,7 @@ def map_batch(
     if is_traced((function, trees, jnp.negative(1))) or not count:
         return whole(layout, trees)
     if platforms.is_narrow(next(iter(jax.tree.leaves(trees)[0].devices())).platform):
-        results = map_in_loads(function, layout, trees, together, quick)
+        results = map_in_chunks(function, layout, trees, together, quick)
         return whole(layout, trees) if results is None else results
     if layout.mesh is not None:
         return whole(layout, trees)
@@ -63,9 +63,8 @@ def map_batch(
     size = 2 ** math.ceil(math.log2(count))
     frames = repeated_to(size, flatten_frames(trees, layout.ranks, layout.batch))
     results = whole(Layout((size,), layout.ranks, ((),)), frames)
-    return jax.tree.map(
-        lambda r: r[:count].reshape(layout.batch + r.shape[1:]), results
-    )
+    batch = layout.batch
+    return jax.tree.map(lambda r: r[:count].reshape(batch + r.shape[1:]), results)
 
 
 def _map_local(

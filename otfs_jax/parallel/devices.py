@@ -30,9 +30,8 @@ def use_cpu_cores(count: int | None = None) -> None:
             return
         affinity = getattr(os, "sched_getaffinity", None)
         count = len(affinity(0)) if affinity else os.cpu_count() or 1
-    jax.config.update(
-        "jax_num_cpu_devices", whole_number("The number of devices", count, 1)
-    )
+    count = whole_number("The number of devices", count, 1)
+    jax.config.update("jax_num_cpu_devices", count)
 
 
 def local_sharding() -> NamedSharding:

@@ -1,6 +1,6 @@
 """Batches outside `jit`, where a new batch size should not mean a new compilation.
 
-On a CPU the frames pass through one compiled program of a fixed capacity, a *load* at a
+On a CPU the frames pass through one compiled program of a fixed capacity, a *chunk* at a
 time. NumPy cuts and joins them, since it shares the devices' memory and compiles nothing.
 """
 
@@ -22,7 +22,7 @@ from otfs_jax.parallel.bound import Bound, call
 from otfs_jax.parallel.pieces import leading_size, map_pieces, side_by_side
 from otfs_jax.parallel.sharding import Layout, moved
 
-# Grid cells a load. This many hide the cost of a call, and add little to the time of a
+# Grid cells a chunk. This many hide the cost of a call, and add little to the time of a
 # single frame. Several devices wait for each other after every call, so they take more,
 # and most of all for a function that is quick.
 _CELLS = 2**14
@@ -62,7 +62,7 @@ class _Devices:
 
 
 def _devices(layout: Layout, leaves: list[Any]) -> _Devices | None:
-    """Where the batch lies, unless that is no place for loads."""
+    """Where the batch lies, unless that is no place for chunks."""
     arrays = [array for array in leaves if isinstance(array, jax.Array)]
     if not all(array.is_fully_addressable for array in arrays):
         return None
@@ -75,7 +75,7 @@ def _devices(layout: Layout, leaves: list[Any]) -> _Devices | None:
     return _Devices(None, shardings[0] if shardings else None)
 
 
-def map_in_loads(
+def map_in_chunks(
     function: Bound, layout: Layout, trees: tuple[Any, ...], together: int, quick: bool
 ) -> Any | None:
     """`map_batch` for arrays at hand on a CPU, or None if they lie where it cannot work."""
@@ -92,7 +92,7 @@ def map_in_loads(
     if devices.mesh is not None:
         wanted = _QUICK_SHARDED_CELLS if quick else _SHARDED_CELLS
     capacity = together * max(wanted // (together * cells), 1)
-    # A load has one axis, which all of the mesh's axes divide.
+    # A chunk has one axis, which all of the mesh's axes divide.
     flat = Layout((), (), (sum(layout.split, ()),), layout.mesh)
 
     pairs = zip(trees, layout.ranks, strict=True)
@@ -103,21 +103,22 @@ def map_in_loads(
         for leaf, rank, spec in zip(leaves, ranks, specs, strict=True)
     ]
 
-    def start_load(start: int) -> Any:
+    def start_chunk(start: int) -> Any:
         cuts = [[_cut(p, batch, start, capacity) for p in parts] for parts in frames]
-        load = [devices.argument(parts, flat.flat_spec) for parts in cuts]
+        chunk = [devices.argument(parts, flat.batch_spec) for parts in cuts]
         size = min(capacity, count - start)
-        return _work(function, flat, structure.unflatten(load), size, together)
+        return _work(function, flat, structure.unflatten(chunk), size, together)
 
-    def join(*loads: Array) -> Array:
-        by_load = [devices.parts(load, flat.flat_spec) for load in loads]
-        parts = [_joined(stacks, batch) for stacks in zip(*by_load, strict=True)]
+    def join(*chunks: Array) -> Array:
+        by_chunk = [devices.parts(chunk, flat.batch_spec) for chunk in chunks]
+        parts = [_joined(stacks, batch) for stacks in zip(*by_chunk, strict=True)]
         return devices.array(parts, layout.batch_spec)
 
-    first = start_load(0)
+    first = start_chunk(0)
     if is_traced(first):  # The function closes over something that is differentiated.
         return None
-    return jax.tree.map(join, first, *map(start_load, range(capacity, count, capacity)))
+    others = map(start_chunk, range(capacity, count, capacity))
+    return jax.tree.map(join, first, *others)
 
 
 def _as_frames(array: np.ndarray, batch: tuple[int, ...], rank: int) -> np.ndarray:
@@ -125,9 +126,7 @@ def _as_frames(array: np.ndarray, batch: tuple[int, ...], rank: int) -> np.ndarr
     return np.broadcast_to(array, (1, *batch, *array.shape[array.ndim - rank :]))
 
 
-def _cut(
-    frames: np.ndarray, batch: tuple[int, ...], start: int, size: int
-) -> np.ndarray:
+def _cut(frames: np.ndarray, batch: tuple, start: int, size: int) -> np.ndarray:
     """`size` frames from `start` on. Past the end, the first ones come again."""
     count = math.prod(batch)
     if frames.flags.c_contiguous and start + size <= count:  # A view will do.
@@ -137,7 +136,7 @@ def _cut(
 
 
 def _joined(stacks: Sequence[np.ndarray], batch: tuple[int, ...]) -> np.ndarray:
-    """The results of all loads, without the room that the last one did not use."""
+    """The results of all chunks, without the room that the last one did not use."""
     *full, last = stacks
     used = math.prod(batch) - sum(map(len, full))
     return np.concatenate([*full, last[:used]]).reshape((*batch, *last.shape[1:]))
@@ -145,14 +144,14 @@ def _joined(stacks: Sequence[np.ndarray], batch: tuple[int, ...]) -> np.ndarray:
 
 @jax.jit(static_argnums=4)
 def _work(
-    function: Bound, flat: Layout, load: Any, size: ArrayLike, together: int
+    function: Bound, flat: Layout, chunk: Any, size: ArrayLike, together: int
 ) -> Any:
-    """Map over the first `size` frames of each device's load."""
+    """Map over the first `size` frames of each device's chunk."""
 
-    def work(function: Bound, load: Any, size: Array) -> Any:
+    def work(function: Bound, chunk: Any, size: Array) -> Any:
         def run(start: Array) -> Any:
             frames = jax.tree.map(
-                lambda stack: lax.dynamic_slice_in_dim(stack, start, together), load
+                lambda stack: lax.dynamic_slice_in_dim(stack, start, together), chunk
             )
             return side_by_side(partial(call, function), *frames)
 
@@ -162,9 +161,8 @@ def _work(
         def piece(indices: Array) -> Any:
             return lax.cond(indices[0] < size, run, skip, indices[0])
 
-        return map_pieces(piece, together, jnp.arange(leading_size(load)))
+        return map_pieces(piece, together, jnp.arange(leading_size(chunk)))
 
-    spec = flat.flat_spec
-    return flat.on_each_device(
-        work, spec, (function, jax.P()), (load, spec), (size, jax.P())
-    )
+    spec = flat.batch_spec
+    specs = jax.P(), spec, jax.P()
+    return flat.on_each_device(work, (function, chunk, size), specs, spec)

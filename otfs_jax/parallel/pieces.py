@@ -66,14 +66,3 @@ def side_by_side(function: Callable[..., Any], *stacks: Any) -> Any:
         return jax.vmap(function)(*stacks)
     result = function(*jax.tree.map(lambda array: array[0], stacks))
     return jax.tree.map(lambda array: array[None], result)
-
-
-@jax.custom_batching.custom_vmap
-def holds_for_all(flag: Array) -> Array:
-    """`flag`, or under `vmap` whether it holds for every entry, so that it can branch."""
-    return flag
-
-
-@holds_for_all.def_vmap
-def _(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return holds_for_all(flags.all()), False

@@ -5,6 +5,7 @@ device the whole batch. So the work runs under `shard_map`.
 """
 
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -72,11 +73,6 @@ class Layout:
         """The partition of an array with all the batch axes."""
         return jax.P(*(names or None for names in self.split))
 
-    @property
-    def flat_spec(self) -> jax.P:
-        """The partition of an array with each device's frames in a row."""
-        return jax.P(sum(self.split, ()) or None)
-
     def specs(self, trees: tuple[Any, ...]) -> tuple[Any, ...]:
         """The partition of each array of the arguments. One that broadcasts is whole."""
 
@@ -91,11 +87,9 @@ class Layout:
         )
 
     def on_each_device(
-        self, function: Callable[..., Any], result: Any, *arguments: tuple[Any, Any]
+        self, function: Callable[..., Any], trees: tuple, specs: tuple, result: jax.P
     ) -> Any:
-        """Run `function` on each device's part. Each argument comes with its partition."""
-        trees = tuple(tree for tree, _ in arguments)
-        specs = tuple(spec for _, spec in arguments)
+        """Run `function` on each device's part of `trees`, whose partitions are `specs`."""
         mesh = self.mesh
         if mesh is None:
             return function(*trees)
@@ -126,9 +120,8 @@ def _mesh_of(arrays: list[Array | np.ndarray]) -> AbstractMesh | None:
 
 def _stated_split(array: Array, own_axes: int, batch_axes: int) -> _Split:
     """How an array divides the batch, as far as it shows."""
-    sharding = getattr(
-        jax.typeof(array) if is_traced(array) else array, "sharding", None
-    )
+    described = jax.typeof(array) if is_traced(array) else array
+    sharding = getattr(described, "sharding", None)
     spec = tuple(sharding.spec) if isinstance(sharding, NamedSharding) else ()
     entries = (None,) * (batch_axes - own_axes) + (spec + (None,) * own_axes)[:own_axes]
     return tuple(tuple(jax.tree.leaves(entry)) for entry in entries)
@@ -168,9 +161,5 @@ def on_shards(function: Bound, *arguments: Argument) -> Any:
 @jax.jit
 def run_on_shards(function: Bound, layout: Layout, trees: tuple[Any, ...]) -> Any:
     """`on_shards` for a known layout."""
-    return layout.on_each_device(
-        lambda function, trees: function(*trees),
-        layout.batch_spec,
-        (function, jax.P()),
-        (trees, layout.specs(trees)),
-    )
+    specs = (jax.P(), *layout.specs(trees)), layout.batch_spec
+    return layout.on_each_device(operator.call, (function, *trees), *specs)

@@ -9,7 +9,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from otfs_jax.parallel.pieces import holds_for_all
+
+@jax.custom_batching.custom_vmap
+def holds_for_all(flag: Array) -> Array:
+    """`flag`, or under `vmap` whether it holds for every entry, so that it can branch."""
+    return flag
+
+
+@holds_for_all.def_vmap
+def _(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return holds_for_all(flags.all()), False
 
 
 def unless_done(done: Array, step: Callable[[Any], Any], state: Any) -> Any:
@@ -26,16 +35,11 @@ def unless_done(done: Array, step: Callable[[Any], Any], state: Any) -> Any:
 
 def repeat(step: Callable[[Any], Any], limit: int, state: Any) -> Any:
     """Repeat `step` until `state.finished`, or `limit` times."""
-
-    def goes_on(loop: tuple[Array, Any]) -> Array:
-        count, state = loop
-        return (count < limit) & ~state.finished
-
-    def advance(loop: tuple[Array, Any]) -> tuple[Array, Any]:
-        count, state = loop
-        return count + 1, step(state)
-
-    return lax.while_loop(goes_on, advance, (jnp.int32(0), state))[1]
+    return lax.while_loop(
+        lambda loop: (loop[0] < limit) & ~loop[1].finished,
+        lambda loop: (loop[0] + 1, step(loop[1])),
+        (jnp.int32(0), state),
+    )[1]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

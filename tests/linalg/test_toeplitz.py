@@ -4,7 +4,7 @@ import pytest
 from jax.test_util import check_grads
 from reference import normal, relative_error
 
-from otfs_jax.linalg.toeplitz import solve_tones
+from otfs_jax.linalg.toeplitz import solve_sinusoids
 
 
 def dense(variances, values):
@@ -23,20 +23,20 @@ def test_the_recursion_is_the_dense_inverse(count, x64):
     values = normal(rng, 3, count)
     _, *expected = dense(variances, values)
     for found, right in zip(
-        jax.jit(solve_tones)(variances, values), expected, strict=True
+        jax.jit(solve_sinusoids)(variances, values), expected, strict=True
     ):
         assert relative_error(found, right) < 1e-9
 
 
 @pytest.mark.parametrize("count", [32, 128])
 @pytest.mark.exact
-def test_single_precision_fits_tones_that_are_53_db_above_the_noise(count):
+def test_single_precision_fits_sinusoids_that_are_53_db_above_the_noise(count):
     rng = np.random.default_rng(count)
     variances = np.full((4, 3 * count), 1e-3 / count)
     variances[:, 5:7] = 1e5 / count
     f, _, _ = dense(variances, np.zeros((4, count)))
     values = (variances**0.5 * normal(rng, 4, 3 * count)) @ f.T + normal(rng, 4, count)
-    found, _ = jax.jit(solve_tones)(np.float32(variances), np.complex64(values))
+    found, _ = jax.jit(solve_sinusoids)(np.float32(variances), np.complex64(values))
     expected = variances * dense(variances, values)[1]
     assert relative_error(variances * np.asarray(found) @ f.T, expected @ f.T) < 3e-3
 
@@ -45,5 +45,5 @@ def test_its_derivatives_match_finite_differences(x64):
     rng = np.random.default_rng(0)
     arguments = rng.uniform(0.1, 2, (2, 15)), normal(rng, 2, 5)
     check_grads(
-        jax.jit(solve_tones), jax.tree.map(jax.numpy.asarray, arguments), order=1
+        jax.jit(solve_sinusoids), jax.tree.map(jax.numpy.asarray, arguments), order=1
     )

@@ -1,12 +1,21 @@
-"""The test that tells a singular matrix from an ill-conditioned one."""
+"""The limits that rounding sets to a solve, and the test for a singular matrix."""
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex
+from jaxtyping import Array, Bool, Complex, Float
 
 from otfs_jax.linalg.planar import power
 
+LEAST_SHIFT = 1 / 32
+"""The least shift that refinement reaches from a factor, in eps times a row's energy."""
+
+_MARGIN = 16  # Elimination may be wrong by this many eps times a diagonal entry.
 _LIMIT = 4.0  # A singular value below this many eps times a row's norm counts as zero.
+
+
+def rounding(diagonal: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The least shift that keeps a Gram matrix with this `diagonal` positive in elimination."""
+    return _MARGIN * jnp.finfo(diagonal.dtype).eps * diagonal
 
 
 def probe(length: int) -> np.ndarray:
