@@ -247,6 +247,7 @@ class QAM(Constellation):
 
     @property
     def name(self) -> str:
+        """What it is called, such as "16-QAM"."""
         return f"{self.order}-QAM"
 
     def arguments(self) -> dict[str, Any]:
@@ -258,11 +259,13 @@ class QAM(Constellation):
         return (1.5 / (self.order - 1)) ** 0.5
 
     def point_table(self) -> Complex[np.ndarray, " order"]:
+        """The same as `points`, as a NumPy array in double precision."""
         signs = list(1 - 2 * binary_words(self.bits_per_symbol).T)
         real, imag = (square_amplitude(signs[i::2]) for i in (0, 1))
         return self._step * (real + 1j * imag)
 
     def map(self, bits: ArrayLike | list, dtype: Any = None) -> Complex[Array, "..."]:
+        """Map bits `[..., k]` to symbols `[...]`, of JAX's default complex type."""
         bits = self._checked_bits(bits)
         real = jnp.finfo(jnp.result_type(complex) if dtype is None else dtype).dtype
         signs = list(jnp.unstack(1 - 2 * bits.astype(real), axis=-1))
@@ -270,6 +273,7 @@ class QAM(Constellation):
         return lax.complex(*parts)
 
     def decide(self, symbols: ArrayLike) -> Int[Array, "... k"]:
+        """The bits `[..., k]` of the point nearest to each symbol."""
         symbols = as_complex(symbols)
         parts = [symbols.real / self._step, symbols.imag / self._step]
         bits = []

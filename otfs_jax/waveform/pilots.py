@@ -155,6 +155,7 @@ class EmbeddedPilot(Pilot):
 
     @property
     def data_mask(self) -> np.ndarray:
+        """Booleans of `shape`: the cells outside the guard, which carry data."""
         m, n = self.frame.shape
         row, column = self.position
         before, after = self._guard_rows
@@ -165,6 +166,7 @@ class EmbeddedPilot(Pilot):
 
     @property
     def covered_delay(self) -> int:
+        """The largest delay that the guard allows for, which is `max_delay`."""
         return self.max_delay
 
     def value(self, dtype: Any = jnp.complex64) -> Complex[Array, ""]:
@@ -173,6 +175,7 @@ class EmbeddedPilot(Pilot):
         return amplitude * complex(np.exp(1j * self.phase))
 
     def grid(self, dtype: Any = jnp.complex64) -> Complex[Array, "... M N"]:
+        """Zeros, with `value` in each antenna's pilot cell."""
         rows = np.array(self.pilot_rows)
         grids = jnp.zeros((len(rows), *self.frame.shape), dtype)
         cells = np.arange(len(rows)), rows, self.position[1]
@@ -210,9 +213,11 @@ class SuperimposedPilot(Pilot):
 
     @property
     def data_amplitude(self) -> Any:
+        """The factor on each data symbol, √(1 − power)."""
         return jnp.sqrt(1 - self.power)
 
     def grid(self, dtype: Any = jnp.complex64) -> Complex[Array, "... M N"]:
+        """The known QPSK symbols, scaled by √power."""
         *antennas, m, n = self.shape
         symbols = _known_symbols("otfs-jax", self.data_mask.size)
         symbols = symbols.reshape(*antennas, n, m).mT * self.data_mask
