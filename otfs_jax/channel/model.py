@@ -25,6 +25,7 @@ from otfs_jax.channel.paths import (
 )
 from otfs_jax.channel.profiles import Profile
 from otfs_jax.channel.taps import AnyChannel, Channel, MimoChannel
+from otfs_jax.core import defaults
 from otfs_jax.core.checks import one_of, real_number, whole_number
 from otfs_jax.core.errors import InputError
 from otfs_jax.linalg.planar import phasor
@@ -60,10 +61,10 @@ class ChannelModel:
     (5, 4, 2, 6, 2720)
     """
 
-    profile: Profile | str = "VehB"
-    max_doppler: float = 1e3
-    fading: Fading | str = "jakes"
-    delay_mode: DelayMode | str = "up"
+    profile: Profile | str = defaults.PROFILE
+    max_doppler: float = defaults.MAX_DOPPLER
+    fading: Fading | str = defaults.FADING
+    delay_mode: DelayMode | str = defaults.DELAY_MODE
     receive_antennas: int | None = None
     send_antennas: int | None = None
     correlation: Any = None

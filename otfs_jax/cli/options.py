@@ -13,7 +13,7 @@ from otfs_jax.core.errors import InputError
 from otfs_jax.io.formats.config import read_settings
 from otfs_jax.io.formats.references import names_a_file
 
-FILE = click.Path(dir_okay=False, path_type=Path)
+FILE = values.FileName(dir_okay=False, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)
 VARIABLES = {
     "samples": "the samples",

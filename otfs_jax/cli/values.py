@@ -32,6 +32,15 @@ class Choice(click.Choice):
         return super().convert(spelled(str(value), self.choices), param, ctx)
 
 
+class FileName(click.Path):
+    """A file's name, which an unset shell variable may have left empty."""
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        if value == "":
+            self.fail("It is empty. Give a file's name.", param, ctx)
+        return super().convert(value, param, ctx)
+
+
 class Names(click.ParamType):
     """Names separated by commas, in lower case unless they are to stay `as_typed`."""
 

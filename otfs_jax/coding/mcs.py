@@ -11,6 +11,7 @@ import jax
 
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.coding.segmentation import SMALL_BLOCK
+from otfs_jax.core import defaults
 from otfs_jax.core.checks import one_of, whole_number
 from otfs_jax.core.errors import InputError
 
@@ -41,7 +42,7 @@ class MCS:
     """
 
     index: int
-    table: int = 1
+    table: int = defaults.MCS_TABLE
 
     def __post_init__(self) -> None:
         one_of("MCS table", self.table, (1, 2, 3))

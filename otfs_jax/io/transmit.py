@@ -213,6 +213,11 @@ def _ratio(sample_rate: float | None, frame: Frame) -> Fraction:
     if sample_rate is None:
         return Fraction(1)
     exact = real_number("sample_rate", sample_rate, positive=True) / frame.sample_rate
+    if exact > _MOST_PHASES:
+        raise InputError(
+            f"sample_rate is {sample_rate:g} Hz. Give at most {_MOST_PHASES} times the "
+            f"frame's {frame.sample_rate:.0f} Hz."
+        )
     ratio = Fraction(exact).limit_denominator(max(int(_MOST_PHASES / exact), 1))
     if exact != 1 and exact < 1.25:
         raise InputError(

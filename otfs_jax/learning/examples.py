@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from otfs_jax.coding.ldpc import LDPC
+from otfs_jax.core import defaults
 from otfs_jax.core.checks import check_bits, one_of, real_number
 from otfs_jax.core.errors import InputError, InputTypeError
 from otfs_jax.learning.losses import TARGETS, scored
@@ -89,7 +90,11 @@ class DataLoss(Examples):
     """
 
     def __init__(
-        self, y: ArrayLike, bits: ArrayLike, over: str = "bits", held_out: float = 0.2
+        self,
+        y: ArrayLike,
+        bits: ArrayLike,
+        over: str = "bits",
+        held_out: float = defaults.HELD_OUT,
     ) -> None:
         one_of("loss", over, TARGETS)
         grids = np.asarray(y)

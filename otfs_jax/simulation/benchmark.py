@@ -15,6 +15,7 @@ import scipy.linalg
 from otfs_jax.channel.model import ChannelModel
 from otfs_jax.channel.noise import snr_to_noise_var
 from otfs_jax.channel.taps import time_blocks
+from otfs_jax.core import defaults
 from otfs_jax.core.checks import whole_number
 from otfs_jax.equalization.linear import mmse, zf
 from otfs_jax.equalization.matrices import dense_channel
@@ -176,7 +177,7 @@ def _job(
         )
 
 
-def benchmark(repeats: int = 7) -> Iterator[BenchRow]:
+def benchmark(repeats: int = defaults.BENCH_REPEATS) -> Iterator[BenchRow]:
     """Time ZF and MMSE at 64×32 and 512×16, and MMSE at 2×2, against dense solves.
 
     The set-up is complex64 at 15 dB, with a new channel for every frame, under

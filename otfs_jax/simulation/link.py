@@ -14,6 +14,7 @@ from otfs_jax.channel.model import ChannelModel, batch_axes
 from otfs_jax.channel.noise import complex_normal
 from otfs_jax.channel.taps import AnyChannel, apply_channel
 from otfs_jax.coding.ldpc import LDPC
+from otfs_jax.core import defaults
 from otfs_jax.core.checks import as_noise_var, batch_shape, one_of
 from otfs_jax.core.errors import InputError, InputTypeError
 from otfs_jax.linalg.planar import scale
@@ -68,7 +69,7 @@ class Link:
     frame: Frame = field(default_factory=Frame)
     qam: Constellation = field(default_factory=QAM)
     channel: ChannelModel = field(default_factory=ChannelModel)
-    precision: str = "complex64"
+    precision: str = defaults.PRECISION
 
     def __post_init__(self) -> None:
         kinds = {"frame": Frame, "qam": Constellation, "channel": ChannelModel}

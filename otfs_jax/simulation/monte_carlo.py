@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from otfs_jax.channel.noise import checked_snrs, snr_to_noise_var
+from otfs_jax.core import defaults
 from otfs_jax.core.atomic import PathLike
 from otfs_jax.core.checks import real_number, seed_number, whole_number
 from otfs_jax.core.errors import InputError, InputTypeError
@@ -91,18 +92,18 @@ def _next_frame(counts: Counts) -> int:
 def simulate_ber(
     link: Link | None = None,
     receivers: Receivers = PAPERS_RECEIVERS,
-    snr_db: Any = range(0, 21, 2),
+    snr_db: Any = defaults.SNR_DB,
     *,
     frames: int | None = None,
     seed: int = 0,
-    max_frames: int = 8000,
-    tolerance: float = 0.05,
+    max_frames: int = defaults.MAX_FRAMES,
+    tolerance: float = defaults.TOLERANCE,
     ebn0: bool = False,
     batch_size: int | None = None,
     checkpoint: PathLike | None = None,
     progress: bool = False,
     code: Coding | None = None,
-    block_errors: int = 100,
+    block_errors: int = defaults.BLOCK_ERRORS,
 ) -> list[BerPoint]:
     """Measure bit error rates, and with a code block error rates, on all of JAX's devices.
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
+from otfs_jax.core import defaults
 from otfs_jax.core.checks import (
     as_complex,
     as_noise_var,
@@ -62,7 +63,7 @@ class Constellation:
         self._name = name
 
     @staticmethod
-    def named(name: str | int, labels: str = "3gpp") -> "Constellation":
+    def named(name: str | int, labels: str = defaults.LABELS) -> "Constellation":
         """A standard constellation by name, such as "bpsk", "8psk", "qpsk", "64qam" or 1024.
 
         With `labels="matlab"`, a QAM has the Gray labels of MATLAB's `qammod`, for any
@@ -239,7 +240,7 @@ class QAM(Constellation):
     [1, 0, 1, 1]
     """
 
-    order: int = 4
+    order: int = defaults.QAM_ORDER
 
     def __post_init__(self) -> None:
         one_of("QAM order", self.order, ORDERS)

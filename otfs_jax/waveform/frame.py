@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
+from otfs_jax.core import defaults
 from otfs_jax.core.checks import one_of, real_number, whole_number
 from otfs_jax.core.errors import InputError
 from otfs_jax.waveform import chirps
@@ -44,12 +45,12 @@ class Frame:
     2720
     """
 
-    num_subcarriers: int = 64
-    num_symbols: int = 32
-    guard_length: int = 21
-    guard: str = "cp"
-    subcarrier_spacing: float = 15e3
-    waveform: str | AFDM = "otfs"
+    num_subcarriers: int = defaults.NUM_SUBCARRIERS
+    num_symbols: int = defaults.NUM_SYMBOLS
+    guard_length: int = defaults.GUARD_LENGTH
+    guard: str = defaults.GUARD
+    subcarrier_spacing: float = defaults.SUBCARRIER_SPACING
+    waveform: str | AFDM = defaults.WAVEFORM
 
     def __post_init__(self) -> None:
         sizes = {"num_subcarriers": 1, "num_symbols": 1, "guard_length": 0}

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex
 
+from otfs_jax.core import defaults
 from otfs_jax.core.checks import as_complex, one_of
 from otfs_jax.core.errors import InputError
 from otfs_jax.waveform.antennas import antenna_axes, antenna_count, check_antennas
@@ -151,7 +152,9 @@ class Pilot(eqx.Module):
         amplitude = jnp.asarray(self.data_amplitude, data.real.dtype)
         return jnp.where(mask, data * amplitude, 0) + known
 
-    def data_cells(self, data_order: str = "columns") -> tuple[np.ndarray, ...]:
+    def data_cells(
+        self, data_order: str = defaults.DATA_ORDER
+    ) -> tuple[np.ndarray, ...]:
         """The row and the column of each data symbol, in the order sent.
 
         MATLAB's `grid(mask) = symbols` fills "columns", and NumPy's fills "rows". With
@@ -168,7 +171,7 @@ class Pilot(eqx.Module):
         return antennas, rows.repeat(count), columns.repeat(count)
 
     def place(
-        self, data: ArrayLike, data_order: str = "columns"
+        self, data: ArrayLike, data_order: str = defaults.DATA_ORDER
     ) -> Complex[Array, "... M N"]:
         """Fill the data cells from symbols `[..., num_data]`."""
         symbols = as_complex(data)
@@ -180,7 +183,7 @@ class Pilot(eqx.Module):
         grid = jnp.zeros((*symbols.shape[:-1], *self.shape), symbols.dtype)
         return grid.at[..., *self.data_cells(data_order)].set(symbols)
 
-    def extract(self, grid: Any, data_order: str = "columns") -> Any:
+    def extract(self, grid: Any, data_order: str = defaults.DATA_ORDER) -> Any:
         """The inverse of `place`: the data cells of `[..., M, N]`."""
         self.check_grids("grid", grid.shape)
         return grid[..., *self.data_cells(data_order)]

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from otfs_jax.core import defaults
 from otfs_jax.core.checks import is_traced, whole_number
 from otfs_jax.core.errors import InputError
 from otfs_jax.waveform.antennas import antenna_count
@@ -24,7 +25,7 @@ def _known_symbols(label: str, count: int) -> np.ndarray:
     return (1.0 - 2 * bits) @ [1, 1j] / np.sqrt(2)
 
 
-def make_preamble(length: int = 256) -> np.ndarray:
+def make_preamble(length: int = defaults.PREAMBLE_LENGTH) -> np.ndarray:
     """A preamble of unit power, from the SHAKE-128 digest of "otfs-jax preamble".
 
     It is noise-like, so unlike a chirp it does not confuse a delay with a carrier offset.
@@ -80,7 +81,7 @@ class EmbeddedPilot(Pilot):
         self,
         frame: Frame,
         max_delay: int,
-        boost_db: ArrayLike = 20.0,
+        boost_db: ArrayLike = defaults.PILOT_BOOST_DB,
         *,
         position: Sequence[float] | None = None,
         doppler_guard: int | None = None,
@@ -198,7 +199,11 @@ class SuperimposedPilot(Pilot):
     logit: Float[Array, ""]
 
     def __init__(
-        self, frame: Frame, power: ArrayLike = 0.1, *, send_antennas: int | None = None
+        self,
+        frame: Frame,
+        power: ArrayLike = defaults.PILOT_POWER,
+        *,
+        send_antennas: int | None = None,
     ) -> None:
         if not is_traced(power) and (np.ndim(power) or not 0 < np.asarray(power) < 1):
             raise InputError(f"power is {power!r}. Give a share above 0 and below 1.")

@@ -48,6 +48,14 @@ def test_python_is_told_a_parameter_and_the_command_a_flag(capsys):
     assert ": --num-symbols is 0" in failure("ber --num-symbols 0", capsys)
 
 
+@pytest.mark.parametrize(
+    ("words", "fault"),
+    [("--out ''", "empty"), ("--out s.npz --oversample 1e300", "at most")],
+)
+def test_what_would_trip_numpy_or_pathlib_is_refused_first(words, fault, capsys):
+    assert fault in failure(f"transmit {words}", capsys)
+
+
 def test_a_file_that_is_named_like_an_option_keeps_its_name(capsys):
     Path("bits").write_bytes(b"RIFF" * 10)
     assert ": bits is a WAV file" in failure("equalize bits --out r.npz", capsys)

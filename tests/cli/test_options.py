@@ -5,14 +5,21 @@ import re
 import sys
 import tomllib
 from pathlib import Path
+from typing import get_args
 
 import click
 import pytest
 from commands import SMALL, failure, run
 
 import otfs_jax as oj
+from otfs_jax.channel.model import Fading
+from otfs_jax.channel.paths import DelayMode
 from otfs_jax.cli.main import cli
 from otfs_jax.cli.topics import TOPICS
+from otfs_jax.waveform.frame import WAVEFORMS
+from otfs_jax.waveform.guards import GUARDS
+from otfs_jax.waveform.labels import LABELS
+from otfs_jax.waveform.layout import DATA_ORDERS
 
 
 @pytest.fixture
@@ -109,3 +116,16 @@ def test_help_lists_every_option_once_under_its_topic():
     assert max(text.count("\n  --") for text in topics.values()) < 16
     names = {option.name for each in cli.commands.values() for option in each.params}
     assert set(" ".join(TOPICS.values()).split()) <= names
+
+
+def test_the_commands_offer_the_librarys_choices():
+    options = {p.name: p for each in cli.commands.values() for p in each.params}
+    for name, choices in {
+        "guard": GUARDS,
+        "waveform": WAVEFORMS,
+        "labels": LABELS,
+        "data_order": DATA_ORDERS,
+        "fading": get_args(Fading),
+        "delay_mode": get_args(DelayMode),
+    }.items():
+        assert set(options[name].type.choices) == set(choices), name
