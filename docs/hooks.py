@@ -110,7 +110,7 @@ def as_parameter(field: griffe.Attribute) -> griffe.Parameter:
 def spell_out_defaults(function: griffe.Function, package: griffe.Module) -> None:
     """Show a default's value, since a reader cannot look up a private constant."""
     for parameter in function.parameters:
-        if isinstance(parameter.default, griffe.ExprName):
+        if isinstance(parameter.default, griffe.ExprName | griffe.ExprAttribute):
             root, _, path = parameter.default.canonical_path.partition(".")
             if root == package.name and package[path].is_attribute:
                 parameter.default = package[path].value

@@ -54,7 +54,7 @@ for index, (name, (arguments, snrs)) in enumerate(runs.items()):
         f"learn_estimator_{index}", link, receivers, snrs, frames=600, seed=1
     )
     print_crossings(points, 3e-3)
-    labels = {"lmmse": "LMMSE, told the bounds"}
+    labels = {"lmmse": "LMMSE, given the bounds"}
     oj.plot_ber(points, axes[index], title=name, labels=labels)
 figure.suptitle("One estimate from a 20 dB embedded pilot, then MMSE", fontsize=11)
 oj.save_figure(figure, FIGURES / "learn_estimator.png", dpi=150)
