@@ -1,29 +1,26 @@
 """From a user's file to symbols, bits and LLRs."""
 
-import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.core import defaults
-from otfs_jax.core.atomic import PathLike, refuse_existing, refuse_same
+from otfs_jax.core.atomic import PathLike
 from otfs_jax.core.checks import one_of
-from otfs_jax.core.errors import InputError
-from otfs_jax.estimation.estimate import Estimator
-from otfs_jax.estimation.wiener import Prior
+from otfs_jax.io.arguments import (
+    check_outputs,
+    name_or_model,
+    settled_link,
+    unused_arguments,
+)
 from otfs_jax.io.contents import metadata
 from otfs_jax.io.contents.channel import CHANNEL_NAMES, channel_variables
-from otfs_jax.io.contents.payloads import damaged_name
 from otfs_jax.io.reader import Capture, Reader, split_inputs
 from otfs_jax.io.selection import best_capture, with_channels, with_preambles
 from otfs_jax.io.writer import Writer
-from otfs_jax.learning.saved import load_model
-from otfs_jax.receiver.catalog import recording_names
-from otfs_jax.receiver.contract import Contract
 from otfs_jax.recording.methods import (
     AnyReceiver,
     is_self_contained,
@@ -34,9 +31,9 @@ from otfs_jax.recording.receiving import paired, receive_frames
 from otfs_jax.recording.reception import Reception
 from otfs_jax.recording.report import EqualizeReport
 from otfs_jax.waveform.coded import Coding, check_order, settled_code
-from otfs_jax.waveform.constellation import QAM, Constellation
+from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
-from otfs_jax.waveform.layout import NoPilot, Pilot, is_same_pilot
+from otfs_jax.waveform.layout import NoPilot, Pilot
 from otfs_jax.waveform.pilots import EmbeddedPilot
 
 
@@ -117,13 +114,13 @@ def equalize_file(
     names = dict(names or {})
     for role in names:
         one_of("kind of variable", role, ("samples", "grid", *CHANNEL_NAMES))
-    model = _name_or_model(receiver, frame)
-    sent, constellation = _link(model, frame, qam, pilot)
+    model = name_or_model(receiver, frame)
+    sent, constellation = settled_link(model, frame, qam, pilot)
     ldpc = settled_code(code, own_part(model, "code", LDPC), constellation, sent)
     check_order(ldpc, data_order)
     target = None if payload is None else Path(payload)
     inputs = [file for file, _ in split_inputs(path)]
-    _check_outputs(Path(out), target, ldpc, inputs, overwrite)
+    check_outputs(Path(out), target, ldpc, inputs, overwrite)
     if receive_antennas is None:
         receive_antennas = own_part(model, "receive_antennas", int)
 
@@ -184,114 +181,8 @@ def equalize_file(
     writer.check_room(capture.places(**search))
     report = writer.write(frames, true, data_order, target, progress)
     report.notes[:0] = [n for each in (*reader.files, capture) for n in each.notes]
-    unused = _unused_arguments(stated, model, capture, report.longest_burst)
+    unused = unused_arguments(stated, model, capture, report.longest_burst)
     report.warnings[:0] = unused + file.warnings + capture.warnings
     for text in report.warnings:
         warnings.warn(text, stacklevel=2)
     return report
-
-
-def _check_outputs(
-    out: Path,
-    payload: Path | None,
-    code: LDPC | None,
-    inputs: list[Path],
-    overwrite: bool,
-) -> None:
-    if out.suffix.lower() not in (".npz", ".mat"):
-        raise InputError(f"The output is {out}. Give a name that ends in .npz or .mat.")
-    if out.exists() and any(path.exists() and out.samefile(path) for path in inputs):
-        raise InputError(f"The output {out} is the input. Give it another name.")
-    if payload and code is None:
-        raise InputError(
-            f"The payload {payload} needs the code that it was sent with. Give it as `code`. "
-            "The .toml file that the command `transmit` writes states it."
-        )
-    payloads = [payload, damaged_name(payload)] if payload else []
-    for path in payloads:
-        refuse_same(path, *inputs, out)
-    if not overwrite:
-        refuse_existing(out, parameter="out")
-        refuse_existing(*payloads, parameter="payload")
-
-
-def _unused_arguments(
-    stated: dict[str, Any], model: AnyReceiver, capture: Capture, longest_burst: int
-) -> list[str]:
-    """A warning for each of the `stated` arguments that has no effect."""
-    names = {
-        f'names["{role}"]': (stated["names"] or {}).get(role) for role in CHANNEL_NAMES
-    }
-    channel = capture.channel
-    pilot = capture.pilot
-    is_blind = is_self_contained(model)
-    has_noise = callable(model) and Contract.of(model).own_noise_var is not None
-    has_preamble = capture.preamble is not None
-    is_short = has_preamble and longest_burst < (stated["frames_per_preamble"] or 0)
-    is_other_delay = stated["max_delay"] != own_part(model, "max_delay", int)
-    search = "frames_per_preamble", "max_carrier_offset"
-    few = f"at most {longest_burst} frames fit after a preamble"
-    own, given = "the model has its own", "the channel is given"
-    cases = (
-        (not has_preamble, "there is no preamble", *search),
-        (is_short, few, "frames_per_preamble"),
-        (not capture.signal, "the file holds grids", "sample_rate"),
-        (not (channel and channel.has_paths), "no paths are read", "delay_mode"),
-        (channel, given, "max_doppler"),
-        (channel and not isinstance(pilot, EmbeddedPilot), given, "max_delay"),
-        (channel and has_noise, own, "noise_var"),
-        (is_blind and not is_same_pilot(stated["pilot"] or pilot, pilot), own, "pilot"),
-        (is_blind and is_other_delay, own, "max_delay"),
-        (is_blind, own, "max_doppler"),
-        (is_blind, "the model estimates the channel", "paths"),
-        (not channel, "the channel is estimated from the pilot", *names),
-    )
-    return [
-        f"`{name}` has no effect: {reason}."
-        for holds, reason, *parameters in cases
-        for name in parameters
-        if holds and (stated | names)[name] is not None
-    ]
-
-
-def _name_or_model(
-    receiver: PathLike | AnyReceiver, frame: Frame | None
-) -> AnyReceiver:
-    if isinstance(receiver, str) and receiver in recording_names():
-        return receiver
-    model: Any = receiver
-    if isinstance(receiver, str | os.PathLike):
-        if not Path(receiver).is_file():
-            raise InputError(
-                f"Unknown receiver {str(receiver)!r}. Give {', '.join(recording_names())} "
-                "or a saved model's file."
-            )
-        model = load_model(receiver, frame=frame)
-    is_part = isinstance(model, Estimator | Prior) or not callable(model)
-    if is_part or (frame and own_part(model, "frame", Frame) not in (None, frame)):
-        raise InputError(
-            f"The model is not a receiver for {frame}. Give a Receiver for that frame."
-        )
-    return model
-
-
-def _link(
-    model: AnyReceiver,
-    frame: Frame | None,
-    qam: Constellation | None,
-    pilot: Pilot | None,
-) -> tuple[Pilot, Constellation]:
-    """The pilot, which holds the frame, and the constellation. A model may have its own."""
-    own = own_part(model, "qam", Constellation)
-    if own is not None and qam not in (None, own):
-        raise InputError(f"The model is for {own}, not {qam}. Use the model's.")
-    if is_self_contained(model) or pilot is None:
-        pilot = own_part(model, "pilot", Pilot)
-    elif not is_same_pilot(own_part(model, "pilot", Pilot) or pilot, pilot):
-        raise InputError(
-            "The model has another pilot than the one given. Leave that out."
-        )
-    frame = frame or own_part(model, "frame", Frame)
-    pilot = pilot or NoPilot(frame or Frame())
-    pilot.check_frame(frame or pilot.frame)
-    return pilot.squeezed(), own or qam or QAM()

@@ -130,9 +130,9 @@ class Reader:
         """The recording, if its sample rate is `rate`."""
         frame = self._pilot.frame
         ratio = rate_ratio(rate, frame)
-        senders = self._pilot.send_antennas
+        send_antennas = self._pilot.send_antennas
         antennas = open_antennas(
-            self.signals, self._role, frame, ratio, self._antennas, senders
+            self.signals, self._role, frame, ratio, self._antennas, send_antennas
         )
         source = antennas.sources[0]
         frames = source.count(frame, ratio, whole_number("offset", offset, 0))
@@ -155,9 +155,9 @@ class Reader:
         warnings = list(antennas.warnings)
         if ratio != 1:
             notes.append(f"Resampled from {rate:.0f} to {frame.sample_rate:.0f} Hz.")
-        if (count := len(antennas.sources)) < (senders or 1):
+        if (count := len(antennas.sources)) < (send_antennas or 1):
             warnings.append(
-                f"{senders} transmit antennas need as many receive antennas, and {count} can "
+                f"{send_antennas} transmit antennas need as many receive antennas, and {count} can "
                 "hardly tell them apart. Give every antenna's file, or `receive_antennas`."
             )
         # The oscillator runs on through a stream, but not through frames that are cut out.

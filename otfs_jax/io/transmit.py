@@ -98,7 +98,7 @@ def transmit_file(
     else:
         for text in unused_raw_options(path, sample_type, byte_order):
             warnings.warn(text, stacklevel=2)
-    senders = pilot.shape[:-2]
+    send_axes = pilot.shape[:-2]
     streams, others = _files(path, kind, pilot.send_antennas)
     files = streams + others
     if not overwrite:
@@ -124,7 +124,7 @@ def transmit_file(
         source = read_bits(open_variable(bits, "bits"), pilot, qam, data_order)
     if kind == "mat":
         each = frame.num_samples + (len(lead) + len(silence)) / burst
-        each *= math.prod(senders)
+        each *= math.prod(send_axes)
         check_size(path, "The signal", round(8 * source.frames * each * ratio))
 
     with Spool(path) as plain, Spool(path) as spool:
@@ -136,8 +136,8 @@ def transmit_file(
                 words = cells[pilot.data_cells()].reshape(1, -1)
             data = pilot.place(qam.map(words.reshape(pilot.num_data, -1)), data_order)
             is_last = index % burst == burst - 1 or index == source.frames - 1
-            before = np.tile(lead if index % burst == 0 else [], (*senders, 1))
-            after = np.tile(silence if is_last else [], (*senders, 1))
+            before = np.tile(lead if index % burst == 0 else [], (*send_axes, 1))
+            after = np.tile(silence if is_last else [], (*send_axes, 1))
             parts = before, modulate(pilot.embed(data), frame), after
             plain.add(samples=np.concatenate(parts, axis=-1).T.astype("<c8"))
             spool.add(bits=words)
@@ -153,11 +153,11 @@ def transmit_file(
             extra = {"preamble": lead} if lead.size else {}
             spool.save(sample_rate=rate, format_version=_VERSION, **extra)
             return files
-        _write_streams(streams, kind, part, signal, senders, rate)
+        _write_streams(streams, kind, part, signal, send_axes, rate)
         with replacing(others[0]) as temporary, temporary.open("wb") as target:
             spool.copy("bits", target)
     if kind == "sigmf":
-        write_sigmf_metadata(others[1], rate, math.prod(senders))
+        write_sigmf_metadata(others[1], rate, math.prod(send_axes))
     return files
 
 
@@ -170,7 +170,9 @@ def _preamble(given: np.ndarray | None) -> np.ndarray:
     return samples.ravel()
 
 
-def _files(path: Path, kind: str, senders: int | None) -> tuple[list[Path], list[Path]]:
+def _files(
+    path: Path, kind: str, antennas: int | None
+) -> tuple[list[Path], list[Path]]:
     """The samples' files, and those of the bits and the metadata if they have their own."""
     if kind in ("npz", "mat"):
         return [path], []
@@ -182,9 +184,9 @@ def _files(path: Path, kind: str, senders: int | None) -> tuple[list[Path], list
             )
         meta = path.with_suffix(".sigmf-meta")
         return [path.with_suffix(".sigmf-data")], [bits, meta]
-    if kind == "npy" or senders is None:
+    if kind == "npy" or antennas is None:
         return [path], [bits]
-    streams = [path.with_suffix(f".{index}{path.suffix}") for index in range(senders)]
+    streams = [path.with_suffix(f".{index}{path.suffix}") for index in range(antennas)]
     return streams, [bits]
 
 
@@ -193,7 +195,7 @@ def _write_streams(
     kind: str,
     part: np.dtype,
     signal: Upsampler,
-    senders: tuple[int, ...],
+    send_axes: tuple[int, ...],
     rate: float,
 ) -> None:
     """Write all antennas to one file, or each to its own, on one scale."""
@@ -201,7 +203,7 @@ def _write_streams(
     if kind != "npy":
         gain = PEAK / max(np.abs(block).max() for block in signal.blocks())
     is_shared = len(paths) == 1
-    shape = (*senders, signal.length) if is_shared else (signal.length,)
+    shape = (*send_axes, signal.length) if is_shared else (signal.length,)
     for index, path in enumerate(paths):
         blocks = (
             gain * block[... if is_shared else index] for block in signal.blocks()

@@ -45,7 +45,7 @@ class Diagnostics:
         self._unconfirmed: list[Reception] = []
         self._burst_sizes: set[int] = set()
         self._burst_size = 0
-        self._lost_senders: Counter[int] = Counter()
+        self._lost_antennas: Counter[int] = Counter()
 
     @property
     def undecoded(self) -> int:
@@ -55,7 +55,7 @@ class Diagnostics:
     def add(self, frame: Reception, ber: float | None) -> None:
         """Take a frame, with its BER if it has true bits."""
         self._frames += 1
-        self._lost_senders.update(frame.lost_senders if frame.is_decoded else ())
+        self._lost_antennas.update(frame.lost_senders if frame.is_decoded else ())
         if not frame.is_decoded:
             self._undecoded.append(frame.number)
             self._failed = [*self._failed, frame][:_EXAMINED]
@@ -79,9 +79,9 @@ class Diagnostics:
                 f"zero: {numbers}. {causes}"
             )
         texts += [
-            f"Sender {sender}, counting from zero, was not decoded in {count} of "
+            f"Transmit antenna {antenna}, counting from zero, was not decoded in {count} of "
             f"{self._frames} frames. It may be too weak, or silent: check `pilot.send_antennas`."
-            for sender, count in sorted(self._lost_senders.items())
+            for antenna, count in sorted(self._lost_antennas.items())
         ]
         if self.mismatched:
             texts.append(

@@ -100,7 +100,7 @@ class EchoFitter:
 
         r[q] = Σ_l gains[l] · preamble[q − l] + dc · shape[q]
 
-    The fit is joint, since a strong path's sidelobes would hide a weak one. Senders that
+    The fit is joint, since a strong path's sidelobes would hide a weak one. Antennas that
     send the same preamble show as one, whose echoes have the delays of them all.
     """
 

@@ -40,7 +40,7 @@ class Method(eqx.Module):
 
     @property
     def layout(self) -> Pilot:
-        """The pilot, with an axis of senders wherever the channel has one."""
+        """The pilot, with a transmit axis wherever the channel has one."""
         if self.receive_antennas is None:
             return self.pilot
         return self.pilot.with_antennas(self.pilot.num_senders)

@@ -26,7 +26,7 @@ _EXACT = 1e-8  # A smaller variance is rounding.
 
 
 class Quality(NamedTuple):
-    """Each sender's predicted BER, and a misfit by which to compare two ways to receive it."""
+    """Each stream's predicted BER, and a misfit by which to compare two ways to receive it."""
 
     predicted_bers: Any
     misfit: Any
@@ -55,7 +55,7 @@ def _some_cells(grid: Array, pilot: Pilot) -> Inexact[Array, "S cells"]:
 
 
 class _Spread(NamedTuple):
-    """How one sender's symbols lie round the points.
+    """How one transmit antenna's symbols lie round the points.
 
     Attributes:
         factor: On the claimed variances. It is 1, unless the measured one is far likelier.

@@ -26,7 +26,7 @@ Channels = Callable[[np.ndarray, np.ndarray], AnyChannel]
 class Reception:
     """One frame as `receive_frames` decoded it. Its arrays are NumPy's.
 
-    With several senders, its symbols and LLRs have an axis of them before M.
+    With several transmit antennas, its symbols and LLRs have an axis of them before M.
 
     Attributes:
         number: Its number among the frames, from zero.
@@ -38,7 +38,7 @@ class Reception:
         predicted_ber: The share of its bits that are expected to be wrong.
         message: With a code, the decoder's bits, `[num_bits]`. The LLRs are then its own.
         crc_ok: With a code, whether the message's CRC holds.
-        lost_senders: Those whose own predicted BER is above 0.15, counted from zero.
+        lost_senders: The transmit antennas whose predicted BER is above 0.15, from zero.
     """
 
     number: int

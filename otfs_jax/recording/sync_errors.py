@@ -75,10 +75,10 @@ def _slip(
     last = max(channel.delays)
     reach = max(min(last, (m - last) // 2), 1)
     lags = np.r_[-reach:0, last + 1 : last + 1 + reach]
-    senders, length = sent.shape
+    streams, length = sent.shape
     padded = jnp.pad(sent, [(0, 0), (last + reach, reach)])
     copies = padded[:, last + reach - lags[:, None] + jnp.arange(length)[None]]
-    copies = blocks_of(frame).fold(copies).reshape(1, senders, -1, n, m)
+    copies = blocks_of(frame).fold(copies).reshape(1, streams, -1, n, m)
     sums = (copies.conj() * residual.reshape(-1, 1, 1, n, m)).sum(-1)
     noise = power(residual).mean()
     energy = power(sent).mean()

@@ -156,7 +156,9 @@ def test_one_weak_sender_among_four_is_named():
     with pytest.warns(UserWarning) as caught:
         oj.equalize_file("x.npz", "out.npz", pilot=oj.NoPilot(FRAME, send_antennas=4))
     (text,) = (str(w.message) for w in caught if "Sender" in str(w.message))
-    assert text.startswith("Sender 2, counting from zero, was not decoded in 1 of 1")
+    assert text.startswith(
+        "Transmit antenna 2, counting from zero, was not decoded in 1 of 1"
+    )
 
 
 @pytest.mark.slow

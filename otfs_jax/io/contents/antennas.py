@@ -143,12 +143,12 @@ def open_antennas(
     frame: Frame,
     ratio: float,
     stated: int | None,
-    senders: int | None,
+    send_antennas: int | None,
 ) -> Antennas:
     """Find the antennas and the frames, as `Source.open` does for one antenna.
 
     Unless their number is `stated`, an axis counts antennas only where it cannot count
-    frames, or where there are several `senders`, who need them.
+    frames, or where there are several `send_antennas`, which need them.
     """
     opened = partial(Source.open, role=role, frame=frame, ratio=ratio)
     variable = variables[0]
@@ -161,7 +161,9 @@ def open_antennas(
     if stated == 1:
         return Antennas([opened(variable)])
     if stated is None:
-        found = (senders or 1) > 1 and _on_some_axis(variable, _SEVERAL, frame, opened)
+        found = (send_antennas or 1) > 1 and _on_some_axis(
+            variable, _SEVERAL, frame, opened
+        )
         return found or _unless_it_is_one(variable, frame, opened)
     if found := _on_some_axis(variable, [stated], frame, opened):
         return found
