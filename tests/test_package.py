@@ -2,6 +2,7 @@ import ast
 import dataclasses
 import graphlib
 import inspect
+import re
 import subprocess
 import textwrap
 
@@ -48,6 +49,13 @@ def test_imports_run_one_way_through_the_layers():
                         path,
                         parts,
                     )
+
+
+def test_formats_know_no_contents_and_contents_no_pipeline():
+    for folder, allowed in ("formats", "formats"), ("contents", "formats|contents"):
+        paths = list((ROOT / "otfs_jax" / "io" / folder).glob("*.py"))
+        text = "".join(path.read_text(encoding="utf-8") for path in paths)
+        assert paths and not re.findall(rf"otfs_jax\.io\b(?!\.({allowed}))", text)
 
 
 def test_the_help_needs_no_jax_and_the_library_no_plotting_or_file_package():
