@@ -87,22 +87,20 @@ def test_this_version_still_traces_to_the_fingerprints_that_its_runs_hold():
     """Otherwise it would refuse to resume its own runs, as those of another loss.
 
     If a released version fails here, raise the package's version. Then, or if the version
-    is not released, put the header that the failure shows in data/fingerprints.json.
+    is not released, put the JSON that the failure shows in data/fingerprints.json.
     """
-    run(f"train noise {SMALL} --steps 1 --batch-size 2 --validation-size 0")
+    run(f"train noise {SMALL} --steps 2 --batch-size 2 --validation-size 0")
     with np.load("trained/training.npz") as stored:
         header = json.loads(stored["header.json"].tobytes())
     own = {"own": lambda y, channel, frame: oj.mmse(y, channel, frame, 0.1)}
     oj.simulate_ber(oj.Link(oj.Frame(16, 8, 5)), own, 5, frames=1, checkpoint="c.json")
-    functions = (
-        header["functions"] | json.loads(Path("c.json").read_text())["functions"]
-    )
-    found = {"versions": header["versions"], "functions": functions}
+    counts = json.loads(Path("c.json").read_text())
+    found = header["versions"] | header["functions"] | counts["functions"]
+    del found["optax"], found["optimiser"]  # These two are not ours.
     recorded = json.loads((DATA.parent / "fingerprints.json").read_text())
-    assert recorded["versions"]["otfs-jax"] == oj.__version__, json.dumps(found)
-    if recorded["versions"] != found["versions"]:
-        pytest.skip(f"Fingerprints compare only under {recorded['versions']}.")
-    assert len(functions) == 3 and found == recorded, json.dumps(found)
+    if recorded["jax"] != found["jax"]:
+        pytest.skip(f"The fingerprints are those of jax {recorded['jax']}.")
+    assert found == recorded, json.dumps(found)
 
 
 @pytest.mark.parametrize("name", ["coded", "antennas", "afdm"])

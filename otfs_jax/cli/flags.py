@@ -47,4 +47,5 @@ def respelled(message: str, command: click.Command | None) -> str:
         # Of a call or a tuple, the command line takes what is between the brackets.
         return flags[0] + " " + re.sub(r".*\(|[\"') ]", "", str(value))
 
+    message = message.replace("`SuperimposedPilot`", '`pilot="superimposed"`')
     return _QUOTED.sub(spelling, _SUBJECT.sub(spelling, message))

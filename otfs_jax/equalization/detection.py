@@ -49,14 +49,18 @@ def cell_variances(found: Detection) -> Float[Array, "... #M #N"]:
     return cell_variance("noise_var", jnp.asarray(found.noise_var), found.symbols.shape)
 
 
-def public_variance(var: Float[Array, "... #M #N"], frame: Frame) -> Array:
+def public_variance(
+    var: Float[Array, "... #M #N"], frame: Frame
+) -> Float[Array, "..."]:
     """A belief's variances as a `Detection` holds them."""
     if var.shape[-2:] == (1, 1):
         return var[..., 0, 0]
     return jnp.broadcast_to(var, (*var.shape[:-2], *frame.shape))
 
 
-def expected_errors(llrs: Float[Array, "... M N k"], mask: np.ndarray) -> Array:
+def expected_errors(
+    llrs: Float[Array, "... M N k"], mask: np.ndarray
+) -> Float[Array, "..."]:
     """The BER that LLRs predict on the cells of `mask`: the mean of 1 / (1 + exp|LLR|)."""
     cells = jax.nn.sigmoid(-jnp.abs(llrs)).mean(-1)
     return cells.mean((-2, -1), where=np.broadcast_to(mask, cells.shape))

@@ -38,7 +38,9 @@ _CHANCE_MISFIT = 2.0
 _INFLATION_POWER = 2
 
 
-def _by_antenna(factors: Float[Array, " #A"], x: Complex[Array, "A _ _"]) -> Array:
+def _by_antenna(
+    factors: Float[Array, " #A"], x: Complex[Array, "A _ _"]
+) -> Complex[Array, "A _ _"]:
     """Each antenna's grid or blocks times its factor."""
     return scale(factors[:, None, None], x)
 

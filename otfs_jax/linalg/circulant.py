@@ -108,6 +108,7 @@ class BlockCirculant(eqx.Module):
         return jnp.fft.fft(self._solve(samples, shift, unknowns)[..., 0].mT)
 
     def __matmul__(self, other: Any) -> Any:
+        """The product with another block-circulant matrix, or with grids as in `apply`."""
         if not isinstance(other, BlockCirculant):
             return self.apply(other)
         if self.blocks.shape[-3:] != other.blocks.shape[-3:]:

@@ -36,7 +36,9 @@ def power(x: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
     return x.real**2 + x.imag**2
 
 
-def scale(factor: Float[Array, "..."], x: Complex[Array, "..."]) -> Array:
+def scale(
+    factor: Float[Array, "..."], x: Complex[Array, "..."]
+) -> Complex[Array, "..."]:
     """A real factor times a complex array, in two multiplications and not four."""
     return lax.complex(factor * x.real, factor * x.imag)
 
@@ -46,7 +48,9 @@ def phasor(angle: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
     return lax.complex(jnp.cos(angle), jnp.sin(angle))
 
 
-def ratio(top: Float[Array, "..."] | float, bottom: Float[Array, "..."]) -> Array:
+def ratio(
+    top: Float[Array, "..."] | float, bottom: Float[Array, "..."]
+) -> Float[Array, "..."]:
     """top / bottom, and zero, with a finite gradient, where bottom is zero."""
     empty = bottom == 0
     return jnp.where(empty, 0, top / jnp.where(empty, 1, bottom))

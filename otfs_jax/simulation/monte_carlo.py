@@ -150,9 +150,7 @@ def simulate_ber(
     name = "max_frames" if frames is None else "frames"
     limit = whole_number(name, max_frames if frames is None else frames, 1)
     if limit >= 2**32:
-        raise InputError(
-            f"{name} is {limit}. One seed gives fewer than 2**32 frames.", name
-        )
+        raise InputError(f"{name} is {limit}. One seed gives fewer than 2**32 frames.")
     tolerance = real_number("tolerance", tolerance) if frames is None else 0.0
     energies = [s.energy_per_bit(link) if ebn0 else 1.0 for s in schemes.values()]
     real = np.finfo(link.precision).dtype

@@ -89,10 +89,7 @@ class EmbeddedPilot(Pilot):
         delay_guard: int | Sequence[float] | None = None,
         send_antennas: int | None = None,
     ) -> None:
-        instead = (
-            'a SuperimposedPilot (in a command\'s settings, `pilot="superimposed"`)'
-        )
-        require_otfs(frame, "An EmbeddedPilot", instead)
+        require_otfs(frame, "An EmbeddedPilot", "`SuperimposedPilot`")
         m, n = frame.shape
         rows = int(frame.sent_rows.sum())
         self.frame = frame

@@ -56,6 +56,11 @@ def test_what_would_trip_numpy_or_pathlib_is_refused_first(words, fault, capsys)
     assert fault in failure(f"transmit {words}", capsys)
 
 
+def test_a_message_is_one_text(capsys):
+    message = failure("ber --frames 4294967296", capsys)
+    assert message.startswith("otfs-jax: --frames is 4294967296. One seed")
+
+
 def test_a_file_that_is_named_like_an_option_keeps_its_name(capsys):
     Path("bits").write_bytes(b"RIFF" * 10)
     assert ": bits is a WAV file" in failure("equalize bits --out r.npz", capsys)
@@ -66,6 +71,7 @@ def test_a_file_that_is_named_like_an_option_keeps_its_name(capsys):
     [
         ("`code`", "--code-rate or --mcs"),
         ('`names["grid"]`', "--grid-name"),
+        ("`SuperimposedPilot`", "--pilot superimposed"),
         ("`pilot.boost_db`", "--pilot-boost"),
         ("`pilot.phase=radians(90)`", "--pilot-phase 90"),
         ('`qam=Constellation.named("8psk")`', "--qam 8psk"),
