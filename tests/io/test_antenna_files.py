@@ -147,7 +147,7 @@ def test_paths_with_a_gain_for_each_antenna_are_read():
 
 
 @pytest.mark.slow
-def test_one_weak_sender_among_four_is_named():
+def test_one_weak_antenna_among_four_is_named():
     rng = np.random.default_rng(4)
     gains = np.diag([1, 1, 0.03, 1])
     x = oj.QAM(4).map(rng.integers(2, size=(4, 32, 8, 2)))
@@ -155,7 +155,7 @@ def test_one_weak_sender_among_four_is_named():
     np.savez("x.npz", grid=y, taps=gains, noise_var=0.01)
     with pytest.warns(UserWarning) as caught:
         oj.equalize_file("x.npz", "out.npz", pilot=oj.NoPilot(FRAME, send_antennas=4))
-    (text,) = (str(w.message) for w in caught if "Sender" in str(w.message))
+    (text,) = (str(w.message) for w in caught if "Transmit antenna" in str(w.message))
     assert text.startswith(
         "Transmit antenna 2, counting from zero, was not decoded in 1 of 1"
     )
