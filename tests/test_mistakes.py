@@ -10,6 +10,7 @@ import optax
 import pytest
 
 import otfs_jax as oj
+from otfs_jax.io import transmit
 from otfs_jax.simulation import monte_carlo
 
 FRAME = oj.Frame(8, 4, 2)
@@ -60,6 +61,10 @@ MISTAKES = {
     r"shape \(0, 3\)": lambda: oj.plot_grid(np.zeros((0, 3))),
     "one value a step": lambda: oj.plot_loss(np.ones((3, 2))),
     "holds NaN": lambda: oj.plot_channel(flat(40, value=np.nan), FRAME),
+    "preamble is 256": lambda: inspect.unwrap(transmit._preamble)(256),
+    "No pilot was sent": lambda: oj.receive_frames(
+        np.ones((1, 8, 4), complex), None, oj.QAM(), oj.NoPilot(FRAME)
+    ),
     "file type 'xyz'": lambda: oj.save_figure(oj.plot_ber([]), "ber.xyz"),
     "dpi is 0": lambda: oj.save_figure(oj.plot_ber([]), "ber.png", 0),
 }
@@ -78,6 +83,8 @@ def test_a_wrong_type_is_named():
         inspect.unwrap(oj.Link.draw)(LINK, 3)
     with pytest.raises(oj.InputError, match="more than names"):
         inspect.unwrap(monte_carlo._as_schemes)([oj.mmse], LINK, None)
+    with pytest.raises(oj.InputError, match="`pilot` is 'embedded'. Give a Pilot"):
+        inspect.unwrap(oj.transmit_file)("s.npz", pilot="embedded")
     link = copy.copy(LINK)
     object.__setattr__(link, "channel", "EVA")
     with pytest.raises(oj.InputError, match="Give a ChannelModel"):

@@ -23,7 +23,7 @@ def jakes_frequencies(
         f"The fading basis for a Doppler of {max_doppler:g} Hz",
         (2 * count, frame.num_samples),
         float,
-        fix="Use a shorter frame, or the fading 'one-ray'.",
+        fix="Use a shorter frame or a lower `max_doppler`, or simulate the fading 'one-ray'.",
     )
     return step * np.cos(np.pi * (np.arange(count) + 0.5) / (2 * count))
 

@@ -13,6 +13,9 @@ _OPTIONS = {
     "boost_db": ["pilot_boost"],
     "code": ["code_rate", "mcs"],
     "path": ["out"],
+    "position": ["pilot_position"],
+    "power": ["pilot_power"],
+    "powers_db": ["path_powers"],
     "snr_db": ["snr"],
 }
 

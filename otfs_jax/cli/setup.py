@@ -220,6 +220,8 @@ def link(options: Options) -> "oj.Link":
                 "Both --speed and --max-doppler are set. Give one of them."
             )
         warn_unused("--speed takes its place", "max_doppler")
+        if not options["speed"] >= 0:
+            raise InputError(f"--speed is {options['speed']:g} km/h. Give at least 0.")
         doppler = oj.doppler_from_speed(options["speed"] / 3.6, options["carrier"])
     channel = oj.ChannelModel(
         profile, doppler, options["fading"], options["delay_mode"], **_antennas(options)

@@ -32,8 +32,8 @@ class Decoded(eqx.Module):
     """What the decoder found.
 
     Attributes:
-        bits: The message, `[..., num_bits]`.
-        ok: Whether all CRCs hold, and there was evidence for every bit.
+        bits: The message, `[..., num_bits]`, also called `message`.
+        ok: Whether all CRCs hold, and there was evidence for every bit. Also `crc_ok`.
         llrs: ln P(1)/P(0) of the coded bits, `[..., num_coded]`, including the input.
     """
 

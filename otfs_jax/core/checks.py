@@ -12,7 +12,7 @@ import numpy as np
 import psutil
 from jaxtyping import Array, Complex, Float
 
-from otfs_jax.core.errors import InputError
+from otfs_jax.core.errors import InputError, InputTypeError
 
 
 def whole_number(name: str, value: Any, minimum: int) -> int:
@@ -54,6 +54,13 @@ def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
     if value not in choices:
         listed = ", ".join(map(str, choices))
         raise InputError(f"Unknown {name} {value!r}. Choose one of: {listed}.")
+
+
+def check_types(optional: bool = False, **arguments: tuple[Any, Any]) -> None:
+    """Refuse any `name=(value, kind)` whose value is not of its kind, or None if `optional`."""
+    for name, (value, kind) in arguments.items():
+        if not (isinstance(value, kind) or (optional and value is None)):
+            raise InputTypeError(f"`{name}` is {value!r:.60}. Give a {kind.__name__}.")
 
 
 def is_traced(value: Any) -> bool:

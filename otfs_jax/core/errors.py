@@ -9,8 +9,8 @@ The command respells both as its flags.
 class InputError(ValueError):
     """An argument, a setting or a file cannot be used. The message names it and the fix.
 
-    The library raises an `OSError` where a file is missing or in the way. Any other
-    exception is a fault of the library, or of code that was passed to it.
+    The library raises an `OSError` where a file is missing or in the way. A `ValueError`
+    of any other class is a fault of the library, or of code that was passed to it.
     """
 
 

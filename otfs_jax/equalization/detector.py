@@ -9,7 +9,13 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from otfs_jax.channel.taps import AnyChannel
 from otfs_jax.coding.decoder import Decoding
 from otfs_jax.coding.ldpc import LDPC
-from otfs_jax.core.checks import batch_shape, check_llrs, check_share, whole_number
+from otfs_jax.core.checks import (
+    batch_shape,
+    check_llrs,
+    check_share,
+    check_types,
+    whole_number,
+)
 from otfs_jax.core.errors import InputError
 from otfs_jax.equalization import turbo
 from otfs_jax.equalization.belief import Belief
@@ -148,6 +154,7 @@ def detect(
     iterations = whole_number("iterations", iterations, 1)
     check_share("damping", damping)
     check_denoiser(denoiser)
+    check_types(qam=(qam, Constellation))
     pilot = checked_pilot(pilot, channel, frame)
     if code is not None:
         check_code(code, qam, pilot)

@@ -7,7 +7,13 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex
 
 from otfs_jax.channel.taps import AnyChannel, time_blocks
-from otfs_jax.core.checks import as_complex, as_noise_var, batch_shape, real_number
+from otfs_jax.core.checks import (
+    as_complex,
+    as_noise_var,
+    batch_shape,
+    check_types,
+    real_number,
+)
 from otfs_jax.core.errors import InputError, InputTypeError
 from otfs_jax.equalization.traits import Traits
 from otfs_jax.linalg.circulant import BlockCirculant
@@ -29,6 +35,7 @@ def check_channel(channel: Any, frame: Frame) -> None:
             f"channel is of type {type(channel).__name__}. Give a Channel(taps, delays) "
             "or a MimoChannel."
         )
+    check_types(frame=(frame, Frame))
     frame.check_samples("channel.taps", channel.taps.shape)
     frame.check_delay(max(channel.delays))
 
@@ -58,8 +65,8 @@ def require_enough_antennas(channel: AnyChannel, user: str) -> None:
     if channel.receive_axes < channel.send_axes:
         raise InputError(
             f"{user} needs as many receive as transmit antennas, but the channel has "
-            f"{channel.receive_axes[0]} for {channel.send_axes[0]}. Use mmse or detect. If "
-            "the taps are [..., S, R, P, T], swap those axes."
+            f"{channel.receive_axes[0]} for {channel.send_axes[0]}. Use mmse or detect, or "
+            "more `receive_antennas`. If your own taps are [..., S, R, P, T], swap those axes."
         )
 
 

@@ -7,6 +7,7 @@ not ask for it pays nothing.
 import inspect
 from collections.abc import Callable
 from enum import IntEnum
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from otfs_jax.core.errors import InputError
+from otfs_jax.core.errors import InputError, InputTypeError
 from otfs_jax.equalization.linear import grid_rank
 from otfs_jax.linalg.circulant import BlockCirculant
 from otfs_jax.parallel.batching import map_batch
@@ -69,7 +70,7 @@ _MESSAGES = {
     "has no answer. Use mmse, or complex128 if the channel is only ill-conditioned.",
     SolveStatus.NOT_CONVERGED: "The iteration did not converge. Raise `noise_var` or "
     "`tolerance`, or use complex128. If you gave a `prior`, a `belief` or a `denoiser`, "
-    "check it for NaN.",
+    "check it for NaN. If your equalizer ignores `noise_var`, the channel may be singular.",
 }
 
 
@@ -127,6 +128,14 @@ def try_solve(equalizer: Callable[..., Any], /, *args: Any, **kwargs: Any) -> So
     >>> print(solution.explain())  # doctest: +ELLIPSIS
     1 of 2 frames failed, first at index [1]. The channel is singular to working ...
     """
+    if not callable(equalizer):
+        raise InputTypeError(
+            f"equalizer is a {type(equalizer).__name__}. Give the function itself and then "
+            "its arguments, as in try_solve(zf, y, channel, frame)."
+        )
+    if isinstance(equalizer, partial):
+        keywords = equalizer.keywords | kwargs
+        return try_solve(equalizer.func, *equalizer.args, *args, **keywords)
     bound = inspect.signature(equalizer).bind(*args, **kwargs)
     bound.apply_defaults()
     if (channel := bound.arguments.get("channel")) is None:
@@ -147,10 +156,17 @@ def try_solve(equalizer: Callable[..., Any], /, *args: Any, **kwargs: Any) -> So
         (channel.blocks, 3) if is_matrix else (channel.taps, channel.rank),
         (noise_var, 0),
     )
-    fixed = (
+    fixed = [
         (None if array is None else lax.stop_gradient(jnp.asarray(array)), rank)
         for array, rank in frames
-    )
+    ]
+    own, *given = (a.ndim - rank for a, rank in fixed if a is not None)
+    has_more = any(bound.arguments.get(key) is not None for key in ("prior", "belief"))
+    if own > max(given) and not has_more:
+        raise InputError(
+            "The result has batch axes that `y`, `channel` and `noise_var` lack, so its frames "
+            "cannot be told apart. Put any vmap around try_solve, not inside it."
+        )
     return Solution(value, map_batch(Bound(_status), *fixed, quick=True))
 
 

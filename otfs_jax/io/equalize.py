@@ -9,7 +9,7 @@ import numpy as np
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.core import defaults
 from otfs_jax.core.atomic import PathLike
-from otfs_jax.core.checks import one_of
+from otfs_jax.core.checks import check_types, one_of
 from otfs_jax.io.arguments import (
     check_outputs,
     name_or_model,
@@ -111,6 +111,12 @@ def equalize_file(
             axis could also count frames. The pilot has the `send_antennas`.
     """
     stated = dict(locals())  # The arguments, to warn of those that have no effect.
+    check_types(
+        frame=(frame, Frame),
+        qam=(qam, Constellation),
+        pilot=(pilot, Pilot),
+        optional=True,
+    )
     names = dict(names or {})
     for role in names:
         one_of("kind of variable", role, ("samples", "grid", *CHANNEL_NAMES))

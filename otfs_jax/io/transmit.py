@@ -11,7 +11,7 @@ import numpy as np
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.core import defaults
 from otfs_jax.core.atomic import PathLike, refuse_existing, refuse_same, replacing
-from otfs_jax.core.checks import real_number, seed_number, whole_number
+from otfs_jax.core.checks import check_types, real_number, seed_number, whole_number
 from otfs_jax.core.errors import InputError
 from otfs_jax.io.contents.bits import read_bits, read_messages
 from otfs_jax.io.contents.payloads import payload_messages
@@ -86,6 +86,12 @@ def transmit_file(
             holds `message_bits`.
         payload: Any file to send instead, in as many frames as it takes. It needs a code.
     """
+    check_types(
+        frame=(frame, Frame),
+        qam=(qam, Constellation),
+        pilot=(pilot, Pilot),
+        optional=True,
+    )
     path = Path(path)
     frame = frame or (pilot.frame if pilot else Frame())
     qam = qam or QAM()
@@ -163,6 +169,10 @@ def transmit_file(
 
 def _preamble(given: np.ndarray | None) -> np.ndarray:
     samples = np.asarray([] if given is None else given)
+    if not samples.ndim or samples.dtype.kind not in "iufc":
+        raise InputError(
+            f"preamble is {given!r:.60}. Give samples, such as make_preamble(256)."
+        )
     if samples.squeeze().ndim > 1 or not np.isfinite(samples).all():
         raise InputError(
             f"The preamble has shape {samples.shape}. Give one vector of finite samples."

@@ -79,8 +79,8 @@ class Writer:
             for frame in frames:
                 if not np.isfinite(frame.symbols).all():
                     raise InputError(
-                        f"The channel of frame {frame.number} in {variable.path} is singular, "
-                        'so it has no solution. Use `receiver="mmse"`.'
+                        f"Frame {frame.number} in {variable.path} has no solution: its channel is "
+                        'singular, or the receiver gives NaN. Use `receiver="mmse"`.'
                     )
                 row = self._row(frame) | {"data_bits": score.add(frame)}
                 spool.add(**{name: value[None] for name, value in row.items()})

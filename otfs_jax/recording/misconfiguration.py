@@ -57,6 +57,8 @@ def likely_causes(failed: Reception, pilot: Pilot) -> str:
         checks += ["`pilot.send_antennas`", "that the antennas were recorded together"]
     if not failed.is_estimated:
         checks.append("that the channel and `delay_mode` belong to these frames")
+    else:
+        checks.append("any `max_doppler`")
     if isinstance(pilot, EmbeddedPilot):
         checks += [
             "`pilot.position`",

@@ -11,8 +11,8 @@ from jaxtyping import ArrayLike
 from otfs_jax.channel.taps import AnyChannel
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.core import defaults
-from otfs_jax.core.checks import as_noise_var
-from otfs_jax.core.errors import InputError
+from otfs_jax.core.checks import as_noise_var, check_types
+from otfs_jax.core.errors import InputError, InputTypeError
 from otfs_jax.recording.bursts import receive_bursts
 from otfs_jax.recording.conditioning import Signal
 from otfs_jax.recording.correction import Place
@@ -29,7 +29,7 @@ from otfs_jax.recording.tracking import BATCH_SAMPLES
 from otfs_jax.waveform.antennas import antenna_axes
 from otfs_jax.waveform.coded import Coding, settled_code
 from otfs_jax.waveform.constellation import Constellation
-from otfs_jax.waveform.layout import Pilot, is_same_pilot
+from otfs_jax.waveform.layout import NoPilot, Pilot, is_same_pilot
 
 
 def receive_frames(
@@ -73,6 +73,15 @@ def receive_frames(
         code: What `frame_code` takes. "detect" has the decoder inside, and it follows
             the others. A model's own code is the default.
     """
+    check_types(qam=(qam, Constellation), pilot=(pilot, Pilot))
+    if not (callable(channel) or isinstance(channel, AnyChannel | None)):
+        raise InputTypeError(
+            f"channel is a {type(channel).__name__}. Give one Channel, with a batch axis."
+        )
+    if channel is None and type(pilot) is NoPilot and not is_self_contained(receiver):
+        raise InputError(
+            "No pilot was sent to estimate the channel from. Give `channel`."
+        )
     if isinstance(signal, Signal) == (places is None):
         raise InputError(
             "Give a Signal with the places from find_frames, or grids with `places=None`."

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from otfs_jax.channel.taps import AnyChannel, Channel, MimoChannel
+from otfs_jax.core.errors import InputTypeError
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.recording.correction import Place
@@ -96,6 +97,11 @@ class Demodulator:
         if self.channels is not None:
             starts = np.array([place.start for place in places])
             channel = self.channels(np.array(numbers), starts)
+            if not isinstance(channel, AnyChannel):
+                kind = type(channel).__name__
+                raise InputTypeError(
+                    f"`channel` returned a {kind}. Return one Channel."
+                )
         noise_var = None
         if self.noise_vars is not None:
             values = self.noise_vars.take(numbers, mode="clip")

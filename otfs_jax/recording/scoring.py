@@ -37,15 +37,19 @@ def score_frames(
         receptions: From `receive_frames`.
         qam: The constellation.
         pilot: The pilot that was sent, or a `NoPilot`.
-        bits: The true bits of whole frames, in the order sent. Each frame is paired with
-            its own, even if the recording starts late or the bits repeat.
+        bits: The true bits of whole frames, in the order sent or as grids `[..., M, N, k]`.
+            Each frame is paired with its own, even if the recording starts late or the
+            bits repeat.
         data_order: "columns" or "rows", as for `Pilot.place`.
         signal: Also report how much of this signal went unused.
     """
     true = None
     if bits is not None:
         check_bits(bits)
+        grid = *pilot.squeezed().shape, qam.bits_per_symbol
         size = pilot.num_data * qam.bits_per_symbol
+        if np.shape(bits)[-len(grid) :] == grid:
+            bits = np.asarray(bits)[..., *pilot.squeezed().data_cells(data_order), :]
         flat = np.ravel(bits).astype(np.uint8)
         if not flat.size or flat.size % size:
             raise InputError(

@@ -15,7 +15,7 @@ from otfs_jax.channel.noise import complex_normal
 from otfs_jax.channel.taps import AnyChannel, apply_channel
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.core import defaults
-from otfs_jax.core.checks import as_noise_var, batch_shape, one_of
+from otfs_jax.core.checks import as_noise_var, batch_shape, check_types, one_of
 from otfs_jax.core.errors import InputError, InputTypeError
 from otfs_jax.linalg.planar import scale
 from otfs_jax.parallel.batching import map_batch
@@ -72,10 +72,8 @@ class Link:
     precision: str = defaults.PRECISION
 
     def __post_init__(self) -> None:
-        kinds = {"frame": Frame, "qam": Constellation, "channel": ChannelModel}
-        for name, kind in kinds.items():
-            if not isinstance(part := getattr(self, name), kind):
-                raise InputTypeError(f"{name} is {part!r}. Give a {kind.__name__}.")
+        check_types(frame=(self.frame, Frame), qam=(self.qam, Constellation))
+        check_types(channel=(self.channel, ChannelModel))
         one_of("precision", self.precision, ("complex64", "complex128"))
 
     def layout(self, pilot: Pilot | None = None) -> Pilot:

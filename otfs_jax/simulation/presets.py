@@ -44,7 +44,7 @@ def link_waveform(name: str, link: Link) -> str | AFDM:
 def _check_entry(entry: Entry, link: Link, code: Coding | None) -> None:
     user = f"The receiver {entry.name}"
     if code is None and entry.group == CODED:
-        raise InputError(f"{user} needs a code. Give a code rate or an MCS.")
+        raise InputError(f"{user} needs a code. Give `code`.")
     if link.channel.send_antennas and not entry.antennas:
         others = ", ".join(name for name, each in CATALOG.items() if each.antennas)
         raise InputError(

@@ -146,7 +146,7 @@ class Frame:
         if delay > self.guard_length:
             raise InputError(
                 f"A delay of {delay} samples is beyond the guard of {self.guard_length}, "
-                f"so the blocks interfere. Use a guard_length of at least {delay}."
+                f"so the blocks interfere. Use a `guard_length` of at least {delay}."
             )
 
 

@@ -131,9 +131,9 @@ class EmbeddedPilot(Pilot):
         if height > m or not self.num_data:
             name = "max_delay" if delay_guard is None else "delay_guard"
             raise InputError(
-                f"{name}={delay_guard or max_delay} needs {height} guard rows, which "
-                f"leaves no data in {m}. Lower it, use more subcarriers, or use a "
-                "SuperimposedPilot."
+                f"{name} is {delay_guard or max_delay}. It needs {height} guard rows, which "
+                f"leaves no data in {m}. Lower it, use more subcarriers, or use "
+                "`SuperimposedPilot`."
             )
 
     @property

@@ -72,6 +72,7 @@ def test_a_file_that_is_named_like_an_option_keeps_its_name(capsys):
         ("`code`", "--code-rate or --mcs"),
         ('`names["grid"]`', "--grid-name"),
         ("`SuperimposedPilot`", "--pilot superimposed"),
+        ("`position`", "--pilot-position"),
         ("`pilot.boost_db`", "--pilot-boost"),
         ("`pilot.phase=radians(90)`", "--pilot-phase 90"),
         ('`qam=Constellation.named("8psk")`', "--qam 8psk"),
@@ -119,6 +120,7 @@ def test_the_library_names_no_flag_and_each_parameter_of_a_recording_has_one():
         "`save -v7`",
         "`transmit`",
         "`places=None`",
+        "`channel`",
     }
 
 

@@ -112,3 +112,12 @@ def test_success_and_a_function_with_no_channel_are_put_in_words():
     assert all(status.message for status in Status)
     with pytest.raises(oj.InputError, match="none is a `channel`"):
         oj.try_solve(oj.demodulate, np.ones(FRAME.num_samples), FRAME)
+
+
+def test_a_partial_is_seen_through_and_a_vmap_inside_is_refused():
+    y, channel = grids(2), channels(GOOD, NULL)
+    solution = oj.try_solve(partial(oj.zf, y, channel), FRAME)
+    assert solution.status.tolist() == [Status.SUCCESS, Status.SINGULAR]
+    mapped = jax.vmap(oj.mmse, (None, None, None, 0))
+    with pytest.raises(oj.InputError, match="vmap around try_solve"):
+        oj.try_solve(mapped, y, channel, FRAME, jnp.array([0.1, -1]))

@@ -258,6 +258,12 @@ def test_grids_and_a_function_for_the_channel_give_what_mmse_does():
     for channel in draw.channel, by_number:
         frames = receive(y, None, channel=channel, noise_var=0.01)
         np.testing.assert_allclose([f.equalized for f in frames], expected, atol=1e-3)
+    for order in "columns", "rows":
+        frames = receive(y, None, channel=draw.channel, noise_var=0.01)
+        report = oj.score_frames(
+            frames, QPSK, oj.NoPilot(FRAME), bits=draw.bits, data_order=order
+        )
+        assert report.bit_errors == (QPSK.decide(expected) != draw.bits).sum()
     for bad in y[0], y.real, y.swapaxes(1, 2):
         with pytest.raises(oj.InputError, match="The first grid has shape"):
             receive(bad, None, channel=draw.channel)

@@ -4,10 +4,15 @@ import os
 from pathlib import Path
 
 from otfs_jax.core.atomic import PathLike
+from otfs_jax.core.errors import InputTypeError
 
 
 def split_reference(reference: PathLike) -> tuple[Path, str | None]:
     """The file and the variable's name, if there is one. A file's own name may hold a colon."""
+    if not isinstance(reference, str | os.PathLike):
+        raise InputTypeError(
+            f"A {type(reference).__name__} is no file's name. Save it, and name the file."
+        )
     text = os.fspath(reference)
     file, _, name = text.rpartition(":")
     has_name = Path(file).suffix and not {"/", "\\"} & set(name)
