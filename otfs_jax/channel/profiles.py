@@ -75,8 +75,8 @@ class Profile:
             delays = np.array(table["delays_ns"]) * 1e-9
         elif delay_spread is None:
             raise InputError(
-                f"The profile {name} has normalised delays. Give `delay_spread` in "
-                "seconds, such as 300e-9."
+                f"The profile {name} has normalised delays. Give a delay spread in "
+                "seconds, such as `delay_spread=300e-9`."
             )
         else:
             spread = real_number("delay_spread", delay_spread)

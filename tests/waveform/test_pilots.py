@@ -36,7 +36,7 @@ def test_a_superimposed_pilot_keeps_the_power_and_every_cell():
 
 
 def test_bad_input_is_named():
-    with pytest.raises(ValueError, match="max_delay=4 needs 9"):
+    with pytest.raises(ValueError, match="max_delay is 4. It needs 9"):
         oj.EmbeddedPilot(oj.Frame(8, 4, 4), 4)
     with pytest.raises(ValueError, match=r"\(64, 0\)"):
         oj.EmbeddedPilot(oj.Frame(), 4, position=(64, 0))
