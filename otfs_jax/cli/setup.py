@@ -34,8 +34,8 @@ PILOT_KEYS = {
     ),
     "superimposed": ("pilot_power",),
 }
-# These change how a run is carried out, and not its result.
 _PROCESSES = "coordinator", "num_processes", "process_id"
+# These change how a run is carried out, and not its result.
 _INCIDENTAL = "out", "overwrite", "devices", *_PROCESSES
 
 

@@ -122,10 +122,13 @@ def _adapt(given: Options, code: "oj.MCS | float | None") -> Task:
 
 def _with_known_bounds(given: Options) -> Task:
     """The tasks whose receivers know the link's largest delay and Doppler shift."""
+    from otfs_jax.core.checks import real_number
+
     link = setup.link(given)
     if given["task"] == "noise" and given["estimator"] == "true-channel":
         middle = sum(given["snr"]) / len(given["snr"])
-        start = given["start_factor"] * oj.snr_to_noise_var(middle)
+        factor = real_number("start_factor", given["start_factor"], positive=True)
+        start = factor * oj.snr_to_noise_var(middle)
         return _simulated(given, oj.TunedMMSE(link.frame, start), "symbols")
 
     if link.channel.send_antennas:

@@ -63,7 +63,6 @@ def _optimizer(given: setup.Options) -> Any:
 
     from otfs_jax.core.checks import real_number, whole_number
 
-    real_number("start_factor", given["start_factor"], positive=True)
     rate = real_number("learning_rate", given["learning_rate"], positive=True)
     steps = whole_number("steps", given["steps"], 1)
     schedule = optax.cosine_decay_schedule(rate, steps, alpha=0.02)
@@ -140,7 +139,7 @@ def _summary(result: "oj.Training") -> str:
 )
 @option(
     "--also-profiles",
-    values.Names(as_typed=True),
+    values.Names(as_typed=True),  # As stored checkpoints have them.
     "Further profiles with fixed delays to train on.",
 )
 @options.seed

@@ -10,6 +10,7 @@ from otfs_jax.core.checks import one_of
 from otfs_jax.core.errors import InputError
 from otfs_jax.io.contents.bits import read_bits
 from otfs_jax.io.contents.metadata import sample_rates
+from otfs_jax.io.formats.references import split_reference
 from otfs_jax.io.reader import Reader
 from otfs_jax.recording.correction import Place, correct_frames
 from otfs_jax.waveform.constellation import Constellation
@@ -42,7 +43,7 @@ def read_frames(
     frame = pilot.frame
     for role in names or {}:
         one_of("kind of variable", role, ("samples", "grid"))
-    reader = Reader(path, pilot, names or {}, receive_antennas)
+    reader = Reader([split_reference(path)], pilot, names or {}, receive_antennas)
     file, variable = reader.files[0], reader.signals[0]
     rate = next(iter(sample_rates(file, variable, frame, None)))
     ratio = rate / frame.sample_rate

@@ -125,13 +125,13 @@ def equalize_file(
     ldpc = settled_code(code, own_part(model, "code", LDPC), constellation, sent)
     check_order(ldpc, data_order)
     target = None if payload is None else Path(payload)
-    inputs = [file for file, _ in split_inputs(path)]
-    check_outputs(Path(out), target, ldpc, inputs, overwrite)
+    inputs = split_inputs(path)
+    check_outputs(Path(out), target, ldpc, [file for file, _ in inputs], overwrite)
     if receive_antennas is None:
         receive_antennas = own_part(model, "receive_antennas", int)
 
     # Read.
-    reader = Reader(path, sent, names, receive_antennas, sample_type, byte_order)
+    reader = Reader(inputs, sent, names, receive_antennas, sample_type, byte_order)
     file, signal = reader.files[0], reader.signals[0]
     if len(inputs) > 1 and sample_rate is None:
         metadata.check_one_rate(reader.files, reader.signals, sent.frame)

@@ -89,7 +89,7 @@ def split_inputs(path: PathLike | Sequence[PathLike]) -> list[tuple[Path, str | 
 class Reader:
     """Opens the received signal in one file, or in one file for each antenna.
 
-    The arguments are those of `equalize_file`.
+    `inputs` is from `split_inputs`, and the other arguments are those of `equalize_file`.
 
     Attributes:
         files: The inputs. Anything but the signal is looked for in the first.
@@ -98,7 +98,7 @@ class Reader:
 
     def __init__(
         self,
-        path: PathLike | Sequence[PathLike],
+        inputs: Sequence[tuple[Path, str | None]],
         pilot: Pilot,
         names: Mapping[str, str],
         receive_antennas: int | None,
@@ -109,7 +109,7 @@ class Reader:
         self._antennas = antenna_count("receive_antennas", receive_antennas)
         self.files: list[DataFile] = []
         self.signals = []
-        for file, name in split_inputs(path):
+        for file, name in inputs:
             self.files.append(DataFile(file, sample_type, byte_order))
             variable, role = signal_variable(self.files[-1], name, names, pilot.frame)
             variable.open()  # A damaged file is the first thing to report.

@@ -63,8 +63,10 @@ def with_channels(
     if not stream or len(found) == 1:  # Paths that depend on their origin have several.
         return found
     starts = (frame.place.start for frame in receive(found[0]))
-    if start := stream.first if capture.frames else next(starts, 0.0):
-        origins["their phases run on from the first frame"] = start
+    start = stream.first if capture.frames else next(starts, 0.0)
+    if not start:
+        return found
+    origins["their phases run on from the first frame"] = start
     return read(read_paths, delay_mode, origins)
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from otfs_jax.recording.correction import Place
 from otfs_jax.recording.fine_sync import FineSync
 from otfs_jax.recording.reception import UNDECODED, Reception
-from otfs_jax.recording.resampling import phasor
+from otfs_jax.recording.resampling import phase_ramp
 from otfs_jax.recording.tracking import SyncTracker
 
 _PATIENCE = 16  # Uncertain frames in a row that fail. Then their burst is over.
@@ -67,7 +67,7 @@ def _with_whole_offset(fine_sync: FineSync, result: Reception) -> Reception:
         return result
     frame = fine_sync.signal.frame
     rest = float(result.sync_errors.carrier_offset)
-    turns = phasor(-rest / frame.sample_rate, frame.num_samples)
+    turns = phase_ramp(-rest / frame.sample_rate, frame.num_samples)
     place = replace(result.place, carrier_offset=result.place.carrier_offset + rest)
     taps = result.taps * turns.astype(result.taps.dtype)
     return replace(result, place=place, taps=taps)

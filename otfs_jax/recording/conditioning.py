@@ -11,7 +11,7 @@ from scipy.fft import next_fast_len
 
 from otfs_jax.core.checks import real_number, whole_number
 from otfs_jax.core.errors import InputError
-from otfs_jax.recording.resampling import interpolate, lowpass, phasor, polyphase
+from otfs_jax.recording.resampling import interpolate, lowpass, phase_ramp, polyphase
 from otfs_jax.waveform.antennas import MOST_ANTENNAS, antenna_axes
 from otfs_jax.waveform.frame import Frame
 
@@ -112,13 +112,15 @@ class Signal:
             step = round(step)
             if abs(position - round(position)) < _ON_A_SAMPLE:
                 values = self._decimated(round(position), step * count)[..., ::step]
-                return values * phasor(cycles * step, count) if cycles else values
+                return values * phase_ramp(cycles * step, count) if cycles else values
 
         # The offset goes first, since it moves the edges of the band.
         margin = self.margin(tolerance)
         size: Any = next_fast_len(math.ceil(step * count) + 2 * margin)
         begin = math.floor(position) - margin
-        values = self._decimated(begin, size) * phasor(cycles, size, begin - position)
+        values = self._decimated(begin, size) * phase_ramp(
+            cycles, size, begin - position
+        )
         return interpolate(values, position - begin, step, count)
 
     def margin(self, tolerance: float) -> int:
@@ -136,7 +138,7 @@ class Signal:
         """What a DC offset of 1 in the recording adds to the samples that `read` gives."""
         known = self.carrier_offset / self.frame.sample_rate
         cycles = known + carrier_offset / self.frame.sample_rate
-        return phasor(-cycles, count) * np.exp(-2j * np.pi * known * start)
+        return phase_ramp(-cycles, count) * np.exp(-2j * np.pi * known * start)
 
     def read_with_steady_dc(
         self, start: float, count: int
@@ -173,7 +175,7 @@ class Signal:
             raise InputError("samples holds NaN or infinity. Remove those values.")
         if self.carrier_offset:
             cycles = self.carrier_offset / self.frame.sample_rate / self.ratio
-            values *= phasor(-cycles, count, first)
+            values *= phase_ramp(-cycles, count, first)
         return values.reshape(*antenna_axes(self.receive_antennas), count)
 
 

@@ -12,7 +12,7 @@ from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.recording.conditioning import TOLERANCE, Signal
 from otfs_jax.recording.echoes import Echoes
-from otfs_jax.recording.resampling import phasor
+from otfs_jax.recording.resampling import phase_ramp
 from otfs_jax.waveform.antennas import antenna_axes
 from otfs_jax.waveform.frame import blocks_of
 from otfs_jax.waveform.modem import demodulate
@@ -70,7 +70,7 @@ def _frame_samples(signal: Signal, place: Place) -> Complex[np.ndarray, "... T"]
     if place.echoes is not None and not blocks_of(frame).prefix:
         # No prefix takes the preamble's last echoes.
         spill = place.echoes.spill(place.start, count).reshape(samples.shape)
-        samples = samples - spill * phasor(
+        samples = samples - spill * phase_ramp(
             -place.carrier_offset / frame.sample_rate, count
         )
     return samples

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from otfs_jax.recording.conditioning import Signal
-from otfs_jax.recording.resampling import phasor, time_shifted
+from otfs_jax.recording.resampling import phase_ramp, time_shifted
 
 _TAILS = 4  # Further lags on each side, for an echo that lies between two samples.
 _FRACTIONS = np.arange(-16, 16) / 32
@@ -62,7 +62,7 @@ class Echoes:
         shift = len(self.preamble) + start - self.end
         echo = np.pad(echo, [(0, 0), (0, max(round(shift), 0) + count)])
         echo = time_shifted(echo, np.array([shift]))[:, 0, :count]
-        return echo * phasor(self.cycles, count, shift)
+        return echo * phase_ramp(self.cycles, count, shift)
 
     def _last_echo(self, gains: np.ndarray, samples: np.ndarray) -> np.ndarray:
         """One antenna's gains are those of the preamble's middle. Fit them to its end."""

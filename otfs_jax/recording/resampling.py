@@ -74,7 +74,9 @@ class Upsampler:
             yield self._read(first, min(_BLOCK, self.length - first))
 
 
-def phasor(cycles: float, count: int, start: float = 0.0) -> Complex[np.ndarray, " _"]:
+def phase_ramp(
+    cycles: float, count: int, start: float = 0.0
+) -> Complex[np.ndarray, " _"]:
     """exp(j2π · cycles · q), for `count` values of q from `start` on."""
     return np.exp(2j * np.pi * cycles * (start + np.arange(count)))
 
@@ -99,7 +101,7 @@ def interpolate(
     if step == round(step):
         return np.asarray(scipy.fft.ifft(spectrum))[..., :: round(step)][..., :count]
     sums = _spaced_sums(size, step, count)(np.fft.fftshift(spectrum, axes=-1))
-    return sums * phasor(-(size // 2) * step / size, count) / size
+    return sums * phase_ramp(-(size // 2) * step / size, count) / size
 
 
 def time_shifted(
