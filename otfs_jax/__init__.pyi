@@ -6,6 +6,7 @@ from .channel.paths import channel_from_paths as channel_from_paths
 from .channel.paths import doppler_from_speed as doppler_from_speed
 from .channel.paths import mimo_channel_from_paths as mimo_channel_from_paths
 from .channel.profiles import Profile as Profile
+from .channel.profiles import RandomPaths as RandomPaths
 from .channel.profiles import profile_names as profile_names
 from .channel.taps import Channel as Channel
 from .channel.taps import MimoChannel as MimoChannel
@@ -79,12 +80,15 @@ from .parallel.devices import spread as spread
 from .parallel.devices import use_cpu_cores as use_cpu_cores
 from .plotting.curves import plot_ber as plot_ber
 from .plotting.curves import plot_bler as plot_bler
-from .plotting.curves import plot_loss as plot_loss
+from .plotting.curves import plot_goodput as plot_goodput
+from .plotting.curves import plot_nmse as plot_nmse
+from .plotting.losses import plot_loss as plot_loss
 from .plotting.signals import plot_channel as plot_channel
 from .plotting.signals import plot_constellation as plot_constellation
 from .plotting.signals import plot_grid as plot_grid
 from .plotting.signals import plot_matrix as plot_matrix
 from .plotting.signals import plot_samples as plot_samples
+from .plotting.style import ieee_style as ieee_style
 from .plotting.style import save_figure as save_figure
 from .receiver.receiver import Receiver as Receiver
 from .receiver.tuning import Tuning as Tuning

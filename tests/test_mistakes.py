@@ -11,7 +11,7 @@ import pytest
 
 import otfs_jax as oj
 from otfs_jax.io import transmit
-from otfs_jax.simulation import monte_carlo
+from otfs_jax.simulation import trials
 
 FRAME = oj.Frame(8, 4, 2)
 LINK = oj.Link(FRAME, channel=oj.ChannelModel("EPA"))
@@ -82,7 +82,7 @@ def test_a_wrong_type_is_named():
     with pytest.raises(oj.InputError, match="Give jax.random.key"):
         inspect.unwrap(oj.Link.draw)(LINK, 3)
     with pytest.raises(oj.InputError, match="more than names"):
-        inspect.unwrap(monte_carlo._as_schemes)([oj.mmse], LINK, None)
+        inspect.unwrap(trials._as_schemes)([oj.mmse], LINK, None)
     with pytest.raises(oj.InputError, match="`pilot` is 'embedded'. Give a Pilot"):
         inspect.unwrap(oj.transmit_file)("s.npz", pilot="embedded")
     link = copy.copy(LINK)

@@ -6,7 +6,7 @@ from typing import Any, Literal, get_args
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from otfs_jax.channel.taps import Channel, MimoChannel
 from otfs_jax.core.checks import (
@@ -39,9 +39,9 @@ def doppler_from_speed(speed: float, carrier: float) -> float:
     return real_number("speed", speed) * real_number("carrier", carrier) / _LIGHT_SPEED
 
 
-def whole_delays(lags: np.ndarray, mode: str) -> np.ndarray:
-    """Round delays in samples up, or to the nearest."""
-    return np.floor(lags + (0.5 if mode == "nearest" else 1 - _SLACK)).astype(int)
+def whole_delays(lags: Any, mode: str) -> Any:
+    """Round an array of delays in samples up, or to the nearest."""
+    return ((lags + (0.5 if mode == "nearest" else 1 - _SLACK)) // 1).astype(int)
 
 
 def _sinc(x: Array) -> Array:
@@ -64,6 +64,13 @@ def interpolation(
     reach = BULK_DELAY + 1
     windowed = _sinc(x) * jnp.cos(jnp.pi * x / (2 * reach)) ** 2
     return jnp.where(jnp.abs(x) < reach, windowed, 0)
+
+
+def on_taps(
+    taps: np.ndarray, lags: Int[Array | np.ndarray, "... paths"]
+) -> Bool[Array, "... P paths"]:
+    """Whether each path's whole delay is that of each tap."""
+    return lax.broadcast_to_rank(taps[:, None], lags.ndim + 1) == lags[..., None, :]
 
 
 def rays(
@@ -97,8 +104,9 @@ def channel_from_paths(
         delay_mode: "nearest" or "up" rounds the delays to samples. "fractional"
             interpolates, which delays every path by `BULK_DELAY` = 3 more samples and
             makes the channel 6 taps longer. Only then can a delay be differentiated.
-        max_delay: A bound on the delays in samples, which fixes the number of taps
-            for fractional delays. It is needed when they are traced.
+        max_delay: A bound on the delays in samples, which is needed when they are traced.
+            There is then a tap at every delay up to it, and a path beyond it makes the
+            taps NaN. For fractional delays it always fixes the number of taps.
 
     >>> channel_from_paths([1, 0.5], [0, 5.2e-6], [100, -700], Frame()).delays
     (0, 5)
@@ -115,10 +123,10 @@ def channel_from_paths(
     lags = arrays["delays"] * frame.sample_rate
     if isinstance(lags, np.ndarray):
         _check_lags(lags, frame, max_delay)
-    elif delay_mode != "fractional" or max_delay is None:
+    elif max_delay is None:
         raise InputError(
-            "delays is traced, so it cannot set the number of taps. Pass "
-            'delay_mode="fractional" and max_delay, its bound in samples.'
+            "delays is traced, so it cannot set the number of taps. Pass `max_delay`, its "
+            "bound in samples."
         )
     traced = [array for array in arrays.values() if not isinstance(array, np.ndarray)]
     amplitudes = as_complex(arrays["gains"], *traced)
@@ -134,12 +142,17 @@ def channel_from_paths(
         at = jnp.where((lags < -1) | (lags > longest + 1), jnp.nan, at)
         taps = range(weights.shape[-2])
     else:
-        whole = whole_delays(np.asarray(lags), delay_mode)
+        whole = whole_delays(lags, delay_mode)
         at = jnp.asarray(whole, real)
-        if whole.ndim == 1:
+        if max_delay is not None and is_traced(lags):
+            taps = np.arange(max_delay + 1)
+            at = jnp.where((lags > -_SLACK) & (lags < max_delay + 1), at, jnp.nan)
+            at = jnp.where(whole <= max_delay, at, jnp.nan)
+        elif whole.ndim == 1:
             return Channel(rays(amplitudes, at, shifts, frame), whole)
-        taps = np.unique(whole)
-        weights = jnp.asarray(taps[:, None] == whole[..., None, :], real)
+        else:
+            taps = np.unique(whole)
+        weights = on_taps(taps, whole).astype(real)
     paths = rays(amplitudes, at, shifts, frame)
     gains = jnp.einsum("...pk,...kt->...pt", weights, paths, precision="highest")
     return Channel(gains, taps)

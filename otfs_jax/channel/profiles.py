@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from otfs_jax.core.checks import one_of, real_number
+from otfs_jax.core.checks import one_of, real_number, whole_number
 from otfs_jax.core.errors import InputError
 
 
@@ -94,3 +94,39 @@ class Profile:
         """The standard deviation of the delays, weighted by power, in seconds."""
         delays = np.array(self.delays)
         return float(np.sqrt(self.powers @ (delays - self.powers @ delays) ** 2))
+
+
+@dataclass(frozen=True)
+class RandomPaths:
+    """Paths of equal power at random whole delays, which are drawn anew for each frame.
+
+    It takes a `Profile`'s place in a `ChannelModel`. With the fading "one-ray" for
+    fractional Doppler shifts, or "integer" for whole ones, it is the channel of most papers
+    on OTFS. The first path has no delay, and the others have distinct ones, each as likely
+    as any other. Paths share a delay only once every delay has one.
+
+    Attributes:
+        num_paths: P. Each has the average power 1/P.
+        max_delay: The largest delay, in samples.
+
+    >>> import otfs_jax as oj
+    >>> model = oj.ChannelModel(RandomPaths(4, max_delay=6), 1000, fading="one-ray")
+    >>> model.tap_powers(oj.Frame()).tolist()
+    [0.25, 0.125, 0.125, 0.125, 0.125, 0.125, 0.125]
+    """
+
+    num_paths: int
+    max_delay: int
+
+    def __post_init__(self) -> None:
+        for name, least in ("num_paths", 1), ("max_delay", 0):
+            number = whole_number(name, getattr(self, name), least)
+            object.__setattr__(self, name, number)
+
+    @property
+    def tap_powers(self) -> np.ndarray:
+        """The average power at each delay from 0 to `max_delay`."""
+        first = -(-self.num_paths // (self.max_delay + 1)) / self.num_paths
+        return np.array(
+            [first, *[(1 - first) / max(self.max_delay, 1)] * self.max_delay]
+        )

@@ -36,7 +36,7 @@ class _Taps(eqx.Module):
         if is_traced(delays):
             raise InputError(
                 "delays is a traced array, but a Channel's delays are static. Close over "
-                "them, or use channel_from_paths(..., delay_mode='fractional')."
+                "them, or use channel_from_paths(..., max_delay=...)."
             )
         self.taps = as_complex(taps)
         given = np.ravel(delays).tolist()

@@ -1,7 +1,7 @@
 """`otfs-jax ber`."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 
@@ -11,6 +11,7 @@ from otfs_jax.cli.command import Command
 from otfs_jax.cli.folder import RunFiles, run_in_folder
 from otfs_jax.cli.options import FILE, FOLDER, option
 from otfs_jax.cli.schemes import chosen_schemes
+from otfs_jax.cli.sweeps import SWEPT, sweep_of, with_sweeps
 from otfs_jax.core import defaults
 from otfs_jax.receiver import catalog
 
@@ -26,6 +27,7 @@ _RECEIVERS = options.unbroken(
 )
 
 
+@with_sweeps
 @click.command(cls=Command)
 @option(
     "--snr DB,…",
@@ -88,8 +90,56 @@ def ber(**given: Any) -> None:
     and, for the guard cp, ofdm-one-tap. With antennas it is mmse, detect and matched-filter-bound,
     or with a code mmse, turbo-detect and outage-limit. Other waveforms get the same, without
     the matched-filter bound. With several waveforms, each receiver runs on each.
+
+    A number of the channel, the frame, the pilot or the code may be a list, as in --speed
+    120,300,500 or --num-paths 1:1:8. Every combination is then run, into one table. The
+    figure's horizontal axis is the list with the most values, which may be --snr.
     """
+    from otfs_jax.simulation.sweep import grid_of
+
     setup.start_jax(given)
+    setup.settle_fading(given)
+    sweep = sweep_of(given)
+    cases = {tuple(at.values()): _case(given | at) for at in grid_of(sweep)}
+    for name in "receivers", "qam":  # Their defaults follow from the other options.
+        first, *others = (case.options[name] for case in cases.values())
+        given[name] = first if all(other == first for other in others) else None
+
+    def part(name: str) -> Any:
+        def at(**swept: float) -> Any:
+            return getattr(cases[tuple(swept.values())], name)
+
+        return at if sweep else at()
+
+    def simulate(checkpoint: Path) -> "list[oj.BerPoint]":
+        return setup.call(
+            oj.simulate_ber,
+            given,
+            link=part("link"),
+            receivers=part("schemes"),
+            snr_db=given["snr"],
+            checkpoint=checkpoint,
+            progress=setup.writes(),
+            code=part("code"),
+            sweep=sweep,
+        )
+
+    files = RunFiles("counts.json", ("ber.csv", "bler.png"), "ber.png")
+    points = run_in_folder(simulate, given, setup.settings(given, "batch_size"), files)
+    if setup.writes():
+        _report(points, given, _title(list(cases.values())))
+
+
+class _Case(NamedTuple):
+    """What the options stand for, once each has one value."""
+
+    options: setup.Options
+    link: "oj.Link"
+    schemes: dict[str, Any]
+    code: "oj.MCS | float | None"
+
+
+def _case(given: setup.Options) -> _Case:
     code = setup.coding(given)
     # The link carries one of the waveforms: AFDM, since it may have rates of its own.
     waveforms = setup.waveforms(given)
@@ -101,52 +151,53 @@ def ber(**given: Any) -> None:
     else:
         setup.warn_unused("with a code, --block-errors stops a point", "tolerance")
     link.frame.check_delay(max(link.channel.delays(link.frame)))
-
-    def simulate(checkpoint: Path) -> "list[oj.BerPoint]":
-        return setup.call(
-            oj.simulate_ber,
-            given,
-            link=link,
-            receivers=schemes,
-            snr_db=given["snr"],
-            checkpoint=checkpoint,
-            progress=setup.writes(),
-            code=code,
-        )
-
-    files = RunFiles("counts.json", ("ber.csv", "bler.png"), "ber.png")
-    points = run_in_folder(simulate, given, setup.settings(given, "batch_size"), files)
-    if setup.writes():
-        _report(points, given, link, code)
+    return _Case(given, link, schemes, code)
 
 
-def _report(
-    points: "list[oj.BerPoint]",
-    given: setup.Options,
-    link: "oj.Link",
-    code: "oj.MCS | float | None",
-) -> None:
-    out = given["out"]
+def _title_parts(case: _Case) -> list[list[str]]:
+    """The words of each line of a figure's title."""
+    given, link, _, code = case
     m, n = link.frame.shape
     parts = [f"{m}×{n}", link.frame.guard.upper(), link.qam.name]
     if given["waveform"] and len(setup.waveforms(given)) == 1:
         parts.insert(0, given["waveform"].upper())
-    plots = {"ber.png": oj.plot_ber}
     if code is not None:
         parts.append(f"rate {code.rate if isinstance(code, oj.MCS) else code:.3g}")
-        plots = {"bler.png": oj.plot_bler} | plots
-    parts.append("own profile" if given["path_delays"] else given["profile"])
+    if given["num_paths"]:
+        parts.append(f"{given['num_paths']} random paths")
+    else:
+        parts.append("own profile" if given["path_delays"] else given["profile"])
     model = link.channel
     parts.append(f"Doppler up to {model.max_doppler:.0f} Hz")
-    title = ", ".join(parts)
+    more = [f"offset {model.doppler_offset:g} Hz"] * bool(model.doppler_offset)
     if model.send_antennas:
-        title += (
-            f"\n{model.receive_antennas} receive × {model.send_antennas} transmit antennas, "
-            f"{model.correlation or 'low'} correlation"
+        more += [
+            f"{model.receive_antennas} receive × {model.send_antennas} transmit antennas",
+            f"{model.correlation or 'low'} correlation",
+        ]
+    if len(given["snr"]) == 1:
+        more.append(
+            f"${'E_b' if given['ebn0'] else 'E_s'}/N_0$ = {given['snr'][0]:g} dB"
         )
+    return [parts, more]
+
+
+def _title(cases: list[_Case]) -> str:
+    """What all cases have in common."""
+    lines = zip(*map(_title_parts, cases), strict=True)
+    shared = ([p for p in line[0] if all(p in each for each in line)] for line in lines)
+    return "\n".join(", ".join(parts) for parts in shared if parts)
+
+
+def _report(points: "list[oj.BerPoint]", given: setup.Options, title: str) -> None:
+    out = given["out"]
+    plots = {"ber.png": oj.plot_ber}
+    if any(point.bler is not None for point in points):
+        plots = {"bler.png": oj.plot_bler} | plots
+    labels = {name: label for name, label in SWEPT.items() if label}
     oj.write_ber_csv(out / "ber.csv", points)
     for name, plot in plots.items():
-        figure = plot(points, title=title, ebn0=given["ebn0"])
+        figure = plot(points, title=title, labels=labels, ebn0=given["ebn0"])
         oj.save_figure(figure, out / name, dpi=300)
     click.echo(oj.format_ber_table(points))
     click.echo(f"\nWrote ber.csv, {', '.join(plots)} and config.toml to {out}")

@@ -15,6 +15,7 @@ from otfs_jax.core.errors import InputError
 # for the other, which would win otherwise or be refused.
 _RIVALS = (
     (("profile", "delay_spread"), ("path_delays", "path_powers")),
+    (("profile", "delay_spread", "path_delays", "path_powers"), ("num_paths",)),
     (("max_doppler",), ("speed",)),
     (("frames",), ("tolerance", "max_frames", "block_errors")),
     (("preamble",), ("preamble_length",)),

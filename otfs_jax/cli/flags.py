@@ -16,6 +16,7 @@ _OPTIONS = {
     "position": ["pilot_position"],
     "power": ["pilot_power"],
     "powers_db": ["path_powers"],
+    "send_powers_db": ["send_powers"],
     "snr_db": ["snr"],
 }
 

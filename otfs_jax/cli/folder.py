@@ -1,5 +1,6 @@
 """A run's output folder, which no other run may write into unasked."""
 
+import json
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
@@ -9,6 +10,7 @@ import click
 
 from otfs_jax.cli.console import say
 from otfs_jax.cli.setup import Options, Result, writes
+from otfs_jax.core.atomic import write_text
 from otfs_jax.core.errors import InputError
 from otfs_jax.io.formats.config import read_toml, write_settings
 
@@ -27,16 +29,37 @@ class RunFiles(NamedTuple):
         return self.checkpoint, *self.results, self.last, _CONFIG
 
 
-def _change(config: Path, command: str, settings: Options) -> str | None:
+def stored_settings(folder: Path) -> Options:
+    """Those of this command's run in `folder`, or none. Every process gets the first one's."""
+    from otfs_jax.parallel.hosts import from_first_process
+
+    def read() -> bytes:
+        with suppress(OSError, InputError):
+            stored = read_toml(folder / _CONFIG).get(_command())
+            return json.dumps(
+                stored if isinstance(stored, dict) else {}, default=str
+            ).encode()
+        return b"{}"
+
+    return json.loads(from_first_process(read))
+
+
+def _command() -> str:
+    return str(click.get_current_context().command.name)
+
+
+def _change(config: Path, settings: Options, ignored: tuple[str, ...]) -> str | None:
     """What sets the stored run apart from this one, if anything does."""
     try:
-        stored = read_toml(config).get(command)
+        stored = read_toml(config).get(_command())
     except (OSError, InputError):
         return f"it has no readable {_CONFIG}"
     if not isinstance(stored, dict):
         return "from another command"
     for key in stored | settings:
-        if _folded(stored.get(key)) != _folded(settings.get(key)):
+        if key not in ignored and _folded(stored.get(key)) != _folded(
+            settings.get(key)
+        ):
             return f"{key} was {stored.get(key)}, and is now {settings.get(key)}"
     return None
 
@@ -70,28 +93,42 @@ def _replacing_run(folder: Path, files: RunFiles, config: Options) -> Iterator[N
             old.unlink(missing_ok=True)
 
 
+@contextmanager
+def _extending_run(folder: Path, config: Options) -> Iterator[None]:
+    """Record a run's new length, unless its checkpoint turns out to be another run's."""
+    before = (folder / _CONFIG).read_text("utf-8-sig")
+    write_settings(folder / _CONFIG, config)
+    try:
+        yield
+    except InputError:
+        write_text(folder / _CONFIG, before)
+        raise
+
+
 def run_in_folder(
     work: Callable[[Path], Result],
     options: Options,
     settings: Options,
     files: RunFiles,
+    extended: tuple[str, ...] = (),
 ) -> Result:
     """Claim the folder `--out` for a run with these `settings`, and call `work(checkpoint)`.
 
     `--overwrite` replaces anything but this same run left unfinished, so that an
-    interrupted command can be repeated as it was.
+    interrupted command can be repeated as it was. The `extended` settings take the place of
+    the stored run's.
     """
     from otfs_jax.parallel.hosts import from_first_process
     from otfs_jax.storage.headers import UnusableFile
 
     folder = options["out"]
-    command = str(click.get_current_context().command.name)
+    config = {_command(): settings}
     checkpoint = folder / files.checkpoint
 
     def resumes() -> bool:
         if not any((folder / name).exists() for name in files.names):
             return False
-        change = _change(folder / _CONFIG, command, settings)
+        change = _change(folder / _CONFIG, settings, extended)
         if options["overwrite"]:
             unfinished = checkpoint.exists() and not (folder / files.last).exists()
             if unfinished and not change:
@@ -108,10 +145,13 @@ def run_in_folder(
         return from_first_process(lambda: bytes([question()])) == bytes([True])
 
     if first_process_says(resumes):
+        if extended:
+            with _extending_run(folder, config) if writes() else nullcontext():
+                return work(checkpoint)
         replaces = first_process_says(lambda: options["overwrite"])
         with suppress(UnusableFile) if replaces else nullcontext():
             return work(checkpoint)
     if not writes():
         return work(checkpoint)
-    with _replacing_run(folder, files, {command: settings}):
+    with _replacing_run(folder, files, config):
         return work(checkpoint)

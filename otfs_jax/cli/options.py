@@ -192,6 +192,12 @@ channel = _group(
         "Your own profile's powers.",
     ),
     option(
+        "--num-paths P",
+        int,
+        "Or this many equal paths at random whole delays, up to --max-delay or the guard's "
+        "length. The default fading is then one-ray.",
+    ),
+    option(
         "--max-doppler HZ",
         values.HERTZ,
         "The largest Doppler shift.",
@@ -199,6 +205,10 @@ channel = _group(
     ),
     option("--speed KM/H", values.SPEED, "Set the largest Doppler shift from a speed."),
     option("--carrier HZ", values.HERTZ, "The carrier frequency, for --speed.", 5e9),
+    option("--doppler-offset HZ", values.HERTZ, "A shift that all paths have besides."),
+    option(
+        "--doppler-rate HZ/S", values.HERTZ_A_SECOND, "How fast that shift changes."
+    ),
     option(
         "--fading",
         values.Choice(["jakes", "one-ray", "integer"]),
@@ -233,6 +243,16 @@ antennas = _group(
         "--correlation",
         values.Choice(["low", "medium", "medium-a", "high"]),
         "How alike the antennas fade, as 3GPP's downlink has it.  [default: low]",
+    ),
+    option(
+        "--send-powers DB,…",
+        values.Numbers(values.DECIBELS),
+        "For several users: each transmit antenna's gain.",
+    ),
+    option(
+        "--send-doppler-offsets HZ,…",
+        values.Numbers(values.HERTZ),
+        "Each transmit antenna's own Doppler offset.",
     ),
 )
 

@@ -197,21 +197,44 @@ def send_antennas(options: Options) -> int | None:
 
 def _antennas(options: Options) -> Options:
     """The arguments of `ChannelModel` for the antennas, if either end has several."""
+    count = options["send_antennas"] or 1
+    for name in "send_powers", "send_doppler_offsets":
+        if options[name] and (len(options[name]) != count or count == 1):
+            raise InputError(
+                f"{flag(name)} has {len(options[name])} values, and --send-antennas is {count}. "
+                "Give several antennas, and a value for each."
+            )
     names = "receive_antennas", "send_antennas"
     if all(options[name] in (None, 1) for name in names):
         warn_unused("there is one antenna at each end", "correlation")
         return {}
-    return {name: options[name] for name in (*names, "correlation")}
+    same = {
+        name: options[name] for name in (*names, "correlation", "send_doppler_offsets")
+    }
+    return same | {"send_powers_db": options["send_powers"]}
+
+
+def _profile(options: Options) -> "oj.Profile | oj.RandomPaths":
+    delays = options["path_delays"]
+    powers = options["path_powers"]
+    if options["num_paths"] is not None:
+        others = "profile", "delay_spread", "path_delays", "path_powers"
+        warn_unused("--num-paths takes its place", *others)
+        return oj.RandomPaths(options["num_paths"], max_delay(options, frame(options)))
+    if delays or powers:
+        warn_unused("--path-delays takes its place", "profile")
+        return oj.Profile(delays or [], powers or [0.0] * len(delays))
+    return oj.Profile.named(options["profile"], options["delay_spread"])
+
+
+def settle_fading(options: Options) -> None:
+    """Random paths are single rays by default. A run's config.toml must say so."""
+    if options["num_paths"] is not None and not is_set("fading"):
+        options["fading"] = "one-ray"
 
 
 def link(options: Options) -> "oj.Link":
-    delays = options["path_delays"]
-    powers = options["path_powers"]
-    if delays or powers:
-        warn_unused("--path-delays takes its place", "profile")
-        profile = oj.Profile(delays or [], powers or [0.0] * len(delays))
-    else:
-        profile = oj.Profile.named(options["profile"], options["delay_spread"])
+    profile = _profile(options)
     doppler = options["max_doppler"]
     if options["speed"] is not None:
         # A run's config.toml holds the default beside its speed.
@@ -224,7 +247,13 @@ def link(options: Options) -> "oj.Link":
             raise InputError(f"--speed is {options['speed']:g} km/h. Give at least 0.")
         doppler = oj.doppler_from_speed(options["speed"] / 3.6, options["carrier"])
     channel = oj.ChannelModel(
-        profile, doppler, options["fading"], options["delay_mode"], **_antennas(options)
+        profile,
+        doppler,
+        options["fading"],
+        options["delay_mode"],
+        doppler_offset=options["doppler_offset"] or 0.0,
+        doppler_rate=options["doppler_rate"] or 0.0,
+        **_antennas(options),
     )
     return oj.Link(frame(options), qam(options), channel, options["precision"])
 

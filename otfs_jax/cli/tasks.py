@@ -144,7 +144,7 @@ def _with_known_bounds(given: Options) -> Task:
             link.frame, "An estimator of the embedded pilot", "the task `adapt`"
         )
     delay = _longest_delay(given)
-    bounds = delay, link.channel.max_doppler
+    bounds = delay, link.channel.doppler_bound(link.frame)
     parts = link.frame, link.qam, _pilot(given, delay), *bounds
     if given["task"] == "receiver":
         model = oj.Receiver(

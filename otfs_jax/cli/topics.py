@@ -8,9 +8,9 @@ TOPICS = {
     "Code": "code_rate mcs mcs_table",
     "Channel": (
         "profile also_profiles delay_spread path_delays path_powers max_doppler speed "
-        "carrier fading delay_mode"
+        "num_paths carrier doppler_offset doppler_rate fading delay_mode"
     ),
-    "Antennas": "receive_antennas send_antennas correlation",
+    "Antennas": "receive_antennas send_antennas correlation send_powers send_doppler_offsets",
     "Pilot": (
         "pilot max_delay pilot_boost pilot_phase pilot_position doppler_guard delay_guard "
         "pilot_power"

@@ -1,6 +1,7 @@
 """`otfs-jax train`."""
 
 import warnings
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,9 @@ import click
 import otfs_jax as oj
 from otfs_jax.cli import options, setup, tasks, values
 from otfs_jax.cli.command import Command
+from otfs_jax.cli.console import say
 from otfs_jax.cli.flags import flag
-from otfs_jax.cli.folder import RunFiles, run_in_folder
+from otfs_jax.cli.folder import RunFiles, run_in_folder, stored_settings
 from otfs_jax.cli.options import FILE, FOLDER, option
 from otfs_jax.core import defaults
 from otfs_jax.core.errors import InputError
@@ -22,6 +24,13 @@ _FILE_OPTIONS = ("data", "bits", "samples_name", "grid_name", "held_out", "data_
 _SIMULATION_OPTIONS = (
     *("snr", "also_profiles", "profile", "delay_spread", "path_delays", "path_powers"),
     *("max_doppler", "speed", "carrier", "fading", "delay_mode", "correlation"),
+    *(
+        "num_paths",
+        "doppler_offset",
+        "doppler_rate",
+        "send_powers",
+        "send_doppler_offsets",
+    ),
 )
 _CODE_OPTIONS = ("code_rate", "mcs", "mcs_table")
 _LINK_OPTIONS = (
@@ -58,6 +67,19 @@ def _unused_options(given: setup.Options) -> tuple[str, ...]:
     return unused
 
 
+def _earlier_steps(given: setup.Options) -> int | None:
+    """The steps of a shorter run in the folder, which this one extends. This settles `restarts`."""
+    stored = stored_settings(given["out"])
+    steps = stored.get("steps")
+    if given["overwrite"] or not isinstance(steps, int) or steps > given["steps"]:
+        return None
+    is_longer = steps < given["steps"]
+    if is_longer or not setup.typed("restarts"):
+        setup.warn_unused("the run that is extended decides them", "restarts")
+        given["restarts"] = [*stored.get("restarts", []), *[steps] * is_longer]
+    return steps if is_longer else None
+
+
 def _optimizer(given: setup.Options) -> Any:
     import optax
 
@@ -65,7 +87,12 @@ def _optimizer(given: setup.Options) -> Any:
 
     rate = real_number("learning_rate", given["learning_rate"], positive=True)
     steps = whole_number("steps", given["steps"], 1)
-    schedule = optax.cosine_decay_schedule(rate, steps, alpha=0.02)
+    restarts = [whole_number("restarts", step, 1) for step in given["restarts"] or []]
+    lengths = [end - start for start, end in pairwise([0, *restarts, steps])]
+    if min(lengths) < 1:
+        raise InputError(f"--restarts is {restarts}. Give rising steps below {steps}.")
+    decays = [optax.cosine_decay_schedule(rate, n, alpha=0.02) for n in lengths]
+    schedule = optax.join_schedules(decays, restarts)
     # A short memory of the gradient's size, which falls steeply as σ² nears its value.
     return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(schedule, b2=0.95))
 
@@ -110,6 +137,11 @@ def _summary(result: "oj.Training") -> str:
     "Es/N0, or a range's two ends.  [default: set by the task]",
 )
 @option("--steps", int, "Updates.  [default: set by the task]")
+@option(
+    "--restarts STEP,…",
+    values.Numbers(values.COUNT),
+    "Start a new decay of the learning rate after these steps. Extending a run adds one.",
+)
 @option("--learning-rate", float, "Adam's first step size.  [default: set by the task]")
 @option("--batch-size", int, "Examples an update.  [default: 16, and 2 for `prior`]")
 @option(
@@ -167,11 +199,14 @@ def train(**given: Any) -> None:
     receiver   trains the damping, variances, prior and pilot power of one that knows the bounds
 
     Writes model.npz, loss.png and config.toml. If it is interrupted, the same command resumes.
+    With more --steps, it extends the run in --out.
     """
     unused = _unused_options(given)
     setup.start_jax(given)
+    setup.settle_fading(given)
     code = setup.coding(given) if given["task"] == "adapt" else None
     given = tasks.with_defaults(given, code)
+    earlier = _earlier_steps(given)
     optimizer = _optimizer(given)
     task = tasks.make_task(given, code)
     validation_size = given["validation_size"]
@@ -183,6 +218,11 @@ def train(**given: Any) -> None:
     files = RunFiles("training.npz", ("model.npz",), "loss.png")
 
     def fit(checkpoint: Path) -> "oj.Training":
+        if earlier and setup.writes():
+            say(
+                f"Extending the run in {out} from {earlier} to {given['steps']} steps. The "
+                f"learning rate starts a new decay over the {given['steps'] - earlier} added ones."
+            )
         return oj.train(
             task.model,
             task.loss,
@@ -193,14 +233,16 @@ def train(**given: Any) -> None:
             trainable=task.trainable,
             validation_size=validation_size,
             checkpoint=checkpoint,
-            notes=settings,
+            notes={k: v for k, v in settings.items() if k != "restarts"},
             progress=setup.writes(),
             max_gradient=None if code is None else _MAX_GRADIENT,
         )
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The loss or its gradient")
-        result = run_in_folder(fit, given, settings, files)
+        warnings.filterwarnings("ignore", "The optimiser is not the one")
+        extended = ("steps", "restarts") if earlier else ()
+        result = run_in_folder(fit, given, settings, files, extended)
     if not setup.writes():
         return
     oj.save_model(out / "model.npz", result.model, settings)

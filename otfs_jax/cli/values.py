@@ -157,6 +157,9 @@ HERTZ = Quantity(
     {prefix + unit: size for prefix, size in _LARGE.items() for unit in ("hz", "")},
     "15000 or 15kHz",
 )
+HERTZ_A_SECOND = Quantity(
+    {f"{prefix}hz/s": size for prefix, size in _LARGE.items()}, "-600 or -600Hz/s"
+)
 SECONDS = Quantity({f"{p}s": size for p, size in _SMALL.items()}, "300e-9 or 300ns")
 DECIBELS = Quantity({"db": "1"}, "20 or 20dB")
 DEGREES = Quantity({"deg": "1", "°": "1"}, "90 or 90deg")

@@ -33,6 +33,14 @@ def seed_number(seed: Any) -> int:
     return int(seed)
 
 
+def finite_number(name: str, value: Any) -> float:
+    """Return `value` as a float, if it is one finite number of either sign."""
+    number = np.asarray(value)
+    if number.ndim or number.dtype.kind not in "iuf" or not np.isfinite(number):
+        raise InputError(f"{name} is {value!r}. Give a finite number.")
+    return float(number)
+
+
 def real_number(name: str, value: Any, *, positive: bool = False) -> float:
     """Return `value` as a float, if it is finite and not negative, or positive."""
     number = np.asarray(value)

@@ -1,18 +1,20 @@
 """What `train` learns from: examples that a loss draws from keys, or a user's own frames."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, UInt
 
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.core import defaults
 from otfs_jax.core.checks import check_bits, one_of, real_number
-from otfs_jax.core.errors import InputError, InputTypeError
+from otfs_jax.core.errors import InputError
 from otfs_jax.learning.losses import TARGETS, scored
 from otfs_jax.receiver.contract import Contract, Known
 from otfs_jax.receiver.output import Output
@@ -37,8 +39,8 @@ class Examples(ABC):
         """`size` examples that no batch holds, or by default a suitable number."""
 
     @abstractmethod
-    def __call__(self, model: Any, example: Any) -> Float[Array, ""]:
-        """The loss of one example."""
+    def __call__(self, model: Any, example: Any, *, inference: bool = False) -> Any:
+        """The loss of one example. `inference` says that it validates."""
 
     def identity(self) -> dict[str, Any]:
         """JSON that a checkpoint of other examples would not share."""
@@ -49,28 +51,31 @@ class Examples(ABC):
         return []
 
 
+def _key_words(seed: int, step: int, size: int) -> UInt[np.ndarray, "size 4"]:
+    words = [(seed, _TRAINING_STREAM, step, index) for index in range(size)]
+    return np.array(words, np.uint32)
+
+
+def _key_of(words: UInt[ArrayLike, " 4"]) -> Array:
+    seed, *rest = jnp.asarray(words)
+    return reduce(jax.random.fold_in, rest, jax.random.key(seed))
+
+
 class DrawnExamples(Examples):
     """A loss `(model, key)`, whose examples are the words that each key is made from."""
 
-    def __init__(self, loss: Callable[[Any, Array], Array]) -> None:
+    def __init__(self, loss: Callable[..., Any]) -> None:
         self.loss = loss
 
     def batch(self, seed: int, step: int, size: int) -> np.ndarray:
-        words = [(seed, _TRAINING_STREAM, step, index) for index in range(size)]
-        return np.array(words, np.uint32)
+        return _key_words(seed, step, size)
 
     def validation(self, seed: int, size: int | None, batch_size: int) -> np.ndarray:
-        return self.batch(seed, _VALIDATION_STEP, size or 16 * batch_size)
+        return _key_words(seed, _VALIDATION_STEP, size or 16 * batch_size)
 
-    def __call__(self, model: Any, example: Array) -> Float[Array, ""]:
-        seed, *words = example
-        key = jax.random.key(seed)
-        for word in words:
-            key = jax.random.fold_in(key, word)
-        value = self.loss(model, key)
-        if shape := np.shape(value):
-            raise InputTypeError(f"The loss has shape {shape}. Return one number.")
-        return value
+    def __call__(self, model: Any, example: Any, *, inference: bool = False) -> Any:
+        asks = inference and "inference" in inspect.signature(self.loss).parameters
+        return self.loss(model, _key_of(example), **{"inference": True} if asks else {})
 
 
 class DataLoss(Examples):
@@ -120,16 +125,20 @@ class DataLoss(Examples):
         self.num_training = len(grids) - spare
         self._frames = grids, (labels == 1).astype(np.uint8)
 
-    def _take(self, indices: Any) -> tuple[np.ndarray, ...]:
-        return tuple(part[indices] for part in self._frames)
+    def _take(self, indices: np.ndarray, seed: int, step: int) -> tuple:
+        words = _key_words(seed, step, len(indices))
+        return *(part[indices] for part in self._frames), words
 
     def batch(self, seed: int, step: int, size: int) -> tuple:
         count = self.num_training
         generator = np.random.default_rng([seed, step])
-        return self._take(generator.choice(count, size, replace=size > count))
+        return self._take(
+            generator.choice(count, size, replace=size > count), seed, step
+        )
 
     def validation(self, seed: int, size: int | None, batch_size: int) -> tuple:
-        return self._take(np.arange(self.num_training, len(self._frames[0]))[:size])
+        held_out = np.arange(self.num_training, len(self._frames[0]))[:size]
+        return self._take(held_out, seed, _VALIDATION_STEP)
 
     def identity(self) -> dict[str, Any]:
         return {"set of frames": [digest(self._frames), self.over, self.num_training]}
@@ -137,7 +146,9 @@ class DataLoss(Examples):
     def frozen(self, model: Any) -> list[Any]:
         return jax.tree.leaves(Contract.of(model).own("pilot", Pilot))
 
-    def __call__(self, model: Any, example: tuple) -> Float[Array, ""]:
+    def __call__(
+        self, model: Any, example: tuple, *, inference: bool = False
+    ) -> Float[Array, ""]:
         """The loss of `model` on one frame, given as its grid and its bits."""
         contract = Contract.of(model)
         pilot = contract.own("pilot", Pilot)
@@ -148,7 +159,7 @@ class DataLoss(Examples):
                 "Frames of your own train a Receiver."
             )
         width = qam.bits_per_symbol
-        y, bits = example
+        y, bits, *words = example
         bits = bits.astype(jnp.int32)
         shapes = (*pilot.shape, width), (pilot.num_data * width,)
         if bits.shape not in shapes:
@@ -159,6 +170,8 @@ class DataLoss(Examples):
         if bits.ndim == 1:
             planes = pilot.place(bits.reshape(-1, width).T).real
             bits = jnp.moveaxis(planes, 0, -1).astype(jnp.int32)
-        known = Known(pilot, qam, code=contract.own("code", LDPC))
+        key = _key_of(*words) if words else None
+        code = contract.own("code", LDPC)
+        known = Known(pilot, qam, code=code, key=key, is_training=not inference)
         output = Output.of(contract, y, known)
         return scored(output, bits, qam.map(bits, y.dtype), self.over)

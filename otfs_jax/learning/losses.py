@@ -18,7 +18,8 @@ from otfs_jax.core.errors import InputError
 from otfs_jax.equalization.detection import Detection, cell_variances
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.receiver.output import Output
-from otfs_jax.simulation.link import Link
+from otfs_jax.simulation.bounds import Reach
+from otfs_jax.simulation.link import Draw, Link, receiver_key
 from otfs_jax.simulation.schemes import Scheme
 
 TARGETS = "bits", "symbols"
@@ -66,12 +67,13 @@ def scored(output: Output, bits: Array, symbols: Array, over: str) -> Float[Arra
 
 def link_loss(
     links: Link | Sequence[Link], snr_db: float | Sequence[float], over: str = "bits"
-) -> Callable[[Any, Array], Array]:
+) -> Callable[..., Array]:
     """A loss `(model, key)` for `train`: send one new frame and score the model on it.
 
     The model is any receiver, or a `Scheme` of one, and is called as `simulate_ber` calls it.
     It is sent its own pilot if it has one, so the pilot can be trained too. The true channel
-    is never a label. A model with a `code` is sent coded frames.
+    is never a label. A model with a `code` is sent coded frames, and one that asks for a `key`
+    gets a new one with each frame.
 
     Args:
         links: A link, or several that differ in their channel, one of which is drawn.
@@ -94,9 +96,13 @@ def link_loss(
             f"snr_db is {snr_db}. Give one value in dB, or a range's two ends."
         )
 
-    def loss(model: Any, key: Array) -> Array:
+    reaches = [Reach(link) for link in links]
+
+    def loss(model: Any, key: Array, inference: bool = False) -> Array:
         scheme = model if isinstance(model, Scheme) else Scheme(model)
         scheme = scheme.coded(None, links[0]).for_decoder()
+        for reach in reaches:
+            reach.warn_if_beyond(scheme, "The model")
         frame_key, snr_key, link_key = jax.random.split(key, 3)
         snr = jax.random.uniform(snr_key, (), jnp.float32, ends.min(), ends.max())
         noise_var = snr_to_noise_var(snr).astype(np.finfo(links[0].precision).dtype)
@@ -106,16 +112,22 @@ def link_loss(
                 "The model asks for the true channel. Train it on one link only."
             )
 
+        def drawn(link: Link) -> Draw:
+            return scheme.encode(link, scheme.own_link(link).draw(frame_key))
+
         def send(link: Link) -> Array:
-            draw = scheme.encode(link, link.draw(frame_key))
+            draw = drawn(link)
             signal, noise = scheme.signal(link, draw)
             return signal + scale(jnp.sqrt(noise_var), noise)
 
         choice = jax.random.randint(link_key, (), 0, len(links), jnp.int32)
         y = lax.switch(choice, [partial(send, link) for link in links])
         # A key gives every link the same bits.
-        draw = scheme.encode(links[0], links[0].draw(frame_key))
-        output = Output.of(scheme.contract, y, scheme.known(links[0], draw, noise_var))
+        draw = drawn(links[0])
+        known = scheme.known(links[0], draw, noise_var, receiver_key(frame_key))
+        output = Output.of(
+            scheme.contract, y, replace(known, is_training=not inference)
+        )
         return scored(output, draw.bits, draw.symbols, over)
 
     return loss

@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
+
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.core.atomic import PathLike
 from otfs_jax.core.errors import InputError
@@ -13,6 +15,7 @@ from otfs_jax.estimation.learned_prior import LearnedPrior
 from otfs_jax.estimation.lmmse import LMMSEEstimator
 from otfs_jax.estimation.spectrum import SpectrumEstimator
 from otfs_jax.estimation.threshold import ThresholdEstimator
+from otfs_jax.learning.structure import first_difference, structure_of
 from otfs_jax.receiver.receiver import Receiver
 from otfs_jax.simulation.describe import describe
 from otfs_jax.storage.archive import fill, read_archive, write_archive
@@ -38,7 +41,9 @@ def save_model(path: PathLike, model: Any, notes: dict[str, Any] | None = None) 
     if isinstance(frame := getattr(model, "frame", None), Frame):
         description["frame"] = describe(frame)  # Of a user's own model too.
     header = {"format": _FORMAT, "version": _VERSION, "model": description}
-    write_archive(path, header | {"notes": notes}, model)
+    write_archive(
+        path, header | {"structure": structure_of(model), "notes": notes}, model
+    )
 
 
 def _build(description: Any, path: PathLike) -> Any:
@@ -55,13 +60,18 @@ def _build(description: Any, path: PathLike) -> Any:
     return _CLASSES[kind](**parts)
 
 
-def load_model(path: PathLike, *, frame: Frame | None = None, like: Any = None) -> Any:
+def load_model(
+    path: PathLike, *, frame: Frame | None = None, like: Any = None, strict: bool = True
+) -> Any:
     """Read a model that `save_model` wrote. Nothing is unpickled.
 
     Args:
         path: The file.
         frame: If given, a model for any other frame is refused.
         like: A model of the same structure, needed if it has parts of your own.
+        strict: Refuse a `like` that differs from the saved model in more than its weights: in
+            a class, a function such as an activation, or a static setting. Turn it off to
+            move weights into another model on purpose.
     """
     header, arrays = read_archive(Path(path).read_bytes(), _FORMAT, _VERSION, path)
     try:
@@ -79,4 +89,24 @@ def load_model(path: PathLike, *, frame: Frame | None = None, like: Any = None) 
                 f"{path} is a model for {own}, not {wanted}. Use that frame, or train a "
                 "model for this one."
             )
-    return fill(template, arrays, path)
+    model = fill(template, arrays, path)
+    if like is not None and strict:
+        _check_structure(header, like, path)
+    return model
+
+
+def _check_structure(header: dict[str, Any], like: Any, path: PathLike) -> None:
+    stored = header.get("structure")
+    if (
+        stored is None
+    ):  # It is from before 0.6.0, which described only this package's models.
+        try:
+            built = _build(header["model"], path)
+        except InputError:
+            return
+        stored = structure_of(built) if isinstance(built, eqx.Module) else {}
+    if found := first_difference(stored, structure_of(like)):
+        raise InputError(
+            f"{path} holds another model than `like`: {found.key} is {found.was} there, and "
+            f"{found.now} here. Build the model that was saved, or pass `strict=False`."
+        )

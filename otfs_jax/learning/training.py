@@ -9,23 +9,17 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array
 
 from otfs_jax.core.atomic import PathLike
 from otfs_jax.core.checks import real_number, seed_number, whole_number
-from otfs_jax.core.errors import InputError
 from otfs_jax.core.progress import Bar
-from otfs_jax.learning.checkpoint import TrainingState, load_state, save_state
+from otfs_jax.learning.checkpoint import TrainingState, load_state, save_state, stacked
 from otfs_jax.learning.examples import DrawnExamples, Examples
-from otfs_jax.linalg.planar import power
-from otfs_jax.parallel.bound import Bound
-from otfs_jax.parallel.cluster import over_devices
+from otfs_jax.learning.updates import Updates, split_model
 from otfs_jax.simulation.checkpoint import SAVE_EVERY
 from otfs_jax.simulation.describe import describe
-from otfs_jax.storage.fingerprint import fingerprint
 from otfs_jax.storage.runs import Run, digest
 
 # Validation runs this often, but a short run would then do little else.
@@ -45,6 +39,9 @@ class Training:
         validation_steps: After how many steps each validation ran, from 0.
         validation_losses: The mean loss of the validation set at those steps.
         best_step: After how many steps `model` was taken.
+        aux: With `has_aux`, the loss's other values, each averaged over the batch and with a
+            first axis for the steps.
+        validation_aux: The same for the validation set, at each of the `validation_steps`.
     """
 
     model: Any
@@ -53,32 +50,8 @@ class Training:
     validation_steps: np.ndarray = field(default_factory=lambda: np.empty(0, int))
     validation_losses: np.ndarray = field(default_factory=lambda: np.empty(0))
     best_step: int = 0
-
-
-def _split(
-    model: Any, trainable: Callable[[Any], Any] | None, frozen: list[Any]
-) -> tuple[Any, Any]:
-    """The arrays to train, and the rest of the model."""
-
-    def is_free(leaf: Any) -> bool:
-        return eqx.is_inexact_array(leaf) and not any(leaf is each for each in frozen)
-
-    chosen: Any = is_free
-    if trainable is not None:
-        nothing = jax.tree.map(lambda _: False, model)
-        chosen = eqx.tree_at(trainable, nothing, replace_fn=lambda _: is_free)
-    parameters, fixed = eqx.partition(model, chosen)
-    if not jax.tree.leaves(parameters):
-        raise InputError(
-            "The model has no floating-point array to train. Make its numbers arrays."
-        )
-    return parameters, fixed
-
-
-def _clipped(slopes: Any, most: float) -> Any:
-    norm = jnp.sqrt(sum(power(slope).sum() for slope in jax.tree.leaves(slopes)))
-    factor = most / jnp.maximum(norm, most)
-    return jax.tree.map(lambda s: jnp.where(jnp.isfinite(norm), factor * s, 0), slopes)
+    aux: Any = None
+    validation_aux: Any = None
 
 
 def _best_step(scores: dict[int, float]) -> int:
@@ -89,7 +62,7 @@ def _best_step(scores: dict[int, float]) -> int:
 
 def train(
     model: Any,
-    loss: Callable[[Any, Array], Array] | Examples,
+    loss: Callable[..., Any] | Examples,
     optimizer: optax.GradientTransformation,
     steps: int,
     *,
@@ -101,17 +74,21 @@ def train(
     notes: dict[str, Any] | None = None,
     progress: bool = False,
     max_gradient: float | None = None,
+    has_aux: bool = False,
 ) -> Training:
     """Minimise the mean of a loss, on all of JAX's devices, and keep the best model.
 
     A fixed validation set, which no update sees, is scored before the first step, after
-    the last, and up to 12 times between them.
+    the last, and up to 12 times between them. For that the model is in inference mode: every
+    flag `inference` in it is set, as Equinox's dropout has one, and a loss with an argument
+    of that name is given True. The model is returned in the mode that it came in.
 
     Args:
         model: A `Receiver`, or any other pytree: arrays in tuples, dicts or Equinox modules.
         loss: The loss `(model, key)` of one example, which it draws from the key, as
             `link_loss` makes; or a `DataLoss` of your own frames.
-        optimizer: An optax optimiser.
+        optimizer: An optax optimiser. One that needs the loss, such as `reduce_on_plateau` or
+            `lbfgs`, is given the batch's as `value`, with `grad` and `value_fn`.
         steps: The number of updates.
         batch_size: Examples an update.
         seed: The seed of all examples. They never coincide with `simulate_ber`'s frames.
@@ -120,12 +97,14 @@ def train(
         validation_size: Examples in the validation set. The default is 16 batches, or
             all that a `DataLoss` holds out. With 0 the last model is kept.
         checkpoint: A file that the run is saved to as it goes, and resumed from. It is
-            refused if any setting has changed, or what the loss or optimiser computes.
+            refused if any setting has changed, or what the loss or optimiser computes. Only
+            `steps` may grow, which extends the run, and the optimiser may change with it.
         notes: Further settings, as JSON, that a resumed run must repeat.
         progress: Show a progress bar.
         max_gradient: Shrink each example's gradient to at most this norm, and drop one
             that overflows. A loop with a decoder needs that: on a frame that it fails to
             decode it can be chaotic, with a gradient of any size.
+        has_aux: The loss returns `(loss, aux)`, where aux is any pytree of numbers to record.
 
     >>> import jax.numpy as jnp
     >>> def loss(w, key):
@@ -141,42 +120,29 @@ def train(
     if max_gradient is not None:
         max_gradient = real_number("max_gradient", max_gradient, positive=True)
     examples = loss if isinstance(loss, Examples) else DrawnExamples(loss)
-    parameters, fixed = _split(model, trainable, examples.frozen(model))
+    parameters, fixed = split_model(model, trainable, examples.frozen(model))
+    updates = Updates(examples, fixed, optimizer, bool(has_aux), max_gradient)
     interval = max(-(-steps // _VALIDATIONS), _LEAST_INTERVAL)
-
-    def one_loss(parameters: Any, example: Any) -> Array:
-        return examples(eqx.combine(parameters, fixed), example)
-
-    def one_gradient(parameters: Any, example: Any) -> tuple[Array, Any]:
-        value, slopes = jax.value_and_grad(one_loss)(parameters, example)
-        return value, _clipped(slopes, max_gradient) if max_gradient else slopes
-
-    @jax.jit
-    def update(parameters: Any, state: Any, slopes: Any) -> tuple[Any, Any]:
-        # JAX's gradient of a complex parameter is the conjugate of the way uphill.
-        slopes = jax.tree.map(lambda slope: slope.mean(0).conj(), slopes)
-        changes, state = optimizer.update(slopes, state, parameters)
-        return optax.apply_updates(parameters, changes), state
 
     def validated(now: TrainingState) -> TrainingState:
         step = len(now.losses)
         if validation_size == 0 or step in now.scores:
             return now
         held_out = examples.validation(seed, validation_size, batch_size)
-        losses = over_devices(Bound(one_loss, now.parameters), held_out)
-        scores = now.scores | {step: float(losses.mean())}
+        score, aux = updates.score(now.parameters, held_out)
+        scores = now.scores | {step: score}
         best = now.parameters if _best_step(scores) == step else now.best
-        return now._replace(best=best, scores=scores)
+        records = [*now.validation_aux, aux]
+        return now._replace(best=best, scores=scores, validation_aux=records)
 
     def advanced(now: TrainingState) -> TrainingState | None:
         """The state after one more update, unless that is not finite."""
         batch = examples.batch(seed, len(now.losses), batch_size)
-        values, slopes = over_devices(Bound(one_gradient, now.parameters), batch)
-        if not all(np.isfinite(v).all() for v in jax.tree.leaves((values, slopes))):
+        if (found := updates.step(now.parameters, now.optimizer_state, batch)) is None:
             return None
-        parameters, state = update(now.parameters, now.optimizer_state, slopes)
-        losses = [*now.losses, float(values.mean())]
-        return TrainingState(parameters, state, now.best, losses, now.scores)
+        parameters, state, value, aux = found
+        now = now._replace(parameters=parameters, optimizer_state=state)
+        return now._replace(losses=[*now.losses, value], aux=[*now.aux, aux])
 
     is_module = isinstance(model, eqx.Module)
     settings = {
@@ -186,32 +152,30 @@ def train(
         **(notes or {}),
         "validation set": validation_size,
         "max_gradient": max_gradient,
+        "has_aux": bool(has_aux),
         **examples.identity(),
         "model": [digest(model), describe(model) if is_module else None],
     }
-    start = TrainingState(parameters, optimizer.init(parameters), parameters, [], {})
-    functions = {}
-    if checkpoint is not None or jax.process_count() > 1:
-        example = jax.tree.map(lambda stack: stack[0], examples.batch(seed, 0, 1))
-        state = start.optimizer_state
-        functions = {
-            "loss": fingerprint(one_loss, parameters, example),
-            "optimiser": fingerprint(optimizer.update, parameters, state, parameters),
-        }
+    state = optimizer.init(parameters)
+    start = TrainingState(parameters, state, parameters, [], {}, [], [])
+    one = examples.batch(seed, 0, 1)
+    is_compared = checkpoint is not None or jax.process_count() > 1
+    functions = updates.fingerprints(parameters, state, one) if is_compared else {}
     run = Run(settings, functions)
     run.check_hosts_agree(checkpoint=checkpoint is not None)
-    now = load_state(checkpoint, run, start)
+    now, planned = load_state(checkpoint, run, start, updates.aux_like(parameters, one))
     good = now  # The last state whose loss is known to be finite.
     saved = time.monotonic()
     try:
         with Bar(steps, len(now.losses), unit="step", disable=not progress) as bar:
             while len(now.losses) < steps:
-                if len(now.losses) % interval == 0 or not now.scores:
+                done = len(now.losses)
+                if done % interval == 0 or done == planned or not now.scores:
                     now = validated(now)
                 following = advanced(now)
                 if following is None:
                     warnings.warn(
-                        f"The loss or its gradient is not finite at step {len(now.losses) + 1}. "
+                        f"The loss or its gradient is not finite at step {done + 1}. "
                         "Training stopped at the last good model. Try a lower learning rate.",
                         stacklevel=2,
                     )
@@ -223,10 +187,10 @@ def train(
                 if time.monotonic() - saved > SAVE_EVERY:
                     save_state(checkpoint, run, good)
                     saved = time.monotonic()
+        good = now = validated(now)
     finally:
         save_state(checkpoint, run, good)
 
-    now = validated(now)
     return Training(
         model=eqx.combine(now.best if now.scores else now.parameters, fixed),
         losses=np.array(now.losses),
@@ -234,4 +198,6 @@ def train(
         validation_steps=np.array(list(now.scores), int),
         validation_losses=np.array(list(now.scores.values())),
         best_step=_best_step(now.scores) if now.scores else len(now.losses),
+        aux=stacked(now.aux),
+        validation_aux=stacked(now.validation_aux),
     )

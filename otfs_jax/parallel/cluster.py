@@ -14,12 +14,15 @@ from otfs_jax.parallel.hosts import gather
 from otfs_jax.parallel.pieces import leading_size, map_pieces, side_by_side
 
 
-def over_devices(function: Bound, items: Any) -> Any:
+def over_devices(function: Bound, items: Any, first: Bound | None = None) -> Any:
     """`function` of each of the `items`, stacked. Every process gets all results.
 
     The items are NumPy arrays, or a pytree of them, stacked on the first axis. Each
     device takes an equal run of them. A process's devices never wait for each other,
     since XLA aborts a collective in which one lags by 40 seconds.
+
+    `first` is a program of its own that the items pass through before, on their devices.
+    It comes from `on_all_devices`.
     """
     count = leading_size(items)
     each = -(-count // jax.device_count())
@@ -30,10 +33,17 @@ def over_devices(function: Bound, items: Any) -> Any:
     sharding = local_sharding()
     narrow = platforms.is_narrow(jax.local_devices()[0].platform)
     mine = jax.device_put(jax.tree.map(lambda stack: stack[own], items), sharding)
+    if first is not None:
+        mine = _run(first, mine, sharding, narrow)
     results = jax.device_get(_run(jax.device_get(function), mine, sharding, narrow))
     if len(shares) > 1:
         results = _from_all_hosts(results, shares)
     return jax.tree.map(lambda stack: stack[:count], results)
+
+
+def on_all_devices(function: Bound) -> Bound:
+    """`function` with its arrays on each of this process's devices, for many calls."""
+    return jax.device_put(function, NamedSharding(local_sharding().mesh, jax.P()))
 
 
 @jax.jit(static_argnums=(2, 3))

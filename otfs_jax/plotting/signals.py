@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from otfs_jax.channel.taps import AnyChannel
 from otfs_jax.core.errors import InputError
 from otfs_jax.linalg.circulant import BlockCirculant
-from otfs_jax.plotting.style import COLOURS, axes, finish
+from otfs_jax.plotting.style import COLOURS, axes, finish, legend
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
 
@@ -35,7 +35,7 @@ def _heat_map(values: Any, ax: Axes | None, title: str | None, **options: Any) -
         level, vmin=-_RANGE_DB, vmax=0, cmap="magma", interpolation="nearest", **options
     )
     ax.figure.colorbar(image, ax=ax, label="Power relative to the peak (dB)")
-    ax.set_title(title or "", fontsize=10)
+    ax.set_title(title or "", fontsize="medium")
     return ax
 
 
@@ -117,7 +117,7 @@ def plot_samples(
     time = np.arange(len(values)) / frame.sample_rate * 1e3
     ax.plot(time, np.real(values), color=COLOURS[0], linewidth=0.8, label="Real")
     ax.plot(time, np.imag(values), color=COLOURS[1], linewidth=0.8, label="Imaginary")
-    ax.legend(loc="upper right", ncols=2, fontsize=9)
+    legend(ax, loc="upper right", ncols=2)
     return finish(ax, title, "Time (ms)", "Amplitude")
 
 

@@ -22,13 +22,18 @@ from otfs_jax.core.errors import InputError
 from otfs_jax.equalization.operator import ChannelOperator
 from otfs_jax.equalization.traits import ATTRIBUTE, Traits
 from otfs_jax.linalg.planar import scale
-from otfs_jax.receiver.wrappers import arguments_of, holds_a_pilot, layers_of
+from otfs_jax.receiver.wrappers import (
+    arguments_of,
+    has_inference_flag,
+    holds_a_pilot,
+    layers_of,
+)
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame, waveform_name
 from otfs_jax.waveform.layout import NoPilot, Pilot, is_same_pilot
 
 _IF_NAMED = ("frame", "qam", "pilot", "noise_var")
-_IF_REQUIRED = ("channel", "sent", "code")
+_IF_REQUIRED = ("channel", "sent", "code", "key")
 _VARIADIC = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
 _LACKING = {
     "channel": "the channel, which is not known here. Give it a pilot to estimate from",
@@ -40,7 +45,12 @@ _LACKING = {
 
 @dataclass(frozen=True)
 class Known:
-    """What the caller knows of one frame, and offers to a receiver. None is not known."""
+    """What the caller knows of one frame, and offers to a receiver. None is not known.
+
+    Attributes:
+        key: For the receiver's own random numbers.
+        is_training: The frame is one that an update learns from.
+    """
 
     pilot: Pilot
     qam: Constellation
@@ -48,6 +58,8 @@ class Known:
     noise_var: Array | None = None
     sent: Array | None = None
     code: LDPC | None = None
+    key: Array | None = None
+    is_training: bool = False
 
     @property
     def frame(self) -> Frame:
@@ -200,9 +212,17 @@ class Contract:
             known = replace(known, noise_var=known.noise_var / amplitude**2)
         return scale(1 / amplitude, y - jnp.broadcast_to(echoes, y.shape)), known
 
+    def _takes_key(self, known: Known) -> bool:
+        """With no `inference` flag, an optional key is a model's only switch for its dropout."""
+        if "key" not in self.optional:
+            return "key" in self.required
+        return known.is_training or has_inference_flag(self.layers[0])
+
     def call(self, y: Array, known: Known, **more: Any) -> Any:
         """What the receiver returns for a grid from `prepare`."""
         self.require(*(name for name in _LACKING if getattr(known, name) is not None))
         values = {name: getattr(known, name) for name in self.given}
         values = {name: value for name, value in values.items() if value is not None}
+        if self._takes_key(known):
+            values["key"] = jax.random.key(0) if known.key is None else known.key
         return self.layers[0](y, **values | more)

@@ -1,4 +1,4 @@
-"""Looking inside a callable: what it wraps, what it takes, and whether it holds a pilot."""
+"""Looking inside a callable: what it wraps, what it takes, and what it holds."""
 
 import inspect
 import re
@@ -9,6 +9,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+from jax.tree_util import GetAttrKey
 
 from otfs_jax.core.errors import InputError
 from otfs_jax.waveform.layout import NoPilot, Pilot
@@ -47,6 +48,22 @@ def as_field(receiver: Any) -> Any:
     """`receiver` as a module may hold it. Equinox warns of a bare `jax.jit(model)`."""
     wraps_a_model = isinstance(getattr(receiver, "__wrapped__", None), eqx.Module)
     return as_pytree(receiver) if wraps_a_model else receiver
+
+
+def _is_inference_flag(path: tuple, leaf: Any) -> bool:
+    return isinstance(leaf, bool) and path[-1:] == (GetAttrKey("inference"),)
+
+
+def has_inference_flag(model: Any) -> bool:
+    """Whether any part of it has Equinox's flag `inference`, as a dropout layer does."""
+    return any(_is_inference_flag(*each) for each in jax.tree.leaves_with_path(model))
+
+
+def inference_mode(model: Any) -> Any:
+    """`model` with every such flag set. One that has none is left as the same object."""
+    if not has_inference_flag(model):
+        return model
+    return jax.tree.map_with_path(lambda p, x: _is_inference_flag(p, x) or x, model)
 
 
 def arguments_of(layers: tuple) -> tuple[list[inspect.Parameter], dict[str, Any]]:

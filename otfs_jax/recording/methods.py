@@ -13,7 +13,7 @@ from otfs_jax.equalization.tuned import TunedMMSE
 from otfs_jax.receiver.catalog import CATALOG, recording_names
 from otfs_jax.receiver.contract import Contract
 from otfs_jax.receiver.receiver import Receiver
-from otfs_jax.receiver.wrappers import as_field
+from otfs_jax.receiver.wrappers import as_field, inference_mode
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.layout import NoPilot, Pilot
 
@@ -83,7 +83,7 @@ def _as_callable(receiver: AnyReceiver, code: LDPC | None) -> Callable[..., Any]
     contract = Contract.of(receiver)
     if type(contract.layers[-1]) is TunedMMSE:  # It is "mmse" with a σ² of its own.
         return Partial(_named("mmse", None), noise_var=contract.own_noise_var)
-    return as_field(receiver)
+    return as_field(inference_mode(receiver))
 
 
 def choose_method(

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from operator import itemgetter
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,6 +13,8 @@ from otfs_jax.channel.taps import AnyChannel, Channel, MimoChannel
 from otfs_jax.core.errors import InputTypeError
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
+from otfs_jax.parallel.pieces import flatten_frames
+from otfs_jax.receiver.outside_jit import OutsideJit, is_untraceable
 from otfs_jax.recording.correction import Place
 from otfs_jax.recording.decoding import apply_method
 from otfs_jax.recording.methods import Method
@@ -74,7 +78,7 @@ class Reception:
         return self.predicted_ber <= UNDECODED
 
 
-@dataclass(frozen=True)
+@dataclass
 class Demodulator:
     """A method, with what is given of each frame.
 
@@ -85,6 +89,7 @@ class Demodulator:
     method: Method
     channels: Channels | None
     noise_vars: np.ndarray | None
+    _outside: OutsideJit | None = field(default=None, init=False)
 
     def __call__(
         self,
@@ -106,14 +111,8 @@ class Demodulator:
         if self.noise_vars is not None:
             values = self.noise_vars.take(numbers, mode="clip")
             noise_var = jax.device_put(values.astype(np.finfo(y.dtype).dtype))
-        outcomes = map_batch(
-            Bound(apply_method, self.method),
-            (y, y.ndim - 1),
-            (jax.device_put(dc_shapes.astype(y.dtype)), 1),
-            (channel, 0 if channel is None else channel.rank),
-            (noise_var, 0),
-        )
-        out = jax.device_get(outcomes)
+        dc_shapes = dc_shapes.astype(y.dtype)
+        out = self._outcomes(y, jax.device_put(dc_shapes), channel, noise_var)
         bers = out.quality.predicted_bers
         return [
             Reception(
@@ -135,3 +134,26 @@ class Demodulator:
             )
             for i, (number, place) in enumerate(zip(numbers, places, strict=True))
         ]
+
+    def _outcomes(
+        self, y: Array, dc_shapes: Array, channel: AnyChannel | None, noise_var: Any
+    ) -> Any:
+        """Each frame's `Outcome` in NumPy, from one program unless the receiver is not JAX's."""
+        frames = y, dc_shapes, channel, noise_var
+        ranks = y.ndim - 1, 1, 0 if channel is None else channel.rank, 0
+        if self._outside is None:
+            try:
+                one = Bound(apply_method, self.method)
+                return jax.device_get(map_batch(one, *zip(frames, ranks, strict=True)))
+            except Exception as error:
+                if not is_untraceable(error):
+                    raise
+                self._outside = OutsideJit(self.method.receiver, "The receiver", error)
+        stacks = flatten_frames(frames, ranks, (len(y),))
+        outcomes = [
+            self._outside.run(
+                apply_method, self.method, *jax.tree.map(itemgetter(i), stacks)
+            )
+            for i in range(len(y))
+        ]
+        return jax.tree.map(lambda *parts: np.stack(parts), *outcomes)

@@ -29,6 +29,8 @@ def _fault_before_0_6(scheme: Scheme, link: Link) -> str | None:
     if set(contract.given) - {*contract.required, "pilot"}:
         return "kept a default in place of the true value"
     is_sent = not isinstance(pilot, NoPilot)
+    if is_sent and link.source.delays(link.frame) != link.channel.delays(link.frame):
+        return "may have been sized for other delays than the channel draws"
     if is_sent and ("pilot" in contract.optional or contract.needs_removal(pilot)):
         return "was not given its pilot"
     lost_code = scheme.code is not None and is_hidden("code", LDPC)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -15,6 +15,13 @@ _TAIL = 0.025
 # Up to this many frames with errors say nothing of how bad the next can be. It was
 # chosen for a coverage near 95% in flat Rayleigh fading, with 64 to 32,768 bits a frame.
 _FEW_BAD_FRAMES = 4
+
+Swept = dict[str, float]
+"""The value of each number that a sweep varies, by its name."""
+
+
+def swept_label(swept: Swept) -> str:
+    return ", ".join(f"{name} = {value:.12g}" for name, value in swept.items())
 
 
 @dataclass(frozen=True)
@@ -31,6 +38,7 @@ class BerPoint:
             rest are None with no code.
         bler_low: With `bler_high`, Clopper and Pearson's exact 95% interval.
         goodput: The bits of good messages, a second and a hertz, with guards and pilots charged.
+        swept: In a sweep, the value of each swept number, by its name.
     """
 
     receiver: str
@@ -48,6 +56,12 @@ class BerPoint:
     bler_low: float | None = None
     bler_high: float | None = None
     goodput: float | None = None
+    swept: Swept = field(default_factory=dict, hash=False)
+
+
+def swept_names(points: Sequence[BerPoint]) -> list[str]:
+    """The names of all numbers that were swept."""
+    return list(dict.fromkeys(name for point in points for name in point.swept))
 
 
 def clopper_pearson(wrong: float, right: float) -> tuple[float, float]:
@@ -130,15 +144,25 @@ def snr_at_ber(points: Sequence[BerPoint], receiver: str, ber: float) -> float:
 
     It interpolates the logarithm of the BER, and never extrapolates.
     """
-    return _crossing([(p.snr_db, p.ber) for p in points if p.receiver == receiver], ber)
+    return _crossing([(p.snr_db, p.ber) for p in _curve(points, receiver)], ber)
 
 
 def snr_at_bler(points: Sequence[BerPoint], receiver: str, bler: float) -> float:
     """The SNR in dB at which a block error rate is reached, found as in `snr_at_ber`."""
-    own = [p for p in points if p.receiver == receiver]
+    own = _curve(points, receiver)
     if any(p.bler is None for p in own):
         raise InputError(f"{receiver} has no block error rate. Simulate with a code.")
     return _crossing([(p.snr_db, p.bler or 0.0) for p in own], bler)
+
+
+def _curve(points: Sequence[BerPoint], receiver: str) -> list[BerPoint]:
+    own = [p for p in points if p.receiver == receiver]
+    if any(p.swept != own[0].swept for p in own):
+        raise InputError(
+            f"{receiver} has a curve for each {' and '.join(swept_names(own))}. Give the "
+            f"points of one, such as those with p.swept == {own[0].swept}."
+        )
+    return own
 
 
 def _crossing(curve: list[tuple[float, float]], rate: float) -> float:
@@ -179,10 +203,13 @@ def format_ber_table(points: Sequence[BerPoint]) -> str:
         names = ["block_errors", "bler", "95% interval", "goodput", "ber"]
         cells = _block_cells
     pilots = any(point.nmse is not None or point.overhead for point in points)
-    rows = [["receiver", "snr_db", "frames", *names] + ["nmse_db", "overhead"] * pilots]
+    swept = swept_names(points)
+    header = ["receiver", *swept, "snr_db", "frames", *names]
+    rows = [header + ["nmse_db", "overhead"] * pilots]
     for p in points:
         nmse = f"{10 * math.log10(p.nmse):.1f}" if p.nmse else "-"
-        row = [p.receiver, f"{p.snr_db:g}", str(p.frames), *cells(p)]
+        values = [f"{p.swept[name]:g}" if name in p.swept else "-" for name in swept]
+        row = [p.receiver, *values, f"{p.snr_db:g}", str(p.frames), *cells(p)]
         rows.append(row + [nmse, f"{p.overhead:.0%}"] * pilots)
     return align(rows)
 

@@ -7,12 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from otfs_jax.channel.own import DrawnChannels, StoredChannels
 from otfs_jax.waveform.constellation import Constellation
 
 # Arguments that are left out at their default, so that runs stored without them still match.
 _OPTIONAL = (
     *("delay_guard", "code", "send_antennas", "receive_antennas", "correlation"),
-    *("waveform", "denoiser", "detector"),
+    *("waveform", "denoiser", "detector", "qam"),
+    *("doppler_offset", "doppler_rate", "send_powers_db", "send_doppler_offsets"),
 )
 
 
@@ -35,10 +37,12 @@ def describe(value: Any) -> Any:
         return value.tolist()
     if isinstance(value, jax.tree_util.Partial):
         return describe(value.func)
+    if isinstance(value, DrawnChannels):
+        return describe(value.function)
     kind = type(value)
     if not kind.__module__.startswith("otfs_jax."):
         return {"custom": getattr(value, "__qualname__", kind.__qualname__)}
-    if isinstance(value, Constellation):
+    if isinstance(value, Constellation | StoredChannels):
         return {"type": kind.__name__, **value.arguments()}
     description = {"type": kind.__name__}
     for name, parameter in inspect.signature(kind.__init__).parameters.items():

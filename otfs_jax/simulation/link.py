@@ -1,6 +1,7 @@
 """One frame's journey from bits to a received grid."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import equinox as eqx
@@ -10,8 +11,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Int
 
-from otfs_jax.channel.model import ChannelModel, batch_axes
+from otfs_jax.channel.model import ChannelModel
 from otfs_jax.channel.noise import complex_normal
+from otfs_jax.channel.own import DrawnChannels, own_channels
+from otfs_jax.channel.source import ChannelSource, batch_axes, frame_starts
 from otfs_jax.channel.taps import AnyChannel, apply_channel
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.core import defaults
@@ -19,7 +22,7 @@ from otfs_jax.core.checks import as_noise_var, batch_shape, check_types, one_of
 from otfs_jax.core.errors import InputError, InputTypeError
 from otfs_jax.linalg.planar import scale
 from otfs_jax.parallel.batching import map_batch
-from otfs_jax.parallel.bound import Bound
+from otfs_jax.parallel.bound import Bound, call
 from otfs_jax.waveform.antennas import antenna_axes
 from otfs_jax.waveform.coded import check_code, frame_bits
 from otfs_jax.waveform.constellation import QAM, Constellation
@@ -58,7 +61,10 @@ class Link:
     Attributes:
         frame: The frame.
         qam: The constellation.
-        channel: The model that channels are drawn from.
+        channel: Where channels come from. A `ChannelModel`; or a function `(key)` or
+            `(key, frame)` that returns one frame's `Channel`; or stored taps, as a `Channel`
+            with a batch axis or an array `[frames, P, T]` for the delays 0 to P − 1. Each may
+            have antennas. See docs/how-to/own-channel.md.
         precision: "complex64", or "complex128", which needs JAX's x64 mode.
 
     >>> link = Link()
@@ -68,13 +74,41 @@ class Link:
 
     frame: Frame = field(default_factory=Frame)
     qam: Constellation = field(default_factory=QAM)
-    channel: ChannelModel = field(default_factory=ChannelModel)
+    channel: Any = field(default_factory=ChannelModel)
     precision: str = defaults.PRECISION
 
     def __post_init__(self) -> None:
         check_types(frame=(self.frame, Frame), qam=(self.qam, Constellation))
-        check_types(channel=(self.channel, ChannelModel))
         one_of("precision", self.precision, ("complex64", "complex128"))
+        if not isinstance(self.channel, ChannelSource):
+            object.__setattr__(self, "channel", own_channels(self.channel, self.frame))
+
+    @cached_property
+    def source(self) -> ChannelSource:
+        """`channel`, except that a subclass with its own `draw` is judged by what it draws."""
+        if type(self.channel).draw is ChannelSource.draw:
+            return self.channel
+        return DrawnChannels(self.channel, self.frame)
+
+    @property
+    def bare(self) -> "Link":
+        """This link with only its channel's antennas. Compiled code takes it, to serve any."""
+        source = self.channel
+        antennas = source.receive_antennas, source.send_antennas
+        model = ChannelModel(receive_antennas=antennas[0], send_antennas=antennas[1])
+        return replace(self, channel=model)
+
+    def channel_sampler(
+        self, batch: tuple[int, ...], consecutive: bool = False
+    ) -> Bound:
+        """The function from a key to a `batch` of channels."""
+        if jax.dtypes.canonicalize_dtype(self.precision) != self.precision:
+            raise InputError(
+                "precision is 'complex128', but JAX's x64 mode is off. Call "
+                "jax.config.update('jax_enable_x64', True) first."
+            )
+        starts = frame_starts(self.frame, batch, consecutive)
+        return self.source.sampler(self.frame, batch, jnp.dtype(self.precision), starts)
 
     def layout(self, pilot: Pilot | None = None) -> Pilot:
         """`pilot` as it is sent on this link, or by default data in every cell."""
@@ -96,17 +130,14 @@ class Link:
         is the result, and each device draws its own frames. `consecutive` is as in
         `ChannelModel.draw`.
         """
-        if jax.dtypes.canonicalize_dtype(self.precision) != self.precision:
-            raise InputError(
-                "precision is 'complex128', but JAX's x64 mode is off. Call "
-                "jax.config.update('jax_enable_x64', True) first."
-            )
-        shape = batch_axes(batch)
         if isinstance(key, int):
             raise InputTypeError(f"key is {key}. Give jax.random.key({key}).")
         typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
         keys = key if typed else jax.random.wrap_key_data(key)
-        return (_draw_each if keys.ndim else _draw)(self, keys, shape, consecutive)
+        one = Bound(
+            _draw, self.bare, self.channel_sampler(batch_axes(batch), consecutive)
+        )
+        return (_draw_each if keys.ndim else call)(one, keys)
 
     def encode(self, draw: Draw, code: LDPC, pilot: Pilot | None = None) -> Draw:
         """The same channel and noise, with the first of the drawn bits as a coded message.
@@ -139,38 +170,51 @@ class Link:
         return clean + scale(lax.broadcast_to_rank(deviation, clean.ndim), draw.noise)
 
 
-def numbered_draw(link: Link, seed: Array, index: Array) -> Draw:
-    """Frame `index` of a simulation with this seed."""
-    return link.draw(jax.random.fold_in(jax.random.key(seed), index))
+def channel_key(key: Array) -> Array:
+    """The part of a frame's key that draws its channel."""
+    return jax.random.split(key, 3)[1]
 
 
-@jax.jit(static_argnums=(2, 3))
-def _draw_each(
-    link: Link, keys: Array, batch: tuple[int, ...], consecutive: bool
-) -> Draw:
-    one = Bound(_draw, link, batch=batch, consecutive=consecutive)
+def receiver_key(key: Array) -> Array:
+    """The part of a frame's key for a receiver that asks for one."""
+    return jax.random.fold_in(key, 3)
+
+
+@jax.jit
+def _draw_each(one: Bound, keys: Array) -> Draw:
     return map_batch(one, (keys, 0))
 
 
-@jax.jit(static_argnums=(2, 3))
-def _draw(link: Link, key: Array, batch: tuple[int, ...], consecutive: bool) -> Draw:
+def _draw(link: Link, sampler: Bound, key: Array) -> Draw:
+    return draw_around(link, key, sampler(channel_key(key)))
+
+
+@jax.jit
+def draw_around(link: Link, key: Array, channel: AnyChannel) -> Draw:
+    """The bits and the noise of `key`, for each of these channels."""
     frame = link.frame
     qam = link.qam
-    grids = (*batch, *antenna_axes(link.channel.receive_antennas))
+    batch = channel.batch_shape
+    if (channel.receive_axes, channel.send_axes) != (
+        antenna_axes(link.channel.receive_antennas),
+        antenna_axes(link.channel.send_antennas),
+    ):
+        raise InputError(
+            f"The channel's taps have shape {channel.taps.shape}, but its model has "
+            f"receive_antennas={link.channel.receive_antennas} and "
+            f"send_antennas={link.channel.send_antennas}. Give the model what it draws."
+        )
+    grids = (*batch, *channel.receive_axes)
     dtype: Any = jnp.dtype(link.precision)
-    bits_key, channel_key, noise_key = jax.random.split(key, 3)
+    bits_key, _, noise_key = jax.random.split(key, 3)
     shape = (*batch, *link.layout().shape, qam.bits_per_symbol)
     # Random words are the costly part, so use all 32 bits of each.
     count = int(np.prod(shape))
     words = jax.random.bits(bits_key, (1, -(-count // 32)), jnp.uint32)
     bits = (words >> np.arange(32, dtype=np.uint32)[:, None] & 1).ravel()[:count]
     bits = bits.astype(jnp.int32).reshape(shape)
-    return Draw(
-        bits,
-        qam.map(bits, dtype),
-        link.channel.draw(channel_key, frame, batch, dtype, consecutive=consecutive),
-        _noise(noise_key, grids, frame, dtype),
-    )
+    noise = _noise(noise_key, grids, frame, dtype)
+    return Draw(bits, qam.map(bits, dtype), channel, noise)
 
 
 def _noise(key: Array, batch: tuple[int, ...], frame: Frame, dtype: Any) -> Array:

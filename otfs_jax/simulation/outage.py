@@ -8,15 +8,15 @@ from jaxtyping import Array, ArrayLike, Float
 from otfs_jax.channel.noise import snr_to_noise_var
 from otfs_jax.channel.taps import AnyChannel, time_blocks
 from otfs_jax.coding.ldpc import LDPC
-from otfs_jax.core.checks import real_number, seed_number, whole_number
+from otfs_jax.core.checks import real_number, whole_number
 from otfs_jax.core.errors import InputError
 from otfs_jax.equalization.linear import checked_inputs, grid_rank
 from otfs_jax.equalization.traits import Traits
 from otfs_jax.linalg.trace import log_determinant
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
-from otfs_jax.parallel.cluster import over_devices
-from otfs_jax.simulation.link import Link, numbered_draw
+from otfs_jax.simulation.frames import Frames
+from otfs_jax.simulation.link import Link
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.layout import Pilot
 
@@ -61,9 +61,10 @@ def within_capacity(
     return pilot.num_data * capacity(channel, pilot.frame, noise_var) >= code.num_bits
 
 
-def _drawn_capacity(link: Link, seed: Array, noise_var: Array, index: Array) -> Array:
-    draw = numbered_draw(link, seed, index)
-    return _capacity(link.frame, None, draw.channel, noise_var)
+def _drawn_capacity(
+    frame: Frame, noise_var: Array, key: Array, channel: AnyChannel
+) -> Array:
+    return _capacity(frame, None, channel, noise_var)
 
 
 def outage_limit(
@@ -94,12 +95,12 @@ def outage_limit(
         raise InputError(
             f"bler is {bler}. Give a share below 1 that is at least one of the {frames} frames."
         )
-    key = np.uint32(seed_number(seed))
+    drawn = Frames(link, seed)
 
     @cache
     def margin(snr_db: float) -> float:
         noise_var = np.array(snr_to_noise_var(snr_db), np.finfo(link.precision).dtype)
-        capacities = over_devices(Bound(_drawn_capacity, link, key, noise_var), indices)
+        capacities = drawn.map(Bound(_drawn_capacity, link.frame, noise_var), indices)
         return float(np.quantile(capacities, bler)) - rate
 
     low, high = _SEARCHED

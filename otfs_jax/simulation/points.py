@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from otfs_jax.simulation.counts import BerPoint, Tally, clopper_pearson
+from otfs_jax.simulation.counts import BerPoint, Swept, Tally, clopper_pearson
 from otfs_jax.simulation.link import Link
 from otfs_jax.simulation.schemes import Scheme
 
@@ -31,6 +31,7 @@ class Point:
     limit: int
     tolerance: float
     block_errors: int
+    swept: Swept
 
     def advance(self, tally: Tally, scores: list[np.ndarray]) -> Tally:
         """Count a batch's frames, up to where the point stops."""
@@ -56,6 +57,7 @@ class Point:
             *tally.interval(bits),
             tally.channel_error / tally.frames or None,
             self.scheme.layout(self.link).overhead,
+            swept=dict(self.swept),
         )
         if not self.scheme.code:
             return point

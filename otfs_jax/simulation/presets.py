@@ -5,7 +5,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from otfs_jax.channel.profiles import Profile
+from otfs_jax.channel.model import ChannelModel
+from otfs_jax.channel.profiles import Profile, RandomPaths
 from otfs_jax.core.checks import one_of
 from otfs_jax.core.errors import InputError
 from otfs_jax.estimation.fitted_prior import FittedPrior
@@ -56,7 +57,7 @@ def _check_entry(entry: Entry, link: Link, code: Coding | None) -> None:
 
 
 def _longest_delay(link: Link, max_delay: int | None) -> int:
-    return max(link.channel.delays(link.frame)) if max_delay is None else max_delay
+    return max(link.source.delays(link.frame)) if max_delay is None else max_delay
 
 
 def _default_pilot(kind: str, link: Link, max_delay: int | None) -> Pilot:
@@ -78,7 +79,7 @@ def _receiver_options(
     if not entry.bounded:
         return {"max_delay": max_delay}
     delay = _longest_delay(link, max_delay)
-    bounds = {"max_delay": delay, "max_doppler": link.channel.max_doppler}
+    bounds = {"max_delay": delay, "max_doppler": link.source.doppler_bound(link.frame)}
     match entry.name:
         case "threshold":
             estimator = ThresholdEstimator()
@@ -87,15 +88,22 @@ def _receiver_options(
         case "lmmse-flat":
             estimator = LMMSEEstimator(**bounds, powers=[1 / (delay + 1)] * (delay + 1))
         case "lmmse-profile":
-            powers = link.channel.tap_powers(link.frame)[: delay + 1]
+            powers = link.source.tap_powers(link.frame)[: delay + 1]
             estimator = LMMSEEstimator(**bounds, powers=powers)
         case _:
             return bounds
     return {"estimator": estimator, **bounds, **once}
 
 
-def _most_paths_a_tap(link: Link) -> int:
-    model = link.channel
+def _most_bins_a_tap(link: Link) -> int | None:
+    """The most Doppler bins that one delay fills, if every path lies on a bin."""
+    model = link.source
+    if not isinstance(model, ChannelModel) or model.fading != "integer":
+        return None
+    if model.doppler_bound(link.frame) > model.max_doppler:  # It has an offset.
+        return None
+    if isinstance(model.profile, RandomPaths):
+        return -(-model.profile.num_paths // (model.profile.max_delay + 1))
     assert isinstance(model.profile, Profile)
     paths = len(model.profile.delays)
     if model.delay_mode == "fractional":
@@ -136,8 +144,8 @@ def named_scheme(
             options["code"] = frame_code(code, link.qam, link.layout(sent))
         return Scheme(Receiver(link.frame, link.qam, sent, **options))
     receiver = entry.load()
-    if name == "message-passing" and link.channel.fading == "integer":
+    if name == "message-passing" and (bins := _most_bins_a_tap(link)):
         # A path at a whole Doppler fills one bin, and other edges only take time.
-        receiver = partial(receiver, doppler_taps=_most_paths_a_tap(link))
+        receiver = partial(receiver, doppler_taps=bins)
     is_ofdm = Contract.of(receiver).traits.waveform == "ofdm"  # Stored runs record it.
     return Scheme(receiver, sent, is_ofdm, entry.linear)

@@ -10,6 +10,7 @@ import equinox as eqx
 from jaxtyping import Array
 
 from otfs_jax.coding.ldpc import LDPC
+from otfs_jax.core.checks import check_types
 from otfs_jax.core.errors import InputError
 from otfs_jax.equalization.traits import Traits
 from otfs_jax.linalg.planar import power
@@ -18,6 +19,7 @@ from otfs_jax.receiver.wrappers import arguments_of, as_field
 from otfs_jax.simulation.link import Draw, Link
 from otfs_jax.waveform.chirps import AFDM
 from otfs_jax.waveform.coded import Coding, settled_code
+from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import blocks_of, waveform_name
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import regrid
@@ -34,7 +36,7 @@ class Scheme(eqx.Module):
     Attributes:
         receiver: A function or a module that takes one received grid, and returns symbols,
             LLRs or a `Detection`. It is given `frame`, `qam`, `pilot` and `noise_var` if it
-            names them, and `channel`, `sent` and `code` if it requires them. See `declare`.
+            names them, and `channel`, `sent`, `code` and `key` if it requires them. See `declare`.
         pilot: The pilot to send. The default is the receiver's own `pilot`, or none. It is
             removed for a receiver that takes the channel and no pilot.
         ofdm: Short for `waveform="ofdm"`. The pilot may then be one for the link's frame.
@@ -45,6 +47,7 @@ class Scheme(eqx.Module):
         waveform: Send this waveform instead of the link's, with the same bits, channel and
             noise. The receiver's `frame` and `pilot` then have it too. The default is the
             one that the receiver declares.
+        qam: Send this constellation instead of the link's, with the same channel and noise.
     """
 
     receiver: Callable[..., Any] = eqx.field(converter=as_field)
@@ -53,6 +56,10 @@ class Scheme(eqx.Module):
     linear: bool = eqx.field(static=True, default=False)
     code: LDPC | None = eqx.field(static=True, default=None)
     waveform: str | AFDM | None = eqx.field(static=True, default=None)
+    qam: Constellation | None = None
+
+    def __check_init__(self) -> None:
+        check_types(optional=True, qam=(self.qam, Constellation))
 
     @property
     def contract(self) -> Contract:
@@ -64,9 +71,14 @@ class Scheme(eqx.Module):
         """The arguments that the receiver requires after the grid."""
         return self.contract.required
 
+    def own_link(self, link: Link) -> Link:
+        """`link` with the constellation that is sent, which its frames must be drawn for."""
+        return link if self.qam is None else replace(link, qam=self.qam)
+
     def layout(self, link: Link) -> Pilot:
         """The pilot that is sent on `link`, with the frame that it is sent in."""
         contract = self.contract
+        link = self.own_link(link)
         if self.waveform is not None:
             link = with_waveform(link, self.waveform)
         if self.ofdm and contract.traits == Traits():
@@ -98,7 +110,7 @@ class Scheme(eqx.Module):
         elif contract.own("pilot", Pilot) is None:
             _refuse_lost_pilot(contract)
         own = self.code or contract.own("code", LDPC)
-        fitted = settled_code(code, own, link.qam, self.layout(link))
+        fitted = settled_code(code, own, self.own_link(link).qam, self.layout(link))
         if fitted is None:
             contract.require("channel", "noise_var", "sent")
             return self
@@ -120,13 +132,15 @@ class Scheme(eqx.Module):
         if self.code is None:
             return draw
         pilot = self.layout(link)
-        return replace(link, frame=pilot.frame).encode(draw, self.code, pilot)
+        return replace(self.own_link(link), frame=pilot.frame).encode(
+            draw, self.code, pilot
+        )
 
     def frame_bits(self, link: Link) -> int:
         """The user's bits in one frame."""
         if self.code:
             return self.code.num_bits
-        return self.layout(link).num_data * link.qam.bits_per_symbol
+        return self.layout(link).num_data * self.own_link(link).qam.bits_per_symbol
 
     def signal(self, link: Link, draw: Draw) -> tuple[Array, Array]:
         """The noiseless received grid of one frame, and its unit-variance noise."""
@@ -135,10 +149,13 @@ class Scheme(eqx.Module):
         received = replace(link, frame=pilot.frame).transmit(draw, sent)
         return received, regrid(draw.noise, link.frame, pilot.frame)
 
-    def known(self, link: Link, draw: Draw, noise_var: Array) -> Known:
+    def known(
+        self, link: Link, draw: Draw, noise_var: Array, key: Array | None = None
+    ) -> Known:
         """All that a simulation knows of one frame."""
         pilot = self.layout(link)
-        return Known(pilot, link.qam, draw.channel, noise_var, draw.symbols, self.code)
+        qam = self.own_link(link).qam
+        return Known(pilot, qam, draw.channel, noise_var, draw.symbols, self.code, key)
 
     def __call__(self, y: Array, link: Link, draw: Draw, noise_var: Array) -> Any:
         """Call the receiver on the grid `y`, with whatever it asks for of `draw`."""

@@ -1,25 +1,21 @@
 """One frame of a simulation: drawn, sent to every receiver at every SNR, and scored."""
 
-import json
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from otfs_jax.channel.taps import AnyChannel
 from otfs_jax.coding.ldpc import ITERATIONS
 from otfs_jax.equalization import turbo
 from otfs_jax.equalization.detection import Detection
 from otfs_jax.estimation.estimate import channel_error
 from otfs_jax.linalg.planar import scale, total
 from otfs_jax.receiver.output import Output
-from otfs_jax.simulation.describe import describe, is_own_function
-from otfs_jax.simulation.link import Draw, Link, numbered_draw
+from otfs_jax.simulation.link import Draw, Link, draw_around, receiver_key
 from otfs_jax.simulation.schemes import Scheme
-from otfs_jax.storage.fingerprint import fingerprint
 from otfs_jax.waveform.coded import decode_frame
 
 # A decoder after a receiver gets as many iterations as one inside it can take in all.
@@ -66,11 +62,21 @@ def _score(output: Output, draw: Draw) -> Score:
     return score._replace(bit_errors=errors, block_error=failed)
 
 
+def _drawn(scheme: Scheme, link: Link, key: Array, channel: AnyChannel) -> Draw:
+    """The frame that `scheme` sends. XLA merges what several schemes draw alike."""
+    return scheme.encode(link, draw_around(scheme.own_link(link), key, channel))
+
+
 def _run_scheme(
-    scheme: Scheme, link: Link, draw: Draw, noise_vars: Array, active: Array
+    scheme: Scheme,
+    link: Link,
+    key: Array,
+    channel: AnyChannel,
+    noise_vars: Array,
+    active: Array,
 ) -> Score:
     """Score one frame at every SNR that is still `active`."""
-    draw = scheme.encode(link, draw)
+    draw = _drawn(scheme, link, key, channel)
     signal, noise = scheme.signal(link, draw)
     contract = scheme.contract
     # Removing a pilot is not linear in the grid.
@@ -85,7 +91,7 @@ def _run_scheme(
 
     def point(noise_var: Array) -> Score:
         y = signal + scale(jnp.sqrt(noise_var), noise)
-        known = scheme.known(link, draw, noise_var)
+        known = scheme.known(link, draw, noise_var, receiver_key(key))
         if contract.traits.is_limit:
             return Score(block_error=_count(~contract.call(y, known)))
         if is_linear:
@@ -102,45 +108,37 @@ def _run_scheme(
 def score_frame(
     link: Link,
     schemes: list[Scheme],
-    seed: Array,
     noise_vars: Array,
     active: Array,
-    index: Array,
-    functions: str,
-) -> tuple[Array, ...]:
-    """The parts of each point's `Score`. New fingerprints in `functions` compile it again."""
-    draw = numbered_draw(link, seed, index)
+    key: Array,
+    channel: AnyChannel,
+    code: str,
+) -> Score:
+    """The scores `[schemes, SNRs]` of one frame. New fingerprints in `code` compile it again."""
     results = [
-        _run_scheme(s, link, draw, noise_vars[i], active[i])
+        _run_scheme(s, link, key, channel, noise_vars[i], active[i])
         for i, s in enumerate(schemes)
     ]
-    return tuple(map(jnp.concatenate, zip(*results, strict=True)))
+    return Score(*map(jnp.stack, zip(*results, strict=True)))
 
 
-def _is_described(scheme: Scheme) -> bool:
-    """Whether `describe` tells all that `scheme` does, since none of it is the user's."""
-    parts = scheme.pilot if is_own_function(scheme.receiver) else scheme
-    return '"custom"' not in json.dumps(describe(parts))
+def score_point(
+    scheme: Scheme, link: Link, noise_var: Array, key: Array, channel: AnyChannel
+) -> Score:
+    """The score of one frame at one SNR. The receiver is called in no loop or branch."""
+    draw = _drawn(scheme, link, key, channel)
+    signal, noise = scheme.signal(link, draw)
+    y = signal + scale(jnp.sqrt(noise_var), noise)
+    known = scheme.known(link, draw, noise_var, receiver_key(key))
+    return _score(Output.of(scheme.contract, y, known), draw)
 
 
-def fingerprints(schemes: dict[str, Scheme], link: Link) -> dict[str, str]:
-    """What each receiver computes, where its description does not tell."""
-
-    def run(scheme: Scheme, key: Array, noise_var: Array) -> Any:
-        draw = scheme.encode(link, link.draw(key))
-        return scheme(draw.noise, link, draw, noise_var)
-
-    noise_var = np.ones((), np.finfo(link.precision).dtype)
-    key = jax.eval_shape(jax.random.key, 0)
-
-    def identity(scheme: Scheme) -> str:
-        traits = scheme.contract.traits
-        declared = filter(None, (traits.waveform, traits.bias, traits.variance))
-        computed = fingerprint(partial(run, scheme), key, noise_var)
-        return " ".join([computed, *map(str, declared)])
-
-    return {
-        f"receiver {name}": identity(scheme)
-        for name, scheme in schemes.items()
-        if not _is_described(scheme)
-    }
+def trial(
+    scheme: Scheme, link: Link, noise_var: Array, key: Array, channel: AnyChannel
+) -> Any:
+    """All of a frame that a user's code can touch: what is sent, and what is found."""
+    draw = _drawn(scheme, link, key, channel)
+    signal, noise = scheme.signal(link, draw)
+    known = scheme.known(link, draw, noise_var, receiver_key(key))
+    contract = scheme.contract
+    return contract.call(*contract.prepare(signal + noise, known))

@@ -3,8 +3,11 @@
 import hashlib
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +22,43 @@ def fingerprint(function: Callable[..., Any], *arguments: Any) -> str:
     """
     traced = jax.make_jaxpr(lambda *given: function(*given))(*arguments)
     return hashlib.sha256(" ".join(_words(traced)).encode()).hexdigest()[:16]
+
+
+def numbers_as_arrays(part: Any, real: Any) -> Any:
+    """`part` with its floats as arrays, those that a `functools.partial` binds included."""
+
+    def converted(leaf: Any) -> Any:
+        if type(leaf) is partial and not vars(leaf):
+            opened = jax.tree_util.Partial(leaf.func, *leaf.args, **leaf.keywords)
+            return jax.tree.map(converted, opened)
+        return np.array(leaf, real) if type(leaf) is float else leaf
+
+    return jax.tree.map(converted, part)
+
+
+def with_traced_numbers(
+    part: Any, real: Any, use: Callable[..., Any], *arguments: Any
+) -> tuple[Any, str]:
+    """A user's `part` in the form that compiles least often, and the fingerprint of its use.
+
+    That is `numbers_as_arrays` if `use(part, *arguments)` can be traced with those as
+    arguments. The fingerprint then leaves their values out, and as a static argument of
+    `jax.jit` it compiles again only for new code, or a new value in a closure or a global.
+    """
+
+    def traced_as(form: Any) -> tuple[Any, str]:
+        arrays, rest = eqx.partition(form, eqx.is_array)
+        hash(tuple(jax.tree.leaves(rest)))
+
+        def used(arrays: Any, *arguments: Any) -> Any:
+            return use(eqx.combine(arrays, rest), *arguments)
+
+        return form, fingerprint(used, arrays, *arguments)
+
+    # Code that needs a plain number can fail in any way. A true fault comes again below.
+    with suppress(Exception):
+        return traced_as(numbers_as_arrays(part, real))
+    return traced_as(part)
 
 
 def _words(value: Any) -> Iterator[str]:

@@ -51,7 +51,7 @@ class Run:
     """
 
     settings: dict[str, Any]
-    functions: dict[str, str]
+    functions: dict[str, Any]
 
     def header(self) -> dict[str, Any]:
         """The run as it is stored, with the versions that a fingerprint depends on."""

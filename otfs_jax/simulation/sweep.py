@@ -1,0 +1,124 @@
+"""The settings of a sweep, and the link, receivers and code that each one stands for."""
+
+import inspect
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import fields, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from otfs_jax.channel.model import ChannelModel
+from otfs_jax.core.errors import InputError, InputTypeError
+from otfs_jax.simulation.counts import BerPoint, Swept
+from otfs_jax.simulation.link import Link
+
+_COLUMNS = [field.name for field in fields(BerPoint)]
+# A model's numbers that are None by default.
+_COUNTS = "receive_antennas", "send_antennas"
+
+
+class Case(NamedTuple):
+    """The arguments of `simulate_ber` at one setting of the `swept` values."""
+
+    swept: Swept
+    link: Link
+    receivers: Any
+    code: Any
+
+
+def grid_of(sweep: Mapping[str, Any]) -> list[Swept]:
+    """Every combination of the values. The last name's change fastest."""
+    if not isinstance(sweep, Mapping):
+        raise InputTypeError(f"sweep is {sweep!r:.60}. Give {{name: values}}.")
+    lists = [_checked_values(name, values) for name, values in sweep.items()]
+    return [dict(zip(sweep, each, strict=True)) for each in itertools.product(*lists)]
+
+
+def _checked_values(name: Any, given: Any) -> list[float]:
+    if not isinstance(name, str) or not name.isidentifier() or name in _COLUMNS:
+        raise InputError(
+            f"A sweep is named {name!r}. Give a name such as 'speed', which could be an "
+            "argument and is no field of BerPoint. SNRs go in `snr_db`."
+        )
+    array = np.ravel(given)
+    values = array.tolist()
+    is_numbers = array.dtype.kind in "iuf" and np.isfinite(array).all()
+    if not is_numbers or not values or len(set(values)) < len(values):
+        raise InputError(
+            f"{name} is swept over {values!r:.80}. Give finite numbers, each once."
+        )
+    return values
+
+
+def _taken_by(function: Any, swept: Swept) -> list[str]:
+    """The swept names that a function takes. If there is only one, any argument will do."""
+    if not callable(function):
+        return []
+    parameters = inspect.signature(function).parameters
+    is_open = any(each.kind == each.VAR_KEYWORD for each in parameters.values())
+    return [name for name in swept if is_open or name in parameters or len(swept) == 1]
+
+
+def _at(function: Callable[..., Any] | Any, swept: Swept) -> Any:
+    if not (callable(function) and swept):
+        return function
+    signature = inspect.signature(function)
+    values = {name: swept[name] for name in _taken_by(function, swept)}
+    for args, kwargs in [((), values), (tuple(values.values()), {})][
+        : 1 + (len(swept) == 1)
+    ]:
+        try:
+            signature.bind(*args, **kwargs)
+        except TypeError:
+            continue
+        return function(*args, **kwargs)
+    raise InputTypeError(
+        f"A function of the sweep takes {signature}, but the sweep has {', '.join(swept)}. "
+        "Name its arguments after those. A receiver itself goes in {label: receiver}."
+    )
+
+
+def _with_number(link: Link, name: str, value: float) -> Link | None:
+    """`link` with the number of this name replaced, in its channel, its paths or its frame."""
+
+    def has(part: Any) -> bool:
+        own = {field.name: getattr(part, field.name) for field in fields(part)}
+        return name in own and (isinstance(own[name], int | float) or name in _COUNTS)
+
+    model: Any = link.channel
+    change: Any = {name: value}
+    if isinstance(model, ChannelModel) and has(model):
+        return replace(link, channel=replace(model, **change))
+    if isinstance(model, ChannelModel) and has(model.profile):
+        profile: Any = model.profile
+        return replace(link, channel=replace(model, profile=replace(profile, **change)))
+    return (
+        replace(link, frame=replace(link.frame, **change)) if has(link.frame) else None
+    )
+
+
+def cases_of(
+    sweep: Mapping[str, Any], link: Any, receivers: Any, code: Any
+) -> list[Case]:
+    """One case for each setting, or with an empty `sweep` just one."""
+
+    def case(swept: Swept) -> Case:
+        own = _at(link, swept)
+        if not isinstance(own, Link):
+            raise InputTypeError(
+                f"`link` gives {own!r:.60}. Give a Link, or with `sweep` a function that "
+                "returns one."
+            )
+        taken = {name for f in (link, receivers, code) for name in _taken_by(f, swept)}
+        for name in (name for name in swept if name not in taken):
+            own = _with_number(own, name, swept[name])
+            if own is None:
+                raise InputError(
+                    f"Nothing depends on the swept {name!r}. Name a number of the link's "
+                    "channel or frame, such as max_doppler, or give the link, the receivers "
+                    f"or the code as a function of {name}."
+                )
+        return Case(swept, own, _at(receivers, swept), _at(code, swept))
+
+    return [case(swept) for swept in grid_of(sweep)]

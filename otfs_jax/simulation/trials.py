@@ -1,0 +1,201 @@
+"""One link with its receivers: checked, identified, and run on a batch of frames."""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, UInt
+
+from otfs_jax.channel.noise import snr_to_noise_var
+from otfs_jax.core.errors import InputError, InputTypeError
+from otfs_jax.parallel.bound import Bound, call
+from otfs_jax.receiver.catalog import GENERAL_RECEIVERS, PAPERS_RECEIVERS
+from otfs_jax.receiver.outside_jit import OutsideJit, is_untraceable
+from otfs_jax.receiver.wrappers import as_field, inference_mode
+from otfs_jax.simulation import scoring
+from otfs_jax.simulation.bounds import Reach
+from otfs_jax.simulation.counts import swept_label
+from otfs_jax.simulation.describe import describe, is_own_function
+from otfs_jax.simulation.frames import Frames
+from otfs_jax.simulation.link import Link
+from otfs_jax.simulation.presets import named_scheme
+from otfs_jax.simulation.schemes import Scheme
+from otfs_jax.simulation.scoring import Score
+from otfs_jax.simulation.sweep import Case
+from otfs_jax.storage.fingerprint import (
+    fingerprint,
+    numbers_as_arrays,
+    with_traced_numbers,
+)
+from otfs_jax.storage.runs import digest
+from otfs_jax.waveform.coded import Coding
+
+Receivers = Sequence[str] | Mapping[str, Scheme | Callable[..., Any] | str]
+
+
+def _as_schemes(
+    receivers: Receivers, link: Link, code: Coding | None
+) -> dict[str, Scheme]:
+    is_papers_link = link.frame.waveform == "otfs" and not link.channel.send_antennas
+    if receivers is PAPERS_RECEIVERS and not is_papers_link:
+        receivers = GENERAL_RECEIVERS
+    if not isinstance(receivers, Mapping):
+        names = np.ravel(receivers).tolist()
+        if not all(isinstance(name, str) for name in names):
+            raise InputTypeError(
+                "receivers has more than names. Give {label: receiver}."
+            )
+        receivers = {name: name for name in names}
+    if not receivers:
+        raise InputError("receivers is empty. Name at least one, such as 'mmse'.")
+
+    def as_scheme(receiver: Any) -> Scheme:
+        if isinstance(receiver, str):
+            return named_scheme(receiver, link, code=code)
+        receiver = inference_mode(receiver)
+        return receiver if isinstance(receiver, Scheme) else Scheme(as_field(receiver))
+
+    return {name: as_scheme(each).coded(code, link) for name, each in receivers.items()}
+
+
+def _is_described(part: Any) -> bool:
+    """Whether `describe` tells all that `part` does, since none of it is the user's."""
+    if isinstance(part, Scheme) and is_own_function(part.receiver):
+        part = part.pilot
+    return '"custom"' not in json.dumps(describe(part))
+
+
+def _as_drawn(key: Any, channel: Any) -> tuple[Any, Any]:
+    return jax.random.key_data(key), channel
+
+
+class Trials:
+    """The receivers of one `Case`, ready to be run.
+
+    Attributes:
+        given: Each receiver's scheme, as it was asked for.
+        schemes: The same as they are run.
+        functions: What the user's code computes, where a description does not tell.
+    """
+
+    def __init__(
+        self, case: Case, seed: int, snrs: Float[np.ndarray, " count"], ebn0: bool
+    ) -> None:
+        self.swept = case.swept
+        self.link = link = case.link
+        self.given = _as_schemes(case.receivers, link, case.code)
+        self.schemes = {name: each.for_decoder() for name, each in self.given.items()}
+        self._frames = Frames(link, seed)
+        self._real = np.finfo(link.precision).dtype
+        energies = [
+            s.energy_per_bit(link) if ebn0 else 1 for s in self.schemes.values()
+        ]
+        self._noise_vars = np.outer(energies, snr_to_noise_var(snrs)).astype(self._real)
+
+        self.functions: dict[str, str] = {}
+        self._compiled: dict[str, Scheme] = {}
+        self._code: list[str] = []
+        self._outside: dict[str, OutsideJit] = {}
+        if not _is_described(link.channel):
+            key = jax.eval_shape(jax.random.key, 0)
+            self.functions["channel"] = fingerprint(self._frames.sampler, key)
+        for name, scheme in self.schemes.items():
+            if _is_described(scheme):
+                self._compiled[name] = numbers_as_arrays(scheme, self._real)
+            else:
+                self._examine(name, scheme)
+
+        reach = Reach(link)
+        the = f"At {swept_label(self.swept)}, the" if self.swept else "The"
+        for name, scheme in self.schemes.items():
+            reach.warn_if_beyond(scheme, f"{the} receiver {name}")
+
+    def _examine(self, name: str, scheme: Scheme) -> None:
+        """Find out how a user's receiver can be run, and what it computes."""
+        link = self.link.bare
+        noise_var = np.ones((), self._real)
+        key = jax.eval_shape(jax.random.key, 0)
+        shapes = link, noise_var, key, jax.eval_shape(call, self._frames.sampler, key)
+        try:
+            computed = fingerprint(partial(scoring.trial, scheme), *shapes)
+        except Exception as error:
+            if not is_untraceable(error):
+                raise
+            self._outside[name] = OutsideJit(
+                scheme.receiver, f"The receiver {name}", error
+            )
+            computed = self._behaviour(name, link, noise_var)
+        else:
+            form, code = with_traced_numbers(scheme, self._real, scoring.trial, *shapes)
+            self._compiled[name] = form
+            self._code.append(code)
+        traits = scheme.contract.traits
+        declared = filter(None, (traits.waveform, traits.bias, traits.variance))
+        self.functions[f"receiver {name}"] = " ".join([computed, *map(str, declared)])
+
+    def _behaviour(self, name: str, link: Link, noise_var: np.ndarray) -> str:
+        """Code that cannot be traced is known by its result for one frame, unless that varies."""
+        key = jax.random.key(0)
+        frame = link, noise_var, key, call(self._frames.sampler, key)
+
+        def result() -> str:
+            found = self._outside[name].found(scoring.trial, self.schemes[name], *frame)
+            return fingerprint(lambda: eqx.filter(found, eqx.is_array))
+
+        first = result()
+        return first if result() == first else "random"
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether a frame takes so long that a call should hold few."""
+        is_dense = any(s.contract.traits.is_dense for s in self.schemes.values())
+        return is_dense or bool(self._outside)
+
+    def settings(self) -> dict[str, Any]:
+        """JSON that a checkpoint of another link or other receivers would not share."""
+        schemes = self.schemes
+        return {
+            "list of receivers": list(schemes),
+            **describe(self.link),
+            **{
+                f"receiver {name}": [digest(s), describe(s)]
+                for name, s in schemes.items()
+            },
+        }
+
+    def scores(
+        self,
+        indices: UInt[np.ndarray, " frames"],
+        active: Bool[np.ndarray, "schemes snrs"],
+    ) -> Score:
+        """The scores `[frames, schemes, SNRs]` of these frames, where they are `active`."""
+        shape = (len(indices), *active.shape)
+        scores = [np.full(shape, zero) for zero in Score()]
+        link = self.link.bare
+        names = list(self.schemes)
+        rows = [names.index(name) for name in self._compiled]
+        if active[rows].any():
+            fixed = list(self._compiled.values()), self._noise_vars[rows], active[rows]
+            work = Bound(scoring.score_frame, link, *fixed, code=" ".join(self._code))
+            for all_of, own in zip(
+                scores, self._frames.map(work, indices), strict=True
+            ):
+                all_of[:, rows] = own
+
+        points = [(i, j) for i, j in np.argwhere(active) if names[i] in self._outside]
+        if points:  # With several processes, each runs them all.
+            keys, channels = self._frames.map(Bound(_as_drawn), indices)
+            for n, words in enumerate(keys):
+                key = jax.random.wrap_key_data(words)
+                channel = channels.with_taps(channels.taps[n])
+                for i, j in points:
+                    frame = link, self._noise_vars[i, j], key, channel
+                    run = self._outside[names[i]].run
+                    score = run(scoring.score_point, self.schemes[names[i]], *frame)
+                    for all_of, own in zip(scores, score, strict=True):
+                        all_of[n, i, j] = own
+        return Score(*scores)
