@@ -31,6 +31,10 @@ nav:
       - Read and write files: file-formats.md
       - Build your own receiver: own-receivers.md
       - Plug in a whole receiver: receiver-contract.md
+      - Simulate your own channel: how-to/own-channel.md
+      - Sweep and draw for print: how-to/sweep.md
+      - Bring a NumPy baseline: how-to/numpy-baseline.md
+      - Train with dropout and metrics: how-to/dropout-and-metrics.md
       - Train an unrolled detector: how-to/unrolled-detector.md
       - Train a denoiser: how-to/convolutional-denoiser.md
       - Write a training loop: how-to/own-training-loop.md

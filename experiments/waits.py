@@ -52,6 +52,11 @@ for kind, bounds in ("given the bounds", (20, 1e3)), ("blind", ()):
     receiver = oj.Receiver(frame, link.qam, pilot, *bounds)
     in_a_notebook(f"Receiver, {kind}", lambda y, _, call=receiver: call(y))
 
+for speed in 120, 120, 300, 500:
+    model = oj.ChannelModel(max_doppler=oj.doppler_from_speed(speed / 3.6, 5e9))
+    wait = once(partial(oj.simulate_ber, oj.Link(channel=model), snr_db=10, frames=16))
+    print(f"simulate_ber at {speed} km/h: {wait:.2f} s")
+
 with tempfile.TemporaryDirectory() as scratch:
     with_the_command("transmit --out sent.npz", scratch)
     with_the_command("equalize sent.npz --config sent.toml --out result.npz", scratch)

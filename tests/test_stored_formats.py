@@ -147,6 +147,21 @@ def test_a_training_run_of_0_5_0_resumes(capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("folder", [DATA, LATER])
+def test_a_training_run_of_an_earlier_release_can_be_extended(folder):
+    shutil.copytree(folder / "train", "longer")
+    run("train --config longer/config.toml --out longer --steps 40")
+    with (
+        np.load("longer/training.npz") as new,
+        np.load(folder / "train/training.npz") as old,
+    ):
+        after, before = (json.loads(f["header.json"].tobytes()) for f in (new, old))
+    assert len(after["losses"]) == 40
+    assert after["losses"][: len(before["losses"])] == before["losses"]
+    assert before["run"]["steps"] in dict(after["scores"])
+
+
+@pytest.mark.slow
 def test_a_stored_transmission_gives_its_payload_and_the_same_result():
     shutil.copytree(LATER, "old")
     run("equalize old/sent.npz --config old/sent.toml --out new.npz --payload new.txt")

@@ -29,16 +29,16 @@ class RunFiles(NamedTuple):
         return self.checkpoint, *self.results, self.last, _CONFIG
 
 
-def stored_settings(folder: Path) -> Options:
-    """Those of this command's run in `folder`, or none. Every process gets the first one's."""
+def stored_settings(folder: Path, files: RunFiles) -> Options:
+    """The settings of the run that `folder` can resume, or none, in every process."""
     from otfs_jax.parallel.hosts import from_first_process
 
     def read() -> bytes:
         with suppress(OSError, InputError):
+            (folder / files.checkpoint).stat()
             stored = read_toml(folder / _CONFIG).get(_command())
-            return json.dumps(
-                stored if isinstance(stored, dict) else {}, default=str
-            ).encode()
+            if isinstance(stored, dict):
+                return json.dumps(stored, default=str).encode()
         return b"{}"
 
     return json.loads(from_first_process(read))
@@ -56,10 +56,8 @@ def _change(config: Path, settings: Options, ignored: tuple[str, ...]) -> str | 
         return f"it has no readable {_CONFIG}"
     if not isinstance(stored, dict):
         return "from another command"
-    for key in stored | settings:
-        if key not in ignored and _folded(stored.get(key)) != _folded(
-            settings.get(key)
-        ):
+    for key in (key for key in stored | settings if key not in ignored):
+        if _folded(stored.get(key)) != _folded(settings.get(key)):
             return f"{key} was {stored.get(key)}, and is now {settings.get(key)}"
     return None
 

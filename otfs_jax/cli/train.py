@@ -17,6 +17,7 @@ from otfs_jax.cli.options import FILE, FOLDER, option
 from otfs_jax.core import defaults
 from otfs_jax.core.errors import InputError
 
+_FILES = RunFiles("training.npz", ("model.npz",), "loss.png")
 _VALIDATION_SIZE = 256
 _MAX_GRADIENT = 1.0  # Of a coded frame. One that is not chaotic mostly stays below it.
 _GUESSING = 0.65  # Nats a bit. A coin toss scores ln 2 = 0.69.
@@ -24,13 +25,8 @@ _FILE_OPTIONS = ("data", "bits", "samples_name", "grid_name", "held_out", "data_
 _SIMULATION_OPTIONS = (
     *("snr", "also_profiles", "profile", "delay_spread", "path_delays", "path_powers"),
     *("max_doppler", "speed", "carrier", "fading", "delay_mode", "correlation"),
-    *(
-        "num_paths",
-        "doppler_offset",
-        "doppler_rate",
-        "send_powers",
-        "send_doppler_offsets",
-    ),
+    *("num_paths", "doppler_offset", "doppler_rate"),
+    *("send_powers", "send_doppler_offsets"),
 )
 _CODE_OPTIONS = ("code_rate", "mcs", "mcs_table")
 _LINK_OPTIONS = (
@@ -69,7 +65,7 @@ def _unused_options(given: setup.Options) -> tuple[str, ...]:
 
 def _earlier_steps(given: setup.Options) -> int | None:
     """The steps of a shorter run in the folder, which this one extends. This settles `restarts`."""
-    stored = stored_settings(given["out"])
+    stored = stored_settings(given["out"], _FILES)
     steps = stored.get("steps")
     if given["overwrite"] or not isinstance(steps, int) or steps > given["steps"]:
         return None
@@ -215,7 +211,6 @@ def train(**given: Any) -> None:
 
     out = given["out"]
     settings = setup.settings(given, *unused)
-    files = RunFiles("training.npz", ("model.npz",), "loss.png")
 
     def fit(checkpoint: Path) -> "oj.Training":
         if earlier and setup.writes():
@@ -242,7 +237,7 @@ def train(**given: Any) -> None:
         warnings.filterwarnings("ignore", "The loss or its gradient")
         warnings.filterwarnings("ignore", "The optimiser is not the one")
         extended = ("steps", "restarts") if earlier else ()
-        result = run_in_folder(fit, given, settings, files, extended)
+        result = run_in_folder(fit, given, settings, _FILES, extended)
     if not setup.writes():
         return
     oj.save_model(out / "model.npz", result.model, settings)

@@ -93,6 +93,8 @@ class Link:
     @property
     def bare(self) -> "Link":
         """This link with only its channel's antennas. Compiled code takes it, to serve any."""
+        if type(self) is not Link:  # A subclass's methods may read all of the channel.
+            return self
         source = self.channel
         antennas = source.receive_antennas, source.send_antennas
         model = ChannelModel(receive_antennas=antennas[0], send_antennas=antennas[1])
@@ -134,9 +136,8 @@ class Link:
             raise InputTypeError(f"key is {key}. Give jax.random.key({key}).")
         typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
         keys = key if typed else jax.random.wrap_key_data(key)
-        one = Bound(
-            _draw, self.bare, self.channel_sampler(batch_axes(batch), consecutive)
-        )
+        sampler = self.channel_sampler(batch_axes(batch), consecutive)
+        one = Bound(_draw, self.bare, sampler)
         return (_draw_each if keys.ndim else call)(one, keys)
 
     def encode(self, draw: Draw, code: LDPC, pilot: Pilot | None = None) -> Draw:
@@ -186,11 +187,21 @@ def _draw_each(one: Bound, keys: Array) -> Draw:
 
 
 def _draw(link: Link, sampler: Bound, key: Array) -> Draw:
-    return draw_around(link, key, sampler(channel_key(key)))
+    return _draw_around(link, key, sampler(channel_key(key)))
+
+
+def draws_its_own(link: Link) -> bool:
+    """Whether it is a subclass whose frames only its own `draw` knows."""
+    return type(link).draw is not Link.draw
+
+
+def draw_with(link: Link, key: Array, channel: AnyChannel) -> Draw:
+    """`link.draw(key)`, given the `channel` that it has."""
+    return link.draw(key) if draws_its_own(link) else _draw_around(link, key, channel)
 
 
 @jax.jit
-def draw_around(link: Link, key: Array, channel: AnyChannel) -> Draw:
+def _draw_around(link: Link, key: Array, channel: AnyChannel) -> Draw:
     """The bits and the noise of `key`, for each of these channels."""
     frame = link.frame
     qam = link.qam

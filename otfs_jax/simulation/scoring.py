@@ -14,7 +14,7 @@ from otfs_jax.equalization.detection import Detection
 from otfs_jax.estimation.estimate import channel_error
 from otfs_jax.linalg.planar import scale, total
 from otfs_jax.receiver.output import Output
-from otfs_jax.simulation.link import Draw, Link, draw_around, receiver_key
+from otfs_jax.simulation.link import Draw, Link, draw_with, receiver_key
 from otfs_jax.simulation.schemes import Scheme
 from otfs_jax.waveform.coded import decode_frame
 
@@ -64,7 +64,7 @@ def _score(output: Output, draw: Draw) -> Score:
 
 def _drawn(scheme: Scheme, link: Link, key: Array, channel: AnyChannel) -> Draw:
     """The frame that `scheme` sends. XLA merges what several schemes draw alike."""
-    return scheme.encode(link, draw_around(scheme.own_link(link), key, channel))
+    return scheme.encode(link, draw_with(scheme.own_link(link), key, channel))
 
 
 def _run_scheme(

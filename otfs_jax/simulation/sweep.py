@@ -2,7 +2,7 @@
 
 import inspect
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
@@ -51,32 +51,32 @@ def _checked_values(name: Any, given: Any) -> list[float]:
     return values
 
 
-def _taken_by(function: Any, swept: Swept) -> list[str]:
-    """The swept names that a function takes. If there is only one, any argument will do."""
-    if not callable(function):
-        return []
-    parameters = inspect.signature(function).parameters
-    is_open = any(each.kind == each.VAR_KEYWORD for each in parameters.values())
-    return [name for name in swept if is_open or name in parameters or len(swept) == 1]
-
-
-def _at(function: Callable[..., Any] | Any, swept: Swept) -> Any:
+def _taken_by(function: Any, swept: Swept) -> dict[str, str]:
+    """The swept name for each argument of a function. With one of each, they need not agree."""
     if not (callable(function) and swept):
-        return function
+        return {}
     signature = inspect.signature(function)
-    values = {name: swept[name] for name in _taken_by(function, swept)}
-    for args, kwargs in [((), values), (tuple(values.values()), {})][
-        : 1 + (len(swept) == 1)
-    ]:
-        try:
-            signature.bind(*args, **kwargs)
-        except TypeError:
-            continue
-        return function(*args, **kwargs)
-    raise InputTypeError(
-        f"A function of the sweep takes {signature}, but the sweep has {', '.join(swept)}. "
-        "Name its arguments after those. A receiver itself goes in {label: receiver}."
-    )
+    own = signature.parameters
+    is_open = any(each.kind == each.VAR_KEYWORD for each in own.values())
+    taken = {name: name for name in swept if is_open or name in own}
+    required = [name for name in own if own[name].default is inspect.Parameter.empty]
+    if not taken and len(required) == len(swept) == 1:
+        taken = dict(zip(required, swept, strict=True))
+    try:
+        signature.bind(**taken)
+    except TypeError:
+        raise InputTypeError(
+            f"A function of the sweep takes {signature}, but the sweep has {', '.join(swept)}. "
+            "Name its arguments after those. A receiver itself goes in {label: receiver}."
+        ) from None
+    return taken
+
+
+def _at(given: Any, swept: Swept) -> Any:
+    """What is `given`, or if that is a function of the sweep, its result."""
+    if not (callable(given) and swept):
+        return given
+    return given(**{own: swept[name] for own, name in _taken_by(given, swept).items()})
 
 
 def _with_number(link: Link, name: str, value: float) -> Link | None:
@@ -93,9 +93,9 @@ def _with_number(link: Link, name: str, value: float) -> Link | None:
     if isinstance(model, ChannelModel) and has(model.profile):
         profile: Any = model.profile
         return replace(link, channel=replace(model, profile=replace(profile, **change)))
-    return (
-        replace(link, frame=replace(link.frame, **change)) if has(link.frame) else None
-    )
+    if has(link.frame):
+        return replace(link, frame=replace(link.frame, **change))
+    return None
 
 
 def cases_of(
@@ -110,7 +110,8 @@ def cases_of(
                 f"`link` gives {own!r:.60}. Give a Link, or with `sweep` a function that "
                 "returns one."
             )
-        taken = {name for f in (link, receivers, code) for name in _taken_by(f, swept)}
+        parts = link, receivers, code
+        taken = {name for part in parts for name in _taken_by(part, swept).values()}
         for name in (name for name in swept if name not in taken):
             own = _with_number(own, name, swept[name])
             if own is None:

@@ -102,7 +102,7 @@ class Trials:
         self._outside: dict[str, OutsideJit] = {}
         if not _is_described(link.channel):
             key = jax.eval_shape(jax.random.key, 0)
-            self.functions["channel"] = fingerprint(self._frames.sampler, key)
+            self.functions["channel"] = fingerprint(self._frames.channel_of, key)
         for name, scheme in self.schemes.items():
             if _is_described(scheme):
                 self._compiled[name] = numbers_as_arrays(scheme, self._real)
@@ -119,9 +119,13 @@ class Trials:
         link = self.link.bare
         noise_var = np.ones((), self._real)
         key = jax.eval_shape(jax.random.key, 0)
-        shapes = link, noise_var, key, jax.eval_shape(call, self._frames.sampler, key)
+        shapes = noise_var, key, jax.eval_shape(call, self._frames.channel_of, key)
+
+        def trial(scheme: Scheme, *frame: Any) -> Any:
+            return scoring.trial(scheme, link, *frame)
+
         try:
-            computed = fingerprint(partial(scoring.trial, scheme), *shapes)
+            computed = fingerprint(partial(trial, scheme), *shapes)
         except Exception as error:
             if not is_untraceable(error):
                 raise
@@ -130,7 +134,7 @@ class Trials:
             )
             computed = self._behaviour(name, link, noise_var)
         else:
-            form, code = with_traced_numbers(scheme, self._real, scoring.trial, *shapes)
+            form, code = with_traced_numbers(scheme, self._real, trial, *shapes)
             self._compiled[name] = form
             self._code.append(code)
         traits = scheme.contract.traits
@@ -140,7 +144,7 @@ class Trials:
     def _behaviour(self, name: str, link: Link, noise_var: np.ndarray) -> str:
         """Code that cannot be traced is known by its result for one frame, unless that varies."""
         key = jax.random.key(0)
-        frame = link, noise_var, key, call(self._frames.sampler, key)
+        frame = link, noise_var, key, call(self._frames.channel_of, key)
 
         def result() -> str:
             found = self._outside[name].found(scoring.trial, self.schemes[name], *frame)

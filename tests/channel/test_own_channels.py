@@ -127,6 +127,17 @@ def test_a_subclass_is_sized_by_what_it_draws():
     assert point.nmse < 0.03
 
 
+def test_a_subclass_of_link_is_simulated_by_its_own_draw():
+    class Quiet(oj.Link):
+        def draw(self, key):
+            draw = oj.Link(self.frame, channel=rayleigh).draw(key)
+            return oj.Draw(draw.bits, draw.symbols, draw.channel, 0 * draw.noise)
+
+    assert not oj.simulate_ber(Quiet(FRAME), {"one": one_tap}, 0, frames=4)[
+        0
+    ].bit_errors
+
+
 @pytest.mark.parametrize(
     "channel, message",
     [

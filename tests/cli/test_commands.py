@@ -38,12 +38,14 @@ def test_ber_writes_its_results_and_keeps_them_from_other_runs(capsys):
     }
 
 
-def test_a_point_with_no_errors_is_drawn_as_its_upper_bound():
+def test_a_point_with_no_errors_can_be_drawn_as_its_upper_bound():
     points = [
         oj.BerPoint("a", 0, 9, 900, 90, 0.1, 0.05, 0.2),
         oj.BerPoint("a", 9, 9, 900, 0, 0, 0, 0.3),
     ]
-    assert [list(line.get_ydata()) for line in oj.plot_ber(points).lines[:2]] == [
+    assert [
+        list(line.get_ydata()) for line in oj.plot_ber(points, bounds=True).lines[:2]
+    ] == [
         [0.1],
         [0.3],
     ]
