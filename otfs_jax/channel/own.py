@@ -18,6 +18,7 @@ from otfs_jax.channel.survey import measured_doppler, measured_powers
 from otfs_jax.channel.taps import AnyChannel, Channel, MimoChannel
 from otfs_jax.core.checks import real_number
 from otfs_jax.core.errors import InputError, InputTypeError
+from otfs_jax.core.inspection import watch_generators
 from otfs_jax.parallel.bound import Bound, call
 from otfs_jax.storage.fingerprint import fingerprint, with_traced_numbers
 from otfs_jax.waveform.frame import Frame
@@ -75,16 +76,16 @@ class DrawnChannels(OwnChannels):
 
     def __init__(self, function: Any, frame: Frame) -> None:
         self.function = function
-        # Traced twice, code that draws from NumPy's generator shows two sets of constants.
+        has_drawn = watch_generators(function)
         one = self._sampler(frame, (), np.complex64, None)
-        try:
+        try:  # A generator that it makes itself shows as two sets of constants.
             is_pure = fingerprint(one, _any_key()) == fingerprint(one, _any_key())
         except jax.errors.JAXTypeError as error:
             raise InputError(
                 f"The channel's function cannot be traced: {type(error).__name__}. Write it "
                 "with jax.numpy and jax.random, or call it yourself and give the Link its taps."
             ) from error
-        if not is_pure:
+        if has_drawn() or not is_pure:
             raise InputError(
                 "The channel's function gives another result for the same key, and compiled "
                 "it would give one channel for ever. Draw from the key with jax.random, or "
@@ -218,10 +219,13 @@ def _checked(
         found = kind(found, range(found.shape[-2]))
     if not isinstance(found, AnyChannel) or found.batch_shape != batch:
         shape = getattr(getattr(found, "taps", found), "shape", None)
+        what = (
+            f"a {type(found).__name__}" if shape is None else f"taps of shape {shape}"
+        )
+        wanted = f"a batch of {batch}" if batch else "one frame"
         raise InputTypeError(
-            f"The channel's function returned a {type(found).__name__}"
-            f"{f' of shape {shape}' if shape else ''}. Return a Channel, a MimoChannel or "
-            f"taps [P, T], for {f'a batch of {batch}' if batch else 'one frame'}."
+            f"The channel's function returned {what}. Return a Channel, a MimoChannel or "
+            f"taps [P, T], for {wanted}."
         )
     _check_length("The channel's taps", found.taps.shape, frame)
     return _over_frame(found, frame, dtype)

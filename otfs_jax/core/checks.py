@@ -76,6 +76,18 @@ def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def is_key(value: Any) -> bool:
+    """Whether `value` is an array of JAX's typed keys, which NumPy cannot hold."""
+    return isinstance(value, jax.Array) and jnp.issubdtype(
+        value.dtype, jax.dtypes.prng_key
+    )
+
+
+def plain_numbers(value: Any) -> Any:
+    """`value`, or if it is a key, the words in it."""
+    return jax.random.key_data(value) if is_key(value) else value
+
+
 def check_bits(bits: Any) -> None:
     """Refuse values other than 0 and 1. Under `jit` they cannot be seen, and pass."""
     if not is_traced(bits) and (bad := np.setdiff1d(np.asarray(bits), (0, 1))).size:

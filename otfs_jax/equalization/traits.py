@@ -33,6 +33,7 @@ class Traits:
     waveform: str | AFDM | None = None
     bias: str | None = None
     variance: str | None = None
+    jit: bool = True
     soft: Callable[..., Any] | None = None
     unbiased_by: str | None = None
     is_dense: bool = False
@@ -89,6 +90,7 @@ def declare(
     waveform: str | AFDM | None = None,
     bias: str | None = None,
     variance: str | None = None,
+    jit: bool = True,
 ) -> Callable[[Declared], Declared]:
     """A decorator for a function, a class or a model, which says how it is to be run as a receiver.
 
@@ -102,6 +104,7 @@ def declare(
             the one that it is given, or else its attribute `noise_var`.
         variance: "mmse", "zf" or "matched-filter" if its symbols have that equalizer's error
             variance in each cell. By default one is fitted to each frame's symbols.
+        jit: With False it is never traced, but called frame by frame on NumPy arrays.
 
     >>> import jax, otfs_jax as oj
     >>> @declare(waveform="ofdm", bias="mmse")
@@ -110,7 +113,7 @@ def declare(
     >>> oj.Scheme(jax.jit(mine)).layout(oj.Link()).frame.waveform
     'ofdm'
     """
-    return Traits(blind, waveform, bias, variance)
+    return Traits(blind, waveform, bias, variance, jit)
 
 
 def _wrapped(function: Callable[..., Any]) -> Callable[..., Any]:

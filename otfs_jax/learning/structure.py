@@ -6,11 +6,13 @@ lacks still shows, as None or in its container's keys.
 """
 
 import dataclasses
+import enum
 import inspect
 import json
 import numbers
 from collections.abc import Iterator
 from contextlib import suppress
+from pathlib import PurePath
 from typing import Any
 
 import equinox as eqx
@@ -18,12 +20,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from otfs_jax.receiver.wrappers import is_partial
+from otfs_jax.core.checks import plain_numbers
+from otfs_jax.core.inspection import is_partial
 from otfs_jax.storage.runs import Difference
 from otfs_jax.waveform.constellation import Constellation
 
 _WEIGHT = "a weight"
-_PROBE = np.array([-7.0, -2.5, -1.1, -0.3, 0.2, 0.9, 2.3, 7.5], np.float32)
+_VALUES = np.array([-100, -7, -2.5, -1.1, -0.3, 0.2, 0.9, 2.3, 7.5, 100], np.float32)
+_PROBES = {
+    "vector": _VALUES,
+    "matrix": _VALUES[2:8].reshape(2, 3),
+    "complex": _VALUES[3:7] + 1j * _VALUES[[5, 3, 6, 4]],
+}
 _DEEPEST = 24  # Objects that are no pytrees can hold each other in a circle.
 _MOST_NUMBERS = 16
 
@@ -51,10 +59,11 @@ def first_difference(
 def _is_same(first: Any, second: Any) -> bool:
     if not (isinstance(first, dict) and isinstance(second, dict)):
         return first == second
-    if "values" not in first or "values" not in second:
+    shared = first.keys() & second.keys() - {"name"}
+    if not shared:
         return first["name"] == second["name"]
-    a, b = first["values"], second["values"]
-    return len(a) == len(b) and np.allclose(a, b, rtol=1e-5, atol=1e-6)
+    pairs = [(first[key], second[key]) for key in shared]
+    return all(len(a) == len(b) and np.allclose(a, b, 1e-5, 1e-5) for a, b in pairs)
 
 
 def _facts(value: Any, path: tuple[str, ...], is_leaf: bool) -> Facts:
@@ -62,6 +71,10 @@ def _facts(value: Any, path: tuple[str, ...], is_leaf: bool) -> Facts:
     here = ".".join(path)
     if is_leaf and eqx.is_array_like(value):
         yield here, _WEIGHT
+    elif isinstance(value, enum.Enum):
+        yield here, f"{type(value).__name__}.{value.name}"
+    elif isinstance(value, bytes | PurePath):
+        yield here, str(value)
     elif value is None or isinstance(value, str | bool | int):
         yield here, value
     elif isinstance(value, numbers.Number) or eqx.is_array(value):
@@ -78,9 +91,7 @@ def _facts(value: Any, path: tuple[str, ...], is_leaf: bool) -> Facts:
 
 
 def _numbers(value: Any) -> Any:
-    if eqx.is_array(value) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
-    array = np.asarray(value)
+    array = np.asarray(plain_numbers(value))
     if not array.ndim and array.dtype.kind in "biuf":
         return array.item() if np.isfinite(array) else str(array)
     parts = np.nan_to_num(array.astype(complex).ravel().view(float), posinf=5, neginf=7)
@@ -101,29 +112,29 @@ def _is_function(value: Any) -> bool:
     return not has_weights and bool(_probed(value))
 
 
-def _probed(function: Any) -> list[float]:
-    """What a function of one array, such as an activation, makes of a fixed one."""
-    if isinstance(function, type):
-        return []
-    # Any other function can fail in any way.
-    with suppress(Exception), jax.ensure_compile_time_eval():
-        inspect.signature(function).bind(None)
-        first, again = (np.ravel(function(jnp.asarray(_PROBE))) for _ in range(2))
-        if np.array_equal(first, again, equal_nan=True):
-            values = np.real(first) + 0.5 * np.imag(first)
-            return np.nan_to_num(values[:_MOST_NUMBERS]).tolist()
-    return []
+def _probed(function: Any) -> dict[str, list[float]]:
+    """What a function of one array, such as an activation, makes of a few fixed ones."""
+    results = {}
+    for name, probe in {} if isinstance(function, type) else _PROBES.items():
+        # Any other function can fail in any way.
+        with suppress(Exception), jax.ensure_compile_time_eval():
+            inspect.signature(function).bind(None)
+            first, again = (np.ravel(function(jnp.asarray(probe))) for _ in range(2))
+            if np.array_equal(first, again, equal_nan=True):
+                values = np.real(first) + 0.6 * np.imag(first)
+                results[name] = np.nan_to_num(values[:_MOST_NUMBERS]).tolist()
+    return results
 
 
 def _function(function: Any) -> dict[str, Any]:
     """A function is known by its values if it takes one array, and otherwise by its name."""
     named = function.func if is_partial(function) else function
     name = getattr(named, "__name__", "a function")
-    if values := _probed(function):
-        return {"name": name, "values": values}
+    if results := _probed(function):
+        return {"name": name, **results}
     if inspect.isfunction(function) and not function.__module__.startswith("otfs_jax."):
-        if name == "<lambda>":
-            name += f" that uses {', '.join(sorted(function.__code__.co_names))}"
+        if name == "<lambda>" and (used := sorted(function.__code__.co_names)):
+            name += f" that uses {', '.join(used)}"
         with suppress(ValueError):  # A cell is empty.
             held = inspect.getclosurevars(function).nonlocals
             plain = {k: v for k, v in held.items() if isinstance(v, str | int | float)}

@@ -88,11 +88,12 @@ class Updates:
                 "jax.numpy."
             ) from error
         is_pair = isinstance(found, tuple | list) and len(found) == 2
-        if is_pair != self._has_aux:
-            fix = (
-                "Pass `has_aux=True`" if is_pair else "With has_aux, return (loss, aux)"
+        if is_pair and not self._has_aux:
+            raise InputTypeError("The loss returned a pair. Pass `has_aux=True`.")
+        if self._has_aux and not is_pair:
+            raise InputTypeError(
+                "The loss returned no pair. With has_aux, return (loss, aux)."
             )
-            raise InputTypeError(f"The loss returned a {type(found).__name__}. {fix}.")
         value, aux = found if is_pair else (found, None)
         if shape := np.shape(value):
             raise InputTypeError(f"The loss has shape {shape}. Return one number.")

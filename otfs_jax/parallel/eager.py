@@ -37,7 +37,7 @@ class _Devices:
     mesh: Mesh | None
     single: Any = None
 
-    def parts(self, array: Array, spec: jax.P) -> list[np.ndarray]:
+    def parts(self, array: Array | np.ndarray, spec: jax.P) -> list[np.ndarray]:
         """A view of each device's part of `array`."""
         if self.mesh is None:
             return [np.asarray(array)]

@@ -130,9 +130,10 @@ class Chart:
         if name in CATALOG and CATALOG[name].line:
             style |= {"marker": "None", "linestyle": CATALOG[name].line}
             style |= {} if waveform else {"color": "black"}
-        if len(self._settings) > 1:
-            style |= self._setting_style(setting)
-        return style | normalize_kwargs(dict(self._styles.get(receiver, {})), Line2D)
+        style |= normalize_kwargs(dict(self._styles.get(receiver, {})), Line2D)
+        return (
+            style | self._setting_style(setting) if len(self._settings) > 1 else style
+        )
 
     def _tells(self, curve: np.ndarray) -> np.ndarray:
         """Which upper bounds lie under the curve's measured points, or with none under all."""

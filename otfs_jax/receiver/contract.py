@@ -216,7 +216,7 @@ class Contract:
         """With no `inference` flag, an optional key is a model's only switch for its dropout."""
         if "key" not in self.optional:
             return "key" in self.required
-        return known.is_training or has_inference_flag(self.layers[0])
+        return known.is_training or any(map(has_inference_flag, self.layers))
 
     def call(self, y: Array, known: Known, **more: Any) -> Any:
         """What the receiver returns for a grid from `prepare`."""

@@ -11,9 +11,9 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from otfs_jax.core.checks import is_key
 from otfs_jax.core.errors import InputError
 from otfs_jax.parallel.bound import Bound, call
 
@@ -32,16 +32,15 @@ class OutsideJit:
     Args:
         receiver: The receiver.
         name: What a note calls it.
-        error: What tracing it raised.
+        reason: Why it is not compiled, for that note. With None there is no note.
     """
 
     def __init__(
-        self, receiver: Callable[..., Any], name: str, error: Exception
+        self, receiver: Callable[..., Any], name: str, reason: str | None
     ) -> None:
         self.receiver = receiver
         self._name = name
-        self._reason = type(error).__name__
-        self._is_noted = False
+        self.reason = reason
 
     def run(self, function: Callable[..., Any], holder: Any, *arguments: Any) -> Any:
         """`function(holder, *arguments)`, which calls `holder.receiver` once, in no loop."""
@@ -62,14 +61,14 @@ class OutsideJit:
                 f"{type(error).__name__}. Write that part with jax.numpy. Only a whole "
                 "receiver can be in NumPy, with no jit round it."
             ) from error
-        if not self._is_noted:
-            self._is_noted = True
+        if self.reason:
             warnings.warn(
-                f"{self._name} cannot be traced by JAX ({self._reason}), so it runs frame by "
+                f"{self._name} cannot be traced by JAX ({self.reason}), so it runs frame by "
                 "frame outside jit, on NumPy arrays. That is slower. Write it with "
                 "jax.numpy to have it compiled.",
                 stacklevel=1,
             )
+            self.reason = None
         return np.asarray(found) if isinstance(found, list | np.matrix) else found
 
     def _call(self, args: tuple, kwargs: dict[str, Any]) -> Any:
@@ -85,8 +84,9 @@ class OutsideJit:
 
 def _in_numpy(leaf: Any) -> Any:
     """A copy that can be written to, or a scalar."""
-    is_key = eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    return np.array(leaf)[()] if isinstance(leaf, jax.Array) and not is_key else leaf
+    return (
+        np.array(leaf)[()] if isinstance(leaf, jax.Array) and not is_key(leaf) else leaf
+    )
 
 
 class _Reached(Exception):

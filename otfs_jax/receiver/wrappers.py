@@ -1,10 +1,7 @@
 """Looking inside a callable: what it wraps, what it takes, and what it holds."""
 
 import inspect
-import re
 from collections.abc import Iterator
-from contextlib import suppress
-from types import CodeType
 from typing import Any
 
 import equinox as eqx
@@ -12,17 +9,8 @@ import jax
 from jax.tree_util import GetAttrKey
 
 from otfs_jax.core.errors import InputError
+from otfs_jax.core.inspection import is_partial, reachable
 from otfs_jax.waveform.layout import NoPilot, Pilot
-
-_LIBRARIES = re.compile(
-    r"(otfs_jax|jax|jaxlib|equinox|jaxtyping|beartype|numpy|scipy)\b"
-)
-_MOST_OBJECTS = 2000  # That a search for a pilot looks at, the nearest first.
-
-
-def is_partial(layer: Any) -> bool:
-    """Whether it is a `partial` of functools, JAX or Equinox."""
-    return all(hasattr(layer, name) for name in ("func", "args", "keywords"))
 
 
 def layers_of(receiver: Any) -> Iterator[Any]:
@@ -93,60 +81,5 @@ def arguments_of(layers: tuple) -> tuple[list[inspect.Parameter], dict[str, Any]
 
 def holds_a_pilot(receiver: Any) -> bool:
     """Whether it reaches a pilot through its fields, defaults, closure, globals or helpers."""
-    found = [receiver]
-    seen = {id(receiver)}
-    for value in found:  # It grows as it is read.
-        if isinstance(value, Pilot):
-            if not isinstance(value, NoPilot):
-                return True
-        elif len(found) < _MOST_OBJECTS:
-            new = {id(each): each for each in _held_by(value) if id(each) not in seen}
-            seen |= new.keys()
-            found += new.values()
-    return False
-
-
-def _held_by(value: Any) -> Iterator[Any]:
-    if isinstance(value, dict):
-        yield from value.values()
-    elif isinstance(value, list | tuple):
-        yield from value
-    elif inspect.isfunction(value):
-        yield from _read_by(value)
-    elif inspect.ismethod(value):
-        yield from (value.__self__, value.__func__)
-    elif not inspect.ismodule(value) and not isinstance(value, type):
-        yield from getattr(value, "__dict__", {}).values()
-        if is_partial(value):
-            yield from (value.func, value.args, value.keywords)
-        if callable(value):
-            yield inspect.getattr_static(value, "__call__", None)
-            yield getattr(value, "__wrapped__", None)
-
-
-def _read_by(function: Any) -> Iterator[Any]:
-    """What a function can read. Of a library's own, only what it wraps."""
-    yield getattr(function, "__wrapped__", None)
-    if _is_library(function.__globals__):
-        return
-    yield from (function.__defaults__, function.__kwdefaults__)
-    for cell in function.__closure__ or ():
-        with suppress(ValueError):  # The cell is empty.
-            yield cell.cell_contents
-    names = set(_names(function.__code__))
-    for name in sorted(names & function.__globals__.keys()):
-        value = function.__globals__[name]
-        yield value
-        if inspect.ismodule(value) and not _is_library(vars(value)):
-            yield from map(vars(value).get, sorted(names & vars(value).keys()))
-
-
-def _is_library(namespace: dict[str, Any]) -> bool:
-    return bool(_LIBRARIES.match(str(namespace.get("__name__"))))
-
-
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _names(constant)
+    found = reachable(receiver, leaves=Pilot)
+    return any(isinstance(x, Pilot) and not isinstance(x, NoPilot) for x in found)

@@ -14,6 +14,7 @@ from otfs_jax.core.errors import InputTypeError
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.parallel.pieces import flatten_frames
+from otfs_jax.receiver.contract import Contract
 from otfs_jax.receiver.outside_jit import OutsideJit, is_untraceable
 from otfs_jax.recording.correction import Place
 from otfs_jax.recording.decoding import apply_method
@@ -141,6 +142,8 @@ class Demodulator:
         """Each frame's `Outcome` in NumPy, from one program unless the receiver is not JAX's."""
         frames = y, dc_shapes, channel, noise_var
         ranks = y.ndim - 1, 1, 0 if channel is None else channel.rank, 0
+        if self._outside is None and not Contract.of(self.method.receiver).traits.jit:
+            self._outside = OutsideJit(self.method.receiver, "The receiver", None)
         if self._outside is None:
             try:
                 one = Bound(apply_method, self.method)
@@ -148,7 +151,8 @@ class Demodulator:
             except Exception as error:
                 if not is_untraceable(error):
                     raise
-                self._outside = OutsideJit(self.method.receiver, "The receiver", error)
+                reason = type(error).__name__
+                self._outside = OutsideJit(self.method.receiver, "The receiver", reason)
         stacks = flatten_frames(frames, ranks, (len(y),))
         outcomes = [
             self._outside.run(

@@ -8,8 +8,8 @@ that names the fault of a scheme.
 import re
 
 from otfs_jax.coding.ldpc import LDPC
+from otfs_jax.core.inspection import is_partial
 from otfs_jax.equalization.tuned import TunedMMSE
-from otfs_jax.receiver.wrappers import is_partial
 from otfs_jax.simulation.describe import is_own_function
 from otfs_jax.simulation.link import Link
 from otfs_jax.simulation.schemes import Scheme

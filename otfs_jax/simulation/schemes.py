@@ -1,7 +1,6 @@
 """A receiver in a simulation: what is sent to it, and what it is allowed to see."""
 
 import copy
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -48,9 +47,10 @@ class Scheme(eqx.Module):
             noise. The receiver's `frame` and `pilot` then have it too. The default is the
             one that the receiver declares.
         qam: Send this constellation instead of the link's, with the same channel and noise.
+            With this alone, `receiver` may also be a name from `receiver_names()`.
     """
 
-    receiver: Callable[..., Any] = eqx.field(converter=as_field)
+    receiver: Any = eqx.field(converter=as_field)
     pilot: Pilot | None = None
     ofdm: bool = eqx.field(static=True, default=False)
     linear: bool = eqx.field(static=True, default=False)

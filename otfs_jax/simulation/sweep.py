@@ -110,16 +110,24 @@ def cases_of(
                 f"`link` gives {own!r:.60}. Give a Link, or with `sweep` a function that "
                 "returns one."
             )
-        parts = link, receivers, code
-        taken = {name for part in parts for name in _taken_by(part, swept).values()}
-        for name in (name for name in swept if name not in taken):
-            own = _with_number(own, name, swept[name])
-            if own is None:
+        others = {
+            *_taken_by(receivers, swept).values(),
+            *_taken_by(code, swept).values(),
+        }
+        for name in [n for n in swept if n not in _taken_by(link, swept).values()]:
+            changed = _with_number(own, name, swept[name])
+            if changed is not None and name in others:
+                raise InputError(
+                    f"The swept {name!r} is a number of the link, and a function takes it too. "
+                    f"Give the link as a function of {name}, to say whether it changes."
+                )
+            if changed is None and name not in others:
                 raise InputError(
                     f"Nothing depends on the swept {name!r}. Name a number of the link's "
                     "channel or frame, such as max_doppler, or give the link, the receivers "
                     f"or the code as a function of {name}."
                 )
+            own = changed or own
         return Case(swept, own, _at(receivers, swept), _at(code, swept))
 
     return [case(swept) for swept in grid_of(sweep)]

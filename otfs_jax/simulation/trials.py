@@ -2,24 +2,24 @@
 
 import json
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, UInt
 
 from otfs_jax.channel.noise import snr_to_noise_var
 from otfs_jax.core.errors import InputError, InputTypeError
-from otfs_jax.parallel.bound import Bound, call
+from otfs_jax.parallel.bound import Bound
 from otfs_jax.receiver.catalog import GENERAL_RECEIVERS, PAPERS_RECEIVERS
-from otfs_jax.receiver.outside_jit import OutsideJit, is_untraceable
+from otfs_jax.receiver.outside_jit import OutsideJit
 from otfs_jax.receiver.wrappers import as_field, inference_mode
 from otfs_jax.simulation import scoring
 from otfs_jax.simulation.bounds import Reach
 from otfs_jax.simulation.counts import swept_label
 from otfs_jax.simulation.describe import describe, is_own_function
+from otfs_jax.simulation.examination import examine
 from otfs_jax.simulation.frames import Frames
 from otfs_jax.simulation.link import Link
 from otfs_jax.simulation.presets import named_scheme
@@ -29,7 +29,6 @@ from otfs_jax.simulation.sweep import Case
 from otfs_jax.storage.fingerprint import (
     fingerprint,
     numbers_as_arrays,
-    with_traced_numbers,
 )
 from otfs_jax.storage.runs import digest
 from otfs_jax.waveform.coded import Coding
@@ -56,6 +55,14 @@ def _as_schemes(
     def as_scheme(receiver: Any) -> Scheme:
         if isinstance(receiver, str):
             return named_scheme(receiver, link, code=code)
+        if isinstance(receiver, Scheme) and isinstance(receiver.receiver, str):
+            if receiver != Scheme(receiver.receiver, qam=receiver.qam):
+                raise InputError(
+                    f"The Scheme of {receiver.receiver!r} sets more than `qam`, but a name "
+                    "brings all else along. Give the receiver itself, such as otfs_jax.mmse."
+                )
+            named = named_scheme(receiver.receiver, receiver.own_link(link), code=code)
+            return replace(named, qam=receiver.qam)
         receiver = inference_mode(receiver)
         return receiver if isinstance(receiver, Scheme) else Scheme(as_field(receiver))
 
@@ -106,52 +113,19 @@ class Trials:
         for name, scheme in self.schemes.items():
             if _is_described(scheme):
                 self._compiled[name] = numbers_as_arrays(scheme, self._real)
+                continue
+            found = examine(f"The receiver {name}", scheme, link.bare, self._frames)
+            self.functions[f"receiver {name}"] = found.identity
+            if isinstance(found.form, OutsideJit):
+                self._outside[name] = found.form
             else:
-                self._examine(name, scheme)
+                self._compiled[name] = found.form
+                self._code.append(found.code)
 
         reach = Reach(link)
         the = f"At {swept_label(self.swept)}, the" if self.swept else "The"
         for name, scheme in self.schemes.items():
             reach.warn_if_beyond(scheme, f"{the} receiver {name}")
-
-    def _examine(self, name: str, scheme: Scheme) -> None:
-        """Find out how a user's receiver can be run, and what it computes."""
-        link = self.link.bare
-        noise_var = np.ones((), self._real)
-        key = jax.eval_shape(jax.random.key, 0)
-        shapes = noise_var, key, jax.eval_shape(call, self._frames.channel_of, key)
-
-        def trial(scheme: Scheme, *frame: Any) -> Any:
-            return scoring.trial(scheme, link, *frame)
-
-        try:
-            computed = fingerprint(partial(trial, scheme), *shapes)
-        except Exception as error:
-            if not is_untraceable(error):
-                raise
-            self._outside[name] = OutsideJit(
-                scheme.receiver, f"The receiver {name}", error
-            )
-            computed = self._behaviour(name, link, noise_var)
-        else:
-            form, code = with_traced_numbers(scheme, self._real, trial, *shapes)
-            self._compiled[name] = form
-            self._code.append(code)
-        traits = scheme.contract.traits
-        declared = filter(None, (traits.waveform, traits.bias, traits.variance))
-        self.functions[f"receiver {name}"] = " ".join([computed, *map(str, declared)])
-
-    def _behaviour(self, name: str, link: Link, noise_var: np.ndarray) -> str:
-        """Code that cannot be traced is known by its result for one frame, unless that varies."""
-        key = jax.random.key(0)
-        frame = link, noise_var, key, call(self._frames.channel_of, key)
-
-        def result() -> str:
-            found = self._outside[name].found(scoring.trial, self.schemes[name], *frame)
-            return fingerprint(lambda: eqx.filter(found, eqx.is_array))
-
-        first = result()
-        return first if result() == first else "random"
 
     @property
     def is_slow(self) -> bool:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from otfs_jax.core.atomic import PathLike, replacing
+from otfs_jax.core.checks import is_key, plain_numbers
 from otfs_jax.core.errors import InputError
 from otfs_jax.storage.headers import UnusableFile, check_format
 
@@ -19,7 +20,9 @@ _HEADER = "header.json"
 def write_archive(path: PathLike, header: dict[str, Any], tree: Any) -> None:
     """Store each array of `tree` under its path in the tree, atomically."""
     leaves = jax.tree.leaves_with_path(eqx.filter(tree, eqx.is_array_like))
-    arrays: dict[str, Any] = {_name(keys): np.asarray(leaf) for keys, leaf in leaves}
+    arrays: dict[str, Any] = {
+        _name(keys): np.asarray(plain_numbers(leaf)) for keys, leaf in leaves
+    }
     arrays[_HEADER] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     with replacing(path) as temporary, temporary.open("wb") as file:
         np.savez(file, **arrays)
@@ -51,10 +54,14 @@ def fill(template: Any, arrays: dict[str, np.ndarray], path: PathLike) -> Any:
         if not eqx.is_array_like(leaf):
             return leaf
         stored = unused.pop(_name(keys), None)
-        if stored is None or stored.shape != np.shape(leaf):
+        if stored is None or stored.shape != np.shape(plain_numbers(leaf)):
             raise InputError(
                 f"{path} has no {_name(keys)} of shape {np.shape(leaf)}. It holds another "
                 "model: build the one that was saved."
+            )
+        if is_key(leaf):
+            return jax.random.wrap_key_data(
+                jnp.asarray(stored), impl=jax.random.key_impl(leaf)
             )
         return jnp.asarray(stored) if eqx.is_array(leaf) else stored.item()
 

@@ -9,9 +9,10 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
+
+from otfs_jax.core.checks import plain_numbers
 
 
 def fingerprint(function: Callable[..., Any], *arguments: Any) -> str:
@@ -95,11 +96,7 @@ def _operations(jaxpr: Any) -> Iterator[str]:
 
 def _constant(value: Any) -> str:
     """An array as a few digits, so that another machine's rounding does not show."""
-    if isinstance(value, jax.Array) and jnp.issubdtype(
-        value.dtype, jax.dtypes.prng_key
-    ):
-        value = jax.random.key_data(value)
-    array = np.ravel(value)
+    array = np.ravel(plain_numbers(value))
     if array.dtype.kind in "biu" or array.size == 1:
         return hashlib.sha256(array.tobytes()).hexdigest()
     parts = np.nan_to_num(array.astype(complex).view(float), nan=3, posinf=5, neginf=7)

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from otfs_jax.core.atomic import PathLike
+from otfs_jax.core.checks import plain_numbers
 from otfs_jax.core.errors import InputError
 from otfs_jax.core.version import __version__
 from otfs_jax.parallel.hosts import exchange
@@ -105,7 +106,7 @@ class Run:
 def digest(tree: Any) -> str:
     """A short hash of the numbers in a pytree, without the last bits that rounding moves."""
     state = hashlib.sha256()
-    for leaf in jax.tree.leaves(tree):
+    for leaf in map(plain_numbers, jax.tree.leaves(tree)):
         if isinstance(leaf, jax.Array | np.ndarray | float | int):
             words = np.ravel(leaf).astype(np.complex64).view(np.uint32)
             state.update((words >> 8).tobytes())

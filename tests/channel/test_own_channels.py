@@ -1,5 +1,6 @@
 """A link takes its channels from a model, a function, a subclass or stored taps."""
 
+import random
 import warnings
 from functools import partial
 
@@ -19,6 +20,7 @@ FRAME = oj.Frame(16, 8, 5)
 KEY = jax.random.key(0)
 TIME = np.arange(FRAME.num_samples) / FRAME.sample_rate
 GAIN = 1.0
+RNG = np.random.default_rng(0)
 
 
 def one_tap(y, channel):
@@ -147,6 +149,10 @@ def test_a_subclass_of_link_is_simulated_by_its_own_draw():
         (np.ones((0, 2, 1)), "at least one"),
         (np.array([1, 1, np.nan]).reshape(3, 1, 1), "Channel 2 has the tap"),
         (lambda key: np.random.normal(size=(2, 1)), "another result for the same key"),
+        (lambda key: np.ones((1, 1)) * (np.random.rand() < 2), "another result"),
+        (lambda key: np.ones((1, 1)) * random.random(), "another result"),
+        (lambda key: np.ones((1, 1)) * (RNG.random() < 2), "another result"),
+        (lambda key: np.random.default_rng().normal(size=(1, 1)), "another result"),
         (lambda key: np.ones((int(jax.random.bits(key)), 1)), "cannot be traced"),
         (lambda key, speed: 0, r"takes \(key, speed\)"),
         (lambda key: (1, 2), "returned a tuple"),

@@ -1,3 +1,4 @@
+import enum
 import json
 from functools import partial
 from pathlib import Path
@@ -6,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from commands import ROOT
 
@@ -101,6 +103,9 @@ class Own(eqx.Module):
     setting: object = eqx.field(static=True)
 
 
+Mode = enum.Enum("Mode", "A B")
+
+
 def own(setting):
     return {"layers": [Own(jnp.ones(3), setting)]}
 
@@ -112,6 +117,10 @@ def own(setting):
         (network, jax.nn.relu, jax.nn.relu6, "activation is relu"),
         (network, jax.nn.gelu, partial(jax.nn.gelu, approximate=False), "activation"),
         (lambda slope: network(leaky(slope)), 0.1, 0.2, "activation is <lambda>"),
+        (network, partial(jnp.clip, max=20), partial(jnp.clip, max=30), "another clip"),
+        (network, partial(jnp.cumsum, axis=0), partial(jnp.cumsum, axis=-1), "cumsum"),
+        (network, jnp.conj, jnp.real, "activation is conj"),
+        (own, Mode.A, Mode.B, "Mode.A there, and Mode.B"),
         (own, 3, 4, "layers.0.setting is 3 there, and 4 here"),
         (own, ("a", 0.5), ("a", 0.25), "setting.1 is 0.5"),
         (own, jnp.float32, jnp.float16, "setting is float32"),
@@ -163,3 +172,16 @@ def test_a_file_of_an_earlier_release_is_checked_as_far_as_it_tells(name):
     other = eqx.tree_at(lambda m: m.qam, model, oj.QAM(64))
     with pytest.raises(oj.InputError, match="64-QAM here"):
         oj.load_model(path, like=other)
+
+
+def test_a_model_that_holds_a_key_is_trained_and_saved():
+    def model(seed):
+        return {"w": jnp.ones(()), "key": jax.random.key(seed)}
+
+    def loss(model, key):
+        return (model["w"] - jax.random.uniform(model["key"])) ** 2
+
+    trained = oj.train(model(5), loss, optax.sgd(0.5), 2, checkpoint="run.npz").model
+    oj.save_model("m.npz", trained)
+    loaded = oj.load_model("m.npz", like=model(0))
+    assert loaded["w"] == pytest.approx(float(jax.random.uniform(loaded["key"])))

@@ -88,7 +88,8 @@ def test_a_wrapper_keeps_what_a_receiver_declares_and_owns(wrap):
     [
         oj.mmse,
         oj.ofdm_one_tap,
-        oj.TunedMMSE(FRAME, 0.1),
+        # exp(0) is exact, folded or not. A failed decoding would amplify another's last bit.
+        oj.TunedMMSE(FRAME, 1.0),
         oj.Receiver(FRAME, LINK.qam, PILOT, 3, 500, rounds=1, iterations=1),
     ],
     ids=["mmse", "ofdm", "tuned", "blind"],

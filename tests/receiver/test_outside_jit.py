@@ -59,6 +59,33 @@ def test_jax_code_with_a_python_branch_and_hard_bits_in_numpy_both_run():
     assert len({point.bit_errors for point in points}) == 1
 
 
+def test_code_that_tracing_would_change_in_silence_is_not_traced(recwarn):
+    rng = np.random.default_rng(0)
+
+    def guarded(y, channel):
+        try:
+            return np.asarray(y)
+        except Exception:
+            return -y
+
+    def harmless(y, channel):
+        try:
+            return y
+        except ValueError:
+            return -y
+
+    receivers = {
+        "guarded": guarded,
+        "harmless": harmless,
+        "declared": oj.declare(jit=False)(lambda y: y if type(y) is np.ndarray else -y),
+        "coin": lambda y: y * rng.choice([-1, 1]),
+    }
+    link = oj.Link(FRAME, channel=np.ones((1, 1)))
+    *right, coin = oj.simulate_ber(link, receivers, 30, frames=40)
+    assert not any(point.bit_errors for point in right) and 0.2 < coin.ber < 0.8
+    assert [str(note.message).split()[2] for note in recwarn] == ["guarded", "coin"]
+
+
 def test_its_checkpoint_serves_no_other_receiver():
     def run(factor):
         receivers = {"mine": partial(dense_mmse, factor=factor)}

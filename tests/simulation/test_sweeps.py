@@ -178,6 +178,18 @@ def test_a_bad_sweep_is_refused(link, sweep, message):
         simulate(link, RECEIVERS, sweep=sweep)
 
 
+def test_a_name_that_could_be_the_links_or_the_receivers_is_refused():
+    with pytest.raises(oj.InputError, match="say whether it changes"):
+        simulate(LINK, lambda max_doppler: RECEIVERS, sweep={"max_doppler": [1, 2]})
+
+
+def test_a_named_receiver_may_have_its_own_constellation():
+    own = simulate(LINK, {"a": oj.Scheme("ofdm-one-tap", qam=oj.QAM(16))})
+    assert own == simulate(oj.Link(FRAME, oj.QAM(16)), {"a": "ofdm-one-tap"})
+    with pytest.raises(oj.InputError, match="sets more than `qam`"):
+        simulate(LINK, {"a": oj.Scheme("mmse", linear=True)})
+
+
 def test_a_value_that_changes_nothing_draws_a_warning():
     with pytest.warns(UserWarning, match="the same at speed = 1 as at speed = 2"):
         simulate(lambda speed: LINK, RECEIVERS, sweep={"speed": [1, 2]})
