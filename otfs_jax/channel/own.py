@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, UInt
 
 from otfs_jax.channel.source import ChannelSource
-from otfs_jax.channel.survey import measured_doppler, measured_powers
+from otfs_jax.channel.survey import doppler_slack, measured_doppler, measured_powers
 from otfs_jax.channel.taps import AnyChannel, Channel, MimoChannel
 from otfs_jax.core.checks import real_number
 from otfs_jax.core.errors import InputError, InputTypeError
@@ -107,11 +107,17 @@ class DrawnChannels(OwnChannels):
         return jax.eval_shape(lambda key: one(key), _any_key()).delays
 
     def doppler_bound(self, frame: Frame) -> float:
+        if isinstance(
+            self.function, ChannelSource
+        ):  # A subclass may exceed its base's.
+            stated = self.function.doppler_bound(frame)
+            measured = super().doppler_bound(frame)
+            return (
+                measured if measured > stated + doppler_slack(stated, frame) else stated
+            )
         stated = getattr(self.function, "max_doppler", None)
-        if stated is None or isinstance(self.function, ChannelSource):
-            return super().doppler_bound(
-                frame
-            )  # A subclass may exceed its base's bound.
+        if stated is None:
+            return super().doppler_bound(frame)
         return real_number("max_doppler", stated)
 
     def survey(self, frame: Frame) -> AnyChannel:

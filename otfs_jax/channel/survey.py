@@ -21,6 +21,11 @@ def measured_powers(channels: AnyChannel) -> Float[np.ndarray, " delays"]:
     return np.array([np.mean(abs(tap) ** 2, dtype=float) for tap in summed])
 
 
+def doppler_slack(bound: float, frame: Frame) -> float:
+    """How far `measured_doppler` can lie above a true `bound`: 15%, and a quarter of a bin."""
+    return 0.15 * bound + 0.25 * frame.doppler_resolution
+
+
 def measured_doppler(channels: AnyChannel, frame: Frame) -> float:
     """The bound f in hertz under which the taps are likeliest, for a receiver that is given one.
 

@@ -6,6 +6,7 @@ from numbers import Integral, Real
 import numpy as np
 
 from otfs_jax.channel.own import OwnChannels
+from otfs_jax.channel.survey import doppler_slack
 from otfs_jax.receiver.receiver import Receiver
 from otfs_jax.simulation.link import Link
 from otfs_jax.simulation.schemes import Scheme
@@ -13,9 +14,6 @@ from otfs_jax.waveform.pilots import EmbeddedPilot
 
 _NEGLIGIBLE = 1e-6  # A share of the channel's power.
 _FAR_FROM_UNIT_DB = 10.0
-# A measured Doppler bound can be too high by this share, and by this many bins.
-_MEASURED_SHARE = 0.15
-_MEASURED_BINS = 0.25
 
 
 class Reach:
@@ -72,8 +70,7 @@ class Reach:
     def _beyond_doppler(self, bound: float, fix: str) -> str | None:
         slack = 1e-6 * bound
         if self._is_measured:
-            width = self._link.frame.doppler_resolution
-            slack = _MEASURED_SHARE * bound + _MEASURED_BINS * width
+            slack = doppler_slack(bound, self._link.frame)
         if self._doppler <= bound + slack:
             return None
         return (

@@ -29,8 +29,8 @@ def _fault_before_0_6(scheme: Scheme, link: Link) -> str | None:
     if set(contract.given) - {*contract.required, "pilot"}:
         return "kept a default in place of the true value"
     is_sent = not isinstance(pilot, NoPilot)
-    if is_sent and link.source.delays(link.frame) != link.channel.delays(link.frame):
-        return "may have been sized for other delays than the channel draws"
+    if is_sent and _draws_beyond_its_model(link):
+        return "may have had other bounds than those of the channels that are drawn"
     if is_sent and ("pilot" in contract.optional or contract.needs_removal(pilot)):
         return "was not given its pilot"
     lost_code = scheme.code is not None and is_hidden("code", LDPC)
@@ -43,6 +43,16 @@ def _fault_before_0_6(scheme: Scheme, link: Link) -> str | None:
     if _was_not_recognised(scheme, link):
         return "was scored without its bias or variance"
     return None
+
+
+def _draws_beyond_its_model(link: Link) -> bool:
+    if link.source is link.channel:
+        return False
+    stated, drawn = (
+        (source.delays(link.frame), source.doppler_bound(link.frame))
+        for source in (link.channel, link.source)
+    )
+    return stated != drawn
 
 
 def _was_not_recognised(scheme: Scheme, link: Link) -> bool:

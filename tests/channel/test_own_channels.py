@@ -14,6 +14,7 @@ import otfs_jax as oj
 from otfs_jax.channel.fading import jakes_frequencies, jakes_sinusoids
 from otfs_jax.channel.noise import complex_normal
 from otfs_jax.simulation.bounds import Reach
+from otfs_jax.simulation.corrections import faults_since
 from otfs_jax.simulation.presets import named_scheme
 
 FRAME = oj.Frame(16, 8, 5)
@@ -124,7 +125,10 @@ def test_stored_taps_give_the_error_rate_of_their_gains():
 def test_a_subclass_is_sized_by_what_it_draws():
     link = oj.Link(FRAME, channel=Late("EPA", 100))
     assert isinstance(link.channel, Late)
-    assert named_scheme("lmmse", link).receiver.max_delay == 4
+    receiver = named_scheme("lmmse", link).receiver
+    assert (receiver.max_delay, receiver.max_doppler) == (4, 100)
+    (fault,) = faults_since("0.5.1", {"it": oj.Scheme(receiver)}, link).values()
+    assert "other bounds" in fault
     (point,) = oj.simulate_ber(link, ["threshold"], 30, frames=8)
     assert point.nmse < 0.03
 
