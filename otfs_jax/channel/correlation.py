@@ -87,3 +87,17 @@ def square_root(matrix: Complex[np.ndarray, "A A"]) -> Complex[np.ndarray, "A A"
     """The Hermitian root, which gives independent gains this correlation. It may be singular."""
     values, vectors = np.linalg.eigh(matrix)
     return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.conj().T
+
+
+def phase_root(matrix: Complex[np.ndarray, "A A"]) -> Complex[np.ndarray, "A A"]:
+    """The root that gives independent gains this correlation in their phases alone.
+
+    The phases of Gaussian gains with the correlation ρ have (π/4)·ρ·₂F₁(½, ½; 2; |ρ|²),
+    which is inverted here. Where that asks for more than gains can have, the result is near.
+    """
+    from scipy.special import hyp2f1
+
+    gains = np.sin(np.linspace(0, np.pi / 2, 1000))
+    phases = np.pi / 4 * gains * hyp2f1(0.5, 0.5, 2, gains**2)
+    sizes = np.interp(np.abs(matrix), phases, gains)
+    return square_root(sizes * np.exp(1j * np.angle(matrix)))

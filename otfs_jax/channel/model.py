@@ -11,6 +11,7 @@ from jaxtyping import Complex, Float
 from otfs_jax.channel.correlation import (
     checked_correlation,
     correlation_matrices,
+    phase_root,
     square_root,
 )
 from otfs_jax.channel.fading import JakesProcess
@@ -179,9 +180,11 @@ def _scattering(
 ) -> Scattering:
     real = np.finfo(dtype).dtype
     los = getattr(model.profile, "los_doppler", None)
-    roots = jakes = None
+    roots = phase_roots = jakes = None
     if model.correlation not in (None, "low"):
-        roots = [square_root(m).astype(dtype) for m in model.correlation_matrices()]
+        matrices = model.correlation_matrices()
+        roots = [square_root(matrix).astype(dtype) for matrix in matrices]
+        phase_roots = [phase_root(matrix).astype(dtype) for matrix in matrices]
     if model.fading == "jakes":
         jakes = JakesProcess.of(model.max_doppler, frame, starts, real)
     return Scattering(
@@ -195,5 +198,6 @@ def _scattering(
         direct_shift=None if los is None else np.array(los * model.max_doppler, real),
         jakes=jakes,
         roots=roots,
+        phase_roots=phase_roots,
         carriers=model._carriers(frame, starts).astype(dtype),
     )

@@ -126,6 +126,7 @@ class Scattering(eqx.Module):
         direct_shift: The Doppler shift of the first path, if that is a line of sight.
         jakes: The process that each path follows, or None for one ray a path.
         roots: The square roots of both ends' correlation, if there is any.
+        phase_roots: Those that correlate the phases of a line of sight.
         carriers: Each transmit antenna's gain and Doppler offset.
     """
 
@@ -139,6 +140,7 @@ class Scattering(eqx.Module):
     direct_shift: Float[ArrayLike, ""] | None
     jakes: JakesProcess | None
     roots: Sequence[Complex[ArrayLike, "_ _"]] | None
+    phase_roots: Sequence[Complex[ArrayLike, "_ _"]] | None
     carriers: Complex[ArrayLike, "frames S T"]
 
     def __call__(
@@ -207,11 +209,21 @@ class Scattering(eqx.Module):
     def _line_of_sight(
         self, key: Array, angle: Float[Array, "... 1 1 1"]
     ) -> Complex[Array, "... R S 1"]:
-        """Its gain for each pair: of rank one, with a random phase at each antenna."""
+        """Its gain for each pair: of rank one, with a random phase at each antenna.
+
+        Correlation draws the phases together. It mixes no gains, since their sum would fade.
+        """
         phase = phasor(angle)
         r, s = self.antennas
         if (r, s) == (1, 1):
             return phase
-        turns = phasor(_angles(key, (*phase.shape[:-3], r + s, 1))).astype(phase.dtype)
-        gains = phase * turns[..., :r, None, :] * turns[..., None, r:, :]
-        return self._correlated(gains, 1)
+        shape = (*phase.shape[:-3], r + s, 1)
+        if self.phase_roots is None:
+            angles = _angles(key, shape)
+        else:
+            both = jax.scipy.linalg.block_diag(*self.phase_roots)
+            gains = complex_normal(key, shape, phase.dtype)
+            mixed = jnp.einsum("ab,...bk->...ak", both, gains, precision="highest")
+            angles = jnp.angle(mixed)
+        turns = phasor(angles).astype(phase.dtype)
+        return phase * turns[..., :r, None, :] * turns[..., None, r:, :]

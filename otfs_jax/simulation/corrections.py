@@ -7,6 +7,7 @@ that names the fault of a scheme.
 
 import re
 
+from otfs_jax.channel.model import ChannelModel
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.core.inspection import is_partial
 from otfs_jax.equalization.tuned import TunedMMSE
@@ -26,6 +27,8 @@ def _fault_before_0_6(scheme: Scheme, link: Link) -> str | None:
         is_own = contract.own(name, kind) is not None
         return is_own and not hasattr(scheme.receiver, name)
 
+    if _line_of_sight_faded(link):
+        return "had a line of sight that faded"
     if set(contract.given) - {*contract.required, "pilot"}:
         return "kept a default in place of the true value"
     is_sent = not isinstance(pilot, NoPilot)
@@ -43,6 +46,13 @@ def _fault_before_0_6(scheme: Scheme, link: Link) -> str | None:
     if _was_not_recognised(scheme, link):
         return "was scored without its bias or variance"
     return None
+
+
+def _line_of_sight_faded(link: Link) -> bool:
+    model = link.channel
+    if not isinstance(model, ChannelModel) or model.correlation in (None, "low"):
+        return False
+    return getattr(model.profile, "los_doppler", None) is not None
 
 
 def _draws_beyond_its_model(link: Link) -> bool:

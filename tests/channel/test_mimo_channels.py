@@ -65,6 +65,18 @@ def test_drawn_pairs_have_the_stated_correlation(profile, fading):
     assert np.abs(measured - np.kron(receive, send)).max() < 0.03
 
 
+@pytest.mark.parametrize(
+    "correlation", ["high", "medium-a", (np.eye(4), [[1, 0.6j], [-0.6j, 1]])]
+)
+def test_a_line_of_sight_never_fades_and_has_the_correlation(correlation):
+    profile = oj.Profile([0], [0], 0.7)
+    model = oj.ChannelModel(profile, 1e3, "one-ray", "up", 4, 2, correlation)
+    gains = np.asarray(model.draw(KEY, FRAME, 20_000).taps)[..., 0, 7].reshape(-1, 8)
+    np.testing.assert_allclose(abs(gains), 1, atol=1e-5)
+    measured = gains.T @ gains.conj() / len(gains)
+    assert np.abs(measured - np.kron(*model.correlation_matrices())).max() < 0.03
+
+
 def test_rays_have_the_same_doppler_shift_at_every_pair():
     model = oj.ChannelModel(fading="one-ray", receive_antennas=2, send_antennas=3)
     taps = np.asarray(model.draw(KEY, oj.Frame()).taps)
