@@ -35,11 +35,14 @@ class Decoded(eqx.Module):
         bits: The message, `[..., num_bits]`, also called `message`.
         ok: Whether all CRCs hold, and there was evidence for every bit. Also `crc_ok`.
         llrs: ln P(1)/P(0) of the coded bits, `[..., num_coded]`, including the input.
+        buffer: The soft buffer, `[..., num_blocks, length]`: the sum of each bit's input
+            LLRs, in this transmission and those before it. Pass it on with the next.
     """
 
     bits: Int[Array, "... A"]
     ok: Bool[Array, "..."]
     llrs: Float[Array, "... E"]
+    buffer: Float[Array, "... C length"] | None = None
 
     @property
     def message(self) -> Int[Array, "... A"]:
@@ -73,7 +76,7 @@ class Decoding(NamedTuple):
     llrs: Float[Array, " E"]
 
 
-def _clipped(llrs: Float[Array, " E"]) -> Float[Array, " E"]:
+def _clipped(llrs: Float[Array, "*bits"]) -> Float[Array, "*bits"]:
     return jnp.clip(llrs, -_LLR_CLIP, _LLR_CLIP)
 
 
@@ -82,15 +85,19 @@ class Decoder(NamedTuple):
 
     segments: Segments
     matching: Matching
+    buffer_length: int
 
-    def start(self, dtype: Any) -> Decoding:
-        """The state in which nothing is known."""
+    def start(self, dtype: Any, buffer: Float[Array, "C length"] | None) -> Decoding:
+        """The state in which nothing is known but the soft `buffer`, if there is one."""
         graph = self.matching.graph
         count = self.segments.num_blocks
         known = jnp.asarray(-CERTAIN * self.matching.zeros, dtype)
         shapes = [(count, *layers.columns.shape, graph.size) for layers in graph.groups]
+        beliefs = lax.broadcast(known, [count])
+        if buffer is not None:
+            beliefs += self.matching.from_buffer(_clipped(buffer))
         blocks = Block(
-            beliefs=lax.broadcast(known, [count]),
+            beliefs=beliefs,
             messages=tuple(jnp.zeros(shape, dtype) for shape in shapes),
             finished=jnp.zeros(count, bool),
         )
@@ -125,8 +132,10 @@ class Decoder(NamedTuple):
         """What the other sent bits say of each."""
         return self.matching.send(state.blocks.beliefs) - _clipped(state.llrs)
 
-    def conclude(self, state: Decoding) -> Decoded:
-        """Decide."""
+    def conclude(
+        self, state: Decoding, buffer: Float[Array, "C length"] | None
+    ) -> Decoded:
+        """Decide, and add the last LLRs to the `buffer` that it started from."""
         beliefs = state.blocks.beliefs
         blocks = beliefs.reshape(len(beliefs), -1)[:, : self.segments.length]
         bits, ok = self.segments.join(blocks > 0)
@@ -134,9 +143,14 @@ class Decoder(NamedTuple):
 
         # What the checks did not see of an LLR still counts, unless they overruled it.
         llrs = self.matching.send(beliefs)
-        unseen = jnp.clip(state.llrs, -CERTAIN, CERTAIN) - _clipped(state.llrs)
+        given = jnp.clip(state.llrs, -CERTAIN, CERTAIN)
+        unseen = given - _clipped(given)
         llrs += jnp.where(llrs * unseen > 0, unseen, 0)
-        return Decoded(bits.astype(jnp.int32), ok, llrs)
+
+        words = self.matching.collect(jnp.nan_to_num(given))
+        added = self.matching.to_buffer(words, self.buffer_length)
+        buffer = added if buffer is None else buffer + added
+        return Decoded(bits.astype(jnp.int32), ok, llrs, buffer)
 
     def _passes(self, beliefs: Float[Array, "columns Z"]) -> Bool[Array, ""]:
         block = beliefs.ravel()[: self.segments.length]

@@ -22,6 +22,9 @@ from jaxtyping import Array, Bool, Int, Integer, Shaped
 CORE = 4
 """The number of layers in the core."""
 
+PUNCTURED = 2
+"""The first columns, which are never sent."""
+
 MESSAGE_COLUMNS = {1: 22, 2: 10}
 ALL_COLUMNS = {1: 68, 2: 52}
 

@@ -1,7 +1,9 @@
 """`LDPC`: a transport block's sizes, and its encoder and decoder for batches."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,14 @@ from otfs_jax.coding.decoder import Decoded, Decoder
 from otfs_jax.coding.graph import MESSAGE_COLUMNS, add_parity
 from otfs_jax.coding.rate_matching import Matching
 from otfs_jax.coding.segmentation import Segments
-from otfs_jax.core.checks import as_llrs, check_bits, one_of, whole_number
+from otfs_jax.core.checks import (
+    as_llrs,
+    batch_shape,
+    check_bits,
+    check_llrs,
+    one_of,
+    whole_number,
+)
 from otfs_jax.core.errors import InputError
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
@@ -30,8 +39,8 @@ _SAFE_RATE = 0.8
 class LDPC:
     """A transport block of 5G NR: CRCs, LDPC code blocks, rate matching and interleaver.
 
-    It follows TS 38.212 §7.2, for one layer and an unlimited buffer. Like a frame, it is
-    hashable, and passes through `jax.jit` as an ordinary argument.
+    It follows TS 38.212 §7.2, for one layer. Like a frame, it is hashable,
+    and passes through `jax.jit` as an ordinary argument.
 
     Attributes:
         num_bits: The bits of a message, without CRCs.
@@ -41,6 +50,8 @@ class LDPC:
             `num_bits / num_coded`.
         redundancy_version: 0 to 3: where the sent bits start. Versions 1 and 2 begin
             among the parity, and can be decoded alone only at low rates.
+        buffer_length: The limit on each code block's circular buffer, in bits with the
+            fillers: the standard's N_ref. By default the buffer holds the whole word.
 
     >>> code = LDPC(100, 240)
     >>> bits = jnp.arange(100) % 2
@@ -55,6 +66,7 @@ class LDPC:
     bits_per_symbol: int = 2
     rate: float | None = None
     redundancy_version: int = 0
+    buffer_length: int | None = None
 
     def __post_init__(self) -> None:
         for name in "num_bits", "num_coded", "bits_per_symbol":
@@ -66,10 +78,17 @@ class LDPC:
                 f"num_coded is {self.num_coded}, which is no whole number of symbols of "
                 f"{self.bits_per_symbol} bits. Give a multiple of bits_per_symbol."
             )
+        if self.buffer_length is not None:
+            length = whole_number("buffer_length", self.buffer_length, 1)
+            object.__setattr__(self, "buffer_length", length)
         own_rate = self.num_bits / self.num_coded
         rate = own_rate if self.rate is None else checked_rate(self.rate)
+        # A retransmission has the rate of the first, and need not be decoded alone.
+        is_repeat = self.redundancy_version and self.rate is not None
         object.__setattr__(self, "rate", rate)
-        self._check_reach()
+        self._check_buffer()
+        if not is_repeat:
+            self._check_reach()
 
     @property
     def base_graph(self) -> int:
@@ -86,6 +105,26 @@ class LDPC:
         """The number of code blocks."""
         return _segments(self).num_blocks
 
+    def retransmission(
+        self,
+        redundancy_version: int,
+        num_coded: int | None = None,
+        bits_per_symbol: int | None = None,
+    ) -> "LDPC":
+        """The code that sends the same block again, by default in as many bits.
+
+        >>> first = LDPC(100, 240)
+        >>> second = first.retransmission(2)
+        >>> bits = jnp.arange(100) % 2
+        >>> failed = first.decode((8.0 * first.encode(bits) - 4).at[90:].set(0))
+        >>> llrs = (8.0 * second.encode(bits) - 4).at[120:].set(0)
+        >>> bool(failed.ok), bool(second.decode(llrs, buffer=failed.buffer).ok)
+        (False, True)
+        """
+        sizes = {"num_coded": num_coded, "bits_per_symbol": bits_per_symbol}
+        changed = {name: size for name, size in sizes.items() if size is not None}
+        return replace(self, redundancy_version=redundancy_version, **changed)
+
     def encode(self, bits: ArrayLike | list) -> Int[Array, "... E"]:
         """Turn messages `[..., num_bits]` into coded bits `[..., num_coded]`, unscrambled."""
         check_bits(bits)
@@ -99,6 +138,7 @@ class LDPC:
         iterations: int = ITERATIONS,
         *,
         stop_early: bool = True,
+        buffer: ArrayLike | None = None,
     ) -> Decoded:
         """Decode by the layered sum-product algorithm. The result's LLRs have a gradient.
 
@@ -108,12 +148,27 @@ class LDPC:
             iterations: The most passes over all checks.
             stop_early: Leave each code block once its CRC holds. Without that the
                 result is a smooth function of `llrs`.
+            buffer: The `buffer` that the block's last transmission left. Zeros are an
+                empty one.
         """
         values = as_llrs(llrs)
         _check_length("llrs", values.shape, "num_coded", self.num_coded)
         iterations = whole_number("iterations", iterations, 1)
         one = Bound(_decode, self, iterations=iterations, stop_early=stop_early)
-        return map_batch(one, (values, 1))
+        earlier = checked_buffer(buffer, self, values.shape[:-1], values.dtype)
+        return map_batch(one, (values, 1), (earlier, 2))
+
+    def _check_buffer(self) -> None:
+        segments = _segments(self)
+        length = _buffer_length(self)
+        fillers = MESSAGE_COLUMNS[self.base_graph] * self.lifting_size - segments.length
+        highest = _SAFE_RATE if self.base_graph == 2 else _HIGHEST_RATE
+        least = fillers + math.ceil(segments.length / highest)
+        if length < least:
+            raise InputError(
+                f"buffer_length is {length}, too short to decode a code block of "
+                f"{segments.length} bits and {fillers} fillers. Give at least {least}."
+            )
 
     def _check_reach(self) -> None:
         protected = self.num_blocks * _segments(self).length
@@ -139,12 +194,43 @@ def _segments(code: LDPC) -> Segments:
     return Segments.of(code.num_bits, code.rate)
 
 
+def _buffer_length(code: LDPC) -> int:
+    """N_cb."""
+    full = _segments(code).full_buffer
+    return min(code.buffer_length or full, full)
+
+
 @lru_cache(maxsize=32)
-def decoder_of(code: LDPC) -> Decoder:
-    """The tables and steps that decode one block of this code."""
+def decoder_of(code: LDPC, combining: bool = False) -> Decoder:
+    """The tables and steps that decode one block, alone or `combining` it with a buffer."""
     segments = _segments(code)
-    sizes = code.num_coded, code.bits_per_symbol, code.redundancy_version
-    return Decoder(segments, Matching.of(segments, *sizes))
+    length = _buffer_length(code)
+    sizes = code.num_coded, code.bits_per_symbol, code.redundancy_version, length
+    return Decoder(segments, Matching.of(segments, *sizes, combining), length)
+
+
+def checked_buffer(
+    buffer: ArrayLike | None,
+    code: LDPC | None,
+    batch: tuple[int, ...],
+    dtype: Any,
+    senders: tuple[int, ...] = (),
+) -> Float[Array, "... C length"] | None:
+    """Convert the soft buffers of a `batch`, whose `senders` each have their own."""
+    if buffer is None:
+        return None
+    if code is None:
+        raise InputError("A buffer was given, but no code. Give the `code` too.")
+    check_llrs("buffer", buffer)
+    values = jnp.asarray(buffer, dtype)
+    shape = (*senders, code.num_blocks, _buffer_length(code))
+    if values.shape[-len(shape) :] != shape:
+        raise InputError(
+            f"buffer has shape {values.shape}, but this code's is {shape}. Give the last "
+            "transmission's `buffer`, and make this code by that code's `retransmission`."
+        )
+    batch_shape(frames=batch, buffer=values.shape[: -len(shape)])
+    return values
 
 
 def checked_rate(rate: float) -> float:
@@ -166,7 +252,7 @@ def _check_length(name: str, shape: tuple[int, ...], size_name: str, size: int) 
 
 
 def _encode(code: LDPC, bits: Array) -> Int[Array, " E"]:
-    segments, matching = decoder_of(code)
+    segments, matching, _ = decoder_of(code)
     shape = MESSAGE_COLUMNS[segments.base_graph], segments.lifting_size
     blocks = segments.split(bits != 0)
     filled = jnp.pad(blocks, ((0, 0), (0, shape[0] * shape[1] - segments.length)))
@@ -175,8 +261,14 @@ def _encode(code: LDPC, bits: Array) -> Int[Array, " E"]:
 
 
 def _decode(
-    code: LDPC, llrs: Float[Array, " E"], *, iterations: int, stop_early: bool
+    code: LDPC,
+    llrs: Float[Array, " E"],
+    buffer: Float[Array, "C length"] | None,
+    *,
+    iterations: int,
+    stop_early: bool,
 ) -> Decoded:
-    decoder = decoder_of(code)
-    end = decoder.advance(decoder.start(llrs.dtype), llrs, iterations, stop_early)
-    return decoder.conclude(end)
+    decoder = decoder_of(code, buffer is not None)
+    start = decoder.start(llrs.dtype, buffer)
+    end = decoder.advance(start, llrs, iterations, stop_early)
+    return decoder.conclude(end, buffer)

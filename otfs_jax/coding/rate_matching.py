@@ -6,11 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
 
-from otfs_jax.coding.graph import ALL_COLUMNS, CORE, MESSAGE_COLUMNS, Graph
+from otfs_jax.coding.graph import CORE, MESSAGE_COLUMNS, PUNCTURED, Graph
 from otfs_jax.coding.segmentation import Segments
 
-_PUNCTURED = 2  # The first columns are never sent.
-# Table 5.4.2.1-2: where each redundancy version starts, in columns after the punctured.
+# Table 5.4.2.1-2: where each redundancy version starts in a full buffer, in columns.
 _STARTS = {1: (0, 17, 33, 56), 2: (0, 13, 25, 43)}
 
 
@@ -18,7 +17,7 @@ class Matching(NamedTuple):
     """The map between the sent bits and the words `[C, columns, Z]` of all code blocks.
 
     Attributes:
-        graph: It has only the layers whose parity is sent.
+        graph: It has only the layers whose parity is sent, or could have been before.
         positions: Where each sent bit lies in the flattened words.
         copies: For each bit of the words, the sent bits that hold it. The number of sent
             bits stands for none.
@@ -32,11 +31,16 @@ class Matching(NamedTuple):
 
     @staticmethod
     def of(
-        segments: Segments, num_coded: int, bits_per_symbol: int, version: int
+        segments: Segments,
+        num_coded: int,
+        bits_per_symbol: int,
+        version: int,
+        buffer_length: int,
+        combining: bool,
     ) -> "Matching":
         base = segments.base_graph
         size = segments.lifting_size
-        buffer = _circular_buffer(segments, version)
+        buffer = _circular_buffer(segments, buffer_length, version)
         # The blocks share the symbols evenly, and the last ones take what is left over.
         numbers = np.arange(segments.num_blocks)
         symbols = (num_coded // bits_per_symbol + numbers) // segments.num_blocks
@@ -45,7 +49,8 @@ class Matching(NamedTuple):
         blocks = np.repeat(numbers, bits_per_symbol * symbols)
         columns, within = np.divmod(np.concatenate(sent), size)
 
-        layers = np.unique(columns) - MESSAGE_COLUMNS[base]
+        used = buffer // size if combining else columns
+        layers = np.unique(used) - MESSAGE_COLUMNS[base]
         graph = Graph(base, size, tuple(layers[layers >= CORE].tolist()))
         shape = (segments.num_blocks, *graph.shape)
         kept = np.searchsorted(graph.columns, columns)
@@ -69,7 +74,7 @@ class Matching(NamedTuple):
                 bits = columns[..., None] * size + within
                 missing = ~known[bits]
                 known[bits[missing & (missing.sum(1, keepdims=True) == 1)]] = True
-        return bool(known[: _PUNCTURED * size].all())
+        return bool(known[: PUNCTURED * size].all())
 
     def send(self, words: Shaped[Array, "C columns Z"]) -> Shaped[Array, " E"]:
         """The values of the sent bits."""
@@ -80,13 +85,31 @@ class Matching(NamedTuple):
         padded = jnp.pad(llrs, (0, 1))
         return padded.at[self.copies].get(mode="promise_in_bounds").sum(0)
 
+    def to_buffer(
+        self, words: Float[Array, "C columns Z"], length: int
+    ) -> Float[Array, "C length"]:
+        """The part of `words` that a circular buffer holds, with zeros where they lack it."""
+        columns = np.array(self.graph.columns) - PUNCTURED
+        wanted = np.arange(-(-length // self.graph.size))
+        kept = np.where(np.isin(wanted, columns), np.searchsorted(columns, wanted), -1)
+        return words[:, kept].reshape(len(words), -1)[:, :length]
 
-def _circular_buffer(segments: Segments, version: int) -> np.ndarray:
-    """The circular buffer without its fillers, from where this version starts."""
+    def from_buffer(
+        self, buffer: Float[Array, "C length"]
+    ) -> Float[Array, "C columns Z"]:
+        """The inverse of `to_buffer`, for a matching that is `combining`."""
+        before = PUNCTURED * self.graph.size
+        after = self.zeros.size - before - buffer.shape[-1]
+        words = jnp.pad(buffer, ((0, 0), (before, after)))
+        return jnp.where(self.zeros[None], 0, words.reshape(-1, *self.graph.shape))
+
+
+def _circular_buffer(segments: Segments, length: int, version: int) -> np.ndarray:
+    """The bits of a word in a buffer of `length`, from this version's start, without fillers."""
     base = segments.base_graph
     size = segments.lifting_size
-    buffer = np.arange(_PUNCTURED * size, ALL_COLUMNS[base] * size)
-    buffer = np.roll(buffer, -_STARTS[base][version] * size)
+    start = _STARTS[base][version] * length // segments.full_buffer * size
+    buffer = np.roll(PUNCTURED * size + np.arange(length), -start)
     return buffer[(buffer < segments.length) | (buffer >= MESSAGE_COLUMNS[base] * size)]
 
 

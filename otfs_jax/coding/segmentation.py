@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from otfs_jax.coding.crc import CRC, CRC16, CRC24A, CRC24B
-from otfs_jax.coding.graph import LIFTING_SIZES, MESSAGE_COLUMNS
+from otfs_jax.coding.graph import ALL_COLUMNS, LIFTING_SIZES, MESSAGE_COLUMNS, PUNCTURED
 
 SMALL_BLOCK = 3824
 """Up to this many bits have the short CRC, and may take base graph 2 at middle rates."""
@@ -44,6 +44,11 @@ class Segments(NamedTuple):
         columns = _filled_columns(base, total)
         size = next(size for size in LIFTING_SIZES if columns * size >= length)
         return Segments(num_bits, base, count, length, size)
+
+    @property
+    def full_buffer(self) -> int:
+        """N, the bits of a word that can be sent, and its fillers."""
+        return (ALL_COLUMNS[self.base_graph] - PUNCTURED) * self.lifting_size
 
     @property
     def block_crc(self) -> CRC:

@@ -46,12 +46,15 @@ class Chain:
         denoiser: Denoiser | None = None,
         code: LDPC | None = None,
         prior: Array | None = None,
+        buffer: Array | None = None,
     ) -> "Chain":
         """The chain for one frame, whose arrays the caller sees with `send_axes`."""
+        if buffer is not None:
+            buffer = buffer.reshape(-1, *buffer.shape[-2:])
         return Chain(
             pilot,
             Demapper(qam, Cells.of(pilot), denoiser, send_axes),
-            None if code is None else DecoderLink(code, pilot),
+            None if code is None else DecoderLink(code, pilot, buffer),
             None if prior is None else prior.reshape(-1, *prior.shape[-3:]),
         )
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from otfs_jax.channel.taps import AnyChannel
 from otfs_jax.coding.decoder import Decoding
-from otfs_jax.coding.ldpc import LDPC
+from otfs_jax.coding.ldpc import LDPC, checked_buffer
 from otfs_jax.core.checks import (
     batch_shape,
     check_llrs,
@@ -96,12 +96,13 @@ def _detect(
     channel: AnyChannel,
     noise_var: Array,
     prior: Array | None,
+    buffer: Array | None,
     *,
     schedule: Schedule,
     exact_variance: bool,
     **links: Any,
 ) -> Detection:
-    chain = Chain.of(send_axes=channel.send_axes, prior=prior, **links)
+    chain = Chain.of(send_axes=channel.send_axes, prior=prior, buffer=buffer, **links)
     y = y.reshape(-1, *chain.pilot.frame.shape)
     end = estimate_symbols(y, channel, noise_var, chain, schedule, exact_variance)
     return chain.conclude(*end)
@@ -121,6 +122,7 @@ def detect(
     exact_variance: bool | None = None,
     code: LDPC | None = None,
     denoiser: Denoiser | None = None,
+    buffer: ArrayLike | None = None,
 ) -> Detection:
     """Detect the symbols by expectation propagation around the fast MMSE solve.
 
@@ -147,6 +149,8 @@ def detect(
             frame's `Belief`, with a variance for each cell, and returns each cell's log
             posterior `[M, N, len(qam.points)]`, up to a constant. With antennas both have
             S before M. The default is `qam.logits(*estimate)`.
+        buffer: For a retransmission, the last `decoded.buffer`. The decoder starts from it,
+            and so it helps every solve.
     """
     grid, channel, variance = checked_inputs(y, channel, frame, noise_var)
     if iterations is None:
@@ -162,7 +166,10 @@ def detect(
         exact_variance = iterations == 1 and pilot.antenna_mask.size <= _SMALL_FRAME
     rank = grid_rank(channel)
     cells = (*channel.send_axes, *frame.shape)
-    llrs = checked_prior(prior, cells, qam, grid.shape[:-rank], grid)
+    batch = grid.shape[:-rank]
+    llrs = checked_prior(prior, cells, qam, batch, grid)
+    senders = () if pilot.send_antennas else channel.send_axes
+    earlier = checked_buffer(buffer, code, batch, variance.dtype, senders)
     one = Bound(
         _detect,
         pilot=pilot,
@@ -172,9 +179,10 @@ def detect(
         code=code,
         denoiser=denoiser,
     )
-    frames = (grid, rank), (channel, channel.rank), (variance, 0), (llrs, rank + 1)
+    frames = (grid, rank), (channel, channel.rank), (variance, 0)
+    known = (llrs, rank + 1), (earlier, 2 + len(senders))
     extra = dense_bytes(frame, max(channel.antennas), grid.dtype)
-    return map_batch(one, *frames, extra_bytes=extra)
+    return map_batch(one, *frames, *known, extra_bytes=extra)
 
 
 # Stored runs know these two by their names.

@@ -9,12 +9,12 @@ antennas share a pilot without `send_antennas`: then each has its own.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import jax
-from jax import lax
 from jaxtyping import Array, Float
 
-from otfs_jax.coding.decoder import Decoded, Decoding
+from otfs_jax.coding.decoder import Decoded, Decoder, Decoding
 from otfs_jax.coding.ldpc import LDPC, decoder_of
 from otfs_jax.equalization.belief import Belief
 from otfs_jax.parallel.pieces import side_by_side
@@ -30,22 +30,31 @@ ROUNDS = 30
 
 @dataclass(frozen=True)
 class DecoderLink:
-    """The decoder of `code`, on the cells that `pilot` leaves."""
+    """The decoder of `code`, on the cells that `pilot` leaves.
+
+    Attributes:
+        buffer: What earlier transmissions of each transport block left.
+    """
 
     code: LDPC
     pilot: Pilot
+    buffer: Float[Array, "blocks C length"] | None
+
+    @property
+    def _decoder(self) -> Decoder:
+        return decoder_of(self.code, self.buffer is not None)
 
     def start(self, belief: Belief) -> Decoding:
-        """Its state before it has seen anything."""
+        """Its state before it has seen this frame."""
         blocks = len(belief.var) // self.pilot.num_senders
-        start = decoder_of(self.code).start(belief.var.dtype)
-        return jax.tree.map(lambda array: lax.broadcast(array, [blocks]), start)
+        start = partial(self._decoder.start, belief.var.dtype)
+        return jax.vmap(start, axis_size=blocks)(self.buffer)
 
     def __call__(
         self, llrs: Float[Array, "S M N k"], decoding: Decoding, iterations: int
     ) -> Decoding:
         """Decode some more, from the demapper's `llrs`, which include `extrinsic`."""
-        decoder = decoder_of(self.code)
+        decoder = self._decoder
 
         def advance(block: Decoding, llrs: Array) -> Decoding:
             intrinsic = llrs_to_code(llrs, self.pilot) - decoder.extrinsic(block)
@@ -56,11 +65,11 @@ class DecoderLink:
 
     def extrinsic(self, decoding: Decoding) -> Float[Array, "S M N k"]:
         """What the code says of each bit."""
-        return self._on_grids(side_by_side(decoder_of(self.code).extrinsic, decoding))
+        return self._on_grids(side_by_side(self._decoder.extrinsic, decoding))
 
     def result(self, decoding: Decoding) -> tuple[Decoded, Float[Array, "S M N k"]]:
         """Each block's message, and the decoder's LLRs on the grids."""
-        decoded = side_by_side(decoder_of(self.code).conclude, decoding)
+        decoded = side_by_side(self._decoder.conclude, decoding, self.buffer)
         return decoded, self._on_grids(decoded.llrs)
 
     def _on_grids(self, llrs: Float[Array, "blocks E"]) -> Float[Array, "S M N k"]:

@@ -7,7 +7,7 @@ from typing import Any
 from jaxtyping import ArrayLike
 
 from otfs_jax.channel.taps import Channel
-from otfs_jax.coding.ldpc import LDPC
+from otfs_jax.coding.ldpc import LDPC, checked_buffer
 from otfs_jax.core.checks import as_noise_var, batch_shape, real_number, whole_number
 from otfs_jax.core.errors import InputError
 from otfs_jax.equalization import turbo
@@ -210,6 +210,8 @@ class Receiver(Parts):
         noise_var: ArrayLike | list | None = None,
         *,
         prior: ArrayLike | None = None,
+        buffer: ArrayLike | None = None,
+        redundancy_version: int | None = None,
     ) -> Detection:
         """Detect the data in grids `[..., M, N]`, or with antennas `[..., R, M, N]`.
 
@@ -217,6 +219,8 @@ class Receiver(Parts):
             y: The received grids, on any scale.
             noise_var: σ², a scalar or one value a frame. By default it is estimated.
             prior: A decoder's LLRs, as for `detect`.
+            buffer: For a retransmission, the last `decoded.buffer`.
+            redundancy_version: That of these frames, if it is not the `code`'s.
         """
         axes = antenna_axes(self.receive_antennas)
         grid = as_grid("y", y, self.frame, axes)
@@ -228,8 +232,17 @@ class Receiver(Parts):
             check_shared_noise(variance.shape, batch, axes)
             batch_shape(y=batch, noise_var=variance.shape)
         llrs = checked_prior(prior, self.pilot.shape, self.qam, batch, grid)
-        one = Bound(receive_frame, self)
+        code = self.code
+        if redundancy_version is not None:
+            if code is None:
+                raise InputError(
+                    f"redundancy_version is {redundancy_version}, but the receiver has no "
+                    "code. Give it the `code`."
+                )
+            code = code.retransmission(redundancy_version)
+        earlier = checked_buffer(buffer, code, batch, grid.real.dtype)
+        one = Bound(receive_frame, self, code)
         antennas = max(self.receive_antennas or 1, self.pilot.num_senders)
         extra = dense_bytes(self.frame, antennas, grid.dtype)
-        frames = (grid, rank), (variance, 0), (llrs, rank + 1)
+        frames = (grid, rank), (variance, 0), (llrs, rank + 1), (earlier, 2)
         return map_batch(one, *frames, extra_bytes=extra)

@@ -141,17 +141,26 @@ def _on_scale(channel: AnyChannel, level: Array, pilot: Pilot) -> AnyChannel:
 
 
 def _run_detector(
-    detector: Contract, y: Array, known: Known, prior: Array | None, silent: Array
+    detector: Contract,
+    y: Array,
+    known: Known,
+    prior: Array | None,
+    buffer: Array | None,
+    silent: Array,
 ) -> Detection:
     """What a user's detector finds, and after it any decoder. A `silent` frame is a stand-in."""
     pilot, channel = known.pilot, known.channel
     assert channel is not None
-    if prior is not None and "prior" not in detector.optional:
+    own_code = detector.own("code", LDPC)
+    decodes = own_code is not None or "code" in detector.required
+    more: dict[str, Any] = {"prior": prior, "buffer": buffer if decodes else None}
+    more["code"] = None if own_code in (None, known.code) else known.code
+    more = {name: value for name, value in more.items() if value is not None}
+    for name in more.keys() - {*detector.optional, *detector.bound}:
         raise InputError(
-            "A prior was given, but the detector takes none. Give it an optional argument "
-            "`prior`, or leave that out."
+            f"A {name} was given, but the detector takes none. Give it an optional argument "
+            f"`{name}`, or leave that out."
         )
-    more = {} if prior is None else {"prior": prior}
     y = y.reshape(*channel.receive_axes, *pilot.frame.shape)
     found = Output.of(detector, y, known, **more).detection(y, channel)
 
@@ -160,7 +169,7 @@ def _run_detector(
     if decoded is not None:
         decoded = replace(decoded, ok=decoded.ok & ~silent)
     elif known.code is not None:
-        decoded = decode_frame(llrs, known.code, pilot)
+        decoded = decode_frame(llrs, known.code, pilot, buffer=buffer)
         llrs = llrs_to_grid(decoded.llrs, pilot)
     return Detection(
         jnp.where(silent, 0, found.symbols),
@@ -173,15 +182,17 @@ def _run_detector(
 
 def receive_frame(
     receiver: Parts,
+    code: LDPC | None,
     y: Complex[Array, "... M N"],
     known_noise: Array | None,
     prior: Array | None,
+    buffer: Array | None,
 ) -> Detection:
-    """What `receiver` finds in one frame, given its noise variance or None."""
+    """What `receiver` finds in one frame of this `code`, given its noise variance or None."""
     pilot = receiver.pilot
     qam = receiver.qam
-    links = {"denoiser": receiver.denoiser, "code": receiver.code, "prior": prior}
-    chain = Chain.of(pilot, qam, pilot.shape[:-2], **links)
+    links = {"denoiser": receiver.denoiser, "code": code, "prior": prior}
+    chain = Chain.of(pilot, qam, pilot.shape[:-2], buffer=buffer, **links)
     tuning = jax.tree.map(lambda values: values.astype(y.real.dtype), receiver.tuning)
     schedule = tuned_schedule(tuning, receiver.rounds)
 
@@ -219,9 +230,11 @@ def receive_frame(
     if receiver.detector is not None:
         grids, taps, least = equal_noise(y, channel, noise_var)
         taps = _on_scale(taps, level, pilot)
-        known = Known(pilot, qam, taps, least * level * level, code=receiver.code)
+        known = Known(pilot, qam, taps, least * level * level, code=code)
         detector = Contract.of(receiver.detector)
-        found = _run_detector(detector, scale(level, grids), known, prior, silent)
+        found = _run_detector(
+            detector, scale(level, grids), known, prior, buffer, silent
+        )
     else:
         if end is None:
             balanced = equal_noise(y, channel, noise_var)

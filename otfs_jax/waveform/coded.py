@@ -154,12 +154,17 @@ def encode_frame(
 
 
 def decode_frame(
-    llrs: ArrayLike, code: LDPC, pilot: Pilot, iterations: int = ITERATIONS
+    llrs: ArrayLike,
+    code: LDPC,
+    pilot: Pilot,
+    iterations: int = ITERATIONS,
+    *,
+    buffer: ArrayLike | None = None,
 ) -> Decoded:
     """Undo `encode_frame`, given any receiver's LLRs `[..., M, N, k]`.
 
     This puts the decoder after the receiver. With `code=`, `detect` and `Receiver` have it
-    inside, which gains a decibel or more.
+    inside, which gains a decibel or more. `buffer` is as for `LDPC.decode`.
     """
     values = as_llrs(llrs)
     rank = len(pilot.shape) + 1
@@ -170,4 +175,4 @@ def decode_frame(
         )
     _check_size(code, values.shape[-1], pilot)
     coded = map_batch(Bound(llrs_to_code, pilot=pilot), (values, rank))
-    return code.decode(coded, iterations)
+    return code.decode(coded, iterations, buffer=buffer)
