@@ -62,6 +62,8 @@ def read_frames(
             f"{labels} has the bits of {true.frames} frames, but {variable} has {count}. "
             "Give each frame its bits."
         )
+    for each in capture.antennas.sources:
+        each.variable.read()  # It refuses NaN, since training cannot bridge a gap.
     if signal is None:
         grids = np.stack(list(capture.antennas.grids()))
     else:

@@ -192,7 +192,7 @@ BAD = {
     ),
     "nopaths.npz": (lambda n: npz(n, delays=None), "no variable 'delays'"),
     "real.npz": (lambda n: npz(n, samples=SAMPLES.real), "real only"),
-    "nan.npz": (lambda n: npz(n, samples=SAMPLES * [[1], [1], [np.nan]]), "NaN"),
+    "nan.npz": (lambda n: npz(n, gains=PATHS["gains"] * np.nan), "NaN"),
     "short.npz": (lambda n: npz(n, samples=STREAM[:100]), "too few samples: 100"),
     "empty.mat": (lambda n: mat(n, samples=np.zeros((0, 0))), "samples"),
     "turned.npz": (lambda n: npz(n, samples=None, grid=GRIDS.mT), "Transpose"),

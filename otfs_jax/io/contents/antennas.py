@@ -124,7 +124,8 @@ def _unless_it_is_one(
         is_few = len(shape) == 2 and min(shape) in _SEVERAL
         if not is_few or max(shape) < frame.num_samples:
             raise
-        variable.read_complex(np.s_[:1, :1])  # Columns of I and Q are not antennas.
+        # Columns of I and Q are not antennas.
+        variable.read_complex(np.s_[:1, :1], gaps=True)
         return _along(variable, int(np.argmin(shape)), opened)
     leading = shape[: len(shape) + 1 - len(source.shape)]  # Those that count frames.
     count = leading[-1] if leading else 1

@@ -64,7 +64,7 @@ class Source:
         length = round(frame.num_samples * ratio)
         view = grids or as_vector(variable) or frames_first(variable, (length,))
         if view is None:
-            variable.read_complex(slice(1))
+            variable.read_complex(slice(1), gaps=True)
             raise InputError(
                 f"{variable} has shape {shape}, which is not a vector, frames of "
                 f"{length} samples or grids of {frame.shape}. Reshape it, correct the "
@@ -85,15 +85,16 @@ class Source:
 
     def __getitem__(self, index: slice) -> np.ndarray:
         if self.is_stream:
-            return self.variable.read_complex(index)
+            return self.variable.read_complex(index, gaps=True)
         start, stop, _ = index.indices(len(self))
         length = self.shape[1]
-        rows = self.variable.read_complex(slice(start // length, -(-stop // length)))
+        frames = slice(start // length, -(-stop // length))
+        rows = self.variable.read_complex(frames, gaps=True)
         return rows.ravel()[start % length :][: stop - start]
 
     def grids(self) -> Iterator[np.ndarray]:
         """Each grid, if it holds grids."""
-        return map(self.variable.read_complex, range(self.shape[0]))
+        return (self.variable.read_complex(n, gaps=True) for n in range(self.shape[0]))
 
     def count(self, frame: Frame, ratio: float, offset: int) -> int:
         """How many frames it holds from `offset` on, if they follow each other directly."""

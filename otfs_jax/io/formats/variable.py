@@ -61,8 +61,8 @@ class Variable:
         """The same values in another shape or order."""
         return Variable(self.name, self.path, lambda: change(self.open()))
 
-    def read(self, index: Any = ...) -> Any:
-        """Finite numbers in double precision and this machine's byte order."""
+    def read(self, index: Any = ..., *, gaps: bool = False) -> Any:
+        """Doubles in this machine's byte order, which are finite unless there may be `gaps`."""
         values: Any = np.asarray(self.open()[index])
         fields = {name.lower(): name for name in values.dtype.names or ()}
         for real, imag in _PARTS:
@@ -74,22 +74,26 @@ class Variable:
             raise InputError(
                 f"{self} holds {values.dtype}, not numbers. Save it as a numeric array."
             )
-        if not np.isfinite(values).all():
+        if not gaps and not np.isfinite(values).all():
             raise InputError(
                 f"{self} holds NaN or infinity. Remove those values, or check the file's type."
             )
-        return values.astype(complex if values.dtype.kind == "c" else float)
+        with np.errstate(invalid="ignore"):
+            return values.astype(complex if values.dtype.kind == "c" else float)
 
-    def read_complex(self, index: Any = ...) -> np.ndarray:
+    def read_complex(self, index: Any = ..., *, gaps: bool = False) -> np.ndarray:
         """`read`, for IQ data."""
-        values = self.read(index)
+        values = self.read(index, gaps=gaps)
         if values.dtype.kind != "c":
             raise InputError(
                 f"{self} is real only, but IQ data is complex. Save it as I + 1j*Q."
             )
-        if values.size and np.abs(values).max() > 1e15:
+        is_finite = np.isfinite(values)
+        peak = np.abs(values[is_finite]).max(initial=0)
+        # Small integers that are read as floats give NaN and subnormal numbers.
+        if peak > 1e15 or (0 < peak < 1e-37 and not is_finite.all()):
             raise InputError(
-                f"{self} holds {np.abs(values).max():.0e}, which is no signal. Check the "
+                f"{self} holds {peak:.0e}, which is no signal. Check the "
                 "sample type and the byte order."
             )
         return values
