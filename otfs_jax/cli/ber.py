@@ -8,7 +8,7 @@ import click
 import otfs_jax as oj
 from otfs_jax.cli import options, setup, values
 from otfs_jax.cli.command import Command
-from otfs_jax.cli.folder import RunFiles, run_in_folder
+from otfs_jax.cli.folder import RunFiles, lock_folder, run_in_folder
 from otfs_jax.cli.options import FILE, FOLDER, option
 from otfs_jax.cli.schemes import chosen_schemes
 from otfs_jax.cli.sweeps import SWEPT, sweep_of, with_sweeps
@@ -98,6 +98,7 @@ def ber(**given: Any) -> None:
     from otfs_jax.simulation.sweep import grid_of
 
     setup.start_jax(given)
+    lock_folder(given["out"])
     setup.settle_fading(given)
     sweep = sweep_of(given)
     cases = {tuple(at.values()): _case(given | at) for at in grid_of(sweep)}

@@ -10,6 +10,7 @@ from otfs_jax.cli.cache import compilation_cache
 from otfs_jax.cli.setup import typed
 from otfs_jax.cli.topics import OWN, TOPICS, topic_of
 from otfs_jax.core.errors import InputError
+from otfs_jax.core.limits import check_limit
 
 # Two ways to say one thing. An option typed from either side silences a file's settings
 # for the other, which would win otherwise or be refused.
@@ -53,6 +54,14 @@ def _takes_a_spread(profile: str) -> bool:
     return True
 
 
+def _check_limits(options: dict[str, Any]) -> None:
+    """Refuse a size that is over its limit, also in a sweep, before JAX is even loaded."""
+    for name, given in options.items():
+        for value in given if isinstance(given, list) else [given]:
+            if isinstance(value, int):
+                check_limit(name, value)
+
+
 class Command(click.Command):
     """A command on which typed options beat a file's, and compiled programs are kept."""
 
@@ -90,5 +99,6 @@ class Command(click.Command):
                 default = option.to_info_dict()["default"]
                 ctx.params[name] = option.type_cast_value(ctx, default)
                 ctx.set_parameter_source(name, ParameterSource.DEFAULT)
+        _check_limits(ctx.params)
         with nullcontext() if ctx.params.pop("no_cache") else compilation_cache():
             return super().invoke(ctx)

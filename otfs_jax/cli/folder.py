@@ -10,8 +10,9 @@ import click
 
 from otfs_jax.cli.console import say
 from otfs_jax.cli.setup import Options, Result, writes
-from otfs_jax.core.atomic import write_text
+from otfs_jax.core.atomic import write_text, writing
 from otfs_jax.core.errors import InputError
+from otfs_jax.core.locks import locked_folder
 from otfs_jax.io.formats.config import read_toml, write_settings
 
 _CONFIG = "config.toml"
@@ -27,6 +28,17 @@ class RunFiles(NamedTuple):
     @property
     def names(self) -> tuple[str, ...]:
         return self.checkpoint, *self.results, self.last, _CONFIG
+
+
+def lock_folder(folder: Path) -> None:
+    """Keep other runs out of `folder` until the command ends. Only process 0 writes there."""
+    from otfs_jax.parallel.hosts import from_first_process
+
+    def lock() -> bytes:
+        click.get_current_context().with_resource(locked_folder(folder))
+        return b""
+
+    from_first_process(lock)
 
 
 def stored_settings(folder: Path, files: RunFiles) -> Options:
@@ -72,9 +84,9 @@ def _folded(value: object) -> object:
 @contextmanager
 def _replacing_run(folder: Path, files: RunFiles, config: Options) -> Iterator[None]:
     """Clear `folder` for a new run, and restore it if that run saves no checkpoint."""
-    is_new = not folder.exists()
     aside = {folder / name: folder / f".{name}.old" for name in files.names}
-    kept = {file: file.replace(old) for file, old in aside.items() if file.exists()}
+    with writing(folder):
+        kept = {file: file.replace(old) for file, old in aside.items() if file.exists()}
     try:
         write_settings(folder / _CONFIG, config)
         yield
@@ -83,8 +95,6 @@ def _replacing_run(folder: Path, files: RunFiles, config: Options) -> Iterator[N
             (folder / _CONFIG).unlink(missing_ok=True)
             for file, old in kept.items():
                 old.replace(file)
-            if is_new and folder.is_dir():
-                folder.rmdir()
         raise
     finally:
         for old in kept.values():
@@ -110,7 +120,7 @@ def run_in_folder(
     files: RunFiles,
     extended: tuple[str, ...] = (),
 ) -> Result:
-    """Claim the folder `--out` for a run with these `settings`, and call `work(checkpoint)`.
+    """Claim the locked folder `--out` for a run with these `settings`, and call `work(checkpoint)`.
 
     `--overwrite` replaces anything but this same run left unfinished, so that an
     interrupted command can be repeated as it was. The `extended` settings take the place of

@@ -15,6 +15,7 @@ import otfs_jax as oj
 from otfs_jax.cli.flags import flag
 from otfs_jax.core import defaults
 from otfs_jax.core.errors import InputError
+from otfs_jax.core.locks import locked_files
 from otfs_jax.io.formats.references import names_a_file
 
 Options = dict[str, Any]
@@ -132,6 +133,11 @@ def writes() -> bool:
     import jax
 
     return jax.process_index() == 0
+
+
+def lock_outputs(*paths: Path | None) -> None:
+    """Keep other runs from writing these files until the command ends."""
+    click.get_current_context().with_resource(locked_files(*paths))
 
 
 def waveforms(options: Options) -> list[str]:

@@ -12,10 +12,11 @@ from otfs_jax.cli import options, setup, tasks, values
 from otfs_jax.cli.command import Command
 from otfs_jax.cli.console import say
 from otfs_jax.cli.flags import flag
-from otfs_jax.cli.folder import RunFiles, run_in_folder, stored_settings
+from otfs_jax.cli.folder import RunFiles, lock_folder, run_in_folder, stored_settings
 from otfs_jax.cli.options import FILE, FOLDER, option
 from otfs_jax.core import defaults
 from otfs_jax.core.errors import InputError
+from otfs_jax.core.limits import check_total
 
 _FILES = RunFiles("training.npz", ("model.npz",), "loss.png")
 _VALIDATION_SIZE = 256
@@ -199,9 +200,14 @@ def train(**given: Any) -> None:
     """
     unused = _unused_options(given)
     setup.start_jax(given)
+    lock_folder(given["out"])
     setup.settle_fading(given)
     code = setup.coding(given) if given["task"] == "adapt" else None
     given = tasks.with_defaults(given, code)
+    if given["task"] != "prior":
+        pairs = (given["receive_antennas"] or 1) * (given["send_antennas"] or 1)
+        samples = given["batch_size"] * pairs * setup.frame(given).num_samples
+        check_total("samples in a batch", samples, "batch_size")
     earlier = _earlier_steps(given)
     optimizer = _optimizer(given)
     task = tasks.make_task(given, code)

@@ -59,6 +59,7 @@ def transmit(**given: Any) -> None:
     out = given["out"]
     length = given["preamble_length"]
     description = out.with_suffix(".toml")
+    setup.lock_outputs(out, description)
     if not given["overwrite"]:
         refuse_existing(description, parameter="out")
     code = setup.coding(given)

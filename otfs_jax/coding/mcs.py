@@ -2,6 +2,8 @@
 
 import math
 import tomllib
+import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from importlib import resources
@@ -65,10 +67,41 @@ class MCS:
         return _rows(self.table)[self.index][1]
 
     def code(self, num_data: int) -> LDPC:
-        """The code for this many data cells, with the standard's transport block size."""
-        num_coded = whole_number("num_data", num_data, 1) * self.bits_per_symbol
-        num_bits = _block_size(num_coded * self.rate, self.rate)
-        return LDPC(num_bits, num_coded, self.bits_per_symbol, self.rate)
+        """The code for this many data cells, with the standard's transport block size.
+
+        Rounding and the CRCs can lift that size above the rate of 0.95, where §5.1.3 lets a
+        receiver skip the block. The code then has the standard's next size that can be
+        decoded, and a warning says so.
+        """
+        cells = whole_number("num_data", num_data, 1)
+        num_coded = cells * self.bits_per_symbol
+        name = f"MCS {self.index} of table {self.table}"
+        standard = _block_size(num_coded * self.rate, self.rate)
+        for num_bits in _sizes_from(standard, self.rate):
+            try:
+                code = LDPC(num_bits, num_coded, self.bits_per_symbol, self.rate)
+            except InputError:
+                continue
+            if num_bits < standard:
+                warnings.warn(
+                    f"{name} has blocks of {standard} bits in {cells} data cells, too many "
+                    f"to decode with their CRCs. The next size that fits is used: {num_bits}.",
+                    stacklevel=2,
+                )
+            return code
+        raise InputError(
+            f"{name} sends {num_coded} bits in {cells} data cells, too few for the smallest "
+            f"block, of {_tables()['small_sizes'][0]} bits and a CRC. Raise "
+            "`num_subcarriers` or `num_symbols`."
+        )
+
+
+def _sizes_from(size: int, rate: float) -> Iterator[int]:
+    """`size`, and then the standard's smaller block sizes at this rate, in falling order."""
+    yield size
+    for wanted in range(size - 8, 0, -8):
+        if (smaller := _block_size(wanted, rate)) < size:
+            yield (size := smaller)
 
 
 def _block_size(wanted: float, rate: float) -> int:

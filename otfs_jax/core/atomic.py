@@ -1,29 +1,76 @@
-"""Write a file whole or not at all."""
+"""Write a file whole or not at all, and name it if that fails."""
 
+import errno
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from otfs_jax.core.errors import InputError
+from otfs_jax.core.errors import InputError, WriteError, WritePermissionError
 
 PathLike = str | os.PathLike[str]
+
+_FIXES = {
+    errno.ENOSPC: "Make room, or write to another disk.",
+    errno.EDQUOT: "Make room, or write to another disk.",
+    errno.EFBIG: "Raise the limit on a file's size, or write to another disk.",
+}
+
+
+@contextmanager
+def writing(what: PathLike, fix: str | None = None) -> Iterator[None]:
+    """Name `what` in any `OSError`. The system names no file, or only a temporary one."""
+    try:
+        yield
+    except WriteError:
+        raise
+    except OSError as error:
+        kind = (
+            WritePermissionError if isinstance(error, PermissionError) else WriteError
+        )
+        fix = fix or _FIXES.get(error.errno or 0)
+        named = kind(
+            f"{what} could not be written: {error.strerror or error}. "
+            f"{fix or 'Check its folder and the room there, or write elsewhere.'}"
+        )
+        named.errno = error.errno
+        raise named from error
+
+
+def nearest_folder(path: Path) -> Path:
+    """The folder of `path`, or if that is still to be made, the nearest one above it."""
+    return next(parent for parent in path.absolute().parents if os.path.exists(parent))
+
+
+def check_room(path: Path, size: int) -> None:
+    """Refuse, before the work, to write `size` bytes to a disk that lacks the room."""
+    with writing(path):
+        disk = shutil.disk_usage(nearest_folder(path))
+        if disk.total and size > disk.free:  # Some network file systems report no size.
+            raise OSError(
+                errno.ENOSPC,
+                f"it needs {size / 1e6:,.1f} MB with its temporary files, and the disk has "
+                f"{disk.free / 1e6:,.1f} MB free",
+            )
 
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path beside `path`, which takes its place if all goes well."""
     target = Path(path)
-    target.parent.mkdir(parents=True, exist_ok=True)
     temporary = target.with_name(f".{secrets.token_hex(4)}.part{target.suffix}")
     try:
-        yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        temporary.replace(target)
+        with writing(target):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            yield temporary
+            with temporary.open("rb+") as file:
+                os.fsync(file.fileno())
+            temporary.replace(target)
     finally:
-        temporary.unlink(missing_ok=True)
+        with suppress(OSError):
+            temporary.unlink()
 
 
 def write_text(path: PathLike, text: str) -> None:

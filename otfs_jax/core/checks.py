@@ -13,16 +13,20 @@ import psutil
 from jaxtyping import Array, Complex, Float
 
 from otfs_jax.core.errors import InputError, InputTypeError
+from otfs_jax.core.limits import check_limit
 
 
 def whole_number(name: str, value: Any, minimum: int) -> int:
-    """Return `value` as an int, if it is a whole number of at least `minimum`."""
+    """Return `value` as an int, if it is a whole number from `minimum` to the limit of `name`."""
+    if isinstance(value, int):  # NumPy cannot hold every one.
+        check_limit(name, value)
     number = np.asarray(value)
     whole = number.ndim == 0 and number.dtype.kind in "iuf" and np.isfinite(number)
     if not whole or number % 1 or number < minimum:
         raise InputError(
             f"{name} is {value!r}. Give a whole number of at least {minimum}."
         )
+    check_limit(name, int(number))
     return int(number)
 
 

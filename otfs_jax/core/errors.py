@@ -16,3 +16,11 @@ class InputError(ValueError):
 
 class InputTypeError(InputError, TypeError):
     """An argument is of the wrong type."""
+
+
+class WriteError(OSError):
+    """A file could not be written. The message names it, and `errno` is the system's."""
+
+
+class WritePermissionError(WriteError, PermissionError):
+    """A file could not be written for want of permission."""

@@ -10,9 +10,16 @@ import numpy as np
 
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.core import defaults
-from otfs_jax.core.atomic import PathLike, refuse_existing, refuse_same, replacing
+from otfs_jax.core.atomic import (
+    PathLike,
+    check_room,
+    refuse_existing,
+    refuse_same,
+    replacing,
+)
 from otfs_jax.core.checks import check_types, real_number, seed_number, whole_number
 from otfs_jax.core.errors import InputError
+from otfs_jax.core.limits import check_total
 from otfs_jax.io.contents.bits import read_bits, read_messages
 from otfs_jax.io.contents.payloads import payload_messages
 from otfs_jax.io.formats.data_file import open_variable
@@ -32,6 +39,7 @@ from otfs_jax.waveform.modem import modulate
 
 _VERSION = 1
 _MOST_PHASES = 2**14  # Of the polyphase filter.
+_SILENCE_AT_ONCE = 2**20
 
 
 def transmit_file(
@@ -112,7 +120,7 @@ def transmit_file(
     ratio = _ratio(sample_rate, frame)
     rate = frame.sample_rate * float(ratio)
     burst = whole_number("frames_per_preamble", frames_per_preamble, 1)
-    silence = np.zeros(whole_number("gap", gap, 0))
+    gap = whole_number("gap", gap, 0)
     lead = _preamble(preamble)
     code = settled_code(code, None, qam, pilot)
     check_order(code, data_order)
@@ -128,10 +136,9 @@ def transmit_file(
         source = read_messages(open_variable(bits, "bits"), code.num_bits)
     else:
         source = read_bits(open_variable(bits, "bits"), pilot, qam, data_order)
-    if kind == "mat":
-        each = frame.num_samples + (len(lead) + len(silence)) / burst
-        each *= math.prod(send_axes)
-        check_size(path, "The signal", round(8 * source.frames * each * ratio))
+    bursts = -(-source.frames // burst)
+    length = source.frames * frame.num_samples + bursts * (len(lead) + gap)
+    _check_length(path, kind, part, length * math.prod(send_axes), ratio)
 
     with Spool(path) as plain, Spool(path) as spool:
         for index in range(source.frames):
@@ -143,9 +150,11 @@ def transmit_file(
             data = pilot.place(qam.map(words.reshape(pilot.num_data, -1)), data_order)
             is_last = index % burst == burst - 1 or index == source.frames - 1
             before = np.tile(lead if index % burst == 0 else [], (*send_axes, 1))
-            after = np.tile(silence if is_last else [], (*send_axes, 1))
-            parts = before, modulate(pilot.embed(data), frame), after
+            parts = before, modulate(pilot.embed(data), frame)
             plain.add(samples=np.concatenate(parts, axis=-1).T.astype("<c8"))
+            for start in range(0, gap * is_last, _SILENCE_AT_ONCE):
+                count = min(gap - start, _SILENCE_AT_ONCE)
+                plain.add(samples=np.zeros((count, *send_axes), "<c8"))
             spool.add(bits=words)
         signal = Upsampler(
             lambda *stretch: plain.read("samples", *stretch).T,
@@ -165,6 +174,18 @@ def transmit_file(
     if kind == "sigmf":
         write_sigmf_metadata(others[1], rate, math.prod(send_axes))
     return files
+
+
+def _check_length(
+    path: Path, kind: str, part: np.dtype, samples: int, ratio: Fraction
+) -> None:
+    """Refuse a signal that is too long for the limits, the format or the disk."""
+    written = round(samples * ratio)
+    check_total("samples in a file", written, "frames", "gap", "sample_rate")
+    if kind == "mat":
+        check_size(path, "The signal", 8 * written)
+    # The samples at the frame's rate wait in a temporary file, as complex64.
+    check_room(path, 8 * samples + 2 * part.itemsize * written)
 
 
 def _preamble(given: np.ndarray | None) -> np.ndarray:

@@ -13,7 +13,7 @@ from otfs_jax.channel.own import StoredChannels
 from otfs_jax.core import defaults
 from otfs_jax.core.atomic import PathLike
 from otfs_jax.core.checks import real_number, seed_number, whole_number
-from otfs_jax.core.errors import InputError
+from otfs_jax.core.limits import check_total
 from otfs_jax.core.progress import Bar
 from otfs_jax.equalization.solving import dense_bytes
 from otfs_jax.parallel import platforms
@@ -36,12 +36,18 @@ _NARROW_FRAMES = 128  # The most in such a call, however small they are.
 _WORKING_COPIES = 16  # Of a tap at every delay, in the memory that one frame takes.
 
 
+def _samples_a_frame(link: Link) -> int:
+    """Those of every pair of antennas."""
+    r, s = link.channel.receive_antennas or 1, link.channel.send_antennas or 1
+    return r * s * link.frame.num_samples
+
+
 def _frames_a_device(link: Link, schemes: list[Scheme]) -> int:
     """The default batch: a few seconds' work for a CPU, or half an accelerator's memory."""
     frame = link.frame
     device = jax.local_devices()[0]
     r, s = link.channel.receive_antennas or 1, link.channel.send_antennas or 1
-    samples = r * s * frame.num_samples
+    samples = _samples_a_frame(link)
     if platforms.is_narrow(device.platform):
         return min(_NARROW_SAMPLES // samples + 1, _NARROW_FRAMES)
     memory = (device.memory_stats() or {}).get("bytes_limit", 0) // 2
@@ -188,14 +194,15 @@ def simulate_ber(
     snrs = checked_snrs(snr_db)
     name = "max_frames" if frames is None else "frames"
     limit = whole_number(name, max_frames if frames is None else frames, 1)
-    if limit >= 2**32:
-        raise InputError(f"{name} is {limit}. One seed gives fewer than 2**32 frames.")
     tolerance = real_number("tolerance", tolerance) if frames is None else 0.0
     enough = whole_number("block_errors", block_errors, 1) if frames is None else limit
     if batch_size is not None:
         batch_size = whole_number("batch_size", batch_size, 1)
     link = Link() if link is None else link
     cases = cases_of({} if sweep is None else sweep, link, receivers, code)
+    if batch_size is not None:
+        each = max(_samples_a_frame(case.link) for case in cases)
+        check_total("samples in a batch", min(batch_size, limit) * each, "batch_size")
     all_trials = [Trials(case, seed, snrs, ebn0) for case in cases]
     if sweep:
         _warn_of_twins(all_trials)

@@ -58,7 +58,7 @@ def test_what_would_trip_numpy_or_pathlib_is_refused_first(words, fault, capsys)
 
 def test_a_message_is_one_text(capsys):
     message = failure("ber --frames 4294967296", capsys)
-    assert message.startswith("otfs-jax: --frames is 4294967296. One seed")
+    assert message.startswith("otfs-jax: --frames is 4294967296. Give at most")
 
 
 def test_a_file_that_is_named_like_an_option_keeps_its_name(capsys):

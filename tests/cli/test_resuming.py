@@ -53,7 +53,8 @@ def test_overwrite_resumes_the_same_unfinished_run_and_replaces_all_else(interru
     assert oj.read_ber_csv("results/ber.csv")[0].frames == 40
 
 
-def test_the_first_call_is_shown_as_compiling_and_is_not_timed(capsys):
+def test_the_first_call_is_shown_as_compiling_and_is_not_timed(capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     run(f"{BER} --snr 5")
     first, second, *_ = capsys.readouterr().err.replace("\r", "\n").split(None, 1)
     assert first == "compiling" and "10/40 [00:00<?" in second

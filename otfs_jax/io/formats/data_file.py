@@ -9,7 +9,7 @@ from typing import Any
 
 from otfs_jax.core import defaults
 from otfs_jax.core.atomic import PathLike
-from otfs_jax.core.errors import InputError
+from otfs_jax.core.errors import InputError, WriteError
 from otfs_jax.io.formats.detection import Loaders, format_to_read
 from otfs_jax.io.formats.matlab import matlab_variables
 from otfs_jax.io.formats.npy import npy_variables, npz_variables
@@ -124,7 +124,7 @@ class DataFile:
     def _reading(self) -> Iterator[None]:
         try:
             yield
-        except (InputError, PermissionError, MemoryError):
+        except (InputError, PermissionError, WriteError, MemoryError):
             raise
         except Exception as error:  # Each parser has its own ways to fail.
             if "pickle" in str(error) or "Python objects" in str(error):

@@ -100,19 +100,19 @@ def _archive(path: Path) -> _Recordings:
 
 def _in_zip(path: Path, name: str) -> _Member:
     with zipfile.ZipFile(path) as archive, archive.open(name) as member:
-        return _unpacked(member)
+        return _unpacked(member, path)
 
 
 def _in_tar(path: Path, member: tarfile.TarInfo) -> _Member:
     with tarfile.open(path) as archive:
         if type(archive.fileobj).__module__ != "_io" or member.issparse():
-            return _unpacked(archive.extractfile(member))
+            return _unpacked(archive.extractfile(member), path)
     return _Member(partial(path.open, "rb"), Stretch(member.offset_data, member.size))
 
 
-def _unpacked(source: Any) -> _Member:
+def _unpacked(source: Any, path: Path) -> _Member:
     """A compressed member, in a temporary file that can be read at any place."""
-    target = scratch_file()
+    target = scratch_file(path)
     shutil.copyfileobj(source, target)
     return _Member(partial(nullcontext, target), Stretch(0, target.tell()))
 

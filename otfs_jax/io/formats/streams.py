@@ -8,7 +8,7 @@ import numpy as np
 from otfs_jax.core.atomic import replacing
 from otfs_jax.io.formats.npy import npy_header
 from otfs_jax.io.formats.raw import zero_level
-from otfs_jax.io.formats.wav import wav_writer
+from otfs_jax.io.formats.wav import write_wav
 
 PEAK = 30_000 / 2**15
 """Of full scale, for a file that goes to a radio."""
@@ -36,9 +36,8 @@ def write_samples(
     """
     with replacing(path) as temporary:
         if kind == "wav":
-            with wav_writer(temporary, sample_rate, shape[-1]) as sound:
-                for block in blocks:
-                    sound.write(_in_type(block, part).reshape(-1, 2))
+            pairs = (_in_type(block, part).reshape(-1, 2) for block in blocks)
+            write_wav(temporary, pairs, sample_rate, shape[-1])
             return
         with temporary.open("wb") as file:
             if kind == "npy":

@@ -136,7 +136,7 @@ def table_variables(path: Path, notes: list[str]) -> Loaders:
         rate = rate or 1 / step
     is_swapped = bool(layout.titles and _Q_FIRST.search(layout.titles[-1]))
     columns = [-1, -2] if is_swapped else [-2, -1]
-    parsed = scratch_file()
+    parsed = scratch_file(path)
     while block.size:
         parsed.write(block[:, columns].tobytes())
         block = np.array(list(islice(rows, _ROWS_AT_ONCE)))

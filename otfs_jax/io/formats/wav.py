@@ -1,5 +1,6 @@
 """WAV files with I in the left channel and Q in the right, through libsndfile."""
 
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -45,9 +46,20 @@ def wav_variables(path: Path) -> Loaders:
     yield "sample_rate", partial(np.asarray, info.samplerate)
 
 
-def wav_writer(path: Path, sample_rate: float, length: int) -> soundfile.SoundFile:
-    """An open file for `length` pairs of float32."""
+def write_wav(
+    path: Path, blocks: Iterable[np.ndarray], sample_rate: float, length: int
+) -> None:
+    """Write `length` pairs of float32, given in blocks `[count, 2]`."""
     container = "WAV" if 8 * length < _PLAIN_LIMIT else "RF64"
-    return soundfile.SoundFile(
-        path, "w", round(sample_rate), 2, "FLOAT", format=container
-    )
+    rate = round(sample_rate)
+    try:
+        with soundfile.SoundFile(
+            path, "w", rate, 2, "FLOAT", format=container
+        ) as sound:
+            for block in blocks:
+                sound.write(block)
+    # soundfile meets a short write with an assertion, and hides the system's reason.
+    except (soundfile.SoundFileError, AssertionError) as error:
+        with path.open("ab") as file:
+            file.write(bytes(2**16))  # So that the system gives its reason again.
+        raise OSError("libsndfile failed") from error
