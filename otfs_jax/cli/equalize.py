@@ -162,6 +162,7 @@ def equalize(**given: Any) -> None:
         raise InputError(
             f"--plot is {plot}. Give a name that ends in .png, .pdf or .svg."
         )
+    setup.lock_outputs(given["out"], plot, given["payload"])
     if plot and not given["overwrite"]:
         refuse_existing(plot, parameter="plot")
     code = setup.coding(given)

@@ -29,7 +29,7 @@ class Bar:
     """
 
     def __init__(
-        self, total: int, done: int = 0, disable: bool | None = False, **units: Any
+        self, total: int, done: int = 0, disable: bool = False, **units: Any
     ) -> None:
         self.done = done
         self._total = total

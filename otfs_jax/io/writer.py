@@ -23,8 +23,6 @@ from otfs_jax.waveform.antennas import antenna_axes
 from otfs_jax.waveform.constellation import Constellation
 
 _VERSION = 1
-# So few samples need no bar in a log, where an error should stand alone.
-_SHORT = 2**19
 
 
 @dataclass(frozen=True)
@@ -71,9 +69,7 @@ class Writer:
         sums = dict.fromkeys(
             ("carrier_offset", "clock_error", "dc_offset"), np.zeros(())
         )
-        # With `disable=None` the bar shows on a terminal alone.
-        is_hidden = None if progress and capture.length <= _SHORT else not progress
-        bar = Bar(capture.length, unit="sample", unit_scale=True, disable=is_hidden)
+        bar = Bar(capture.length, unit="sample", unit_scale=True, disable=not progress)
         collector = Collector(payload, self.code) if payload and self.code else None
         with Spool(self.out) as spool, collector or nullcontext(), bar:
             for frame in frames:

@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from otfs_jax.core.checks import is_traced, whole_number
 from otfs_jax.core.errors import InputError
+from otfs_jax.core.limits import check_limit
 from otfs_jax.parallel.pieces import repeated_to
 from otfs_jax.parallel.sharding import moved
 
@@ -31,6 +32,7 @@ def use_cpu_cores(count: int | None = None) -> None:
         affinity = getattr(os, "sched_getaffinity", None)
         count = len(affinity(0)) if affinity else os.cpu_count() or 1
     count = whole_number("The number of devices", count, 1)
+    check_limit("devices", count)
     jax.config.update("jax_num_cpu_devices", count)
 
 

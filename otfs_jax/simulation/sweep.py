@@ -2,6 +2,7 @@
 
 import inspect
 import itertools
+import math
 from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import numpy as np
 
 from otfs_jax.channel.model import ChannelModel
 from otfs_jax.core.errors import InputError, InputTypeError
+from otfs_jax.core.limits import check_total
 from otfs_jax.simulation.counts import BerPoint, Swept
 from otfs_jax.simulation.link import Link
 
@@ -32,6 +34,7 @@ def grid_of(sweep: Mapping[str, Any]) -> list[Swept]:
     if not isinstance(sweep, Mapping):
         raise InputTypeError(f"sweep is {sweep!r:.60}. Give {{name: values}}.")
     lists = [_checked_values(name, values) for name, values in sweep.items()]
+    check_total("settings in a sweep", math.prod(map(len, lists)), *sweep)
     return [dict(zip(sweep, each, strict=True)) for each in itertools.product(*lists)]
 
 

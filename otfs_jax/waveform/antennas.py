@@ -8,9 +8,10 @@ from typing import Any
 
 from otfs_jax.core.checks import whole_number
 from otfs_jax.core.errors import InputError
+from otfs_jax.core.limits import LIMITS
 
-MOST_ANTENNAS = 8
-"""At each end. Programs grow with the product of the two numbers."""
+MOST_ANTENNAS = LIMITS["receive_antennas"]
+"""At each end."""
 
 
 def antenna_count(name: str, value: Any) -> int | None:

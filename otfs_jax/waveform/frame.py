@@ -9,6 +9,7 @@ import numpy as np
 from otfs_jax.core import defaults
 from otfs_jax.core.checks import one_of, real_number, whole_number
 from otfs_jax.core.errors import InputError
+from otfs_jax.core.limits import check_total
 from otfs_jax.waveform import chirps
 from otfs_jax.waveform.chirps import AFDM
 from otfs_jax.waveform.guards import GUARDS, Blocks
@@ -57,6 +58,8 @@ class Frame:
         for name, least in sizes.items():
             size = whole_number(name, getattr(self, name), least)
             object.__setattr__(self, name, size)
+        cells = self.num_subcarriers * self.num_symbols
+        check_total("cells in a frame", cells, "num_subcarriers", "num_symbols")
         spacing = self.subcarrier_spacing
         spacing = real_number("subcarrier_spacing", spacing, positive=True)
         object.__setattr__(self, "subcarrier_spacing", spacing)

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from otfs_jax.core import defaults
 from otfs_jax.core.checks import is_traced, whole_number
 from otfs_jax.core.errors import InputError
+from otfs_jax.core.limits import check_limit
 from otfs_jax.waveform.antennas import antenna_count
 from otfs_jax.waveform.frame import Frame, require_otfs
 from otfs_jax.waveform.layout import Pilot
@@ -31,6 +32,7 @@ def make_preamble(length: int = defaults.PREAMBLE_LENGTH) -> np.ndarray:
     It is noise-like, so unlike a chirp it does not confuse a delay with a carrier offset.
     """
     length = whole_number("The preamble's length", length, 32)
+    check_limit("preamble_length", length)
     return _known_symbols("otfs-jax preamble", length)
 
 

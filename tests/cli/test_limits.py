@@ -49,7 +49,7 @@ def test_a_command_refuses_at_once_and_leaves_nothing(line, cause, capsys):
     [
         lambda: oj.Frame(100_000, 100_000),
         lambda: oj.make_preamble(10**10),
-        lambda: oj.transmit_file("s.npy", frames=1e12),
+        lambda: oj.transmit_file("s.npy", frames=10**12),
         lambda: oj.simulate_ber(batch_size=10**8),
         lambda: oj.use_cpu_cores(10**6),
     ],

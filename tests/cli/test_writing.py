@@ -45,6 +45,7 @@ def test_a_live_run_locks_its_outputs_and_a_killed_one_does_not(capsys):
     assert [str(path) for path in Path().rglob("*")] == ["run"]
 
 
+@pytest.mark.slow
 def test_the_folder_stays_locked_until_the_last_file_is_written(monkeypatch):
     def save_figure(_, path, dpi):
         with pytest.raises(FileExistsError), locked_folder(Path("results")):
