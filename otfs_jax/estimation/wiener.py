@@ -1,8 +1,8 @@
 """The Wiener filter for the taps' weights on the Fourier basis, and the prior that it asks.
 
 Each weight has its own prior variance, which a `Prior` infers from the frame.
-Every pair of antennas has its own weights. But the pairs see the same paths, so their
-variances differ only by a factor for each pair, and are inferred from all pairs at once.
+Every pair of antennas has its own weights. But one radio's pairs see the same paths, so their
+variances differ only by a factor for each pair, and are inferred from them all at once.
 """
 
 from abc import abstractmethod
@@ -26,6 +26,9 @@ from otfs_jax.parallel.varying import varying_like
 _LEAST_NOISE = 5e-6
 # The degrees of freedom that the prior counts for, beside those that all pairs have fitted.
 _PRIOR_WEIGHT = 0.7
+# The overlaps between which two transmit antennas go from separate spectra to a common one.
+_APART = 0.6
+_ALIKE = 0.8
 
 
 class TapObservations(NamedTuple):
@@ -109,23 +112,46 @@ def _strengths(values: Complex[Array, "R S P N"]) -> Float[Array, "R S 1 1"]:
     return excess / excess.mean()
 
 
+def _likeness(variances: Float[Array, "S P G"]) -> Float[Array, "S S"]:
+    """How far each two transmit antennas count as one radio, from 0 to 1.
+
+    It rises with the overlap 2·Σ√(a·b) / Σ(a + b) of their variances a and b.
+    """
+    roots = jnp.sqrt(lax.collapse(variances, 1))
+    shared = (roots[:, None] * roots[None]).sum(-1)
+    own = jnp.diagonal(shared)
+    overlap = 2 * shared / (own[:, None] + own[None])
+    return jnp.clip((overlap - _APART) / (_ALIKE - _APART), 0, 1)
+
+
 def _shared(
     logarithms: Float[Array, "R S P G"],
     fitted: Float[Array, "R S P G"],
     learned: Float[Array, "R S P G"],
     strengths: Float[Array, "R S 1 1"],
 ) -> Float[Array, "R S P G"]:
-    """The log of one variance for each weight, times each pair's strength.
+    """The log of one variance for each transmit antenna's weight, times each pair's strength.
 
     A prior knows one pair's evidence, so it is asked for each. The mean of its answers is
     then drawn towards what the pairs' last fits ask for together (MacKay's update):
 
         variance = (Σ fitted + κ · mean answer) / (Σ strength · learned + κ)
+
+    The sums run over the receive antennas, and over those transmit antennas that look alike.
+    Another user, who is weaker or has a Doppler shift of their own, keeps their own spectrum.
     """
-    answer = jnp.exp(jnp.clip(logarithms, -20, 40)).mean((0, 1))
-    power_sum = fitted.sum((0, 1)) + _PRIOR_WEIGHT * answer
-    freedom = (strengths * learned).sum((0, 1)) + _PRIOR_WEIGHT
-    return (jnp.log(power_sum) - jnp.log(freedom))[None, None] + jnp.log(strengths)
+    sender = strengths.mean(0)
+    answer = jnp.exp(jnp.clip(logarithms, -20, 40)).mean(0) / sender
+    parts = answer, fitted.sum(0) / sender, (strengths * learned).sum(0) / sender
+
+    def variances(answer: Array, fitted: Array, freedom: Array) -> Array:
+        return (fitted + _PRIOR_WEIGHT * answer) / (freedom + _PRIOR_WEIGHT)
+
+    if len(sender) > 1:
+        weights = _likeness(variances(*parts) * sender)[..., None, None]
+        answer, *sums = ((weights * part[None]).sum(1) for part in parts)
+        parts = answer / weights.sum(1), *sums
+    return jnp.log(variances(*parts))[None] + jnp.log(strengths)
 
 
 def filter_pass(
