@@ -1,5 +1,6 @@
 """Received frames with their true bits, read whole for training."""
 
+import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -45,6 +46,8 @@ def read_frames(
         one_of("kind of variable", role, ("samples", "grid"))
     reader = Reader([split_reference(path)], pilot, names or {}, receive_antennas)
     file, variable = reader.files[0], reader.signals[0]
+    for text in file.warnings:
+        warnings.warn(text, stacklevel=2)
     rate = next(iter(sample_rates(file, variable, frame, None)))
     ratio = rate / frame.sample_rate
     capture = reader.capture(rate)

@@ -209,9 +209,9 @@ def _files(
         return [path], []
     bits = path.with_suffix(".bits.npy")
     if kind == "sigmf":
-        if not path.suffix.lower().startswith(".sigmf"):
+        if path.suffix.lower() not in (".sigmf", ".sigmf-meta", ".sigmf-data"):
             raise InputError(
-                f"{path} would be an archive. End its name in .sigmf-meta."
+                f"{path} would be an archive or a collection. End its name in .sigmf-meta."
             )
         meta = path.with_suffix(".sigmf-meta")
         return [path.with_suffix(".sigmf-data")], [bits, meta]

@@ -109,14 +109,13 @@ def messages():
 def test_the_library_names_no_flag_and_each_parameter_of_a_recording_has_one():
     named = set()
     for path, text in messages():
-        assert not re.search(r"(?<!`sox )--[a-z{]", text), (path, text)
+        assert not re.search(r"--[a-z{]", text), (path, text)
         if {"io", "recording"} & set(path.parts):
             named |= set(re.findall(r"`[^`]+`", text))
     spelled = {respelled(each, cli.commands["equalize"]) for each in named}
     left = {each for each in spelled if not re.match(r"--|`{}`|.*\[\"{}", each)}
     assert len(named) > 20
     assert left == {
-        "`sox --ignore-length`",
         "`save -v7`",
         "`transmit`",
         "`places=None`",

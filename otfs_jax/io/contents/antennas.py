@@ -60,6 +60,13 @@ def _antenna(axis: int, index: int, values: Any) -> Any:
     return _Column(values, index)
 
 
+def _channels(variable: Variable) -> list[Variable]:
+    """Each channel of a stream that has several, or else the variable itself."""
+    if not variable.is_interleaved:
+        return [variable]
+    return [variable.view(partial(_antenna, 1, i)) for i in range(variable.shape[1])]
+
+
 def _along(variable: Variable, axis: int, opened: Callable[..., Source]) -> Antennas:
     count = variable.shape[axis]
     views = [variable.view(partial(_antenna, axis, index)) for index in range(count)]
@@ -93,7 +100,7 @@ def _side_by_side(sources: list[Source]) -> Antennas:
                 f"{source.variable} has shape {source.shape}, but {first.variable} has "
                 f"{first.shape}. Give every antenna the same frames."
             )
-    note = f"Combined {len(sources)} antennas, one from each input."
+    note = f"Combined {len(sources)} antennas, in the order of the inputs."
     shortest = min(sources, key=len)
     longest = max(map(len, sources))
     warning = (
@@ -154,8 +161,9 @@ def open_antennas(
     opened = partial(Source.open, role=role, frame=frame, ratio=ratio)
     variable = variables[0]
     if len(variables) > 1:
-        _check_count(len(variables), stated)
-        return _side_by_side([opened(each) for each in variables])
+        channels = [channel for each in variables for channel in _channels(each)]
+        _check_count(len(channels), stated)
+        return _side_by_side([opened(each) for each in channels])
     if variable.is_interleaved:
         _check_count(variable.shape[1], stated)
         return _along(variable, 1, opened)

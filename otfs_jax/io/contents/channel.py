@@ -53,7 +53,7 @@ def channel_variables(
     beside = signal
     if paths is not None:
         file, name = split_reference(paths)
-        data = DataFile(file)
+        data = DataFile(file, is_recording=False)
         beside = None
         if name is not None or list(data.variables) == ["samples"]:
             names = {"taps": name or "samples", **names}

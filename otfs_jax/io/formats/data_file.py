@@ -11,13 +11,14 @@ from otfs_jax.core import defaults
 from otfs_jax.core.atomic import PathLike
 from otfs_jax.core.errors import InputError, WriteError
 from otfs_jax.io.formats.detection import Loaders, format_to_read
+from otfs_jax.io.formats.gnuradio import gnuradio_variables
 from otfs_jax.io.formats.matlab import matlab_variables
 from otfs_jax.io.formats.npy import npy_variables, npz_variables
 from otfs_jax.io.formats.octave import octave_variables
 from otfs_jax.io.formats.raw import RawSamples, Stretch, part_type, unused_raw_options
 from otfs_jax.io.formats.references import split_reference
 from otfs_jax.io.formats.sigmf import sigmf_variables
-from otfs_jax.io.formats.text import table_variables
+from otfs_jax.io.formats.table import table_variables
 from otfs_jax.io.formats.variable import Variable
 from otfs_jax.io.formats.wav import wav_variables
 
@@ -26,6 +27,13 @@ _FILE_ENDS = (".npy", ".npz", ".mat", ".csv", ".txt")  # Not the field of a stru
 
 class DataFile:
     """A file's variables. A format without names has the one variable "samples".
+
+    Args:
+        path: The file.
+        sample_type: That of raw IQ.
+        byte_order: That of raw IQ.
+        channels: How many take turns in raw IQ, which cannot say so itself.
+        is_recording: A text file may then hold several antennas, and be cut at either end.
 
     Attributes:
         notes: What the user should know of how it was read.
@@ -37,13 +45,15 @@ class DataFile:
         path: PathLike,
         sample_type: str | None = None,
         byte_order: str = defaults.BYTE_ORDER,
+        channels: int = 1,
+        is_recording: bool = True,
     ) -> None:
         self.path = Path(path)
         self.format = format_to_read(self.path)
         self.notes: list[str] = []
         self.warnings: list[str] = []
-        loaders = self._loaders(sample_type, byte_order)
         with self._reading():
+            loaders = self._loaders(sample_type, byte_order, channels, is_recording)
             self.variables = {
                 name: Variable(name, self.path, partial(self._open, loader))
                 for name, loader in loaders
@@ -95,24 +105,35 @@ class DataFile:
             return open_variable(reference, default)
         return self.require(f"`{parameter}`", str(reference))
 
-    def _loaders(self, sample_type: str | None, byte_order: str) -> Loaders:
+    def _loaders(
+        self,
+        sample_type: str | None,
+        byte_order: str,
+        channels: int,
+        is_recording: bool,
+    ) -> Loaders:
         path = self.path
         if self.format == "raw":
             part = part_type(path, sample_type, byte_order)
             extent = [Stretch(0, path.stat().st_size)]
             samples = RawSamples(
-                partial(path.open, "rb"), part, extent, path, self.notes
+                partial(path.open, "rb"), part, extent, path, self.notes, channels
             )
             return iter([("samples", lambda: samples)])
+        if self.format == "gnuradio":
+            is_iq = sample_type is not None
+            return gnuradio_variables(path, self.notes, self.warnings, channels, is_iq)
         self.warnings += unused_raw_options(path, sample_type, byte_order)
         readers = {
-            "npy": npy_variables,
+            "npy": partial(npy_variables, notes=self.notes),
             "npz": npz_variables,
             "mat": matlab_variables,
             "octave": octave_variables,
-            "wav": wav_variables,
-            "csv": partial(table_variables, notes=self.notes),
-            "sigmf": partial(sigmf_variables, notes=self.notes),
+            "wav": partial(wav_variables, notes=self.notes),
+            "csv": partial(
+                table_variables, notes=self.notes, is_recording=is_recording
+            ),
+            "sigmf": partial(sigmf_variables, notes=self.notes, warnings=self.warnings),
         }
         return readers[self.format](path)
 
@@ -153,7 +174,7 @@ def plain_choice(
 def open_variable(reference: PathLike, default: str) -> Variable:
     """The variable FILE:NAME. With no name, it is FILE's only one or else its `default`."""
     file, name = split_reference(reference)
-    data = DataFile(file)
+    data = DataFile(file, is_recording=False)
     names = set(data.variables) - {"fs", "sample_rate"}
     if name is None:
         name = names.pop() if len(names) == 1 else default

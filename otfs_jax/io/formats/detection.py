@@ -1,5 +1,6 @@
 """Which format a file has, by its name and its first bytes."""
 
+import os
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -18,7 +19,8 @@ _FORMATS = {
     "npy": ".npy",
     "npz": ".npz",
     "mat": ".mat",
-    "sigmf": ".sigmf .sigmf-meta .sigmf-data .sigmf.gz .sigmf.xz .sigmf.bz2 .sigmf.zip",
+    "sigmf": ".sigmf .sigmf-meta .sigmf-data .sigmf.gz .sigmf.xz .sigmf.bz2 .sigmf.zip"
+    " .sigmf-collection",
     "wav": ".wav .wave .rf64 .w64",
     "csv": ".csv .tsv .txt",
 }
@@ -33,7 +35,6 @@ _UNREAD = {
     "a table": ".parquet .feather",
     "a capture of packets": ".pcap .pcapng .vrt",
     "an instrument's own format": ".wv .wfm .tiq .r3f .sdriq .blue .sdf",
-    "a list of SigMF recordings": ".sigmf-collection",
     "text": ".json .toml .yaml .yml .xml .m .py",
     "a picture": ".png .jpg .jpeg .pdf .svg .fig",
 }
@@ -52,7 +53,12 @@ _SIGNATURES = {
     b"\x28\xb5\x2f\xfd": "compressed with zstd: unpack it",
     b"Octave-1-": "Octave's binary format: save it with `save -v7`",
 }
-_NUMBER_LINES = re.compile(rb"(\n[-+.,;eE\d \t\r]{3,200}){8}")
+_NUMBER_LINES = re.compile(rb"(\n[-+.,;:/TZeE\d \t\r]{3,400}){8}")
+
+GNU_RADIO_HEADER = re.compile(
+    rb"(?s)[\x07\x09][\x07\x09]\x02\x00.(strt|bytes|rx_rate|rx_time|size|type|cplx|version)"
+)
+"""A serialised PMT dictionary, up to its first key. Older versions write it as a list."""
 
 
 def _named(path: Path, endings: dict[str, str]) -> str | None:
@@ -72,13 +78,26 @@ def format_of(path: Path) -> str:
     return "raw"
 
 
+def _head(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(4096)
+
+
+def detached_header(path: Path) -> Path | None:
+    """The file with GNU Radio's headers for the samples in `path`, if they have none inline."""
+    headers = path.with_name(f"{path.name}.hdr")
+    is_there = os.path.isfile(headers) and GNU_RADIO_HEADER.match(_head(headers))
+    return headers if is_there and not GNU_RADIO_HEADER.match(_head(path)) else None
+
+
 def format_to_read(path: Path) -> str:
-    """`format_of`, or "octave". A file that is plainly not what its name says is refused."""
+    """`format_of`, "octave" or "gnuradio". A file that belies its name is refused."""
     kind = format_of(path)
     if not path.is_file():
         raise FileNotFoundError(f"{path} is not a file. Check the path.")
-    with path.open("rb") as file:
-        head = file.read(4096)
+    head = _head(path)
+    if kind == "raw" and (GNU_RADIO_HEADER.match(head) or detached_header(path)):
+        return "gnuradio"
     is_octave = head.startswith((b"# Created by Octave", b"# name: "))
     if is_octave and kind in ("mat", "csv", "raw"):
         return "octave"

@@ -109,8 +109,12 @@ class RawSamples:
                 file.seek(self._stretches[number].start + skipped)
                 data += file.read(count * self._width)
                 start += count
+        return self._decoded(data).view(complex).reshape(-1, *self.shape[1:])
+
+    def _decoded(self, data: bytearray) -> np.ndarray:
+        """I and Q in turn, in double precision."""
         # A wrong type gives NaN, which is reported.
         with np.errstate(invalid="ignore"):
-            parts = np.frombuffer(data, self._part).astype(float)
-            samples = (parts - zero_level(self._part)).view(complex)
-        return samples.reshape(-1, *self.shape[1:])
+            return np.frombuffer(data, self._part).astype(float) - zero_level(
+                self._part
+            )

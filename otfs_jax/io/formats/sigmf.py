@@ -1,4 +1,4 @@
-"""SigMF recordings and archives.
+"""SigMF recordings, archives and collections.
 
 The `sigmf` package parses and writes the metadata. The samples are read here, since its
 reader returns header bytes as samples and narrows double precision.
@@ -9,7 +9,7 @@ import re
 import shutil
 import tarfile
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import nullcontext
 from functools import cache, partial
 from pathlib import Path, PurePosixPath
@@ -23,9 +23,11 @@ from otfs_jax.core.errors import InputError
 from otfs_jax.io.formats.detection import Loaders
 from otfs_jax.io.formats.raw import RawSamples, Stretch
 from otfs_jax.io.formats.scratch import scratch_file
+from otfs_jax.io.formats.sigmf_collection import Recording, collection_variables
 
 _META = ".sigmf-meta"
 _DATA = ".sigmf-data"
+_COLLECTION = ".sigmf-collection"
 
 
 class _Member(NamedTuple):
@@ -40,20 +42,23 @@ class _Member(NamedTuple):
             return file.read(self.extent.size)
 
 
-_Recordings = Iterator[tuple[str, SigMFFile, Callable[[], _Member]]]
+def sigmf_variables(path: Path, notes: list[str], warnings: list[str]) -> Loaders:
+    """`samples` and `sample_rate`. In an archive of several recordings, `NAME.samples`.
+
+    The recordings of a collection, also of one in an archive, are the channels of `samples`.
+    """
+    if path.suffix.lower() == _COLLECTION:
+        find = partial(_listed_pair, path, notes)
+        return collection_variables(path.read_bytes(), find, path, warnings)
+    if path.suffix.lower() in (_META, _DATA):
+        return _variables(_pair(path, notes), "")
+    return _archive(path, notes, warnings)
 
 
-def sigmf_variables(path: Path, notes: list[str]) -> Loaders:
-    """`samples` and `sample_rate`. In an archive of several recordings, `NAME.samples`."""
-    is_pair = path.suffix.lower() in (_META, _DATA)
-    recordings = list(_pair(path) if is_pair else _archive(path))
-    if not recordings:
-        raise InputError(f"{path} holds no {_META} file. Give a SigMF archive.")
-    for name, meta, dataset in recordings:
-        prefix = f"{name}." if len(recordings) > 1 else ""
-        yield f"{prefix}samples", cache(partial(_samples, meta, dataset, path, notes))
-        if (rate := meta.get_global_field("core:sample_rate")) is not None:
-            yield f"{prefix}sample_rate", partial(np.asarray, rate)
+def _variables(recording: Recording, prefix: str) -> Loaders:
+    yield f"{prefix}samples", recording.samples
+    if recording.sample_rate is not None:
+        yield f"{prefix}sample_rate", partial(np.asarray, recording.sample_rate)
 
 
 def _partner(path: Path, suffix: str) -> Path:
@@ -66,17 +71,28 @@ def _partner(path: Path, suffix: str) -> Path:
     )
 
 
-def _pair(path: Path) -> _Recordings:
-    meta = SigMFFile(metadata=json.loads(_partner(path, _META).read_bytes()))
+def _pair(path: Path, notes: list[str]) -> Recording:
+    stored = _partner(path, _META).read_bytes()
+    meta = SigMFFile(metadata=json.loads(stored))
     named = meta.get_global_field("core:dataset")
     data = path.with_name(Path(named).name) if named else _partner(path, _DATA)
     if not data.is_file():
         raise InputError(f"{data} is missing. Keep it beside {path}, which names it.")
-    extent = Stretch(0, data.stat().st_size)
-    yield path.stem, meta, lambda: _Member(partial(data.open, "rb"), extent)
+    member = _Member(partial(data.open, "rb"), Stretch(0, data.stat().st_size))
+    samples = cache(partial(_samples, meta, lambda: member, path, notes))
+    return Recording(str(path.with_suffix("")), stored, meta, samples)
 
 
-def _archive(path: Path) -> _Recordings:
+def _listed_pair(collection: Path, notes: list[str], name: str) -> Recording:
+    path = collection.parent / f"{name}{_META}"
+    if not path.is_file():
+        raise InputError(
+            f"{path} is missing. Keep it beside {collection}, which lists it."
+        )
+    return _pair(path, notes)
+
+
+def _archive(path: Path, notes: list[str], warnings: list[str]) -> Loaders:
     with path.open("rb") as file:
         is_zip = file.read(2) == b"PK"
     if is_zip:
@@ -85,17 +101,39 @@ def _archive(path: Path) -> _Recordings:
     else:
         with tarfile.open(path) as archive:
             found = {m.name: partial(_in_tar, path, m) for m in archive if m.isfile()}
-    members = {PurePosixPath(name): member for name, member in found.items()}
     # macOS adds a file that starts with ._ for each.
-    metas = [n for n in members if n.suffix == _META and not n.name.startswith("._")]
+    members = {PurePosixPath(n): m for n, m in found.items() if "/._" not in f"/{n}"}
+    metas = [name for name in members if name.suffix == _META]
+    if not metas:
+        raise InputError(f"{path} holds no {_META} file. Give a SigMF archive.")
     is_unique = len({name.stem for name in metas}) == len(metas)
+    recordings = []
     for name in metas:
-        meta = SigMFFile(metadata=json.loads(members[name]().read()))
+        stored = members[name]().read()
+        meta = SigMFFile(metadata=json.loads(stored))
         named = meta.get_global_field("core:dataset")
         data = name.with_name(Path(named).name) if named else name.with_suffix(_DATA)
         if data not in members:
             raise InputError(f"{path} lacks {data}. Pack it with its {_META} file.")
-        yield name.stem if is_unique else str(name.with_suffix("")), meta, members[data]
+        label = name.stem if is_unique else str(name.with_suffix(""))
+        samples = cache(partial(_samples, meta, members[data], path, notes))
+        recordings.append(Recording(label, stored, meta, samples))
+    for each in recordings:
+        yield from _variables(each, f"{each.name}." if len(recordings) > 1 else "")
+
+    def find(name: str) -> Recording:
+        for each in recordings:
+            if f"/{each.name}".endswith(f"/{name}") or name.endswith(f"/{each.name}"):
+                return each
+        raise InputError(f"{path} lacks {name}, which its collection lists.")
+
+    for name in [name for name in members if name.suffix == _COLLECTION][:1]:
+        try:
+            yield from collection_variables(
+                members[name]().read(), find, path, warnings
+            )
+        except InputError as error:  # Each recording can still be read by its name.
+            warnings.append(str(error))
 
 
 def _in_zip(path: Path, name: str) -> _Member:
@@ -114,6 +152,7 @@ def _unpacked(source: Any, path: Path) -> _Member:
     """A compressed member, in a temporary file that can be read at any place."""
     target = scratch_file(path)
     shutil.copyfileobj(source, target)
+    target.flush()
     return _Member(partial(nullcontext, target), Stretch(0, target.tell()))
 
 

@@ -1,39 +1,43 @@
-"""Columns of numbers in text, as instruments and spreadsheets save them."""
+"""Rows of numbers in text, as instruments and spreadsheets save them."""
 
 import codecs
 import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import nullcontext
-from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import IO, NamedTuple
 
-import numpy as np
-
 from otfs_jax.core.errors import InputError
-from otfs_jax.io.formats.detection import Loaders, check_size
-from otfs_jax.io.formats.raw import RawSamples, Stretch
-from otfs_jax.io.formats.scratch import scratch_file
 
 _PROBED = 2000  # Lines, which must reach past the titles.
-_ROWS_AT_ONCE = 2**14
 _DELIMITERS = (";", "\t", ",", " ")
+_COMMENTS = ("#", "%", "//")
+_WORD = re.compile(r"[^\W\d_]{2}|^\W*[^\W\d_]")  # Not the e of 1e3, nor the j of 1j.
+_MISSING = re.compile(r"(?i)#?n/?a|null|none|err(or)?|#\w+(/0)?[!?]|[-?*#]+")
 _RATE = re.compile(
     r"""(?ix) \W* (?P<key> sampl\w*[\s_]*(rate|freq\w*) | fs | xdelta )
     \W* (\(?(?P<early>[kmg]?)(hz|sa?/s|sps)\)?)? [\s"',;:=]*
     (?P<value> \d+([.,]\d+)?(e[-+]?\d+)? ) [\s"',;]* ((?P<late>[kmg]?)(hz|sa?/s|sps))?"""
 )
 _PREFIXES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9}
-_Q_FIRST = re.compile(r"(?i)(^|[,;\s])\W*(q|im\w*)\b[^,;\t]*[,;\s]\W*(i|re\w*)\b")
 
 
-class _Layout(NamedTuple):
+class Layout(NamedTuple):
+    """How a table is written.
+
+    Attributes:
+        delimiter: What parts its cells.
+        numeric: Which of a row's cells are numbers. The others are text, or empty.
+        titles: The lines before the first row.
+        first: The cells of that row.
+    """
+
     delimiter: str
-    columns: int
-    titles: list[str]  # The lines before the numbers.
+    numeric: tuple[int, ...]
+    titles: list[str]
+    first: list[str]
 
 
 def _opened(path: Path) -> IO[str]:
@@ -47,31 +51,45 @@ def _opened(path: Path) -> IO[str]:
     return path.open(encoding=encoding, errors="replace")
 
 
-def _numbers(line: str, delimiter: str) -> list[float] | None:
-    """A line's numbers, or None if it holds anything else."""
-    line = line.strip().rstrip(delimiter)
+def cells_of(line: str, delimiter: str) -> list[str]:
+    """A line's cells, without quotes and spaces."""
+    line = line.strip(" \n" if delimiter == "\t" else None)
     if '"' in line:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     else:
         cells = line.split(None if delimiter == " " else delimiter)
-    try:
-        return [
-            float(cell.replace(",", ".").replace("−", "-")) for cell in cells
-        ] or None
-    except ValueError:
-        return None
+    return [cell.strip() for cell in cells]
 
 
-def _layout(path: Path) -> _Layout:
-    """The delimiter under which most lines are equally many numbers, two or more if it can."""
+def _numbers(line: str, delimiter: str) -> dict[int, float]:
+    """The numbers among a line's cells, by their column."""
+    cells = cells_of(line, delimiter)
+    # In a line of one cell, a comma is a delimiter and no decimal comma.
+    if line.lstrip().startswith(_COMMENTS) or (len(cells) == 1 and "," in line):
+        return {}
+    numbers = {}
+    for column, cell in enumerate(cells):
+        try:  # noqa: SIM105 - `suppress` would double the time that a file takes.
+            numbers[column] = float(cell.replace(",", ".").replace("−", "-"))
+        except ValueError:
+            pass
+    # One number beside text is a setting, as in "Gain,20".
+    return {} if len(numbers) == 1 < sum(map(bool, cells)) else numbers
+
+
+def layout_of(path: Path) -> Layout:
+    """The delimiter under which the most lines have numbers in the same columns."""
     with _opened(path) as file:
         lines = list(islice(file, _PROBED))
     found = []
     for delimiter in _DELIMITERS:
-        widths = [len(_numbers(line, delimiter) or ()) for line in lines]
-        for columns, count in Counter(filter(None, widths)).most_common(1):
-            titles = lines[: widths.index(columns)]
-            found.append(((count, columns > 1), _Layout(delimiter, columns, titles)))
+        patterns = [tuple(_numbers(line, delimiter)) for line in lines]
+        for numeric, count in Counter(filter(None, patterns)).items():
+            start = patterns.index(numeric)
+            first = cells_of(lines[start], delimiter)
+            is_plain = len(numeric) == sum(map(bool, first))
+            rank = count, is_plain, len(numeric) > 1
+            found.append((rank, Layout(delimiter, numeric, lines[:start], first)))
     if not found:
         raise InputError(
             f"{path} has no lines of plain numbers. Save I and Q as two columns."
@@ -79,26 +97,8 @@ def _layout(path: Path) -> _Layout:
     return max(found, key=lambda each: each[0])[1]
 
 
-def _rows(path: Path, layout: _Layout, notes: list[str]) -> Iterator[list[float]]:
-    """Each row of numbers. Other lines may follow them all, but not lie between them."""
-    stray = None
-    with _opened(path) as file:
-        for number, line in islice(enumerate(file, 1), len(layout.titles), None):
-            row = _numbers(line, layout.delimiter)
-            if row and len(row) == layout.columns:
-                if stray:
-                    raise InputError(
-                        f"In {path}, {stray} is not {layout.columns} numbers like the "
-                        "lines round it. Mend that line."
-                    )
-                yield row
-            elif line.strip(f' \t\n"{layout.delimiter}'):
-                stray = stray or f"line {number}, {line.strip()[:40]!r},"
-    if stray:
-        notes.append(f"{path} was read until {stray} which is cut or holds no samples.")
-
-
-def _titled_rate(titles: list[str]) -> float | None:
+def titled_rate(titles: list[str]) -> float | None:
+    """The sample rate that a title states, in hertz."""
     for found in filter(None, map(_RATE.match, titles)):
         value = float(found["value"].replace(",", "."))
         if found["key"].lower() == "xdelta":
@@ -107,41 +107,107 @@ def _titled_rate(titles: list[str]) -> float | None:
     return None
 
 
-def _counts_up(column: np.ndarray) -> bool:
-    """Whether a column is the time or the row's number."""
-    steps = np.diff(column)
-    return len(steps) > 16 and bool(steps.min() > 0.5 * steps.mean() > 0)
+def _is_blank(line: str) -> bool:
+    """Whether a line is a comment, or holds nothing but delimiters."""
+    cell = re.split("[,;\t]", line.strip())[0]
+    is_comment = cell.startswith(_COMMENTS) and not _MISSING.fullmatch(cell)
+    return is_comment or not line.strip(' \t\n",;')
 
 
-def table_variables(path: Path, notes: list[str]) -> Loaders:
-    """`samples`, from columns of I and Q that may follow the time, and `fs` if it is told.
+def _is_a_damaged_row(line: str, layout: Layout) -> bool:
+    """Whether a line that is no row of the table was meant as one, and not as a title."""
+    cells = cells_of(line, layout.delimiter)
+    is_of_pandas = cells == ["", *map(str, range(len(cells) - 1))]
+    if _is_blank(line) or is_of_pandas:
+        return False
+    if len(cells) > layout.numeric[-1]:
+        cells = [cells[column] for column in layout.numeric]
+    elif len(layout.numeric) < sum(map(bool, layout.first)):
+        cells = cells[layout.numeric[0] :]
+    starts_with_a_number = cells and re.fullmatch(r"[-+−]?[\d.,]+(e\S+)?", cells[0])
+    has_words = any(_WORD.search(c) and not _MISSING.fullmatch(c) for c in cells)
+    has_values = any(re.search(r"\d", c) or _MISSING.fullmatch(c) for c in cells)
+    is_rule = not line.strip(f"-=*_ \n{layout.delimiter}")
+    return bool(starts_with_a_number) or (has_values and not has_words and not is_rule)
 
-    Any other table stays as it is, since it may hold bits.
+
+def _quoted(number: int, line: str) -> str:
+    return f"line {number}, {line.strip()[:40]!r},"
+
+
+def _unreadable(path: Path, number: int, line: str, layout: Layout) -> InputError:
+    count = len(layout.numeric)
+    return InputError(
+        f"In {path}, {_quoted(number, line)} is not {count} number{'s' * (count > 1)} like "
+        "the other rows. Mend that line, or start it with # if it is no row."
+    )
+
+
+def check_titles(
+    path: Path, layout: Layout, header: int | None, notes: list[str] | None
+) -> None:
+    """Refuse damaged first rows, which would pass for titles.
+
+    `header` is the number of the line that names the columns, if one does. A recording has
+    `notes`, and may start inside a line. Its instrument may write any titles.
     """
-    layout = _layout(path)
-    # A title with a number in it could also be a damaged first row.
-    if layout.titles and re.search(r"\d[.,]\d", last := layout.titles[-1].strip()):
-        notes.append(f"{path} was read from after the line {last[:40]!r}.")
-    rows = _rows(path, layout, notes)
-    block = np.array(list(islice(rows, _ROWS_AT_ONCE)))
-    has_time = _counts_up(block[:, 0])
-    if layout.columns - has_time != 2:
-        check_size(path, "The table", 4 * path.stat().st_size)
-        table = np.concatenate([block, np.reshape(list(rows), (-1, layout.columns))])
-        yield "samples", partial(np.asarray, table[:, int(has_time) :])
+    lines = list(enumerate(layout.titles, 1))[header:]
+    damaged = [each for each in lines if _is_a_damaged_row(each[1], layout)]
+    if notes is None:
+        # A word beside a number cannot be told from a title, and after the header none is one.
+        damaged += [
+            (number, line)
+            for number, line in lines
+            if not _is_blank(line) and (header or _has_a_number(line, layout))
+        ]
+        if damaged:
+            raise _unreadable(path, *min(damaged), layout)
         return
+    # An instrument's own lines of numbers lie among its words, or are too short for rows.
+    words = [n for n, line in lines if not _is_blank(line) and (n, line) not in damaged]
+    damaged = [each for each in damaged if each[0] > max(words, default=0)]
+    rows = [each for each in damaged if len(re.split(r"[,;\s]+", each[1].strip())) > 1]
+    if len(rows) > 1:
+        raise _unreadable(path, *rows[0], layout)
+    last = layout.titles[-1].strip() if layout.titles else ""
+    if damaged or re.search(r"\d[.,]\d", last):
+        line = damaged[-1][1].strip() if damaged else last
+        notes.append(f"{path} was read from after the line {line[:40]!r}.")
 
-    rate = _titled_rate(layout.titles)
-    if has_time and (step := np.diff(block[:, 0]).mean()) < 0.5:
-        rate = rate or 1 / step
-    is_swapped = bool(layout.titles and _Q_FIRST.search(layout.titles[-1]))
-    columns = [-1, -2] if is_swapped else [-2, -1]
-    parsed = scratch_file(path)
-    while block.size:
-        parsed.write(block[:, columns].tobytes())
-        block = np.array(list(islice(rows, _ROWS_AT_ONCE)))
-    extent = [Stretch(0, parsed.tell())]
-    opened = partial(nullcontext, parsed)
-    yield "samples", partial(RawSamples, opened, np.dtype(float), extent, path, notes)
-    if rate:
-        yield "fs", partial(np.asarray, rate)
+
+def _has_a_number(line: str, layout: Layout) -> bool:
+    """Whether a line has a row's width, and a number where the rows have one."""
+    cells = cells_of(line, layout.delimiter)
+    own = [cells[c] for c in layout.numeric if len(cells) == len(layout.first)]
+    return any(
+        _numbers(cell, " ") for cell in own if " " not in cell
+    ) and not _RATE.match(line)
+
+
+def rows_of(
+    path: Path, layout: Layout, notes: list[str] | None
+) -> Iterator[list[float]]:
+    """Each row's numbers. Other lines may follow them all, but not lie between them.
+
+    A recording has `notes`, and may end inside a line. No other damaged row is passed over.
+    """
+    stray = None
+    damaged = []
+    with _opened(path) as file:
+        for number, line in islice(enumerate(file, 1), len(layout.titles), None):
+            row = _numbers(line, layout.delimiter)
+            if tuple(row) == layout.numeric:
+                if stray:
+                    raise _unreadable(path, *stray, layout)
+                yield list(row.values())
+            elif not _is_blank(line):
+                stray = stray or (number, line)
+                is_unclear = notes is None and _has_a_number(line, layout)
+                if is_unclear or _is_a_damaged_row(line, layout):
+                    damaged.append((number, line))
+                if len(damaged) > (notes is not None):
+                    raise _unreadable(path, *damaged[0], layout)
+    if stray and notes is not None:
+        notes.append(
+            f"{path} was read until {_quoted(*stray)} which is cut or holds no samples."
+        )

@@ -1,5 +1,6 @@
-"""WAV files with I in the left channel and Q in the right, through libsndfile."""
+"""WAV files, whose channels are I and Q of each antenna in turn, through libsndfile."""
 
+import io
 from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
@@ -10,39 +11,53 @@ import soundfile
 
 from otfs_jax.core.errors import InputError
 from otfs_jax.io.formats.detection import Loaders
+from otfs_jax.io.formats.raw import RawSamples, Stretch
+from otfs_jax.io.formats.riff import find_samples
 
 _PLAIN_LIMIT = 2**32 - 2**12  # Bytes of samples. A longer file has to be RF64.
+_BYTES = {"PCM_U8": 1, "ULAW": 1, "ALAW": 1, "PCM_16": 2, "PCM_24": 3, "PCM_32": 4}
+_BYTES |= {"FLOAT": 4, "DOUBLE": 8}
 
 
-class _WavSamples:
-    """The file, sliced as a complex vector. Integers are scaled to ±1."""
+class _WavSamples(RawSamples):
+    """Integers are scaled to ±1. libsndfile gets bare bytes, or it would believe the header."""
 
-    dtype = np.dtype(complex)
+    def __init__(
+        self, path: Path, info: Any, stretches: list[Stretch], notes: list[str]
+    ) -> None:
+        part = np.dtype(f"V{_BYTES[info.subtype]}")
+        opened = partial(path.open, "rb")
+        super().__init__(opened, part, stretches, path, notes, info.channels // 2)
+        endian = "BIG" if info.endian == "BIG" else "LITTLE"
+        self._coding = {"format": "RAW", "subtype": info.subtype, "endian": endian}
 
-    def __init__(self, path: Path, length: int) -> None:
-        self._path = path
-        self.shape = (length,)
-
-    def __getitem__(self, index: Any) -> np.ndarray:
-        start, stop, _ = (slice(None) if index is ... else index).indices(self.shape[0])
-        pairs, _ = soundfile.read(self._path, start=start, stop=stop)
-        return pairs.view(complex).ravel()
+    def _decoded(self, data: bytearray) -> np.ndarray:
+        coding: Any = self._coding
+        return soundfile.read(io.BytesIO(data), samplerate=1, channels=1, **coding)[0]
 
 
-def wav_variables(path: Path) -> Loaders:
+def wav_variables(path: Path, notes: list[str]) -> Loaders:
     """`samples` and `sample_rate`."""
     info = soundfile.info(path)
-    if info.channels != 2:
+    if info.channels % 2:
         raise InputError(
-            f"{path} has {info.channels} channels, but IQ has two. Record the baseband "
-            "signal, and not the demodulated audio."
+            f"{path} has {info.channels} channels, but IQ has two for each antenna. Record "
+            "the baseband signal, and not the demodulated audio."
         )
-    if not info.frames:
+    if info.subtype not in _BYTES or info.format not in ("WAV", "WAVEX", "RF64", "W64"):
         raise InputError(
-            f"{path} says that it holds no samples. If its recorder was cut off, mend it "
-            "with `sox --ignore-length`."
+            f"{path} is {info.format} with {info.subtype_info}. Save it as WAV, with "
+            "integers or floats."
         )
-    yield "samples", partial(_WavSamples, path, info.frames)
+    stretches, size = find_samples(path)
+    samples = _WavSamples(path, info, stretches, notes)
+    counted = size // (_BYTES[info.subtype] * info.channels)
+    if counted != samples.shape[0]:
+        notes.append(
+            f"The header of {path} counts {counted:,} samples, but the file holds "
+            f"{samples.shape[0]:,}. All of those were read."
+        )
+    yield "samples", lambda: samples
     yield "sample_rate", partial(np.asarray, info.samplerate)
 
 
