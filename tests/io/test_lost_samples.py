@@ -181,3 +181,13 @@ def test_a_recording_may_be_cut_inside_one_line_at_each_end_and_no_more():
         Path("x.csv").write_text(text)
         with pytest.raises(oj.InputError, match="is not 2 numbers"):
             read("x.csv")
+
+
+def test_rows_that_may_be_missing_samples_are_not_skipped_in_silence():
+    Path("x.csv").write_text(f"{GOOD}# Gain changed\n\n,\n{GOOD},\n")
+    values, notes = read("x.csv")
+    assert len(values) == 4 and "line 5" in notes
+    for missing in "---,---", "#N/A,#N/A", "####,####":
+        Path("x.csv").write_text(f"{GOOD}{missing}\n{GOOD}")
+        with pytest.raises(oj.InputError, match="line 3"):
+            read("x.csv")

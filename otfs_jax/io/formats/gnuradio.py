@@ -48,9 +48,14 @@ def _segment(header: bytes) -> _Segment:
         symbol = re.escape(struct.pack(">BH", _SYMBOL, len(key)) + key)
         return _value(re.split(symbol, header, maxsplit=1)[1])
 
-    sizes = map(entry, (b"strt", b"bytes", b"size"))
-    others = map(entry, (b"rx_rate", b"rx_time"))
-    return _Segment(*(*sizes, np.dtype(_TYPES[entry(b"type")]), *others))
+    return _Segment(
+        header_size=entry(b"strt"),
+        size=entry(b"bytes"),
+        item_size=entry(b"size"),
+        part=np.dtype(_TYPES[entry(b"type")]),
+        sample_rate=entry(b"rx_rate"),
+        time=entry(b"rx_time"),
+    )
 
 
 def _segments(path: Path, is_inline: bool) -> Iterator[tuple[_Segment, int]]:

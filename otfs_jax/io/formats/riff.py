@@ -5,6 +5,7 @@ leaves the size that it wrote last. So a size is believed only if chunks follow 
 """
 
 import re
+import struct
 from pathlib import Path
 from typing import IO, Literal, NamedTuple
 
@@ -17,6 +18,8 @@ _TRAILERS = re.compile(
     rb"|fact|_PMX|levl|RIFF|RF64"
 )
 _NAME = re.compile(rb"[\w ]{4}")
+_FORMAT_SIZE = 40
+_EXTENSIBLE = 0xFFFE
 _ID3V1 = 128  # Bytes, from "TAG" to the file's end.
 _SEARCHED = (
     2**20
@@ -29,9 +32,20 @@ class _Chunk(NamedTuple):
     size: int
 
 
-class Samples(NamedTuple):
-    """Where the samples lie, and how many bytes of them the header counts."""
+class Wave(NamedTuple):
+    """What a WAV file says of its samples, and where they lie.
 
+    Attributes:
+        tag: The format's number: 1 for integers, and 3 for floats.
+        width: The bytes of one channel's value.
+        counted: The bytes of samples that the header counts.
+    """
+
+    tag: int
+    channels: int
+    sample_rate: int
+    width: int
+    order: str
     stretches: list[Stretch]
     counted: int
 
@@ -43,7 +57,9 @@ class _Chunks:
         self._file = file
         self.end = file.seek(0, 2)
         kind = self.read(0, 4)
-        self._order: Literal["big", "little"] = "big" if kind == b"RIFX" else "little"
+        if kind not in (b"RIFF", b"RIFX", b"RF64", b"BW64", b"riff"):
+            raise ValueError(f"It starts with {kind!r}.")
+        self.order: Literal["big", "little"] = "big" if kind == b"RIFX" else "little"
         self._is_wave64 = kind == b"riff"
         self._name, self._size, self._step = (
             (16, 8, 8) if self._is_wave64 else (4, 4, 2)
@@ -59,7 +75,7 @@ class _Chunks:
         head = self.read(position, self.header)
         if len(head) < self.header or not _NAME.fullmatch(head[:4]):
             return None
-        size = int.from_bytes(head[self._name :], self._order)
+        size = int.from_bytes(head[self._name :], self.order)
         size = max(size - self.header * self._is_wave64, 0)
         return _Chunk(head[:4], position + self.header, size)
 
@@ -75,8 +91,8 @@ class _Chunks:
         return is_tag or -self._step < left < self._step
 
     def run_to_the_end(self, position: int) -> bool:
-        """Whether whole chunks fill the file from here. Samples never do that by chance."""
-        while position < self.end and (chunk := self.at(position)):
+        """Whether whole chunks lead from here to the end, or to more data. Samples never do."""
+        while not self.is_last(position) and (chunk := self.at(position)):
             if chunk.name == b"data":
                 return True
             position = self.after(chunk)
@@ -101,8 +117,9 @@ class _Chunks:
         return next(filter(self.run_to_the_end, ends), self.end) - data.start
 
 
-def find_samples(path: Path) -> Samples:
-    """The contents of every data chunk. A KiwiSDR, for one, writes many."""
+def read_wave(path: Path) -> Wave:
+    """The format, and the contents of every data chunk. A KiwiSDR, for one, writes many."""
+    form = b""
     stretches = []
     counted = 0
     long_size = None
@@ -115,6 +132,8 @@ def find_samples(path: Path) -> Samples:
                     f"{path} has a second WAV file after its first {position:,} bytes. Split "
                     "it there, or join the two with a program for audio."
                 )
+            if chunk.name == b"fmt ":
+                form = chunks.read(chunk.start, _FORMAT_SIZE)
             if chunk.name == b"ds64":
                 long_size = int.from_bytes(chunks.read(chunk.start + 8, 8), "little")
             if chunk.name == b"data":
@@ -126,4 +145,10 @@ def find_samples(path: Path) -> Samples:
             position = chunks.after(chunk)
             if position >= chunks.end:
                 break
-    return Samples(stretches, counted)
+    order = ">" if chunks.order == "big" else "<"
+    tag, channels, rate, _, block, bits = struct.unpack_from(f"{order}HHIIHH", form)
+    if tag == _EXTENSIBLE:  # Its subformat starts with the plain tag.
+        (tag,) = struct.unpack_from(f"{order}I", form, 24)
+    # Some programs put 24 bits in 4 bytes, and some leave the block's size at zero.
+    width = max(block // channels, -(-bits // 8))
+    return Wave(tag, channels, rate, width, chunks.order, stretches, counted)

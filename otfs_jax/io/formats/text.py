@@ -16,6 +16,9 @@ _DELIMITERS = (";", "\t", ",", " ")
 _COMMENTS = ("#", "%", "//")
 _WORD = re.compile(r"[^\W\d_]{2}|^\W*[^\W\d_]")  # Not the e of 1e3, nor the j of 1j.
 _MISSING = re.compile(r"(?i)#?n/?a|null|none|err(or)?|#\w+(/0)?[!?]|[-?*#]+")
+_EMPTY = re.compile(
+    r"""(?ix) ( [\s",;] | [-=_*]{3} [-=_*]*+ | [(\[]? (m?v|volts?|a\.u\.) [)\]]? )*+"""
+)
 _RATE = re.compile(
     r"""(?ix) \W* (?P<key> sampl\w*[\s_]*(rate|freq\w*) | fs | xdelta )
     \W* (\(?(?P<early>[kmg]?)(hz|sa?/s|sps)\)?)? [\s"',;:=]*
@@ -88,7 +91,7 @@ def layout_of(path: Path) -> Layout:
             start = patterns.index(numeric)
             first = cells_of(lines[start], delimiter)
             is_plain = len(numeric) == sum(map(bool, first))
-            rank = count, is_plain, len(numeric) > 1
+            rank = count, is_plain, len(numeric) > 1, is_plain * len(first)
             found.append((rank, Layout(delimiter, numeric, lines[:start], first)))
     if not found:
         raise InputError(
@@ -107,11 +110,16 @@ def titled_rate(titles: list[str]) -> float | None:
     return None
 
 
+def _is_comment(line: str) -> bool:
+    """A spreadsheet's #N/A starts none, nor does its #### for a number that is too wide."""
+    cell, *others = re.split("[,;\t]", line.strip())
+    is_a_rule = not others and not cell.strip("#")
+    return cell.startswith(_COMMENTS) and (is_a_rule or not _MISSING.fullmatch(cell))
+
+
 def _is_blank(line: str) -> bool:
-    """Whether a line is a comment, or holds nothing but delimiters."""
-    cell = re.split("[,;\t]", line.strip())[0]
-    is_comment = cell.startswith(_COMMENTS) and not _MISSING.fullmatch(cell)
-    return is_comment or not line.strip(' \t\n",;')
+    """Whether a line is a comment, or holds nothing but delimiters, a rule or units."""
+    return _is_comment(line) or bool(_EMPTY.fullmatch(line))
 
 
 def _is_a_damaged_row(line: str, layout: Layout) -> bool:
@@ -127,18 +135,17 @@ def _is_a_damaged_row(line: str, layout: Layout) -> bool:
     starts_with_a_number = cells and re.fullmatch(r"[-+−]?[\d.,]+(e\S+)?", cells[0])
     has_words = any(_WORD.search(c) and not _MISSING.fullmatch(c) for c in cells)
     has_values = any(re.search(r"\d", c) or _MISSING.fullmatch(c) for c in cells)
-    is_rule = not line.strip(f"-=*_ \n{layout.delimiter}")
-    return bool(starts_with_a_number) or (has_values and not has_words and not is_rule)
+    return bool(starts_with_a_number) or (has_values and not has_words)
 
 
 def _quoted(number: int, line: str) -> str:
     return f"line {number}, {line.strip()[:40]!r},"
 
 
-def _unreadable(path: Path, number: int, line: str, layout: Layout) -> InputError:
+def _unreadable(path: Path, line: tuple[int, str], layout: Layout) -> InputError:
     count = len(layout.numeric)
     return InputError(
-        f"In {path}, {_quoted(number, line)} is not {count} number{'s' * (count > 1)} like "
+        f"In {path}, {_quoted(*line)} is not {count} number{'s' * (count > 1)} like "
         "the other rows. Mend that line, or start it with # if it is no row."
     )
 
@@ -161,14 +168,14 @@ def check_titles(
             if not _is_blank(line) and (header or _has_a_number(line, layout))
         ]
         if damaged:
-            raise _unreadable(path, *min(damaged), layout)
+            raise _unreadable(path, min(damaged), layout)
         return
     # An instrument's own lines of numbers lie among its words, or are too short for rows.
     words = [n for n, line in lines if not _is_blank(line) and (n, line) not in damaged]
     damaged = [each for each in damaged if each[0] > max(words, default=0)]
     rows = [each for each in damaged if len(re.split(r"[,;\s]+", each[1].strip())) > 1]
     if len(rows) > 1:
-        raise _unreadable(path, *rows[0], layout)
+        raise _unreadable(path, rows[0], layout)
     last = layout.titles[-1].strip() if layout.titles else ""
     if damaged or re.search(r"\d[.,]\d", last):
         line = damaged[-1][1].strip() if damaged else last
@@ -191,22 +198,31 @@ def rows_of(
 
     A recording has `notes`, and may end inside a line. No other damaged row is passed over.
     """
-    stray = None
+    stray = empty = skipped = None
     damaged = []
     with _opened(path) as file:
         for number, line in islice(enumerate(file, 1), len(layout.titles), None):
             row = _numbers(line, layout.delimiter)
             if tuple(row) == layout.numeric:
                 if stray:
-                    raise _unreadable(path, *stray, layout)
+                    raise _unreadable(path, stray, layout)
+                skipped = skipped or empty
                 yield list(row.values())
-            elif not _is_blank(line):
+            elif not line.strip(f' \t\n"{layout.delimiter}'):
+                if layout.delimiter in line.strip():
+                    empty = empty or (number, line)
+            elif not _is_comment(line):
                 stray = stray or (number, line)
                 is_unclear = notes is None and _has_a_number(line, layout)
                 if is_unclear or _is_a_damaged_row(line, layout):
                     damaged.append((number, line))
                 if len(damaged) > (notes is not None):
-                    raise _unreadable(path, *damaged[0], layout)
+                    raise _unreadable(path, damaged[0], layout)
+    if skipped and notes is not None:
+        notes.append(
+            f"In {path}, {_quoted(*skipped)} and any other row of empty cells were skipped. If "
+            "samples are missing there, write nan."
+        )
     if stray and notes is not None:
         notes.append(
             f"{path} was read until {_quoted(*stray)} which is cut or holds no samples."

@@ -11,54 +11,60 @@ import soundfile
 
 from otfs_jax.core.errors import InputError
 from otfs_jax.io.formats.detection import Loaders
-from otfs_jax.io.formats.raw import RawSamples, Stretch
-from otfs_jax.io.formats.riff import find_samples
+from otfs_jax.io.formats.raw import RawSamples
+from otfs_jax.io.formats.riff import Wave, read_wave
 
 _PLAIN_LIMIT = 2**32 - 2**12  # Bytes of samples. A longer file has to be RF64.
-_BYTES = {"PCM_U8": 1, "ULAW": 1, "ALAW": 1, "PCM_16": 2, "PCM_24": 3, "PCM_32": 4}
-_BYTES |= {"FLOAT": 4, "DOUBLE": 8}
+# libsndfile's name for each tag and width.
+_SUBTYPES = {
+    (1, 1): "PCM_U8",
+    (1, 2): "PCM_16",
+    (1, 3): "PCM_24",
+    (1, 4): "PCM_32",
+    (3, 4): "FLOAT",
+    (3, 8): "DOUBLE",
+    (6, 1): "ALAW",
+    (7, 1): "ULAW",
+}
 
 
 class _WavSamples(RawSamples):
     """Integers are scaled to ±1. libsndfile gets bare bytes, or it would believe the header."""
 
-    def __init__(
-        self, path: Path, info: Any, stretches: list[Stretch], notes: list[str]
-    ) -> None:
-        part = np.dtype(f"V{_BYTES[info.subtype]}")
+    def __init__(self, path: Path, wave: Wave, notes: list[str]) -> None:
+        part = np.dtype(f"V{wave.width}")
         opened = partial(path.open, "rb")
-        super().__init__(opened, part, stretches, path, notes, info.channels // 2)
-        endian = "BIG" if info.endian == "BIG" else "LITTLE"
-        self._coding = {"format": "RAW", "subtype": info.subtype, "endian": endian}
+        super().__init__(opened, part, wave.stretches, path, notes, wave.channels // 2)
+        subtype = _SUBTYPES[wave.tag, wave.width]
+        self._coding: Any = {"format": "RAW", "subtype": subtype, "endian": wave.order}
 
     def _decoded(self, data: bytearray) -> np.ndarray:
-        coding: Any = self._coding
-        return soundfile.read(io.BytesIO(data), samplerate=1, channels=1, **coding)[0]
+        file = io.BytesIO(data)
+        return soundfile.read(file, samplerate=1, channels=1, **self._coding)[0]
 
 
 def wav_variables(path: Path, notes: list[str]) -> Loaders:
     """`samples` and `sample_rate`."""
-    info = soundfile.info(path)
-    if info.channels % 2:
+    wave = read_wave(path)
+    if wave.channels % 2:
         raise InputError(
-            f"{path} has {info.channels} channels, but IQ has two for each antenna. Record "
+            f"{path} has {wave.channels} channels, but IQ has two for each antenna. Record "
             "the baseband signal, and not the demodulated audio."
         )
-    if info.subtype not in _BYTES or info.format not in ("WAV", "WAVEX", "RF64", "W64"):
+    if (wave.tag, wave.width) not in _SUBTYPES:
         raise InputError(
-            f"{path} is {info.format} with {info.subtype_info}. Save it as WAV, with "
-            "integers or floats."
+            f"{path} has the format {wave.tag}, which is compressed or unknown. Save it with "
+            "plain integers or floats."
         )
-    stretches, size = find_samples(path)
-    samples = _WavSamples(path, info, stretches, notes)
-    counted = size // (_BYTES[info.subtype] * info.channels)
+    samples = _WavSamples(path, wave, notes)
+    counted = wave.counted // (wave.width * wave.channels)
     if counted != samples.shape[0]:
         notes.append(
             f"The header of {path} counts {counted:,} samples, but the file holds "
             f"{samples.shape[0]:,}. All of those were read."
         )
     yield "samples", lambda: samples
-    yield "sample_rate", partial(np.asarray, info.samplerate)
+    yield "sample_rate", partial(np.asarray, wave.sample_rate)
 
 
 def write_wav(
