@@ -188,7 +188,9 @@ def equalize_file(
     report = writer.write(frames, true, data_order, target, progress)
     report.notes[:0] = [n for each in (*reader.files, capture) for n in each.notes]
     unused = unused_arguments(stated, model, capture, report.longest_burst)
-    report.warnings[:0] = unused + file.warnings + capture.warnings
+    report.warnings[:0] = unused + [
+        text for each in (*reader.files, capture) for text in each.warnings
+    ]
     for text in report.warnings:
         warnings.warn(text, stacklevel=2)
     return report

@@ -109,8 +109,9 @@ class Reader:
         self._antennas = antenna_count("receive_antennas", receive_antennas)
         self.files: list[DataFile] = []
         self.signals = []
+        channels = (self._antennas or 1) if len(inputs) == 1 else 1
         for file, name in inputs:
-            self.files.append(DataFile(file, sample_type, byte_order))
+            self.files.append(DataFile(file, sample_type, byte_order, channels))
             variable, role = signal_variable(self.files[-1], name, names, pilot.frame)
             variable.open()  # A damaged file is the first thing to report.
             if not self.signals:
