@@ -56,7 +56,7 @@ def test_the_channels_of_several_inputs_add_up():
 TABLES = {
     "four columns": ("", "{0}, {1}, {2}, {3}", 2),
     "eight after the time": ("", "{t:e} {0} {1} {2} {3} {4} {5} {6} {7}", 4),
-    "named out of turn": ("I0,I1,Q0,Q1\n", "{0},{2},{1},{3}", 2),
+    "named out of turn": ("I1,I0,Q0,Q1\n", "{2},{0},{1},{3}", 2),
     "named, Q first": ("rx0_im;rx0_re;rx1_im;rx1_re\n", "{1},0;{0},0;{3},0;{2},0", 2),
     "magnitude and phase": ("I (V),Q (V),Mag,Phase\n", "{0},{1},{2},{3}", 1),
     "row and time": ("", "{n},{t},{0},{1}", 1),

@@ -191,3 +191,11 @@ def test_rows_that_may_be_missing_samples_are_not_skipped_in_silence():
         Path("x.csv").write_text(f"{GOOD}{missing}\n{GOOD}")
         with pytest.raises(oj.InputError, match="line 3"):
             read("x.csv")
+
+
+def test_after_a_header_no_first_row_is_dropped_and_a_total_is_no_sample():
+    Path("x.csv").write_text(f"I,Q\nabout 1,2\n{GOOD}")
+    with pytest.raises(oj.InputError, match="line 2"):
+        read("x.csv")
+    Path("x.csv").write_text("t,I,Q\n-,-,-\n1:01,1,2\n1:02,3,4\nTotal,4,6\nMean,2,3\n")
+    np.testing.assert_array_equal(read("x.csv")[0], [1 + 2j, 3 + 4j])

@@ -65,6 +65,8 @@ def _named_pairs(layout: Layout, names: list[str], path: Path) -> list[int]:
     i, q = ([c for c, name in enumerate(names) if _part(name) == p] for p in "IQ")
     if len(i) != len(q):
         return []
+    for columns in i, q:  # By the antennas' numbers, if they have any.
+        columns.sort(key=lambda c: [int(n) for n in re.findall(r"\d+", names[c])])
     for column in sorted({*i, *q} - {*layout.numeric}):
         cell = "".join(layout.first[column : column + 1])
         raise InputError(
@@ -106,7 +108,7 @@ def _check_gaps(
         pairs = list(zip(columns[::2], columns[1::2], strict=False))
         needed = [c for c in others if any(i < c < q for i, q in pairs)]
     if not is_recording:  # Its text could be labels, in another order than the rows.
-        needed += [c for c in others if layout.first[c] and ":" not in layout.first[c]]
+        needed += [c for c in others if re.fullmatch(r"[^:]*\d[^:]*", layout.first[c])]
     for column in needed:
         cell = layout.first[column]
         raise InputError(

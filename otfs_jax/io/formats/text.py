@@ -14,6 +14,7 @@ from otfs_jax.core.errors import InputError
 _PROBED = 2000  # Lines, which must reach past the titles.
 _DELIMITERS = (";", "\t", ",", " ")
 _COMMENTS = ("#", "%", "//")
+_SUMMARIES = ("total", "sum", "mean", "average")  # Of a spreadsheet's last rows.
 _WORD = re.compile(r"[^\W\d_]{2}|^\W*[^\W\d_]")  # Not the e of 1e3, nor the j of 1j.
 _MISSING = re.compile(r"(?i)#?n/?a|null|none|err(or)?|#\w+(/0)?[!?]|[-?*#]+")
 _EMPTY = re.compile(
@@ -68,7 +69,9 @@ def _numbers(line: str, delimiter: str) -> dict[int, float]:
     """The numbers among a line's cells, by their column."""
     cells = cells_of(line, delimiter)
     # In a line of one cell, a comma is a delimiter and no decimal comma.
-    if line.lstrip().startswith(_COMMENTS) or (len(cells) == 1 and "," in line):
+    if line.lstrip(' "').lower().startswith(_COMMENTS + _SUMMARIES) or (
+        len(cells) == 1 and "," in line
+    ):
         return {}
     numbers = {}
     for column, cell in enumerate(cells):
@@ -128,6 +131,8 @@ def _is_a_damaged_row(line: str, layout: Layout) -> bool:
     is_of_pandas = cells == ["", *map(str, range(len(cells) - 1))]
     if _is_blank(line) or is_of_pandas:
         return False
+    if cells[0].lower().startswith(_SUMMARIES):
+        return False
     if len(cells) > layout.numeric[-1]:
         cells = [cells[column] for column in layout.numeric]
     elif len(layout.numeric) < sum(map(bool, layout.first)):
@@ -174,12 +179,13 @@ def check_titles(
     words = [n for n, line in lines if not _is_blank(line) and (n, line) not in damaged]
     damaged = [each for each in damaged if each[0] > max(words, default=0)]
     rows = [each for each in damaged if len(re.split(r"[,;\s]+", each[1].strip())) > 1]
-    if len(rows) > 1:
+    if header:  # So the file does not start inside a line.
+        rows = [each for each in lines if _has_a_number(each[1], layout)] or rows
+    if len(rows) > 1 or (header and rows and re.search(r"\d", rows[0][1])):
         raise _unreadable(path, rows[0], layout)
-    last = layout.titles[-1].strip() if layout.titles else ""
-    if damaged or re.search(r"\d[.,]\d", last):
-        line = damaged[-1][1].strip() if damaged else last
-        notes.append(f"{path} was read from after the line {line[:40]!r}.")
+    unclear = [each for each in lines[-1:] if _has_a_number(each[1], layout)]
+    for _, line in (damaged or unclear)[-1:]:
+        notes.append(f"{path} was read from after the line {line.strip()[:40]!r}.")
 
 
 def _has_a_number(line: str, layout: Layout) -> bool:
