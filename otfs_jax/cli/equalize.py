@@ -95,7 +95,7 @@ def _receiver(name: str, frame: "oj.Frame | None") -> Any:
 @option(
     "--receive-antennas R",
     int,
-    "The antennas in an array, where their axis could also count frames.",
+    "The antennas that take turns in raw IQ, or in an array whose axis could count frames.",
 )
 @options.send_antennas
 @options.pilot(

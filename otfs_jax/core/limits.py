@@ -19,7 +19,7 @@ LIMITS = {
     "repeats": 10**4,
     "num_paths": 10**4,
     "max_delay": 2**20,
-    "preamble_length": 2**22,
+    "preamble_length": 2**16,  # The search for it grows with its square.
     "gap": 2**28,
     "receive_antennas": 8,  # Programs grow with the product of the two numbers.
     "send_antennas": 8,

@@ -107,8 +107,8 @@ def equalize_file(
             has the decoder inside, and so needs the least SNR.
         payload: Where to write the file that `transmit_file` was given. If it did not
             arrive whole, it is NAME.damaged.EXT, and the report has `failed`.
-        receive_antennas: How many antennas an array holds. It is needed only where their
-            axis could also count frames. The pilot has the `send_antennas`.
+        receive_antennas: How many antennas take turns in raw IQ, or an array holds where
+            their axis could also count frames. The pilot has the `send_antennas`.
     """
     stated = dict(locals())  # The arguments, to warn of those that have no effect.
     check_types(

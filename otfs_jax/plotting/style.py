@@ -1,5 +1,6 @@
 """The look that all figures share."""
 
+import io
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
@@ -82,6 +83,10 @@ def save_figure(figure: Any, path: PathLike, dpi: int = 200) -> None:
     if suffix := Path(path).suffix[1:].lower():
         one_of("file type", suffix, figure.canvas.get_supported_filetypes())
     fonts: Any = _TRUETYPE
-    with replacing(path) as temporary, plt.rc_context(fonts):
-        figure.savefig(temporary, dpi=dpi)
+    # In memory first, since Matplotlib's PDF writer hides a failed write behind another error.
+    drawn = io.BytesIO()
+    with plt.rc_context(fonts):
+        figure.savefig(drawn, format=suffix or None, dpi=dpi)
+    with replacing(path) as temporary:
+        temporary.write_bytes(drawn.getvalue())
     plt.close(figure)

@@ -85,6 +85,16 @@ def test_a_run_that_cannot_write_names_the_file(capsys):
     assert "file/run could not be written" in failure(f"{BER} --out file/run", capsys)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["f.png", "f.pdf", "f.svg"])
+def test_a_figure_that_cannot_be_written_is_named(name):
+    axes = oj.plot_constellation(np.ones(4, complex), oj.QAM())
+    with files_up_to(1000), pytest.raises(OSError, match=f"{name} could not be"):
+        oj.save_figure(axes, name)
+    oj.save_figure(axes, name)
+    assert name[2:].encode() in Path(name).read_bytes()[:400].lower()
+
+
 def test_a_full_temporary_folder_is_not_taken_for_a_damaged_or_shorter_file():
     np.savetxt("r.csv", np.ones((100, 2)))
     with files_up_to(1000), pytest.raises(OSError, match="copy of r.csv.*TMPDIR") as e:
