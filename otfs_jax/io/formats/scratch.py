@@ -26,6 +26,9 @@ class _Scratch(io.FileIO):
         with self._naming():
             return super().write(data)
 
+    def __del__(self) -> None:
+        self.close()  # In a cycle of references, it may be collected before its buffer.
+
 
 class _Buffered(io.BufferedRandom):
     """It goes, with no warning, when nothing refers to it any more."""
