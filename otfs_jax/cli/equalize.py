@@ -138,6 +138,21 @@ def _receiver(name: str, frame: "oj.Frame | None") -> Any:
     "Search this far for a preamble.  [default: the subcarrier spacing]",
 )
 @options.raw
+@click.option(
+    "--swap-iq",
+    is_flag=True,
+    default=None,
+    help="I and Q are in each other's places, which mirrors the spectrum.",
+)
+@click.option(
+    "--conjugate",
+    is_flag=True,
+    default=None,
+    help="Q has the wrong sign, which mirrors it too.",
+)
+@option(
+    "--q-delay SAMPLES", float, "Q is this much later than I, or earlier if negative."
+)
 @options.variable_names(*options.VARIABLES)
 @option("--paths", FILE, "Another file that holds the paths or the taps.")
 @option(

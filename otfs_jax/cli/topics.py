@@ -17,7 +17,7 @@ TOPICS = {
     ),
     "Radio": (
         "preamble preamble_length frames_per_preamble gap oversample sample_rate offset "
-        "carrier_offset max_carrier_offset"
+        "carrier_offset max_carrier_offset swap_iq conjugate q_delay"
     ),
     "Files": (
         "sample_type byte_order samples_name grid_name gains_name delays_name "

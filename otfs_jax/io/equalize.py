@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,7 @@ from otfs_jax.io.contents.channel import CHANNEL_NAMES, channel_variables
 from otfs_jax.io.reader import Capture, Reader, split_inputs
 from otfs_jax.io.selection import best_capture, with_channels, with_preambles
 from otfs_jax.io.writer import Writer
+from otfs_jax.recording.iq_check import IqCheck
 from otfs_jax.recording.methods import (
     AnyReceiver,
     is_self_contained,
@@ -66,6 +68,9 @@ def equalize_file(
     code: Coding | None = None,
     payload: PathLike | None = None,
     receive_antennas: int | None = None,
+    swap_iq: bool = False,
+    conjugate: bool = False,
+    q_delay: float = 0.0,
 ) -> EqualizeReport:
     """Equalize every frame in a file, and write the result to `out`.
 
@@ -109,6 +114,9 @@ def equalize_file(
             arrive whole, it is NAME.damaged.EXT, and the report has `failed`.
         receive_antennas: How many antennas take turns in raw IQ, or an array holds where
             their axis could also count frames. The pilot has the `send_antennas`.
+        swap_iq: The file has I and Q in each other's places, which mirrors its spectrum.
+        conjugate: It has Q with the wrong sign. See `condition_recording`.
+        q_delay: By how many of the file's samples its Q is later than its I.
     """
     stated = dict(locals())  # The arguments, to warn of those that have no effect.
     check_types(
@@ -172,7 +180,8 @@ def equalize_file(
         )
 
     def groups(rate: float) -> Iterator[list[Capture]]:
-        capture = reader.capture(rate, offset, carrier_offset, template)
+        iq_fault = {"swap_iq": swap_iq, "conjugate": conjugate, "q_delay": q_delay}
+        capture = reader.capture(rate, offset, carrier_offset, template, **iq_fault)
         antennas = receive_axis(model, sent, capture.antennas.count)
         for each in with_preambles(capture):
             yield with_channels(each, channel, antennas, delay_mode, receive)
@@ -183,7 +192,15 @@ def equalize_file(
     frames = paired(receive(capture), counts, capture.frames)
 
     # Write.
-    writer = Writer(Path(out), capture, constellation, ldpc, finds_carrier)
+    iq_check = capture.signal and IqCheck(
+        capture.signal,
+        lambda signal: receive(replace(capture, signal=signal)),
+        sent,
+        true,
+        data_order,
+        is_estimated=not is_given,
+    )
+    writer = Writer(Path(out), capture, constellation, ldpc, finds_carrier, iq_check)
     writer.check_room(capture.places(**search))
     report = writer.write(frames, true, data_order, target, progress)
     report.notes[:0] = [n for each in (*reader.files, capture) for n in each.notes]

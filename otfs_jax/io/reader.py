@@ -127,8 +127,9 @@ class Reader:
         offset: int = 0,
         carrier_offset: float | None = None,
         preamble: np.ndarray | None = None,
+        **iq_fault: Any,
     ) -> Capture:
-        """The recording, if its sample rate is `rate`."""
+        """The recording, if its sample rate is `rate`. `iq_fault` is for `condition_recording`."""
         frame = self._pilot.frame
         ratio = rate_ratio(rate, frame)
         send_antennas = self._pilot.send_antennas
@@ -145,6 +146,11 @@ class Reader:
         if carrier_offset is not None and (source.is_grid or not np.isfinite(known)):
             raise InputError(
                 f"carrier_offset is {known}. Give a finite one, for samples and not grids."
+            )
+        if source.is_grid and (wrong := [k for k, v in iq_fault.items() if v]):
+            raise InputError(
+                f"{source.variable} holds grids, but `{wrong[0]}` mends samples. Give the "
+                "samples, or mend them before they are demodulated."
             )
         if source.is_grid and ratio != 1:
             raise InputError(
@@ -171,6 +177,7 @@ class Reader:
                 sample_rate=rate,
                 offset=offset,
                 carrier_offset=whole,
+                **iq_fault,
             )
         frames = frames if preamble is None else None
         return Capture(

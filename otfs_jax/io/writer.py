@@ -15,6 +15,7 @@ from otfs_jax.io.formats.detection import WHOLE_LIMIT, format_of
 from otfs_jax.io.formats.spool import Spool
 from otfs_jax.io.reader import Capture
 from otfs_jax.recording.correction import Place
+from otfs_jax.recording.iq_check import TRIED, IqCheck
 from otfs_jax.recording.reception import Reception
 from otfs_jax.recording.report import EqualizeReport
 from otfs_jax.recording.scoring import Score
@@ -34,6 +35,7 @@ class Writer:
     qam: Constellation
     code: LDPC | None
     finds_carrier: bool
+    iq_check: IqCheck | None
 
     def check_room(self, places: Iterable[Place]) -> None:
         """Refuse, before the work, a result that will be too large for a .mat file."""
@@ -65,12 +67,15 @@ class Writer:
         capture = self.capture
         pilot = capture.pilot
         variable = capture.source.variable
-        score = Score(pilot, self.qam, true, data_order, capture.stream)
+        score = Score(
+            pilot, self.qam, true, data_order, capture.signal, bool(capture.stream)
+        )
         sums = dict.fromkeys(
             ("carrier_offset", "clock_error", "dc_offset"), np.zeros(())
         )
         bar = Bar(capture.length, unit="sample", unit_scale=True, disable=not progress)
         collector = Collector(payload, self.code) if payload and self.code else None
+        first: list[Reception] = []
         with Spool(self.out) as spool, collector or nullcontext(), bar:
             for frame in frames:
                 if not np.isfinite(frame.symbols).all():
@@ -78,6 +83,7 @@ class Writer:
                         f"Frame {frame.number} in {variable.path} has no solution: its channel is "
                         'singular, or the receiver gives NaN. Use `receiver="mmse"`.'
                     )
+                first += [frame] * (len(first) < TRIED)
                 row = self._row(frame) | {"data_bits": score.add(frame)}
                 spool.add(**{name: value[None] for name, value in row.items()})
                 if collector and frame.crc_ok and frame.message is not None:
@@ -86,10 +92,16 @@ class Writer:
                 end = round(frame.place.start) + pilot.frame.num_samples
                 bar.advance(min(end, capture.length) - bar.done)
             report = score.finish()
+            if self.iq_check:
+                self.iq_check.examine(report, first)
             if not report.frames:
+                advice = (
+                    "Check the preamble, the frame and `sample_rate`, or raise "
+                    "`max_carrier_offset`."
+                )
+                causes = " ".join(report.warnings + [advice] * (not report.misread))
                 raise InputError(
-                    f"No whole frame after a preamble was found in {variable}. Check the "
-                    "preamble, the frame and `sample_rate`, or raise `max_carrier_offset`."
+                    f"No whole frame after a preamble was found in {variable}. {causes}"
                 )
             spool.save(data_mask=pilot.data_mask, format_version=_VERSION)
             if collector:
@@ -103,7 +115,7 @@ class Writer:
         """What is stored of one frame, beside its bits in the order sent."""
         place = frame.place
         signal = self.capture.signal
-        start = place.start * (signal.ratio if signal else 1)
+        start = (place.start + place.first_lag) * (signal.ratio if signal else 1)
         carrier_offset = place.carrier_offset + (signal.carrier_offset if signal else 0)
         antennas = antenna_axes(self.capture.antennas.count)
         real = frame.llrs.dtype

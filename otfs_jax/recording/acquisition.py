@@ -128,26 +128,35 @@ def _bursts(
 
 def _follower(first: Place, index: int, length: int, certain: bool) -> Place:
     start = first.start + index * length
-    return Place(start, first.carrier_offset, 0.0, first.dc_offset, index, certain)
+    given = start, first.carrier_offset, 0.0, first.dc_offset, index, certain
+    return Place(*given, lags=first.lags)
 
 
 def _count_occupied(signal: Signal, first: Place, most: int) -> int:
     """How many frames' time after a preamble holds more than noise, up to `most`."""
     length = signal.frame.num_samples
+    signal = signal.aligned(first.lags)
+    start = round(first.start)
 
-    def power(index: int) -> float:
-        start = round(first.start) + index * length
-        return float(signal.read_with_steady_dc(start, length).var(-1).mean())
+    def power(index: int) -> np.ndarray:
+        samples = signal.read_with_steady_dc(start + index * length, length)
+        return np.atleast_2d(samples).var(-1)
 
     if most <= 1:
         return 1
     assert first.echoes is not None
     # The preamble's noise includes what its fit missed, so it is not trusted far.
-    threshold = np.clip(1.5 * first.echoes.noise_var, *power(0) * np.array([1e-3, 0.5]))
+    own = power(0)
+    threshold = np.clip(1.5 * first.echoes.noise_vars, 1e-3 * own, 0.5 * own)
+    threshold[~first.echoes.gains.any(1)] = np.inf  # Such antennas hear none of it.
     count = 1
+    faded = 0
     for index in range(1, most):
-        if index - count >= _MOST_FADED:
-            break
-        if power(index) > threshold:
+        if (power(index) > threshold).any():
             count = index + 1
+            faded = 0
+        elif not signal.missing(start + index * length, length).any(1).all():
+            faded += 1
+        if faded >= _MOST_FADED:
+            break
     return count

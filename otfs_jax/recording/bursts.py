@@ -41,17 +41,17 @@ def receive_bursts(fine_sync: FineSync, places: Iterable[Place]) -> Iterator[Rec
     for batch in _batches(tracker, places):
         if not batch[0].index:
             pending = []
-        if len(pending) >= _PATIENCE:
+        if sum(not each.has_gap for each in pending) >= _PATIENCE:
             continue
         for result in tracker.receive(kept + len(pending), batch):
             place = result.place
-            if place.start > latest:  # A fast clock has pushed it past the end.
+            # A fast clock can push it past the end.
+            if place.start + min(place.lags, default=0) > latest:
                 continue
             pending.append(result)
             # A frame that is cut out some symbols late can seem to decode, but not well.
-            is_shown = (
-                result.is_decoded and result.predicted_ber < _WELL + 2 * usual_ber
-            )
+            is_well = result.has_gap or result.predicted_ber < _WELL + 2 * usual_ber
+            is_shown = result.is_decoded and is_well
             if is_shown or place.certain or place.index <= longest:
                 yield from (_with_whole_offset(fine_sync, each) for each in pending)
                 kept += len(pending)

@@ -1,16 +1,20 @@
 """The first stage: a recording at any rate, as a signal on the frame's clock."""
 
+import copy
 import math
 from collections.abc import Sequence
-from functools import lru_cache
-from typing import Any, Protocol, runtime_checkable
+from functools import lru_cache, partial
+from numbers import Real
+from typing import Any
 
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Bool, Complex
 from scipy.fft import next_fast_len
 
 from otfs_jax.core.checks import real_number, whole_number
 from otfs_jax.core.errors import InputError
+from otfs_jax.recording.gaps import Gap, close_gaps
+from otfs_jax.recording.iq import IqFault, Samples
 from otfs_jax.recording.resampling import interpolate, lowpass, phase_ramp, polyphase
 from otfs_jax.waveform.antennas import MOST_ANTENNAS, antenna_axes
 from otfs_jax.waveform.frame import Frame
@@ -32,14 +36,8 @@ _FILTERED_MARGIN = 256
 _ON_A_SAMPLE = 2e-4
 _BLOCK = 2**16  # The recording's samples that are read at once.
 _KEPT = 2**18  # The decimated samples that stay in memory.
-
-
-@runtime_checkable
-class Samples(Protocol):
-    """A vector, which need not be in memory."""
-
-    def __len__(self) -> int: ...
-    def __getitem__(self, index: slice, /) -> Any: ...
+_SHORT_GAP = 0.25  # Of the frame's samples. A straight line bridges it.
+_SMEAR = 1.5  # Samples on each side that a gap spoils, if it lies between them.
 
 
 def rate_ratio(sample_rate: float, frame: Frame) -> float:
@@ -70,8 +68,10 @@ class Signal:
         ratio: float,
         offset: int,
         carrier_offset: float,
+        iq_fault: IqFault | None = None,
     ) -> None:
         self.frame = frame
+        self.iq_fault = iq_fault or IqFault()
         self.ratio = ratio
         self.first = offset / ratio
         self.length = len(antennas[0]) / ratio
@@ -86,6 +86,29 @@ class Signal:
         self.noise_gain = 1.0 if self._filter is None else float(sum(self._filter**2))
         self._block_size = max(_BLOCK // self._down, 2**9)
         self._block = lru_cache(_KEPT // self._block_size)(self._make_block)
+        self._gaps: dict[int, list[Gap]] = {}  # By the block that they lie in.
+        self._lags: tuple[float, ...] = ()
+
+    @property
+    def gaps(self) -> list[Gap]:
+        """The samples that were not finite, in all that has been read. Some may overlap."""
+        return [gap for gaps in self._gaps.values() for gap in gaps]
+
+    def aligned(self, lags: tuple[float, ...]) -> "Signal":
+        """The same signal, with each antenna read this much later."""
+        if not any(lags) and not self._lags:
+            return self
+        other = copy.copy(self)
+        other._lags = lags if any(lags) else ()
+        return other
+
+    def reread(self, iq_fault: IqFault, first: float, stop: float) -> "Signal":
+        """The recording between two times, if this is what is wrong with its I and Q."""
+        given = self.frame, self.ratio, self._offset, self.carrier_offset
+        other = Signal(self._antennas, *given, iq_fault)
+        other.first = max(self.first, first)
+        other.length = min(self.length, stop)
+        return other
 
     def read(
         self,
@@ -104,6 +127,11 @@ class Signal:
             clock_error: How much further apart than one sample the times are.
             tolerance: The error's power over the signal's. Less takes longer.
         """
+        if self._lags:
+            rest = count, carrier_offset, clock_error, tolerance
+            plain = self.aligned(())
+            reads = {lag: plain.read(start + lag, *rest) for lag in set(self._lags)}
+            return np.stack([reads[lag][r] for r, lag in enumerate(self._lags)])
         scale = self.ratio / self._down
         position = start * scale
         step = scale * (1 + clock_error)
@@ -122,6 +150,32 @@ class Signal:
             cycles, size, begin - position
         )
         return interpolate(values, position - begin, step, count)
+
+    def missing(self, start: float, count: int) -> Bool[np.ndarray, "R count"]:
+        """Which of the samples just read lie in a gap, or beyond a moved antenna's ends."""
+        lost = np.zeros((len(self._antennas), count), bool)
+        if not self._gaps and not self._lags:
+            return lost
+        size = self._block_size * self._down / self.ratio
+        for antenna, lag in enumerate(self._lags or [0.0] * len(lost)):
+            begin = start + lag
+            blocks = range(math.floor(begin / size), math.ceil((begin + count) / size))
+            runs = [
+                (gap.first / self.ratio, (gap.stop - 1) / self.ratio)
+                for block in blocks
+                for gap in self._gaps.get(block, ())
+                if gap.antenna == antenna
+                and gap.stop - gap.first > _SHORT_GAP * self.ratio
+            ]
+            is_on_samples = self.ratio == 1 and abs(begin - round(begin)) < 0.05
+            smear = 0.5 if is_on_samples else _SMEAR
+            for first, last in runs:
+                low, high = math.ceil(first - smear - begin), last + smear - begin
+                lost[antenna, max(low, 0) : max(math.ceil(high), 0)] = True
+            if lag:
+                times = begin + np.arange(count)
+                lost[antenna] |= (times < self.first - 1) | (times > self.length)
+        return lost
 
     def margin(self, tolerance: float) -> int:
         """How many samples on each side go into one between them.
@@ -156,26 +210,28 @@ class Signal:
 
     def _make_block(self, index: int) -> np.ndarray:
         first = index * self._block_size
+        read = partial(self._centred, index)
         if self._filter is None:
-            return self._centred(first, self._block_size)
-        return polyphase(
-            self._centred, 1, self._down, self._filter, first, self._block_size
-        )
+            return read(first, self._block_size)
+        return polyphase(read, 1, self._down, self._filter, first, self._block_size)
 
-    def _centred(self, first: int, count: int) -> np.ndarray:
-        """The recording's own samples, without the known carrier offset."""
+    def _centred(self, block: int, first: int, count: int) -> np.ndarray:
+        """The recording's own samples for a block, without the known carrier offset."""
         values = np.zeros((len(self._antennas), count), complex)
         begin = max(first, self._offset)
         end = min(first + count, len(self._antennas[0]))
         if begin < end:
             values[:, begin - first : end - first] = [
-                each[begin:end] for each in self._antennas
+                self.iq_fault.read(each, begin, end) for each in self._antennas
             ]
-        if not np.isfinite(values).all():
-            raise InputError("samples holds NaN or infinity. Remove those values.")
+        is_missing = ~np.isfinite(values)
+        values[is_missing] = 0
         if self.carrier_offset:
             cycles = self.carrier_offset / self.frame.sample_rate / self.ratio
             values *= phase_ramp(-cycles, count, first)
+        if is_missing.any():
+            longest = _SHORT_GAP * self.ratio
+            self._gaps[block] = close_gaps(values, is_missing, first, longest)
         return values.reshape(*antenna_axes(self.receive_antennas), count)
 
 
@@ -209,11 +265,15 @@ def condition_recording(
     sample_rate: float | None = None,
     offset: int = 0,
     carrier_offset: float = 0.0,
+    swap_iq: bool = False,
+    conjugate: bool = False,
+    q_delay: float = 0.0,
 ) -> Signal:
     """Bring a recording to the frame's sample rate and centre, as far as they are known.
 
     A faster recording passes a polyphase low-pass filter. Nothing is read until a later
-    stage asks for it, so `samples` may be a memory map of any length.
+    stage asks for it, so `samples` may be a memory map of any length. A sample that is
+    NaN or infinite counts as a gap.
 
     Args:
         samples: A complex vector, or one for each antenna, as a list or as `[R, samples]`.
@@ -222,6 +282,11 @@ def condition_recording(
         sample_rate: The recording's, in hertz. The default is the frame's.
         offset: How many of the recording's samples to skip.
         carrier_offset: A known offset to remove, in hertz.
+        swap_iq: The recording has I and Q in each other's places, which mirrors its spectrum.
+        conjugate: It has Q with the wrong sign, which mirrors it too. The two differ by a
+            quarter turn, which matters only if the channel is given.
+        q_delay: By how many of the recording's samples its Q, the imaginary part as it is
+            stored, is later than its I. It may be negative, or a fraction.
 
     >>> signal = condition_recording(np.ones(4000, complex), Frame(), sample_rate=2.4e6)
     >>> signal.length, signal.read(700.25, 2).real.round(2).tolist()
@@ -242,4 +307,10 @@ def condition_recording(
             f"rate, ±{rate / 2:.0f} Hz."
         )
     offset = whole_number("offset", offset, 0)
-    return Signal(antennas, frame, ratio, offset, float(carrier_offset))
+    if not (isinstance(q_delay, Real) and abs(q_delay) < max(len(antennas[0]), 1)):
+        raise InputError(
+            f"q_delay is {q_delay!r}. Give a number of samples that is less than the "
+            "recording's length, such as 1 or -1."
+        )
+    fault = IqFault(bool(swap_iq), bool(conjugate), float(q_delay))
+    return Signal(antennas, frame, ratio, offset, float(carrier_offset), fault)

@@ -45,6 +45,9 @@ class Place:
         echoes: What its preamble showed, if it has one.
         rivals: Other places that fit nearly as well.
         tolerance: For `Signal.read`.
+        lags: How much later than `start` each antenna has the frame, if they differ.
+        weights: The factors that give the antennas equal noise, if they differ. An antenna
+            that is set aside has 0.
     """
 
     start: float
@@ -56,12 +59,23 @@ class Place:
     echoes: Echoes | None = field(default=None, repr=False)
     rivals: tuple["Place", ...] = field(default=(), repr=False)
     tolerance: float = field(default=TOLERANCE, repr=False)
+    lags: tuple[float, ...] = ()
+    weights: tuple[float, ...] = ()
+
+    @property
+    def first_lag(self) -> float:
+        """The lag of the first antenna that is in use."""
+        return (
+            self.lags[int(np.argmax(np.array(self.weights or 1) > 0))]
+            if self.lags
+            else 0.0
+        )
 
 
 def _frame_samples(signal: Signal, place: Place) -> Complex[np.ndarray, "... T"]:
     frame = signal.frame
     count = frame.num_samples
-    samples = signal.read(
+    samples = signal.aligned(place.lags).read(
         place.start, count, place.carrier_offset, place.clock_error, place.tolerance
     )
     if place.dc_offset:
@@ -69,7 +83,9 @@ def _frame_samples(signal: Signal, place: Place) -> Complex[np.ndarray, "... T"]
         samples = samples - np.multiply.outer(place.dc_offset, shape)
     if place.echoes is not None and not blocks_of(frame).prefix:
         # No prefix takes the preamble's last echoes.
-        spill = place.echoes.spill(place.start, count).reshape(samples.shape)
+        spill = place.echoes.spill(place.start, place.lags, count).reshape(
+            samples.shape
+        )
         samples = samples - spill * phase_ramp(
             -place.carrier_offset / frame.sample_rate, count
         )
@@ -90,11 +106,26 @@ def correct_frames(
     return map_batch(Bound(demodulate, frame=frame), (jax.device_put(stack), len(each)))
 
 
+def _pilot_weights(place: Place, y: Complex[np.ndarray, "R M N"]) -> np.ndarray:
+    """Factors that keep a noisy antenna from outweighing the others, by the best that is known."""
+    powers = np.mean(np.abs(y.astype(complex)) ** 2, (1, 2))
+    if place.weights:
+        weights = np.array(place.weights)
+    else:
+        noise = powers if place.echoes is None else place.echoes.noise_vars
+        weights = np.where(powers > 0, np.maximum(noise, 1e-3 * powers), np.inf) ** -0.5
+    return weights / (np.sqrt(powers @ weights**2) or 1.0)
+
+
 def on_pilots_carrier(
     signal: Signal, places: list[Place], pilot: EmbeddedPilot
 ) -> list[Place]:
     """Move each carrier offset to the nearest one that makes the pilot stand still."""
     y = correct_frames(signal, places)
+    if signal.receive_antennas:
+        y = np.asarray(y)
+        factors = np.stack(list(map(_pilot_weights, places, y)))
+        y = jax.device_put((factors[..., None, None] * y).astype(y.dtype))
     rests = np.asarray(map_batch(Bound(pilot_offset, pilot), (y, y.ndim - 1)))
     return [
         replace(place, carrier_offset=place.carrier_offset + rest)

@@ -46,17 +46,24 @@ class Coverage:
         return self._unused / max(self._unused + self._used, 1)
 
     def _count_until(self, stop: float) -> None:
-        signal = self._signal
+        if self._last is None:
+            return
+        signal = self._signal.aligned(self._last.place.lags)
+        weights = np.array(
+            self._last.place.weights or [1] * (signal.receive_antennas or 1)
+        )
+        weights = weights**2 / np.count_nonzero(weights)
         first = math.ceil(self._end) + signal.frame.guard_length
         pieces = math.floor((stop - first) / _PIECE)
-        if pieces < 1 or self._last is None:
+        if pieces < 1:
             return
         # A frame that was not decoded passes for noise, so that is not trusted far.
         start = round(self._last.place.start)
-        own = signal.read_with_steady_dc(start, signal.frame.num_samples).var(-1).mean()
+        samples = signal.read_with_steady_dc(start, signal.frame.num_samples)
+        own = weights @ np.ravel(samples.var(-1))
         threshold = np.clip(2 * self._last.noise_var, 0.02 * own, 0.7 * own)
         for piece in range(0, pieces, _PIECES_AT_ONCE):
             count = min(_PIECES_AT_ONCE, pieces - piece)
             samples = signal.read_with_steady_dc(first + piece * _PIECE, count * _PIECE)
-            powers = samples.reshape(-1, count, _PIECE).var(-1).mean(0)
+            powers = weights @ samples.reshape(-1, count, _PIECE).var(-1)
             self._unused += _PIECE * int((powers > threshold).sum())

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from otfs_jax.channel.noise import floored
 from otfs_jax.channel.taps import AnyChannel, MimoChannel, apply_channel
@@ -35,6 +35,8 @@ class Outcome(NamedTuple):
     noise_var: Array
     quality: Quality
     sync_errors: SyncErrors
+    sent: Array
+    antenna_noise: Array
 
 
 def _with_message(method: Method, found: Detection) -> Detection:
@@ -63,9 +65,12 @@ def _leftover_noise(
 ) -> Float[Array, " R"]:
     """The power that the decoded frame leaves unexplained at each antenna."""
     rest = y - demodulate(apply_channel(channel, sent), frame)
-    powers = power(rest).mean((-2, -1)).ravel()
-    # An antenna of pure zeros must not outweigh the others without end.
-    return floored(powers, powers.max())
+    return power(rest).mean((-2, -1)).ravel()
+
+
+def _is_live(y: Array) -> Bool[Array, " R"]:
+    """Which antennas hold anything but zeros. One that is set aside does not."""
+    return (y != 0).any((-2, -1)).ravel()
 
 
 class _Received(NamedTuple):
@@ -84,7 +89,10 @@ def _by_estimate(method: Method, y: Array, found: Detection) -> tuple[_Received,
     found = _with_message(method, found)
     sent = _sent(method, found)
     leftover = _leftover_noise(y, sent, channel, method.pilot.frame)
-    return _Received(found, channel, leftover.mean(), sent), leftover
+    is_live = _is_live(y)
+    usual = leftover.sum() / jnp.maximum(is_live.sum(), 1)
+    leftover = floored(jnp.where(is_live, leftover, usual), leftover.max())
+    return _Received(found, channel, floored(usual, usual), sent), leftover
 
 
 def _receive(
@@ -115,6 +123,7 @@ def _receive(
         noise_var = jnp.asarray(contract.own_noise_var, y.real.dtype)
     elif noise_var is None:
         noise_var = residual_noise_var(y, channel, pilot.frame, method.qam, pilot=pilot)
+        noise_var *= _is_live(y).size / jnp.maximum(_is_live(y).sum(), 1)
     known = replace(known, channel=channel, noise_var=noise_var)
     output = output or Output.of(contract, y, known)
     found = _with_message(method, output.detection(y, channel))
@@ -154,6 +163,7 @@ def apply_method(
     sync_errors = estimate_sync_errors(
         grids, streams, pairs, dc_shape, pilot, is_estimated
     )
+    leftover = _leftover_noise(grids, streams, pairs, frame)
     shape = method.pilot.shape
     return Outcome(
         found.symbols.reshape(shape),
@@ -166,4 +176,8 @@ def apply_method(
             found, pilot, method.qam, sync_errors.pilot_gain if is_estimated else None
         ),
         sync_errors,
+        streams,
+        jnp.where(
+            _is_live(y), jnp.maximum(leftover, jnp.finfo(leftover.dtype).tiny), 0
+        ),
     )

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
+from numpy.lib.stride_tricks import sliding_window_view
 
 from otfs_jax.recording.conditioning import Signal
 from otfs_jax.recording.resampling import phase_ramp, time_shifted
+from otfs_jax.recording.sparse_echoes import SHORT, fit_sparse_echoes
 
 _TAILS = 4  # Further lags on each side, for an echo that lies between two samples.
 _FRACTIONS = np.arange(-16, 16) / 32
@@ -25,44 +27,87 @@ class Echoes:
         end: The time at which it ends on the path of the first lag.
         gains: Each antenna's gain at each later lag, or zero where there is only noise.
         cycles: The carrier offset that it came with, in cycles a sample.
-        noise_var: The power that the echoes leave unexplained.
+        noise_vars: The power that the echoes leave unexplained at each antenna.
         samples: What was received of it, without the carrier and DC offsets.
+        lags: Those of the antennas when it was read, as in `Place`.
     """
 
     preamble: Complex[np.ndarray, " L"]
     end: float
     gains: Complex[np.ndarray, "R lags"]
     cycles: float
-    noise_var: float
+    noise_vars: Float[np.ndarray, " R"]
     samples: Complex[np.ndarray, "R rows"]
+    lags: tuple[float, ...] = ()
 
-    def middle_start(self, max_delay: int) -> float:
+    @property
+    def max_delay(self) -> int:
+        """The largest delay that it was fitted for."""
+        return self.gains.shape[1] // 2 - _TAILS
+
+    def _shifts(self, lags: tuple[float, ...]) -> Float[np.ndarray, " R"]:
+        """How much later each antenna is read with `lags` than it was for the fit."""
+        return np.zeros(len(self.gains)) + (lags or 0) - (self.lags or 0)
+
+    def combined(
+        self, lags: tuple[float, ...], weights: tuple[float, ...]
+    ) -> tuple[Complex[np.ndarray, "R _"], float]:
+        """The gains over the noise for antennas with other lags, and the time of the first."""
+        least = 1e-4 * np.sum(np.abs(self.gains) ** 2, axis=1)
+        noise = np.maximum(self.noise_vars, least + 1e-300)
+        gains = self.gains / np.sqrt(noise)[:, None]
+        if weights and gains[np.array(weights) > 0].any():
+            gains[np.array(weights) == 0] = 0
+        shifts = np.round(self._shifts(lags)).astype(int)
+        rows = [
+            np.pad(row, (shifts.max() - shift, shift - shifts.min()))
+            for row, shift in zip(gains, shifts, strict=True)
+        ]
+        return np.stack(rows), self.end - int(shifts.max())
+
+    def middle_start(
+        self, lags: tuple[float, ...], weights: tuple[float, ...] = ()
+    ) -> float:
         """Where to start the frame, so that the echoes have delays up to `max_delay`.
 
         The strongest echo need not be the first. Of the starts that cover the most
         power, the middle one leaves room on both sides for echoes too weak to see.
         """
-        powers = np.sum(np.abs(self.gains) ** 2, axis=0)
-        covered = np.convolve(powers, np.ones(max_delay + 1), "valid")
+        gains, end = self.combined(lags, weights)
+        powers = np.sum(np.abs(gains) ** 2, axis=0)
+        covered = np.convolve(powers, np.ones(self.max_delay + 1), "valid")
         best = np.flatnonzero(covered >= covered.max() * (1 - 1e-9))
-        return self.end + int(best[len(best) // 2])
+        return end + int(best[len(best) // 2])
 
-    def matching_start(self, amplitudes: Float[np.ndarray, " delays"]) -> float:
+    def matching_start(
+        self,
+        amplitudes: Float[np.ndarray, "R delays"],
+        lags: tuple[float, ...],
+        weights: tuple[float, ...],
+    ) -> float:
         """Where to start the frame, so that the echoes have a known channel's amplitudes."""
-        shifts = np.array([round(self.end) - self.end, 0.0])
-        gains = np.pad(self.gains, [(0, 0), (len(amplitudes) - 1, len(amplitudes))])
-        rows = np.linalg.norm(time_shifted(gains, shifts), axis=0)
-        fits = np.array([np.correlate(row, amplitudes, "valid") for row in rows])
+        gains, end = self.combined(lags, weights)
+        shifts = np.array([round(end) - end, 0.0])
+        delays = amplitudes.shape[1]
+        gains = np.pad(gains, [(0, 0), (delays - 1, delays)])
+        windows = sliding_window_view(np.abs(time_shifted(gains, shifts)), delays, -1)
+        shapes = amplitudes / (np.linalg.norm(amplitudes, axis=1)[:, None] + 1e-300)
+        fits = np.sum(np.einsum("rsld,rd->rsl", windows, shapes) ** 2, axis=0)
         shift, lag = np.unravel_index(fits.argmax(), fits.shape)
-        return float(self.end + shifts[shift] + lag - (len(amplitudes) - 1))
+        return float(end + shifts[shift] + lag - (delays - 1))
 
-    def spill(self, start: float, count: int) -> Complex[np.ndarray, "R count"]:
+    def spill(
+        self, start: float, lags: tuple[float, ...], count: int
+    ) -> Complex[np.ndarray, "R count"]:
         """What the preamble adds to `count` samples from `start` on."""
-        echo = np.stack(list(map(self._last_echo, self.gains, self.samples)))
-        shift = len(self.preamble) + start - self.end
-        echo = np.pad(echo, [(0, 0), (0, max(round(shift), 0) + count)])
-        echo = time_shifted(echo, np.array([shift]))[:, 0, :count]
-        return echo * phase_ramp(self.cycles, count, shift)
+        spills = np.zeros((len(self.gains), count), complex)
+        shifts = len(self.preamble) + start - self.end + self._shifts(lags)
+        for antenna, shift in enumerate(shifts.tolist()):
+            echo = self._last_echo(self.gains[antenna], self.samples[antenna])
+            echo = np.pad(echo, (0, abs(round(shift)) + count))
+            echo = time_shifted(echo, np.array([shift]))[0, :count]
+            spills[antenna] = echo * phase_ramp(self.cycles, count, shift)
+        return spills
 
     def _last_echo(self, gains: np.ndarray, samples: np.ndarray) -> np.ndarray:
         """One antenna's gains are those of the preamble's middle. Fit them to its end."""
@@ -122,33 +167,46 @@ class EchoFitter:
         self._noise_gains = np.sum(np.abs(self._solver) ** 2, axis=1)
         self._freedom = max(self._weights.sum() - lags - 1, 1.0)
 
-    def fit(self, time: float, carrier_offset: float) -> tuple[Echoes, np.ndarray]:
+    def fit(
+        self, time: float, carrier_offset: float, lags: tuple[float, ...]
+    ) -> tuple[Echoes, np.ndarray]:
         """The echoes of a preamble with one path at `time`, and each antenna's DC offset, or 0."""
         first = float(round(time) - self._reach)
-        fit = self._fit_from(first, carrier_offset)
+        signal = self._signal.aligned(lags)
+        fit = self._fit_from(signal, first, carrier_offset)
         for _ in range(2):  # The first fraction is read from echoes that it smears.
             fraction = _sharpest_fraction(fit)
             if not fraction:
                 break
             first += fraction
-            fit = self._fit_from(first, carrier_offset)
+            fit = self._fit_from(signal, first, carrier_offset)
         powers = np.abs(fit.gains) ** 2
         clearness = fit.over_noise(powers)
         is_real = (powers >= _REAL * fit.errors) | (clearness >= clearness.max() / 2)
+        gains, noise_vars = np.where(is_real, fit.gains, 0), fit.noise_vars
+        if len(self._preamble) < SHORT:
+            # Data reaches most of the rows, and hides the echoes from a fit of every lag.
+            own = fit.samples[:, self._reach :][:, : len(self._preamble)]
+            evidence, sparse, noise_vars = fit_sparse_echoes(
+                own, self._preamble, self._reach
+            )
+            is_heard = evidence >= min(_REAL, evidence.max())
+            gains = np.where(is_heard[:, None], sparse, 0)
         echoes = Echoes(
             self._preamble,
             first + len(self._preamble),
-            np.where(is_real, fit.gains, 0),
+            gains,
             carrier_offset / self._signal.frame.sample_rate,
-            float(fit.noise_vars.mean()),
+            noise_vars,
             fit.samples,
+            lags,
         )
         return echoes, fit.dc_offsets
 
-    def _fit_from(self, first: float, carrier_offset: float) -> _Fit:
+    def _fit_from(self, signal: Signal, first: float, carrier_offset: float) -> _Fit:
         weights = self._weights
-        samples = np.atleast_2d(self._signal.read(first, len(weights), carrier_offset))
-        shape = self._signal.dc_shape(first, len(weights), carrier_offset)
+        samples = np.atleast_2d(signal.read(first, len(weights), carrier_offset))
+        shape = signal.dc_shape(first, len(weights), carrier_offset)
         # Both without what echoes can explain of them.
         rest = samples - samples @ self._solver.T @ self._copies.T
         own = shape - self._copies @ (self._solver @ shape)

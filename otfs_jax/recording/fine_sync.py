@@ -17,6 +17,7 @@ from otfs_jax.recording.correction import (
     correct_frames,
     on_pilots_carrier,
 )
+from otfs_jax.recording.erasures import decode_with_gaps
 from otfs_jax.recording.reception import Demodulator, Reception
 from otfs_jax.waveform.pilots import EmbeddedPilot
 
@@ -65,7 +66,16 @@ class FineSync:
         count = signal.frame.num_samples
         shapes = [signal.dc_shape(p.start, count, p.carrier_offset) for p in places]
         y = correct_frames(signal, places)
-        return self.demodulator(y, np.stack(shapes), numbers, places)
+        missing = [signal.aligned(p.lags).missing(p.start, count) for p in places]
+        given = y, missing, np.stack(shapes), numbers, places
+        return decode_with_gaps(self.demodulator, *given)
+
+    def samples(self, found: Reception, margin: int) -> np.ndarray:
+        """A frame's samples, with `margin` more on each side."""
+        place = found.place
+        count = self.signal.frame.num_samples + 2 * margin
+        signal = self.signal.aligned(place.lags)
+        return signal.read(place.start - margin, count, place.carrier_offset)
 
     def settle(self, numbers: Sequence[int], places: list[Place]) -> list[Reception]:
         """Decode each frame, and correct its residual errors."""
@@ -106,7 +116,8 @@ class FineSync:
         )
         clock_error = clipped_clock_error(place.clock_error - float(errors.clock_drift))
         stretched = (clock_error - place.clock_error) * frame.num_samples
-        is_between = bool(place.start * self.signal.ratio % 1 or place.clock_error)
+        starts = np.add(place.start, place.lags or 0) * self.signal.ratio
+        is_between = bool(np.any(starts % 1) or place.clock_error)
 
         tolerance = min(place.tolerance, needed_tolerance(found))
         is_rough = self.signal.margin(2 * tolerance) > self.signal.margin(

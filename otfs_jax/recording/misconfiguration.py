@@ -50,6 +50,8 @@ def likely_causes(failed: Reception, pilot: Pilot) -> str:
         "`frame.waveform`",
         "`qam`",
         "`sample_rate`",
+        "`swap_iq`",
+        "`q_delay`",
     ]
     if waveform_name(pilot.frame.waveform) == "afdm":
         checks.append("`AFDM(c1, c2)`")
@@ -143,18 +145,20 @@ def _row_error(frames: Sequence[Reception], origin: float) -> int:
     for frame in frames:
         place = frame.place
         echoes = place.echoes
-        first = frame.taps[..., 0].reshape(-1, len(frame.delays)).T
+        first = frame.weighted_taps[..., 0].reshape(-1, len(frame.delays)).T
         taps = np.zeros((max(frame.delays) + 1, first.shape[1]), complex)
         np.add.at(taps, list(frame.delays), first)
         if echoes is not None:
-            gains = echoes.gains.T
+            gains, end = echoes.combined(place.lags, place.weights)
+            gains = gains.T
             size = max(len(taps), len(gains))
             early = np.pad(gains, [(0, size - len(gains)), (0, 0)])
             late = np.pad(taps, [(0, size - len(taps)), (0, 0)])
-            errors.append(profile_shift(early, late, size) + place.start - echoes.end)
+            errors.append(profile_shift(early, late, size) + place.start - end)
         elif not frame.number:
             strongest = np.linalg.norm(taps, axis=1).argmax()
-            errors.append(min(place.start + strongest - origin + 0.25, 0))
+            start = place.start + max(place.lags, default=0)
+            errors.append(min(start + strongest - origin + 0.25, 0))
     error, count = Counter(map(round, errors or [0])).most_common(1)[0]
     return error if count > _AGREEING_FRAMES * len(errors) else 0
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from functools import partial
-from itertools import chain, count, islice
+from itertools import chain, islice
 
 import jax
 import numpy as np
@@ -14,8 +14,10 @@ from otfs_jax.core import defaults
 from otfs_jax.core.checks import as_noise_var, check_types
 from otfs_jax.core.errors import InputError, InputTypeError
 from otfs_jax.recording.bursts import receive_bursts
+from otfs_jax.recording.combining import Combiner
 from otfs_jax.recording.conditioning import Signal
 from otfs_jax.recording.correction import Place
+from otfs_jax.recording.erasures import decode_with_gaps
 from otfs_jax.recording.fine_sync import FineSync
 from otfs_jax.recording.methods import (
     AnyReceiver,
@@ -30,6 +32,7 @@ from otfs_jax.waveform.antennas import antenna_axes
 from otfs_jax.waveform.coded import Coding, settled_code
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.layout import NoPilot, Pilot, is_same_pilot
+from otfs_jax.waveform.modem import modulate
 
 
 def receive_frames(
@@ -50,7 +53,8 @@ def receive_frames(
 
     The timing, clock error, DC offset and carrier offset are followed from frame to
     frame. An uncertain place is dropped unless it or a later one in its burst decodes,
-    or an earlier burst was as long.
+    or an earlier burst was as long. Several antennas are aligned and weighted by their
+    noise, and one that does not hear the frames is set aside.
 
     Args:
         signal: From `condition_recording`. Or grids that are already demodulated, each
@@ -172,17 +176,33 @@ def _receive_grids(
     demodulator: Demodulator, grids: Iterable[ArrayLike]
 ) -> Iterator[Reception]:
     """Decode grids that are already demodulated, with no corrections."""
-    length = demodulator.method.pilot.frame.num_samples
+    frame = demodulator.method.pilot.frame
+    length = frame.num_samples
     size = max(BATCH_SAMPLES // length, 1)
-    remaining = iter(grids)
-    for first in count(0, size):
-        batch = list(islice(remaining, size))
-        if not batch:
-            return
-        numbers = range(first, first + len(batch))
-        places = [Place(float(number * length)) for number in numbers]
-        no_dc = np.zeros((len(batch), length), complex)
-        yield from demodulator(jax.device_put(np.array(batch)), no_dc, numbers, places)
+    batch: dict[int, np.ndarray] = {}
+
+    def decode(numbers: list[int], places: list[Place]) -> list[Reception]:
+        y = np.array([batch[number] for number in numbers])
+        missing = list(~np.isfinite(y).reshape(len(y), -1, *frame.shape))
+        no_dc = np.zeros((len(y), length), complex)
+        known = jax.device_put(np.where(np.isfinite(y), y, 0))
+        return decode_with_gaps(demodulator, known, missing, no_dc, numbers, places)
+
+    def samples(found: Reception, margin: int) -> np.ndarray:
+        y = batch[found.number]
+        own = modulate(np.where(np.isfinite(y), y, 0), frame)
+        return np.pad(np.asarray(own, complex), [(0, 0), (margin, margin)])
+
+    combiner = Combiner(
+        demodulator,
+        lambda n, place: decode([n], [place])[0],
+        samples,
+        has_samples=False,
+    )
+    remaining = enumerate(map(np.asarray, grids))
+    while batch := dict(islice(remaining, size)):
+        places = [combiner.with_known(Place(float(n * length))) for n in batch]
+        yield from map(combiner.review, decode(list(batch), places), places)
 
 
 class UnpairedError(InputError):

@@ -24,6 +24,9 @@ from otfs_jax.recording.sync_errors import SyncErrors
 UNDECODED = 0.15
 """The predicted BER above which a frame counts as not decoded."""
 
+POOR_BER = 0.02
+"""The predicted BER above which other places and antennas are tried."""
+
 Channels = Callable[[np.ndarray, np.ndarray], AnyChannel]
 """Gives the channels `[frames, ...]` of the frames with these numbers and starts."""
 
@@ -40,11 +43,15 @@ class Reception:
         symbols: Unbiased estimates of the data, `[M, N]`.
         equalized: The equalizer's own output, which MMSE shrinks.
         llrs: ln P(1)/P(0), `[M, N, k]`.
-        noise_var: The σ² that was given or found.
+        noise_var: The σ² that was given or found, at an antenna whose weight in `place` is 1.
         predicted_ber: The share of its bits that are expected to be wrong.
         message: With a code, the decoder's bits, `[num_bits]`. The LLRs are then its own.
         crc_ok: With a code, whether the message's CRC holds.
         lost_senders: The transmit antennas whose predicted BER is above 0.15, from zero.
+        has_gap: Whether it lacks samples or cells. Its LLRs and predicted BER allow for that.
+        sent: The samples that were sent, as far as it shows them, `[S, T]`.
+        antenna_noise: The power that is unexplained at each receive antenna, on that
+            antenna's own scale, or 0 for one that took no part.
     """
 
     number: int
@@ -62,6 +69,9 @@ class Reception:
     message: np.ndarray | None = field(default=None, repr=False)
     crc_ok: bool | None = None
     lost_senders: tuple[int, ...] = ()
+    has_gap: bool = False
+    sent: np.ndarray = field(default_factory=lambda: np.zeros((1, 0)), repr=False)
+    antenna_noise: np.ndarray = field(default_factory=lambda: np.ones(1), repr=False)
 
     @property
     def bits(self) -> np.ndarray:
@@ -74,9 +84,24 @@ class Reception:
         return (MimoChannel if self.taps.ndim == 4 else Channel)(self.taps, self.delays)
 
     @property
+    def weighted_taps(self) -> Complex[np.ndarray, "... P T"]:
+        """The taps as the antennas were combined."""
+        weights = self.place.weights
+        return self.taps * np.reshape(weights, (-1, 1, 1, 1)) if weights else self.taps
+
+    @property
     def is_decoded(self) -> bool:
         """Whether its predicted BER is at most 0.15."""
         return self.predicted_ber <= UNDECODED
+
+
+def _by_antenna(
+    factors: Float[np.ndarray, "frames R"], values: np.ndarray, rank: int
+) -> np.ndarray:
+    """Each antenna's values, which have `rank` axes, times its factor."""
+    return (np.expand_dims(factors, tuple(range(-rank, 0))) * values).astype(
+        values.dtype
+    )
 
 
 @dataclass
@@ -113,7 +138,23 @@ class Demodulator:
             values = self.noise_vars.take(numbers, mode="clip")
             noise_var = jax.device_put(values.astype(np.finfo(y.dtype).dtype))
         dc_shapes = dc_shapes.astype(y.dtype)
+        antennas = self.method.receive_antennas or 1
+        weights = np.array([place.weights or [1.0] * antennas for place in places])
+        given = channel
+        if is_weighted := (weights != 1).any():
+            y = jax.device_put(_by_antenna(weights, np.asarray(y), 2))
+            if channel is not None:
+                taps = _by_antenna(weights, np.asarray(channel.taps), 3)
+                channel = channel.with_taps(taps)
         out = self._outcomes(y, jax.device_put(dc_shapes), channel, noise_var)
+        # The results are on each antenna's own scale.
+        undone = 1 / np.where(weights > 0, weights, np.inf)
+        taps = out.channel.taps
+        if is_weighted and given is not None:
+            taps = np.broadcast_to(np.asarray(given.taps, taps.dtype), taps.shape)
+        elif is_weighted:
+            taps = _by_antenna(undone, taps, 3)
+        errors = out.sync_errors._replace(dc_offset=out.sync_errors.dc_offset * undone)
         bers = out.quality.predicted_bers
         return [
             Reception(
@@ -124,14 +165,16 @@ class Demodulator:
                 llrs=out.llrs[i],
                 noise_var=float(out.noise_var[i]),
                 predicted_ber=float(bers[i].mean()),
-                taps=out.channel.taps[i],
+                taps=taps[i],
                 delays=out.channel.delays,
                 is_estimated=channel is None,
                 misfit=float(out.quality.misfit[i]),
-                sync_errors=SyncErrors(*(part[i] for part in out.sync_errors)),
+                sync_errors=SyncErrors(*(part[i] for part in errors)),
                 message=out.decoded.bits[i].astype(np.uint8) if out.decoded else None,
                 crc_ok=bool(out.decoded.ok[i]) if out.decoded else None,
                 lost_senders=tuple(np.flatnonzero(bers[i] > UNDECODED).tolist()),
+                sent=out.sent[i],
+                antenna_noise=out.antenna_noise[i] * undone[i] ** 2,
             )
             for i, (number, place) in enumerate(zip(numbers, places, strict=True))
         ]

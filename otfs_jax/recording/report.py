@@ -14,7 +14,12 @@ _LISTED = 10
 def listed(numbers: Sequence[int]) -> str:
     """Rising numbers as text, with runs as ranges, and cut short if they are many."""
     runs = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
-    texts = [f"{run[0]}" if len(run) == 1 else f"{run[0]}–{run[-1]}" for run in runs]
+    return listed_runs([(int(run[0]), int(run[-1])) for run in runs])
+
+
+def listed_runs(runs: Sequence[tuple[int, int]]) -> str:
+    """`listed`, from the first and the last number of each run."""
+    texts = [f"{first}" if first == last else f"{first}–{last}" for first, last in runs]
     return ", ".join(texts[:_LISTED] + ["…"] * (len(texts) > _LISTED))
 
 
@@ -38,6 +43,9 @@ class EqualizeReport:
         warnings: What seems to be wrong, and what to try.
         failed_blocks: With a code, the numbers of the frames whose CRC fails.
         payload_ok: Whether the payload arrived whole, if one was asked for.
+        set_aside: The receive antennas that were left out of a quarter or more of the
+            decoded frames, from zero.
+        misread: Whether the bits are wrong because the recording's I and Q are.
     """
 
     frames: int = 0
@@ -56,6 +64,8 @@ class EqualizeReport:
     warnings: list[str] = field(default_factory=list)
     failed_blocks: list[int] | None = None
     payload_ok: bool | None = None
+    set_aside: list[int] = field(default_factory=list)
+    misread: bool = False
 
     @property
     def evm(self) -> float:
@@ -67,7 +77,7 @@ class EqualizeReport:
         """Whether no frame at all came out right, or a payload did not arrive whole."""
         if self.payload_ok is not None:
             return not self.payload_ok
-        if len(self.failed_blocks or []) >= self.frames:
+        if self.misread or len(self.failed_blocks or []) >= self.frames:
             return True
         return self.undecoded + self.mismatched >= self.frames
 

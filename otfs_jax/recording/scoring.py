@@ -9,9 +9,11 @@ from jaxtyping import ArrayLike
 from otfs_jax.core import defaults
 from otfs_jax.core.checks import check_bits
 from otfs_jax.core.errors import InputError
+from otfs_jax.recording.antenna_log import AntennaLog
 from otfs_jax.recording.conditioning import Signal
 from otfs_jax.recording.coverage import Coverage
 from otfs_jax.recording.diagnostics import Diagnostics
+from otfs_jax.recording.gaps import gap_warnings
 from otfs_jax.recording.reception import Reception
 from otfs_jax.recording.report import EqualizeReport, listed
 from otfs_jax.recording.true_bits import Pairing, TrueBits
@@ -41,7 +43,7 @@ def score_frames(
             Each frame is paired with its own, even if the recording starts late or the
             bits repeat.
         data_order: "columns" or "rows", as for `Pilot.place`.
-        signal: Also report how much of this signal went unused.
+        signal: Also report how much of this signal went unused, and where its gaps are.
     """
     true = None
     if bits is not None:
@@ -77,6 +79,7 @@ class Score:
         true: TrueBits | None,
         data_order: str,
         signal: Signal | None,
+        is_stream: bool = True,
     ) -> None:
         pilot = pilot.squeezed()
         self._report = EqualizeReport()
@@ -84,7 +87,10 @@ class Score:
         self._points = qam.point_table()
         self._weights = 2 ** np.arange(qam.bits_per_symbol)[::-1]
         self._pairing = None if true is None else Pairing(true)
-        self._coverage = None if signal is None else Coverage(signal)
+        self._signal = signal
+        self._coverage = Coverage(signal) if signal and is_stream else None
+        self._antennas = AntennaLog()
+        self._with_gaps: list[int] = []
         origin = 0.0 if signal is None else signal.first
         self._diagnostics = Diagnostics(pilot, qam, true, data_order, origin)
 
@@ -116,9 +122,18 @@ class Score:
         change = frame.predicted_ber - report.predicted_ber
         report.predicted_ber += change / report.frames
         self._diagnostics.add(frame, ber)
+        self._antennas.add(frame)
+        self._with_gaps += [frame.number] * frame.has_gap
         if self._coverage:
             self._coverage.add(frame)
         return bits
+
+    def _gap_warnings(self) -> list[str]:
+        if self._signal is None:
+            return gap_warnings([], None, self._with_gaps)
+        gaps = self._signal.gaps  # A moved antenna's missing ends are not among them.
+        frames = self._with_gaps if gaps else []
+        return gap_warnings(gaps, self._signal.receive_antennas, frames)
 
     def finish(self) -> EqualizeReport:
         """The report, with what can be said only of the whole recording."""
@@ -139,6 +154,10 @@ class Score:
         if self._coverage:
             report.leftover = self._coverage.leftover
             report.unused = self._coverage.unused_share()
+        signal = self._signal
+        report.set_aside = self._antennas.set_aside
+        report.notes += self._antennas.notes(signal.ratio if signal else 1)
+        report.warnings[:0] = self._gap_warnings() + self._antennas.warnings()
         if report.unused > _LARGE_SHARE:
             report.warnings.append(
                 f"{report.unused:.0%} of the signal went unused: it lies outside the frames "

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
@@ -30,6 +31,8 @@ class SyncErrors(NamedTuple):
         carrier_offset: The channel's mean Doppler shift in hertz, however small.
         pilot_gain: The pilot as received, over the pilot as stated. It is 1 if that is right.
         unexplained: `[M]`, each row's residual power over the grid's mean power.
+        antenna_timing: `[R]`, the timing error of each antenna by itself.
+        antenna_slips: `[R]`, likewise the slip.
     """
 
     timing_error: Any
@@ -39,6 +42,8 @@ class SyncErrors(NamedTuple):
     carrier_offset: Any
     pilot_gain: Any
     unexplained: Any
+    antenna_timing: Any
+    antenna_slips: Any
 
 
 def _sinc_slopes(lags: np.ndarray) -> np.ndarray:
@@ -132,16 +137,25 @@ def estimate_sync_errors(
     time = (np.arange(length)[None] - length / 2).astype(level.dtype)
     turn = jnp.sum(channel.taps[..., 1:] * channel.taps[..., :-1].conj())
     known = modulate(pilot.grid(y.dtype), frame).reshape(sent.shape)
+
+    def slip(rest: Array, taps: Array) -> Array:
+        if not is_estimated:
+            return jnp.zeros_like(level)
+        return _slip(rest, sent, channel.with_taps(taps), frame)
+
+    slips = jnp.zeros(len(y), level.dtype)
+    if len(y) > 1:
+        slips = jax.vmap(slip)(residual[:, None], channel.taps[:, None])
     return SyncErrors(
         amount(slope, True),
         amount(scale(jnp.asarray(time), slope), True),
-        _slip(residual, sent, channel, frame)
-        if is_estimated
-        else jnp.zeros_like(level),
+        slip(residual, channel.taps),
         scale(level, amount(dc_shape[None], False, (1, 2))),
         jnp.angle(turn) * frame.sample_rate / (2 * np.pi),
         1 + amount(apply_channel(channel, known), False),
         ratio(power(to_grid(residual, frame)).mean((0, 2)), power(received).mean()),
+        amount(slope, True, (1, 2)),
+        slips,
     )
 
 

@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from otfs_jax.recording.combining import Combiner
 from otfs_jax.recording.conditioning import TOLERANCE
 from otfs_jax.recording.correction import MOST_CLOCK_ERROR, Place
 from otfs_jax.recording.fine_sync import FineSync, clipped_clock_error, needed_tolerance
-from otfs_jax.recording.reception import Reception
+from otfs_jax.recording.reception import POOR_BER, Reception
 from otfs_jax.recording.sync_errors import profile_shift
 
 BATCH_SAMPLES = 2**15
-_POOR_BER = 0.02  # The predicted BER at which other places are tried.
 _MAX_BACKOFF = 64  # Poor frames between two tries, when the tries keep failing.
 _SURPRISE = 0.15  # Samples. After a frame this far from its forecast, batches shrink.
 _NOTICEABLE = 0.1  # Samples of drift.
@@ -49,6 +49,12 @@ class SyncTracker:
         self._elapsed = 0
         self._failures = 0
         self._backoff = 0
+        self._combiner = Combiner(
+            fine_sync.demodulator,
+            lambda number, place: fine_sync.settle([number], [place])[0],
+            fine_sync.samples,
+            has_samples=True,
+        )
 
     def receive(self, first_number: int, found: list[Place]) -> list[Reception]:
         """Decode the frames at the places that `find_frames` gave."""
@@ -99,15 +105,20 @@ class SyncTracker:
         return places
 
     def _with_tracked_state(self, number: int, place: Place) -> Place:
+        place = self._combiner.with_known(place)
         start = place.start
         offset = place.carrier_offset
         channels = self._fine_sync.demodulator.channels
         if place.echoes is not None:
             if channels is not None:
                 known = channels(np.array([number]), np.array([start]))
-                powers = np.sum(np.abs(np.asarray(known.pairs)[0, ..., 0]) ** 2, (0, 1))
-                amplitudes = np.sqrt(np.bincount(known.delays, powers))
-                start = place.echoes.matching_start(amplitudes)
+                powers = np.sum(np.abs(np.asarray(known.pairs)[0, ..., 0]) ** 2, 1)
+                amplitudes = np.sqrt([np.bincount(known.delays, p) for p in powers])
+                start = place.echoes.matching_start(
+                    amplitudes, place.lags, place.weights
+                )
+            elif place.lags or place.weights:
+                start = place.echoes.middle_start(place.lags, place.weights)
             start += self._clock_error * len(place.echoes.preamble) / 2
             offset *= self._fine_sync.finds_carrier
         dc_offset = place.dc_offset
@@ -133,7 +144,7 @@ class SyncTracker:
             base = found.carrier_offset
             offset = base + alias * round((offset - base) / alias)
         return replace(
-            found,
+            self._combiner.with_known(found),
             start=anchor.start + samples * (1 + self._clock_error),
             carrier_offset=offset,
             clock_error=self._clock_error,
@@ -145,13 +156,20 @@ class SyncTracker:
         """Each frame at the first of its places, or at another if it decodes poorly."""
         places = [each[0] for each in options.values()]
         results = self._fine_sync.settle(list(options), places)
-        return {
-            number: self._reacquired(result, options[number][1:])
-            for number, result in zip(options, results, strict=True)
-        }
+        best = {}
+        for (number, (origin, *rivals)), result in zip(
+            options.items(), results, strict=True
+        ):
+            found = self._combiner.review(result, origin)
+            antennas = {"lags": found.place.lags, "weights": found.place.weights}
+            other = self._reacquired(found, [replace(p, **antennas) for p in rivals])
+            if other is not found:
+                other = self._combiner.review(other, other.place)
+            best[number] = other
+        return best
 
     def _reacquired(self, found: Reception, rivals: list[Place]) -> Reception:
-        is_poor = found.predicted_ber > _POOR_BER
+        is_poor = found.predicted_ber > POOR_BER
         if not is_poor:
             is_first = self._last is None and not found.place.index
             return self._fine_sync.best_of(found, rivals) if is_first else found
@@ -195,8 +213,10 @@ class SyncTracker:
         reference = self._burst.reference
         last = max(results.values(), key=lambda each: (each.is_decoded, each.number))
         span = (last.place.index - reference.place.index + 0.5) * length
-        early = reference.taps[..., : length // 2 + 1]
-        late = last.taps[..., length // 2 :]
+        if last.place.lags != reference.place.lags:
+            return {}
+        early = reference.weighted_taps[..., : length // 2 + 1]
+        late = last.weighted_taps[..., length // 2 :]
         shift = profile_shift(early, late, MOST_CLOCK_ERROR * span)
         if abs(shift) < _NOTICEABLE:
             return {}
@@ -226,6 +246,8 @@ class SyncTracker:
             burst.reference = result if is_first else burst.reference
         if not result.is_decoded:
             return
+        if place.lags != burst.reference.place.lags:
+            burst.reference = result
         elapsed = self._frame.num_samples
         drift = place.clock_error * elapsed
         if not is_first:
