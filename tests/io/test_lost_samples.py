@@ -126,7 +126,8 @@ GOOD = "0.5,1.25\n0.75,0.5\n"
 BAD_ROWS = [
     "(0.75),0.5", "0.75,(0.5)", "0.75;0.5", "0.75", "0.75,", ",0.5", "O.75,0.5", "0.75,0.5j",
     "n/a,n/a", "#VALUE!,#REF!", "0.75 V,0.5 V", "1.2.3,4", "abc,0.5", "0.75,0.5,1", "[1, 2]",
-    "0.75+0.5j", "1/2,1/2", "sqrt(2),1", "–0.5,–0.5",
+    "0.75+0.5j", "1/2,1/2", "sqrt(2),1", "–0.5,–0.5", "5 mV,7 mV", "sqrt(2),sqrt(2)",
+    "np.float64(0.7),np.float64(0.7)",
 ]  # fmt: skip
 
 
@@ -154,7 +155,7 @@ def test_an_empty_column_is_refused(text):
 @pytest.mark.parametrize(
     "titles",
     ["", "I,Q\n", "# 2 points, 1.0\n", "16-QAM subset, v2\n\nRe,Im\n", "Order,2\nI,Q\n",
-     "I,Q\n(V),(V)\n", "I,Q\n---,---\n", "x1,x2\n"],
+     "I,Q\n(V),(V)\n", "I,Q\n---,---\n", "x1,x2\n", "Column 1,Column 2\n"],
 )  # fmt: skip
 def test_true_titles_and_footers_are_passed_over(titles):
     Path("p.csv").write_text(f"{titles}{GOOD}\nEnd of table\n")

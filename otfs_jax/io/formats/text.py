@@ -16,6 +16,9 @@ _DELIMITERS = (";", "\t", ",", " ")
 _COMMENTS = ("#", "%", "//")
 _SUMMARIES = ("total", "sum", "mean", "average")  # Of a spreadsheet's last rows.
 _WORD = re.compile(r"[^\W\d_]{2}|^\W*[^\W\d_]")  # Not the e of 1e3, nor the j of 1j.
+_VALUE = re.compile(
+    r"^[-+−]?\d|\d\.\d|\([-+]?\d+\)"
+)  # As in 5 mV and sqrt(2), but not CH 1.
 _MISSING = re.compile(r"(?i)#?n/?a|null|none|err(or)?|#\w+(/0)?[!?]|[-?*#]+")
 _EMPTY = re.compile(
     r"""(?ix) ( [\s",;] | [-=_*]{3} [-=_*]*+ | [(\[]? (m?v|volts?|a\.u\.) [)\]]? )*+"""
@@ -129,9 +132,7 @@ def _is_a_damaged_row(line: str, layout: Layout) -> bool:
     """Whether a line that is no row of the table was meant as one, and not as a title."""
     cells = cells_of(line, layout.delimiter)
     is_of_pandas = cells == ["", *map(str, range(len(cells) - 1))]
-    if _is_blank(line) or is_of_pandas:
-        return False
-    if cells[0].lower().startswith(_SUMMARIES):
+    if _is_blank(line) or is_of_pandas or cells[0].lower().startswith(_SUMMARIES):
         return False
     if len(cells) > layout.numeric[-1]:
         cells = [cells[column] for column in layout.numeric]
@@ -140,7 +141,8 @@ def _is_a_damaged_row(line: str, layout: Layout) -> bool:
     starts_with_a_number = cells and re.fullmatch(r"[-+−]?[\d.,]+(e\S+)?", cells[0])
     has_words = any(_WORD.search(c) and not _MISSING.fullmatch(c) for c in cells)
     has_values = any(re.search(r"\d", c) or _MISSING.fullmatch(c) for c in cells)
-    return bool(starts_with_a_number) or (has_values and not has_words)
+    is_all_values = len(cells) > 1 and all(map(_VALUE.search, cells))
+    return bool(starts_with_a_number) or is_all_values or (has_values and not has_words)
 
 
 def _quoted(number: int, line: str) -> str:
@@ -191,10 +193,9 @@ def check_titles(
 def _has_a_number(line: str, layout: Layout) -> bool:
     """Whether a line has a row's width, and a number where the rows have one."""
     cells = cells_of(line, layout.delimiter)
-    own = [cells[c] for c in layout.numeric if len(cells) == len(layout.first)]
-    return any(
-        _numbers(cell, " ") for cell in own if " " not in cell
-    ) and not _RATE.match(line)
+    if len(cells) != len(layout.first) or _RATE.match(line):
+        return False
+    return any(" " not in cells[c] and _numbers(cells[c], " ") for c in layout.numeric)
 
 
 def rows_of(
