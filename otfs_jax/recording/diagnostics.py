@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+from otfs_jax.recording.constellation_check import POOLED, better_constellation
 from otfs_jax.recording.misconfiguration import (
     fitting_options,
     layout_faults,
@@ -41,6 +42,7 @@ class Diagnostics:
         self._frames = 0
         self._undecoded: list[int] = []
         self._confirmed = 0
+        self._first: list[Reception] = []
         self._failed: list[Reception] = []
         self._unconfirmed: list[Reception] = []
         self._burst_sizes: set[int] = set()
@@ -55,6 +57,8 @@ class Diagnostics:
     def add(self, frame: Reception, ber: float | None) -> None:
         """Take a frame, with its BER if it has true bits."""
         self._frames += 1
+        if len(self._first) * self._pilot.num_data < POOLED and not frame.has_gap:
+            self._first.append(frame)
         self._lost_antennas.update(frame.lost_senders if frame.is_decoded else ())
         if not frame.is_decoded:
             self._undecoded.append(frame.number)
@@ -93,7 +97,15 @@ class Diagnostics:
             self._failed if 2 * self.undecoded >= self._frames else self._unconfirmed
         )
         if frames and not self._confirmed:
-            texts += layout_faults(frames, self._pilot, self._qam, self._origin)
+            if other := better_constellation(
+                self._first or frames, self._pilot, self._qam
+            ):
+                texts.append(
+                    f"The symbols look like {Constellation.named(other).name}, not "
+                    f'{self._qam.name}. Try `qam=Constellation.named("{other}")`.'
+                )
+            else:
+                texts += layout_faults(frames, self._pilot, self._qam, self._origin)
         if len(sizes := self._burst_sizes) > 1:
             texts.append(
                 f"From {min(sizes)} to {max(sizes)} frames were found after a preamble. "

@@ -20,6 +20,8 @@ from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import demodulate, modulate, to_blocks, to_grid
 
 _FILLS = 4
+_HOPELESS = 0.6  # Of a frame's energy.
+_PILOT_ERROR = 0.25  # The channel's squared error, where a gap has hidden the pilot.
 _PROBES = 48
 _LEAST_KEPT = 1e-3  # Of a symbol's energy.
 
@@ -116,8 +118,14 @@ def _bridged(
     lost = _lost_share(channel(), jnp.asarray(weights), missing, frame)
     lost = np.asarray(lost).reshape(pilot.shape)
     extra = lost / np.maximum(1 - lost, _LEAST_KEPT)
+    if (
+        found.is_estimated
+    ):  # Where the pilot is lost, the estimate errs for every symbol.
+        energies = np.abs(np.asarray(pilot.grid())) ** 2
+        error = _PILOT_ERROR * np.sum(energies * lost) / max(energies.sum(), 1e-9)
+        extra = extra + float(error)
     unknown = 1.0
-    for _ in range(_FILLS):
+    for _ in range(_FILLS * bool(lost.mean() < _HOPELESS)):
         if found.crc_ok or not np.isfinite(found.symbols).all():
             break
         var = (min(found.misfit, 1.0) + unknown * extra).astype(real)

@@ -20,7 +20,7 @@ from otfs_jax.recording.report import EqualizeReport
 from otfs_jax.recording.true_bits import TrueBits, best_match, is_no_chance
 from otfs_jax.waveform.layout import Pilot
 
-TRIED = 4
+TRIED = 3
 """The frames that each guess is tried on."""
 
 _SEARCHED = 2**18  # Samples, if no frame was found.
@@ -127,7 +127,13 @@ class IqCheck:
                 )
         frames: list[Reception] = []
         with suppress(UnpairedError):
-            frames.extend(islice(self.receive(signal.reread(guess, begin, end)), TRIED))
+            for frame in islice(self.receive(signal.reread(guess, begin, end)), TRIED):
+                frames.append(frame)
+                # A weak recording would otherwise pay for every guess in full.
+                is_other_delay = guess.q_delay != signal.iq_fault.q_delay
+                is_worse = bool(first) and frame.misfit > first[0].misfit
+                if is_other_delay and is_worse and frame.predicted_ber > POOR_BER:
+                    return []
         return frames
 
     def _fit(self, frames: Sequence[Reception]) -> _Fit:

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
-from jaxtyping import Complex, Float
 
 from otfs_jax.core.errors import InputError
+from otfs_jax.recording.constellation_check import EVIDENCE, LEAST_VAR, distances
 from otfs_jax.recording.reception import Reception
 from otfs_jax.recording.report import listed
 from otfs_jax.recording.sync_errors import profile_shift
@@ -19,24 +19,12 @@ from otfs_jax.waveform.labels import LABELS, binary_words
 from otfs_jax.waveform.layout import DATA_ORDERS, Pilot
 from otfs_jax.waveform.pilots import EmbeddedPilot, SuperimposedPilot
 
-_EVIDENCE = 25.0  # Nats.
-_USUAL = ("bpsk", "4", "8psk", "16", "64", "256")
 _DISTANCES = 2**17  # That one test may compute.
-_LEAST_VAR = 1e-6  # Keeps a frame with no noise from dividing by zero.
 _AGREEING_FRAMES = 0.7  # The share that must show the same error.
-_USED_POINTS = 0.7  # The share of another constellation that the symbols must use.
 _GAIN_ERROR = 0.2  # The least by which a pilot's gain must miss 1.
-_LEAST_MARGIN = 0.15  # Nats a symbol, by which another constellation must fit better.
-_ASKEW = 0.3  # Radians. It is no symmetry of any usual constellation.
 # A busy row holds this many times the typical residual, and at least this much power.
 _BUSY_FACTOR = 8
 _BUSY_POWER = 0.25
-
-
-def _distances(
-    symbols: Complex[np.ndarray, "*cells"], points: np.ndarray
-) -> Float[np.ndarray, "*cells order"]:
-    return np.abs(symbols[..., None] - points) ** 2
 
 
 def _rows_text(rows: np.ndarray) -> str:
@@ -82,15 +70,10 @@ def layout_faults(
     qam: Constellation,
     origin: float,
 ) -> Iterator[str]:
-    """What the symbols of some frames have against the stated pilot and constellation."""
+    """What the symbols of some frames have against the stated pilot."""
     points = qam.point_table()
     symbols = np.stack([frame.symbols for frame in frames]).astype(complex)
     symbols = symbols[: max(16 * _DISTANCES // (symbols[0].size * len(points)), 1)]
-    if other := _better_constellation(pilot.extract(symbols).ravel(), points):
-        name = Constellation.named(other).name
-        fix = f'`qam=Constellation.named("{other}")`'
-        yield f"The symbols look like {name}, not {qam.name}. Try {fix}."
-        return
     advice = "Check `pilot`, `frame.guard` and `frame.guard_length`."
     faults = []
     if isinstance(pilot, EmbeddedPilot):
@@ -163,46 +146,17 @@ def _row_error(frames: Sequence[Reception], origin: float) -> int:
     return error if count > _AGREEING_FRAMES * len(errors) else 0
 
 
-def _log_likelihood(symbols: np.ndarray, points: np.ndarray) -> float:
-    """Of each symbol on average, under the variance that its nearest point gives."""
-    distances = _distances(symbols, points)
-    nearest = distances.min(-1)
-    variance = nearest.mean() + _LEAST_VAR
-    others = np.exp((nearest[:, None] - distances) / variance).mean(-1)
-    return float(np.mean(np.log(others / variance) - nearest / variance))
-
-
-def _better_constellation(symbols: np.ndarray, points: np.ndarray) -> str | None:
-    """A usual constellation that the symbols fit clearly, and far better than `points`."""
-    symbols = symbols[:: max(len(symbols) // 1024, 1)]
-    # A cloud fits a dense constellation better too, but at any angle.
-    askew = symbols * np.exp(1j * _ASKEW)
-    best = None
-    least = _log_likelihood(symbols, points)
-    margin = max(_EVIDENCE / len(symbols), _LEAST_MARGIN)
-    for name in _USUAL:
-        others = Constellation.named(name).point_table()
-        fit = _log_likelihood(symbols, others)
-        # Points on a wrong scale can fit a few of a larger constellation's.
-        used = len(np.unique(_distances(symbols, others).argmin(-1)))
-        is_full = used > _USED_POINTS * min(len(others), len(symbols) / 2)
-        if is_full and fit > max(least, _log_likelihood(askew, others)) + margin:
-            best = name
-            least = fit
-    return best
-
-
 def _empty_rows(
     symbols: np.ndarray, points: np.ndarray, mask: np.ndarray
 ) -> np.ndarray:
     """The rows whose symbols are far likelier to be zeros than points."""
-    nearest = _distances(symbols, points).min(-1)
+    nearest = distances(symbols, points).min(-1)
     powers = np.abs(symbols) ** 2
     gains = np.where(mask, nearest - powers, 0)
     errors = np.minimum(nearest, powers)[:, mask]
     # If the symbols are on too small a scale, every row is small.
     is_small = powers.mean((0, 2)) < np.median(powers[:, mask]) / 2
-    is_clear = gains.sum((0, 2)) > _EVIDENCE * (errors.mean() + _LEAST_VAR)
+    is_clear = gains.sum((0, 2)) > EVIDENCE * (errors.mean() + LEAST_VAR)
     return np.flatnonzero(is_small & is_clear)
 
 
@@ -230,8 +184,8 @@ def _column_error(
     data = data[::step]
     shifts = np.fft.fftfreq(n, 1 / n)
     turns = np.exp(2j * np.pi * np.outer(shifts, rows) / (n * frame.symbol_length))
-    misfits = _distances(data * turns, points).min(-1).mean(-1) + _LEAST_VAR
-    is_clear = len(data) * np.log(misfits[0] / misfits.min()) > _EVIDENCE
+    misfits = distances(data * turns, points).min(-1).mean(-1) + LEAST_VAR
+    is_clear = len(data) * np.log(misfits[0] / misfits.min()) > EVIDENCE
     is_clear &= is_decoded or misfits.min() < misfits[0] / 3
     return int(shifts[misfits.argmin()]) if is_clear else 0
 
@@ -243,7 +197,7 @@ def _labellings(qam: Constellation) -> Iterator[tuple[str, np.ndarray]]:
     for labels in LABELS:
         with suppress(InputError):
             others = Constellation.named(qam.order, labels).point_table()
-            is_same_shape = _distances(points, others).min(-1).max() < 1e-6
+            is_same_shape = distances(points, others).min(-1).max() < 1e-6
             if is_same_shape and not np.allclose(points, others):
                 yield f'`labels="{labels}"`', others
 
@@ -266,7 +220,7 @@ def fitting_options(
         quarters, orders, _labellings(qam)
     ):
         symbols = pilot.extract(frame.symbols, order) * 1j**quarter
-        bits = words[_distances(symbols, points).argmin(-1)].ravel()
+        bits = words[distances(symbols, points).argmin(-1)].ravel()
         errors = best_match(true, bits, range(true.frames), 0).errors
         if errors / bits.size >= least or not is_no_chance(errors, bits.size):
             continue

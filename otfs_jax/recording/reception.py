@@ -49,6 +49,7 @@ class Reception:
         crc_ok: With a code, whether the message's CRC holds.
         lost_senders: The transmit antennas whose predicted BER is above 0.15, from zero.
         has_gap: Whether it lacks samples or cells. Its LLRs and predicted BER allow for that.
+        grid: What was received, with the corrections and weights of `place`.
         sent: The samples that were sent, as far as it shows them, `[S, T]`.
         antenna_noise: The power that is unexplained at each receive antenna, on that
             antenna's own scale, or 0 for one that took no part.
@@ -70,6 +71,7 @@ class Reception:
     crc_ok: bool | None = None
     lost_senders: tuple[int, ...] = ()
     has_gap: bool = False
+    grid: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)), repr=False)
     sent: np.ndarray = field(default_factory=lambda: np.zeros((1, 0)), repr=False)
     antenna_noise: np.ndarray = field(default_factory=lambda: np.ones(1), repr=False)
 
@@ -155,6 +157,7 @@ class Demodulator:
         elif is_weighted:
             taps = _by_antenna(undone, taps, 3)
         errors = out.sync_errors._replace(dc_offset=out.sync_errors.dc_offset * undone)
+        grids = np.asarray(y)
         bers = out.quality.predicted_bers
         return [
             Reception(
@@ -173,6 +176,7 @@ class Demodulator:
                 message=out.decoded.bits[i].astype(np.uint8) if out.decoded else None,
                 crc_ok=bool(out.decoded.ok[i]) if out.decoded else None,
                 lost_senders=tuple(np.flatnonzero(bers[i] > UNDECODED).tolist()),
+                grid=grids[i].copy(),
                 sent=out.sent[i],
                 antenna_noise=out.antenna_noise[i] * undone[i] ** 2,
             )

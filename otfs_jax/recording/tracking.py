@@ -175,6 +175,8 @@ class SyncTracker:
             return self._fine_sync.best_of(found, rivals) if is_first else found
         if not found.place.certain and not found.is_decoded and self._failures:
             return found
+        if found.has_gap and self._last is not None and not rivals[1:]:
+            return found  # The gap explains it.
         if self._backoff:
             self._backoff -= 1
             return found
