@@ -19,7 +19,8 @@ class AntennaLog:
             return
         place = frame.place
         self._frames += 1
-        self._aside = self._aside + (frame.antenna_noise == 0)
+        is_silent = (frame.antenna_noise == 0) & (not frame.has_gap)
+        self._aside = self._aside + (is_silent | (np.array(place.weights or 1) == 0))
         used = np.flatnonzero(frame.antenna_noise).tolist()
         if place.lags and len(used) > 1:
             self._lags |= {r: place.lags[r] - place.lags[used[0]] for r in used[1:]}

@@ -123,7 +123,8 @@ class Score:
         report.predicted_ber += change / report.frames
         self._diagnostics.add(frame, ber)
         self._antennas.add(frame)
-        self._with_gaps += [frame.number] * frame.has_gap
+        if frame.has_gap and (self._signal or not any(frame.place.lags)):
+            self._with_gaps.append(frame.number)
         if self._coverage:
             self._coverage.add(frame)
         return bits
