@@ -130,7 +130,7 @@ class LDPC:
         check_bits(bits)
         message = jnp.asarray(bits)
         _check_length("bits", message.shape, "num_bits", self.num_bits)
-        return map_batch(Bound(_encode, self), (message, 1))
+        return map_batch(Bound(encode_block, self), (message, 1))
 
     def decode(
         self,
@@ -251,7 +251,8 @@ def _check_length(name: str, shape: tuple[int, ...], size_name: str, size: int) 
         )
 
 
-def _encode(code: LDPC, bits: Array) -> Int[Array, " E"]:
+def encode_block(code: LDPC, bits: Array) -> Int[Array, " E"]:
+    """`LDPC.encode` for one message."""
     segments, matching, _ = decoder_of(code)
     shape = MESSAGE_COLUMNS[segments.base_graph], segments.lifting_size
     blocks = segments.split(bits != 0)

@@ -18,7 +18,7 @@ from otfs_jax.coding.decoder import Decoding
 from otfs_jax.coding.ldpc import ITERATIONS, LDPC
 from otfs_jax.equalization.belief import Belief, Cells, first_belief
 from otfs_jax.equalization.demapping import Demapper, Denoiser
-from otfs_jax.equalization.detection import Detection, expected_errors, public_variance
+from otfs_jax.equalization.detection import Detection, error_chances, public_variance
 from otfs_jax.equalization.turbo import SWEEPS, DecoderLink
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.layout import Pilot
@@ -72,21 +72,30 @@ class Chain:
             decoding = self.decoder(self._llrs(estimate, decoding), decoding, SWEEPS)
         return self.demapper(estimate, self._bit_prior(decoding)), decoding
 
-    def conclude(self, estimate: Belief, decoding: Decoding | None) -> Detection:
-        """The result, from the last solve's `estimate`. A decoder runs to its end."""
+    def conclude(
+        self, estimate: Belief, decoding: Decoding | None, temperature: Array
+    ) -> Detection:
+        """The result, from the last solve's `estimate`. A decoder runs to its end.
+
+        The LLRs take the estimate's variance to be larger, by the factor `temperature`.
+        """
+        doubted = estimate._replace(var=estimate.var * temperature)
         mask = self.pilot.antenna_mask[None]
         send_axes = self.demapper.send_axes
         decoded = None
         if self.decoder is None:
-            llrs = jnp.where(mask[..., None], self._llrs(estimate, None), 0)
+            llrs = jnp.where(mask[..., None], self._llrs(doubted, None), 0)
+            chances = error_chances(llrs)
         else:
             decoding = decoding or self.decoder.start(estimate)
-            end = self.decoder(self._llrs(estimate, decoding), decoding, ITERATIONS)
+            end = self.decoder(self._llrs(doubted, decoding), decoding, ITERATIONS)
             decoded, llrs = self.decoder.result(end)
+            chances = self.decoder.error_chances(decoded, llrs)
             decoded = _with_axes(() if self.pilot.send_antennas else send_axes, decoded)
         symbols = jnp.where(mask, estimate.mean, 0)
         var = public_variance(estimate.var, self.pilot.frame)
-        found = Detection(symbols, var, llrs, None, expected_errors(llrs, mask))
+        ber = chances.mean(-1).mean((1, 2), where=mask)
+        found = Detection(symbols, var, llrs, None, ber)
         return replace(_with_axes(send_axes, found), decoded=decoded)
 
     def _bit_prior(self, decoding: Decoding | None) -> Float[Array, "S M N k"] | None:

@@ -24,7 +24,8 @@ class Detection(eqx.Module):
             apart, as OFDM's do and the blocks of AFDM, it is one a cell, `[..., M, N]`,
             and means nothing in a cell with no data.
         llrs: ln P(1)/P(0), `[..., M, N, k]`, including the prior if there was one. With
-            a code they are the decoder's, for the bits as they were sent.
+            a code they are the decoder's, for the bits as they were sent. They are softer
+            than `noise_var` makes them where the errors are likely to be underrated.
         channel: The channel estimate, if the detection comes from a `Receiver`.
         predicted_ber: The share of each frame's bits that are expected to be wrong. It
             needs no true bits, and is high for a frame that was not decoded.
@@ -58,9 +59,14 @@ def public_variance(
     return jnp.broadcast_to(var, (*var.shape[:-2], *frame.shape))
 
 
+def error_chances(llrs: Float[Array, "*bits"]) -> Float[Array, "*bits"]:
+    """That each bit is decided wrongly: 1 / (1 + exp|LLR|)."""
+    return jax.nn.sigmoid(-jnp.abs(llrs))
+
+
 def expected_errors(
     llrs: Float[Array, "... M N k"], mask: np.ndarray
 ) -> Float[Array, "..."]:
-    """The BER that LLRs predict on the cells of `mask`: the mean of 1 / (1 + exp|LLR|)."""
-    cells = jax.nn.sigmoid(-jnp.abs(llrs)).mean(-1)
+    """The BER that LLRs predict on the cells of `mask`."""
+    cells = error_chances(llrs).mean(-1)
     return cells.mean((-2, -1), where=np.broadcast_to(mask, cells.shape))

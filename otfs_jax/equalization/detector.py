@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from otfs_jax.channel.taps import AnyChannel
-from otfs_jax.coding.decoder import Decoding
 from otfs_jax.coding.ldpc import LDPC, checked_buffer
 from otfs_jax.core.checks import (
     batch_shape,
@@ -19,6 +18,12 @@ from otfs_jax.core.checks import (
 from otfs_jax.core.errors import InputError
 from otfs_jax.equalization import turbo
 from otfs_jax.equalization.belief import Belief
+from otfs_jax.equalization.calibration import (
+    Outcome,
+    ber_after_misfit,
+    outcome,
+    scatter_misfit,
+)
 from otfs_jax.equalization.chain import Chain
 from otfs_jax.equalization.demapping import Denoiser, check_denoiser
 from otfs_jax.equalization.detection import Detection
@@ -77,18 +82,21 @@ def estimate_symbols(
     chain: Chain,
     schedule: Schedule,
     exact_variance: bool = False,
-) -> tuple[Belief, Decoding | None]:
-    """One frame's unbiased estimate and decoder, for a channel that stays as it is."""
+    is_told: bool = True,
+) -> Outcome:
+    """The loop's outcome for a channel that stays as it is, and a σ² that `is_told` or not."""
     pilot = chain.pilot
-    if len(schedule.damping) == 1:
+    solves = len(schedule.damping)
+    if solves == 1:
         if chain.prior is None and has_single_zeros(pilot):
             mean, var = constrained_mmse(y, channel, noise_var, pilot, exact_variance)
-            return Belief(mean, var * schedule.var_scale[0]), None
+            estimate = Belief(mean, var * schedule.var_scale[0])
+            return Outcome(estimate, None, scatter_misfit(estimate, chain))
         chain = replace(chain, decoder=None)  # One solve has no use for its help.
     known = KnownChannel.of(channel, pilot, exact_variance)
     stop_early = chain.decoder is not None
     end = propagate(y, known, noise_var[None], chain, schedule, stop_early=stop_early)
-    return end.estimate, end.decoding
+    return outcome(end, known, chain, solves, is_told)
 
 
 def _detect(
@@ -105,7 +113,9 @@ def _detect(
     chain = Chain.of(send_axes=channel.send_axes, prior=prior, buffer=buffer, **links)
     y = y.reshape(-1, *chain.pilot.frame.shape)
     end = estimate_symbols(y, channel, noise_var, chain, schedule, exact_variance)
-    return chain.conclude(*end)
+    found = end.conclude(chain)
+    ber = ber_after_misfit(found, end.misfit, y, channel, chain)
+    return replace(found, predicted_ber=ber)
 
 
 def detect(

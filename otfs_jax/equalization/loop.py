@@ -20,7 +20,7 @@ from otfs_jax.channel.taps import AnyChannel, time_blocks
 from otfs_jax.coding.decoder import Decoding
 from otfs_jax.equalization.belief import Belief, unknown_mean, unknown_rows
 from otfs_jax.equalization.chain import Chain
-from otfs_jax.equalization.propagation import solve_frame
+from otfs_jax.equalization.propagation import Misfit, solve_frame
 from otfs_jax.equalization.solving import Solver, solver_for
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import power
@@ -114,6 +114,10 @@ class Tracker(ABC):
         """The share of each symbol's own disturbance that `fit` has absorbed, if known."""
         return None
 
+    def overfit(self, fit: Any) -> Float[Array, ""] | float:
+        """The mean `leverage`, if the fit can follow wrong decisions even so."""
+        return 0.0
+
 
 @dataclass(frozen=True)
 class KnownChannel(Tracker):
@@ -141,7 +145,8 @@ class State(NamedTuple):
 
     Attributes:
         estimate: What the solve knows of the data.
-        belief: What the chain adds to that.
+        misfit: What it left unexplained.
+        belief: What the chain adds to the estimate.
         fit: What the tracker knows of the channel.
         noise_var: The σ² of the next solve, for all antennas or for each.
         settled: Whether further iterations would change next to nothing. With a code,
@@ -150,6 +155,7 @@ class State(NamedTuple):
     """
 
     estimate: Belief
+    misfit: Misfit
     belief: Belief
     fit: Any
     noise_var: Float[Array, " #R"]
@@ -208,23 +214,23 @@ def propagate(
             tracker.leverage(state.fit),
             is_fitted=state.fit is not None,
         )
-        misfit = floored(misfit, received_power)
+        measured = floored(misfit.noise_var, received_power)
 
         tuned = estimate._replace(var=estimate.var * step.var_scale)
         added, decoding = chain(tuned, state.decoding)
         belief = state.belief.damped(added, step.damping)
 
-        seen = Observation(received, blocks, belief, misfit)
+        seen = Observation(received, blocks, belief, measured)
         fit = estimate_channel(state.fit, seen, step)
 
         noise_var = state.noise_var
         if least_noise is not None:
-            noise_var = jnp.maximum(misfit, least_noise + tracker.error_var(fit))
+            noise_var = jnp.maximum(measured, least_noise + tracker.error_var(fit))
         if decoding:
             settled = decoding.blocks.finished.all()
         else:
             settled = _has_settled(state.estimate, estimate, belief, pilot)
-        return State(estimate, belief, fit, noise_var, settled, decoding)
+        return State(estimate, misfit, belief, fit, noise_var, settled, decoding)
 
     def advance(state: State, step: Schedule) -> tuple[State, None]:
         if not stop_early:
@@ -232,7 +238,11 @@ def propagate(
         return unless_done(state.settled, partial(iterate, step=step), state), None
 
     belief, decoding = chain.start(y)
-    start = State(belief, belief, tracker.start, noise_var, jnp.array(False), decoding)
+    excess = jnp.ones(belief.var.shape[-1], noise_var.dtype)
+    misfit = Misfit(noise_var, excess, excess[0])
+    start = State(
+        belief, misfit, belief, tracker.start, noise_var, jnp.array(False), decoding
+    )
     end, _ = lax.scan(advance, varying_like(start, y), schedule)
     var = end.estimate.var * schedule.var_scale[-1]
     return end._replace(estimate=end.estimate._replace(var=var))

@@ -18,7 +18,8 @@ from otfs_jax.channel.noise import floored
 from otfs_jax.channel.taps import AnyChannel, time_blocks
 from otfs_jax.core.checks import check_share, fits_in_memory, whole_number
 from otfs_jax.equalization.baselines import plain_otfs_inputs
-from otfs_jax.equalization.detection import Detection, expected_errors
+from otfs_jax.equalization.detection import Detection
+from otfs_jax.equalization.detector import detect
 from otfs_jax.linalg.planar import phasor, power, scale, stored
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
@@ -158,7 +159,12 @@ def _detect(
     symbols = jnp.where(mask, end.symbols.reshape(frame.shape), 0)
     var = end.var.reshape(frame.shape)
     llrs = jnp.where(mask[..., None], qam.llrs(symbols, var, max_log=True), 0)
-    return Detection(symbols, var, llrs, predicted_ber=expected_errors(llrs, mask))
+    better = detect(y, channel, frame, noise_var, qam)
+    assert better.predicted_ber is not None
+    # Where the two differ, the chance of an error is 1 − p in place of p.
+    worse = jnp.where((llrs > 0) != better.bits, jnp.tanh(jnp.abs(better.llrs) / 2), 0)
+    predicted = better.predicted_ber + worse.mean(-1).mean(where=mask)
+    return Detection(symbols, var, llrs, predicted_ber=jnp.minimum(predicted, 0.5))
 
 
 def message_passing(
@@ -176,7 +182,8 @@ def message_passing(
 
     It keeps the iteration in which most symbols were 99% sure, and stops when all are. The
     result has a variance for each cell. It is for OTFS with one antenna at each end, and has
-    no reverse derivative.
+    no reverse derivative. Its LLRs are overconfident, so `predicted_ber` judges its bits by
+    the LLRs of `detect`.
 
     Args:
         y: Received grids, `[..., M, N]`.

@@ -7,6 +7,7 @@ Every array here has an antenna axis, which for a plain `Channel` has length 1.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -36,6 +37,26 @@ _LEAST_FREEDOM = 1e-5
 # power _INFLATION_POWER, which was fitted to error rates.
 _CHANCE_MISFIT = 2.0
 _INFLATION_POWER = 2
+
+
+class Misfit(NamedTuple):
+    """What a solve leaves unexplained.
+
+    Attributes:
+        noise_var: The σ² that it implies.
+        excess: That over the σ² that the solve assumed, for the frame, or for each block
+            that is decoded by itself. It is near 1 if the channel and σ² are right.
+        samples: The degrees of freedom in the residual, from which that was measured.
+    """
+
+    noise_var: Float[Array, " #R"]
+    excess: Float[Array, " #N"]
+    samples: Float[Array, ""]
+
+
+def block_inflation(excess: Float[Array, " N"]) -> Float[Array, " N"]:
+    """The factor on the variance of each block, where the channel is fitted to the blocks."""
+    return jnp.maximum(excess / _CHANCE_MISFIT, 1) ** _INFLATION_POWER
 
 
 def _by_antenna(
@@ -71,8 +92,8 @@ def solve_frame(
     tolerance: float | None,
     leverage: Float[Array, " R"] | None = None,
     is_fitted: bool = False,
-) -> tuple[Belief, Float[Array, " #R"]]:
-    """The unbiased MMSE estimate given `belief`, and the noise variance that its fit implies.
+) -> tuple[Belief, Misfit]:
+    """The unbiased MMSE estimate given `belief`, and its misfit.
 
     For a belief (m, v) and the shifts d = σ²/v,
 
@@ -99,7 +120,8 @@ def solve_frame(
         residual = _by_antenna(gains, residual)
 
     amplitude = jnp.asarray(pilot.data_amplitude, belief.var.dtype)
-    shifts = floored_shift(noise_var.min(), blocks) / (belief.var * amplitude**2)
+    assumed = floored_shift(noise_var.min(), blocks)
+    shifts = assumed / (belief.var * amplitude**2)
     step, recovered, lost = make_solver(blocks)(residual, shifts, tolerance)
     mean = belief.mean + scale(1 / (amplitude * recovered), to_grid(step, frame))
     var = belief.var * lost / recovered
@@ -110,15 +132,18 @@ def solve_frame(
     load = share * len(shifts) / len(received)
     freedoms = 1 - load + load * mean_over_rows(lost, pilot).mean(0)
     freedoms = jnp.maximum(freedoms, _LEAST_FREEDOM * (load > 1))
+    excess = rest.mean((0, 2)).reshape(len(freedoms), -1).mean(1) / (freedoms * assumed)
     if is_fitted and len(freedoms) > 1:
-        excess = rest.mean((0, 2)) / (freedoms * noise_var.min()) / _CHANCE_MISFIT
-        var *= (jnp.maximum(excess, 1) ** _INFLATION_POWER)[None, None]
+        var *= block_inflation(excess)[None, None]
     estimate = Belief(mean, var)
     left = rest.mean((1, 2))
     freedom = freedoms.mean()
+    measured = excess, freedom * rest.size
     if not has_own_noise:
-        return estimate, left.mean(keepdims=True) / freedom
+        return estimate, Misfit(left.mean(keepdims=True) / freedom, *measured)
     typical = 1 / unknown_mean(1 / shifts, pilot)[:, None]
     spare = 1 - share * row_leverage(blocks, len(rows), typical)
     spare = jnp.maximum(spare, _LEAST_FREEDOM)
-    return estimate, left / (gains**2 * freedom * spare / spare.mean())
+    return estimate, Misfit(
+        left / (gains**2 * freedom * spare / spare.mean()), *measured
+    )

@@ -12,11 +12,13 @@ from dataclasses import dataclass
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from otfs_jax.coding.decoder import Decoded, Decoder, Decoding
-from otfs_jax.coding.ldpc import LDPC, decoder_of
+from otfs_jax.coding.ldpc import LDPC, decoder_of, encode_block
 from otfs_jax.equalization.belief import Belief
+from otfs_jax.equalization.detection import error_chances
 from otfs_jax.parallel.pieces import side_by_side
 from otfs_jax.waveform.coded import llrs_to_code, llrs_to_grid
 from otfs_jax.waveform.layout import Pilot
@@ -71,6 +73,15 @@ class DecoderLink:
         """Each block's message, and the decoder's LLRs on the grids."""
         decoded = side_by_side(self._decoder.conclude, decoding, self.buffer)
         return decoded, self._on_grids(decoded.llrs)
+
+    def error_chances(
+        self, decoded: Decoded, llrs: Float[Array, "S M N k"]
+    ) -> Float[Array, "S M N k"]:
+        """That each bit of a `result` is wrong. Where the CRC holds, its message settles that."""
+        coded = side_by_side(partial(encode_block, self.code), decoded.bits)
+        sent = self._on_grids(2 * coded.astype(llrs.dtype) - 1)
+        ok = decoded.ok.repeat(self.pilot.num_senders)[:, None, None, None]
+        return jnp.where(ok, (sent > 0) != (llrs > 0), error_chances(llrs))
 
     def _on_grids(self, llrs: Float[Array, "blocks E"]) -> Float[Array, "S M N k"]:
         grids = side_by_side(lambda block: llrs_to_grid(block, self.pilot), llrs)

@@ -154,11 +154,6 @@ def _score_by_frequency(
     )
 
 
-def leverage(fit: Spectrum, pilot: Pilot) -> Float[Array, " R"]:
-    """The degrees of freedom that `fit` has used at each antenna, for each data cell."""
-    return fit.learned.sum((1, 2, 3)) / int(pilot.antenna_mask.sum())
-
-
 def observe_data(seen: Observation, fit: Spectrum, pilot: Pilot) -> TapObservations:
     """The taps as a belief about the data shows them, where `fit` made `seen.blocks`."""
     frame = pilot.frame
@@ -182,7 +177,8 @@ def observe_data(seen: Observation, fit: Spectrum, pilot: Pilot) -> TapObservati
         lambda own: correlate_symbols(own, score.weighted, taps, frame), sent
     )
     # The echoes are not quite orthogonal, and less so the more of them are fitted.
-    overlap = 1 + leverage(fit, pilot)[:, None, None]
+    freedom = fit.learned.sum((1, 2, 3))[:, None, None]
+    overlap = 1 + freedom / int(pilot.antenna_mask.sum())
     length = 1 / (score.information * overlap)[..., None]
     step = scale(length, gradient.swapaxes(0, 1) + score.direct)
     return TapObservations(taps_at(fit.weights, start) + step, start, score.noise)

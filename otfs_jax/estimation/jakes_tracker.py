@@ -34,10 +34,19 @@ _CG_STEPS = 2  # The regressors are nearly orthogonal, so more gain nothing.
 
 
 class Fit(NamedTuple):
-    """Each tap's weights on the Doppler basis, and the expected power of their error."""
+    """Each tap's weights on the Doppler basis, and the expected power of their error.
+
+    Attributes:
+        freedom: The degrees of freedom that were fitted to the data.
+    """
 
     weights: Complex[Array, "P K"]
     error_var: Float[Array, ""]
+    freedom: Float[Array, ""]
+
+    @staticmethod
+    def from_pilot(weights: Array, error_var: Array) -> "Fit":
+        return Fit(weights, error_var, jnp.zeros_like(error_var))
 
 
 @dataclass(frozen=True)
@@ -61,6 +70,9 @@ class JakesTracker(FittedChannel):
 
     def error_var(self, fit: Fit) -> Array:
         return fit.error_var[None]
+
+    def freedom(self, fit: Fit) -> Array:
+        return fit.freedom[None]
 
     def refit(self, fit: Fit, seen: Observation, floor: Array) -> Fit:
         """Move the weights w towards the LMMSE estimate, given a belief about the data.
@@ -130,4 +142,4 @@ class JakesTracker(FittedChannel):
             length = size / (curvature + 1e-10)
             x += scale(length, direction)
             residual -= scale(length, change)
-        return Fit(scale(unit, x), posterior.sum())
+        return Fit(scale(unit, x), posterior.sum(), (1 - ridge).sum())

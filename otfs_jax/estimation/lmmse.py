@@ -57,8 +57,10 @@ class LMMSEEstimator(Estimator):
             return modes.filter(prior, noise_var)
         basis, _ = doppler_basis(pilot.frame, self.max_doppler)
         zeros = jnp.zeros_like(y, shape=(self.max_delay + 1, len(basis)))
-        start = Fit(zeros, jnp.zeros_like(noise_var))
-        tracker = JakesTracker(start, pilot, zeros.real, self.max_doppler, powers)
+        start = Fit.from_pilot(zeros, jnp.zeros_like(noise_var))
+        tracker = JakesTracker(
+            start, pilot, zeros.real, False, self.max_doppler, powers
+        )
         seen = before_detection(y[None], pilot, noise_var[None])
         fit = tracker.refit(start, seen, floor=jnp.zeros_like(noise_var))
         return Estimate(tracker.channel(fit), fit.error_var)

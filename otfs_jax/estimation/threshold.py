@@ -9,7 +9,8 @@ from jaxtyping import Array
 
 from otfs_jax.channel.taps import Channel
 from otfs_jax.core.checks import real_number
-from otfs_jax.estimation.estimate import Estimate, Estimator
+from otfs_jax.estimation.estimate import Estimate, Estimator, channel_error
+from otfs_jax.estimation.spectrum import SpectrumEstimator
 from otfs_jax.estimation.window import Window
 from otfs_jax.linalg.planar import power
 
@@ -19,6 +20,9 @@ class ThresholdEstimator(Estimator):
 
     This is the method of Raviteja, Phan and Hong (2019). A Doppler shift off the grid
     becomes several paths on it, and what falls below the threshold is lost.
+
+    The method does not know its error. `error_var` is that of `SpectrumEstimator`, plus the
+    distance between the two estimates.
 
     Attributes:
         threshold: In standard deviations of the noise.
@@ -42,4 +46,6 @@ class ThresholdEstimator(Estimator):
         )
         paths = jnp.where(found, gains * start, 0)
         taps = jnp.matmul(paths, exponentials.astype(y.dtype), precision="highest")
-        return Estimate(Channel(taps, range(len(taps))), jnp.zeros_like(noise_var))
+        channel = Channel(taps, range(len(taps)))
+        best = SpectrumEstimator().estimate(y, pilot, noise_var)
+        return Estimate(channel, channel_error(channel, best.channel) + best.error_var)

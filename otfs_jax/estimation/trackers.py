@@ -11,11 +11,13 @@ from otfs_jax.channel.taps import AnyChannel, MimoChannel
 from otfs_jax.equalization.belief import unknown_rows
 from otfs_jax.equalization.loop import Observation, Tracker
 from otfs_jax.equalization.solving import Solver, solver_for
-from otfs_jax.estimation.data_observations import leverage, observe_data
+from otfs_jax.estimation.data_observations import observe_data
 from otfs_jax.estimation.fourier_basis import fourier_blocks, fourier_channel
 from otfs_jax.estimation.wiener import Prior, Spectrum, filter_pass
 from otfs_jax.linalg.banded import Banded
+from otfs_jax.linalg.planar import power
 from otfs_jax.waveform.layout import Pilot
+from otfs_jax.waveform.pilots import EmbeddedPilot
 
 # A tiny frame can have as many unknowns as symbols, and the correction would blow up.
 _MOST_LEVERAGE = 0.5
@@ -35,10 +37,32 @@ class FittedChannel(Tracker):
     start: Any
     pilot: Pilot
     bias: Float[Array, "P K"]
+    is_coded: bool
 
     @abstractmethod
     def channel(self, fit: Any) -> AnyChannel:
         """The taps of a fit."""
+
+    @abstractmethod
+    def freedom(self, fit: Any) -> Float[Array, " R"]:
+        """The degrees of freedom that a fit has used at each antenna."""
+
+    def leverage(self, fit: Any) -> Array:
+        # Each sample has its say in the fit by its energy, and so has an embedded pilot.
+        pilot = self.pilot
+        freedom = self.freedom(fit) * (_CODED_LEVERAGE if self.is_coded else 1)
+        known = (
+            power(pilot.grid(jnp.result_type(freedom, 1j))).sum() / pilot.num_senders
+        )
+        data = int(pilot.antenna_mask.sum()) * pilot.data_amplitude**2
+        return jnp.minimum(
+            freedom / (known + data).astype(freedom.dtype), _MOST_LEVERAGE
+        )
+
+    def overfit(self, fit: Any) -> Array | float:
+        # An embedded pilot has no data on it, and anchors the fit.
+        is_anchored = isinstance(self.pilot, EmbeddedPilot)
+        return 0.0 if is_anchored else self.leverage(fit).mean()
 
     def solver(self, blocks: Banded) -> Solver:
         return solver_for(blocks, self.pilot.frame, unknown_rows(self.pilot))
@@ -49,7 +73,6 @@ class SpectrumTracker(FittedChannel):
     """Every tap has any spectrum, which `prior` infers anew in each round."""
 
     prior: Prior
-    is_coded: bool
 
     def channel(self, fit: Spectrum) -> MimoChannel:
         return fourier_channel(fit.weights, self.pilot.frame)
@@ -64,7 +87,5 @@ class SpectrumTracker(FittedChannel):
         observed = observe_data(seen, fit, self.pilot)
         return filter_pass(self.prior, observed, fit, self.bias + floor)
 
-    def leverage(self, fit: Spectrum) -> Array:
-        share = leverage(fit, self.pilot)
-        share = _CODED_LEVERAGE * share if self.is_coded else share
-        return jnp.minimum(share, _MOST_LEVERAGE)
+    def freedom(self, fit: Spectrum) -> Array:
+        return fit.learned.sum((1, 2, 3))

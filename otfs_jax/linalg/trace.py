@@ -18,6 +18,7 @@ from jaxtyping import Array, Complex, Float
 
 from otfs_jax.linalg import frontal, small
 from otfs_jax.linalg.banded import Banded
+from otfs_jax.linalg.planar import power
 from otfs_jax.linalg.spectrum import response
 
 LEAST_SHARE = 1e-9
@@ -29,6 +30,7 @@ _MOMENTS = 4
 _MAX_EDGE_SHARE = 0.75
 # Above this lost share, one minus it would be all rounding, and the first order is enough.
 _NEARLY_LOST = 0.999
+_FAINT = 1e-6  # Of the mean energy. A column with less counts as empty.
 
 Shares = Callable[[Array], tuple[Array, Array]]
 """shift [S, G] -> (recovered [S, G], lost [S, G])"""
@@ -118,6 +120,29 @@ def row_leverage(
     columns = adjoint.swapaxes(0, 1)
     products = columns.conj() * small.times(inverse[None], columns)
     return products.real.sum(1).mean((1, 2))
+
+
+def correlation_cubes(
+    matrix: Banded, length: int, shape: tuple[int, ...]
+) -> Float[Array, "S #M #N"]:
+    """Σ|ρ|³ over the correlations ρ of one column of A with all others, by the same theorem.
+
+    The unknowns are spread over all frequencies, and over all segments of `length`, where
+    their `shape` (#M, #N) has a 1. Along those axes ρ is the DFT of the momentary AᴴA.
+    """
+    gram = small.gram(_momentary_adjoint(matrix, length)).mT
+    axes = tuple(axis for axis in (-2, -1) if shape[axis] == 1)
+    energy = small.diagonal(gram).mean(axes, keepdims=True)
+    unit = lax.rsqrt(energy + _FAINT * energy.mean() + 1e-20)
+    gram = gram * (unit[:, None] * unit[None]).astype(gram.dtype)
+    squares = power(
+        jnp.fft.fftn(gram, axes=axes, norm="forward") if axes else gram + 0j
+    )
+    is_own = np.zeros(squares.shape, bool)
+    is_own[
+        (*np.diag_indices(len(gram)), *(0 if n == 1 else slice(None) for n in shape))
+    ] = True
+    return jnp.where(is_own, 0, squares**1.5).sum(axes, keepdims=True).sum(1)
 
 
 def _kept_adjoint(matrix: Banded, keep: np.ndarray) -> tuple[Banded, np.ndarray]:

@@ -15,6 +15,7 @@ from otfs_jax.channel.taps import AnyChannel, Channel, MimoChannel
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.core.errors import InputError, InputTypeError
 from otfs_jax.equalization.belief import Belief
+from otfs_jax.equalization.calibration import outcome
 from otfs_jax.equalization.chain import Chain
 from otfs_jax.equalization.demapping import Denoiser
 from otfs_jax.equalization.detection import Detection, expected_errors
@@ -106,15 +107,16 @@ def _call_estimator(
 
 def _tracker_from(first: Estimate, receiver: Parts, bias: Array) -> FittedChannel:
     """The tracker whose rounds go on from any estimator's result."""
-    pilot = receiver.pilot
+    pilot, is_coded = receiver.pilot, bool(receiver.code)
     if receiver.max_doppler is None:
         prior = LearnedPrior.shipped()
         observed = observe_estimate(first, pilot.frame, receiver.max_delay)
         spectrum = fit_spectrum(prior, observed, bias)
-        return SpectrumTracker(spectrum, pilot, bias, prior, bool(receiver.code))
+        return SpectrumTracker(spectrum, pilot, bias, is_coded, prior)
     basis, _ = doppler_basis(pilot.frame, receiver.max_doppler)
-    fit = Fit(project(first.channel, basis, receiver.max_delay), first.error_var)
-    return JakesTracker(fit, pilot, bias, receiver.max_doppler)
+    weights = project(first.channel, basis, receiver.max_delay)
+    fit = Fit.from_pilot(weights, first.error_var)
+    return JakesTracker(fit, pilot, bias, is_coded, receiver.max_doppler)
 
 
 def _first_estimate(
@@ -125,7 +127,7 @@ def _first_estimate(
     if receiver.max_doppler is None and isinstance(estimator, SpectrumEstimator):
         spectrum = first_spectrum(estimator.prior, y, pilot, noise_var, bias)
         tracker = SpectrumTracker(
-            spectrum, pilot, bias, estimator.prior, bool(receiver.code)
+            spectrum, pilot, bias, bool(receiver.code), estimator.prior
         )
         first = Estimate(tracker.channel(spectrum), spectrum.error_var)
         return first, tracker if receiver.rounds else None
@@ -236,13 +238,14 @@ def receive_frame(
             detector, scale(level, grids), known, prior, buffer, silent
         )
     else:
-        if end is None:
+        if tracker is None or end is None:
             balanced = equal_noise(y, channel, noise_var)
-            (mean, var), decoding = estimate_symbols(*balanced, chain, schedule)
+            last = estimate_symbols(*balanced, chain, schedule, is_told=False)
         else:
-            (mean, var), decoding = end.estimate, end.decoding
+            last = outcome(end, tracker, chain, len(schedule.damping), is_told=False)
+        mean, var = last.estimate
         heard = Belief(jnp.where(silent, 0, mean), jnp.where(silent, _NO_SIGNAL, var))
-        found = chain.conclude(heard, decoding)
+        found = last._replace(estimate=heard).conclude(chain)
     channel = _on_scale(channel, jnp.where(silent, 0, level), pilot)
     found = replace(found, channel=channel)
     # A CRC is the better check, and an embedded pilot shares no cell with the data.

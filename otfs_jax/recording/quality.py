@@ -115,6 +115,8 @@ def assess_quality(
     variance = (claims + _EXACT) * factor[..., None, None]
 
     predicted = expected_errors(qam.llrs(found.symbols, variance), pilot.data_mask)
+    if not found.decoded:  # Its own LLRs allow for errors that confirm each other.
+        predicted = jnp.maximum(predicted, expected_errors(found.llrs, pilot.data_mask))
     if pilot_gain is not None and not isinstance(pilot, EmbeddedPilot):
         judged = replace(found, noise_var=variance, predicted_ber=predicted)
         with_pilot = checked_ber(judged, pilot, qam)

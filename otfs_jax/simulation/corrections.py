@@ -11,6 +11,7 @@ from otfs_jax.channel.model import ChannelModel
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.core.inspection import is_partial
 from otfs_jax.equalization.tuned import TunedMMSE
+from otfs_jax.estimation.threshold import ThresholdEstimator
 from otfs_jax.simulation.describe import is_own_function
 from otfs_jax.simulation.link import Link
 from otfs_jax.simulation.schemes import Scheme
@@ -29,6 +30,8 @@ def _fault_before_0_6(scheme: Scheme, link: Link) -> str | None:
 
     if _line_of_sight_faded(link):
         return "had a line of sight that faded"
+    if contract.own("estimator", ThresholdEstimator) is not None:
+        return "took its estimate of the channel for exact"
     if set(contract.given) - {*contract.required, "pilot"}:
         return "kept a default in place of the true value"
     is_sent = not isinstance(pilot, NoPilot)
