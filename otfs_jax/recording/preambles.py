@@ -28,6 +28,7 @@ _MOST_RIVALS = 8
 # score of noise, and fitted finely where that gives this many nats.
 _CANDIDATE = 5.0
 _PROMISING = 12.0
+_PLAIN = 22.0  # With this many times the mean score of noise, one echo places the frame.
 _ANTENNA_NATS = 3.0  # What a further antenna must show before it adds to the evidence.
 
 
@@ -113,7 +114,7 @@ class PreambleSearch:
         times = first + np.arange(scores.shape[1]) / len(_FRACTIONS)
 
         peaks = self._peaks(scores, times, offsets)
-        if self.length < SHORT:
+        if self.length < SHORT and peaks[0].score < _PLAIN / self.length:
             peaks = self._by_all_echoes(samples, first, peaks)
         if len(peaks) > 1 and self._pilot is not None:
             peaks = self._with_pilot(peaks, scores, times, offsets) or peaks
