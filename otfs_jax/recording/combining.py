@@ -292,7 +292,7 @@ class Combiner:
         moves = np.full(self._count, np.nan)
         references = self._references(found).astype(complex)[..., :_CORRELATED]
         for antenna, own in enumerate(samples):
-            profile = 0
+            profile = np.zeros(2 * reach + last + 1)
             for reference in references[antenna]:
                 part = own[: len(reference) + 2 * reach + last]
                 profile += correlation_profile(reference, part, segment)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float
 from otfs_jax.receiver.receiver import Receiver
 from otfs_jax.recording.reception import POOR_BER, Reception
 from otfs_jax.waveform.constellation import Constellation
-from otfs_jax.waveform.layout import NoPilot, Pilot
+from otfs_jax.waveform.layout import Pilot
 
 EVIDENCE = 25.0
 """The nats that show a description to be wrong."""
@@ -107,11 +107,12 @@ def better_constellation(
     own = pooled(np.stack([frame.symbols for frame in frames]))
     least = _log_likelihood(own, qam.point_table())
     found = _best_fitting(least, _USUAL, lambda _: own)
-    is_bent = frames[0].is_estimated and type(pilot) is not NoPilot
+    is_bent = frames[0].is_estimated and type(pilot).grid is not Pilot.grid
     if found or not (is_bent and pilot.num_data <= POOLED and _is_suspect(frames)):
         return found
 
     y = jnp.asarray(np.stack([frame.grid for frame in frames]))
+    y = y.reshape(len(y), *frames[0].channel.receive_axes, *pilot.frame.shape)
     max_delay = min(max(frames[0].delays), pilot.covered_delay)
 
     def received(points: np.ndarray) -> np.ndarray:

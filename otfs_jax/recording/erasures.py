@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -31,7 +32,7 @@ Missing = Bool[np.ndarray, "R T"] | Bool[np.ndarray, "R M N"]
 
 @eqx.filter_jit
 def _in_gap(
-    y: Complex[Array, "R M N"], missing: Array, frame: Frame
+    y: Complex[Array, "R M N"], missing: Any, frame: Frame
 ) -> Complex[Array, "R M N"]:
     """P y, the part of the grids that lies in the gap."""
     if missing.ndim == 3:
@@ -46,7 +47,7 @@ def _heard(channel: MimoChannel, frame: Frame, x: Array) -> Complex[Array, "R M 
 
 @eqx.filter_jit
 def _lost_share(
-    channel: MimoChannel, weights: Float[Array, " R"], missing: Array, frame: Frame
+    channel: MimoChannel, weights: Float[Array, " R"], missing: Any, frame: Frame
 ) -> Float[Array, "S M N"]:
     """The share of each symbol's energy that fell in the gap, from random probes z.
 
@@ -57,7 +58,7 @@ def _lost_share(
     taps = scale(ratio(1.0, jnp.abs(taps).max()), taps)
     powers = power(taps).sum((1, 2), keepdims=True)
     levels = jnp.sqrt(ratio(powers.mean(-1, keepdims=True), powers))
-    level = channel.with_taps(scale(levels, taps))
+    level = MimoChannel(scale(levels, taps), channel.delays)
     antennas, streams = taps.shape[:2]
     x = jnp.zeros((streams, *frame.shape), taps.dtype)
     _, transposed = jax.vjp(lambda x: _heard(level, frame, x), x)
@@ -74,7 +75,7 @@ def _lost_share(
 
 @eqx.filter_jit
 def _expected(
-    channel: MimoChannel, symbols: Array, var: Array, pilot: Pilot, qam: Constellation
+    channel: MimoChannel, symbols: Any, var: Any, pilot: Pilot, qam: Constellation
 ) -> tuple[Complex[Array, "R M N"], Float[Array, ""]]:
     """The grids that the symbols' posterior means give, and the data's variance round them."""
     means, variances = qam.posterior(symbols, var)
@@ -83,7 +84,7 @@ def _expected(
 
 
 @eqx.filter_jit
-def _usual_ber(var: Array, pilot: Pilot, qam: Constellation) -> Array:
+def _usual_ber(var: Any, pilot: Pilot, qam: Constellation) -> Array:
     """Each stream's BER if its symbols have errors of these variances."""
     first, second = jax.random.split(jax.random.key(0))
     shape = (8, *var.shape)
@@ -170,7 +171,7 @@ def decode_with_gaps(
     results = demodulator(jnp.asarray(kept), dc_shapes, numbers, places)
     for i in damaged:
         place, own = places[i], jnp.asarray(kept[i])
-        is_whole = ~missing[i].reshape(len(missing[i]), -1).any(1)
+        is_whole = np.array([not antenna.any() for antenna in missing[i]])
         weights = np.array(place.weights or np.ones(len(is_whole)))
         if is_whole[weights > 0].all():
             continue

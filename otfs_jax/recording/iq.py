@@ -34,7 +34,7 @@ class IqFault:
 
     def read(self, samples: Samples, first: int, stop: int) -> np.ndarray:
         """`samples[first:stop]` as they should be. Those that are not finite stay so."""
-        values = np.array(samples[first:stop], complex)
+        values: Any = np.array(samples[first:stop], complex)
         if self.q_delay:
             values.imag = self._timely_q(samples, first, stop)
         if self.swap_iq:

@@ -28,7 +28,9 @@ _MOST_RIVALS = 8
 # score of noise, and fitted finely where that gives this many nats.
 _CANDIDATE = 5.0
 _PROMISING = 12.0
-_PLAIN = 22.0  # With this many times the mean score of noise, one echo places the frame.
+_PLAIN = (
+    22.0  # With this many times the mean score of noise, one echo places the frame.
+)
 _ANTENNA_NATS = 3.0  # What a further antenna must show before it adds to the evidence.
 
 

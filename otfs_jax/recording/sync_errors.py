@@ -141,7 +141,7 @@ def estimate_sync_errors(
     def slip(rest: Array, taps: Array) -> Array:
         if not is_estimated:
             return jnp.zeros_like(level)
-        return _slip(rest, sent, channel.with_taps(taps), frame)
+        return _slip(rest, sent, MimoChannel(taps, channel.delays), frame)
 
     slips = jnp.zeros(len(y), level.dtype)
     if len(y) > 1:

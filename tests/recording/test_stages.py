@@ -155,7 +155,11 @@ def command(capsys, options="", **variables):
         ({"pilot": oj.EmbeddedPilot(FRAME, 2)}, "explains the signal in rows"),
         ({"pilot": oj.EmbeddedPilot(FRAME, 4, 12)}, "Check --pilot-boost"),
         ({"qam": oj.QAM(16)}, "Try --qam 16"),
-        ({"qam": oj.Constellation.named("8psk")}, "frames were not decoded"),
+        pytest.param(
+            {"qam": oj.Constellation.named("8psk")},
+            "Try --qam 8psk",
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_a_wrong_description_is_noticed_with_no_true_bits(sent, advice, capsys):
