@@ -1,4 +1,4 @@
-"""The iterative detector against MMSE and the matched-filter bound, and its LLRs."""
+"""The iterative detector against MMSE and the matched-filter bound."""
 
 import jax
 import matplotlib.pyplot as plt
@@ -25,14 +25,8 @@ for ax, (order, snrs) in zip(axes, grids.items(), strict=True):
     ax.legend(loc="upper right", fontsize=8)
 
     draw = link.draw(jax.random.key(2), 200)
-    for snr in snrs[1], snrs[2], 50:
-        noise_var = oj.snr_to_noise_var(snr)
-        found = oj.detect(
-            link.receive(draw, noise_var), draw.channel, link.frame, noise_var, link.qam
-        )
-        predicted = jax.nn.sigmoid(-abs(found.llrs)).mean()
-        real = (found.bits != draw.bits).mean()
-        print(
-            f"{order}-QAM at {snr} dB: the LLRs predict {predicted:.2e}, and the BER is {real:.2e}"
-        )
+    noise_var = oj.snr_to_noise_var(50)
+    y = link.receive(draw, noise_var)
+    found = oj.detect(y, draw.channel, link.frame, noise_var, link.qam)
+    print(f"{order}-QAM at 50 dB: {(found.bits != draw.bits).sum()} errors")
 oj.save_figure(figure, FIGURES / "detector.png", dpi=130)

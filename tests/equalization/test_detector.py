@@ -48,12 +48,8 @@ def test_the_detector_nears_the_bound_with_calibrated_llrs_and_no_floor(
     bound = ber(qam.decide(oj.matched_filter_bound(*given, draw.symbols)))
     # 16-QAM is about a decibel from the bound here, and 4-QAM half of one.
     assert bound < ber(found.bits) < (3.5 if order == 4 else 5) * bound
-    assert (
-        0.5
-        < np.mean(jax.nn.sigmoid(-abs(found.llrs))[:, frame.sent_rows])
-        / ber(found.bits)
-        < 2
-    )
+    predicted = np.mean(jax.nn.sigmoid(-abs(found.llrs))[:, frame.sent_rows])
+    assert 0.8 < predicted / ber(found.bits) < 1.25
     for noise_var in 1e-5, 0.0:
         clean = oj.detect(
             link.receive(draw, noise_var),

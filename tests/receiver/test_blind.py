@@ -37,7 +37,7 @@ def test_it_is_within_a_decibel_of_the_true_channel_and_predicts_its_errors(offs
     informed = oj.detect(y, draw.channel, FRAME, louder, LINK.qam, pilot=PILOT)
     ber = errors(found, draw, PILOT).mean()
     assert 0 < ber < errors(informed, draw, PILOT).mean()
-    assert 0.5 < found.predicted_ber.mean() / ber < 2
+    assert 0.8 < found.predicted_ber.mean() / ber < 1.25
 
 
 @pytest.mark.parametrize("gain", [1e-18, 1e3, 1e15])

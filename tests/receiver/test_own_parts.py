@@ -179,9 +179,9 @@ def test_a_pilot_of_ones_own_design_decodes(make, waveform, antennas, options):
         np.asarray(each.bits != draw.bits)[:, pilot.data_mask].mean()
         for each in (found, true)
     )
-    assert 0.6 < true.predicted_ber.mean() / least < 1.6
+    assert 0.8 < true.predicted_ber.mean() / least < 1.25
     assert ber < (4 if iterations else 2) * least
-    assert 0.5 < found.predicted_ber.mean() / ber < 2
+    assert 0.8 < found.predicted_ber.mean() / ber < 1.25
 
 
 @slow

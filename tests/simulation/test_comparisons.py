@@ -90,13 +90,10 @@ def test_llrs_predict_their_errors_with_the_channel_and_without(waveform, antenn
     rates = [float(np.mean(found.bits != draw.bits)) for found in results]
     assert rates[1] < rates[0] and rates[2] < 2 * rates[1]
     for found, rate in zip(results, rates, strict=True):
-        # Iterating on several antennas is overconfident, for OTFS too: see docs/antennas.md.
-        is_overconfident = antennas and found is not results[0]
-        ratio = float(found.predicted_ber.mean()) / rate
-        assert (0.6 if is_overconfident else 0.7) < ratio < 1.3
+        assert 0.8 < float(found.predicted_ber.mean()) / rate < 1.25
         # Calibrated cell by cell, and not only on average: bits that are sure are right.
         wrong = np.asarray(found.bits != draw.bits)[np.abs(found.llrs) > 6]
-        assert is_overconfident or wrong.mean() < 2e-3
+        assert wrong.mean() < 2e-3
 
 
 @slow
