@@ -35,13 +35,15 @@ _EXPLAINED = (
 )  # Of b: below the first a frame is lost, and above the second it is not.
 _FAINT = 0.5  # Of the power that the channel promises.
 
-_COUPLING = 3.8
-_MOST_CLARITY = 1.9
-_INNER_POINTS = 1.2
+_COUPLING = 4.0
+_MOST_CLARITY = 1.8
+_INNER_POINTS = 1.15
 _EXCESS_RANGE = 0.5, 1.15
+_FEW_CELLS = 512  # Where more share a variance, one error moves it less.
 _MOST_COUPLING = 5.0
 
-_OVERFIT = 2.9
+_OVERFIT = 8.5
+_OVERFIT_FADES = 8.0  # With the clarity, since fewer decisions are then wrong.
 _BLOCK_OVERFIT = 4.6
 _STUCK = 3.8
 _STUCK_FROM = 1.4
@@ -75,12 +77,18 @@ def scatter_misfit(estimate: Belief, chain: Chain) -> Float[Array, "#S 1 1"]:
     return _beyond_chance(excess, int(mask.sum()))
 
 
+def _clarity(var: Float[Array, "S #M #N"], chain: Chain) -> Float[Array, "S #M #N"]:
+    """The SNR, over that at which the constellation starts to be decoded."""
+    noise = decodable_noise(chain.demapper.qam)
+    return noise / jnp.maximum(var, noise / _MOST_CLARITY)
+
+
 def _coupling(
     end: State, tracker: Tracker, chain: Chain, misfit: Array
 ) -> Float[Array, "S #M #N"]:
     """Cells whose columns of H are alike go wrong together, and then confirm each other.
 
-    For the columns' correlations ρ, that grows as (Σ|ρ|³ · SNR)^1.5. It is more likely among
+    For the columns' correlations ρ, that grows as (Σ|ρ|³ · clarity)^1.5. It is more likely among
     a constellation's inner points, and where the residual is large. A prior prevents it.
     """
     qam, var = chain.demapper.qam, end.estimate.var
@@ -88,11 +96,12 @@ def _coupling(
     if len(end.noise_var) > 1:
         blocks = blocks.scaled(balance(end.noise_var)[:, None, None])
     cubes = correlation_cubes(blocks, chain.pilot.frame.num_subcarriers, var.shape[1:])
-    least = decodable_noise(qam) / _MOST_CLARITY
-    clarity = decodable_noise(qam) / jnp.maximum(var * misfit, least)
+    clarity = _clarity(var * misfit, chain)
     inner = max(1 - 2 / qam.order**0.5, 0)
     residual = jnp.clip(end.misfit.excess[None, None] / misfit, *_EXCESS_RANGE)
     coupling = (cubes * clarity) ** 1.5 * (1 + _INNER_POINTS * inner) * residual**3
+    cells = chain.pilot.antenna_mask.size / var[0].size
+    coupling *= min(_FEW_CELLS / cells, 1) ** 0.6
     if chain.prior is not None:
         coupling *= chain.start(end.estimate.mean)[0].var
     return jnp.minimum(_COUPLING * coupling, _MOST_COUPLING)
@@ -125,8 +134,9 @@ def outcome(
     if is_fitted and len(excess) > 1:
         doubt += _BLOCK_OVERFIT * overfit + _stuck(excess)[None, None]
         doubt /= block_inflation(excess)[None, None]  # `_stuck` takes its place.
-    else:
-        doubt += _OVERFIT * overfit
+    elif is_fitted:
+        clarity = _clarity(end.estimate.var, chain)
+        doubt += _OVERFIT * overfit / (1 + _OVERFIT_FADES * clarity)
     return Outcome(end.estimate, end.decoding, misfit, doubt)
 
 

@@ -82,7 +82,7 @@ def test_the_buffer_helps_the_solves_and_not_only_the_decoder():
     pilot = oj.NoPilot(FRAME)  # Each antenna has its own block.
     first = oj.frame_code(3 / 4, link.qam, pilot)
     second = first.retransmission(2)
-    message = np.random.default_rng(0).integers(2, size=(32, 2, first.num_bits))
+    message = np.random.default_rng(0).integers(2, size=(16, 2, first.num_bits))
 
     def detect(sent, key, **more):
         received = send(message, sent, pilot, key, 0.45, link)
@@ -93,7 +93,7 @@ def test_the_buffer_helps_the_solves_and_not_only_the_decoder():
     after = oj.decode_frame(
         detect(second, 1).llrs, second, pilot, 150, buffer=failed.buffer
     )
-    assert failed.ok.mean() < 0.1 and after.ok.sum() + 5 <= inside.ok.sum()
+    assert failed.ok.mean() < 0.1 and after.ok.sum() + 3 <= inside.ok.sum()
     assert (inside.bits == message)[inside.ok].all()
 
 

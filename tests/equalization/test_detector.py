@@ -37,7 +37,7 @@ def test_the_detector_nears_the_bound_with_calibrated_llrs_and_no_floor(
     guard, order, snr_db
 ):
     link = oj.Link(oj.Frame(guard=guard), oj.QAM(order))
-    draw, frame, qam = link.draw(KEY, 12), link.frame, link.qam
+    draw, frame, qam = link.draw(KEY, 96), link.frame, link.qam
 
     def ber(bits):
         return np.mean((bits != draw.bits)[:, frame.sent_rows])
