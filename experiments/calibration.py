@@ -46,11 +46,11 @@ def measure(
     )
     link = oj.Link(frame, oj.QAM(order), oj.ChannelModel("EVA", 1853, **ends))
     senders = {"send_antennas": ends.get("send_antennas")}
-    pilot = {
-        None: oj.NoPilot(frame, **senders),
-        "superimposed": oj.SuperimposedPilot(frame, 0.2, **senders),
-        "embedded": oj.EmbeddedPilot(frame, 4, **senders),
-    }[kind]
+    pilot = oj.NoPilot(frame, **senders)
+    if kind == "superimposed":
+        pilot = oj.SuperimposedPilot(frame, 0.2, **senders)
+    elif kind == "embedded":
+        pilot = oj.EmbeddedPilot(frame, 4, **senders)
     draw = link.draw(jax.random.key(1000), FRAMES)
     for noise_var in oj.snr_to_noise_var(np.array(snrs)):
         y = link.receive(draw, noise_var, pilot)

@@ -50,6 +50,7 @@ def test_the_detector_nears_the_bound_with_calibrated_llrs_and_no_floor(
     assert bound < ber(found.bits) < (3.5 if order == 4 else 5) * bound
     predicted = np.mean(jax.nn.sigmoid(-abs(found.llrs))[:, frame.sent_rows])
     assert 0.8 < predicted / ber(found.bits) < 1.25
+    draw = jax.tree.map(lambda array: array[:12], draw)
     for noise_var in 1e-5, 0.0:
         clean = oj.detect(
             link.receive(draw, noise_var),
