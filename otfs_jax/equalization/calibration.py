@@ -29,10 +29,8 @@ from otfs_jax.waveform.constellation import decodable_noise
 from otfs_jax.waveform.modem import to_blocks
 
 _CHANCE = 4.0  # Standard deviations. A σ² that was told is kept up to here.
-_EXPLAINED = (
-    0.7,
-    0.9,
-)  # Of b: below the first a frame is lost, and above the second it is not.
+# The shares of a frame's bits a sample below which it is lost, and above which it is not.
+_EXPLAINED = 0.7, 0.9
 _FAINT = 0.5  # Of the power that the channel promises.
 
 _COUPLING = 4.0

@@ -27,9 +27,7 @@ _A_LITTLE_BETTER = 0.97
 _NO_WORSE = 1.1
 _LONGEST_STEP = 0.3  # Samples, as for the frame's own timing.
 _CLEAN = 1e-5  # Of an antenna's power. Less noise than this is rounding.
-_QUIET = (
-    1e-2  # Of its power. A stated σ² is believed up to this, even if less is measured.
-)
+_QUIET = 1e-2  # Of its power. Up to this, a stated σ² outweighs a measured one.
 _ABSENT = 0.3  # Of the power that a given channel promises.
 _NATS = 0.1  # A sample. Fitting noise gains about as much.
 _LONGEST_WAIT = 64  # Frames.
@@ -275,9 +273,8 @@ class Combiner:
     def _by_noise(self, found: Reception, antennas: np.ndarray) -> tuple[float, ...]:
         """Weights that give these antennas equal noise: those of maximum-ratio combining."""
         noise = self._noise(found)
-        if not noise[
-            antennas
-        ].all():  # Guess that a new antenna's SNR is as the others'.
+        if not noise[antennas].all():
+            # Guess that a new antenna's SNR is as the others'.
             powers = self._read(found, 0).var(-1)
             shares = noise[noise > 0] / np.maximum(powers[noise > 0], 1e-300)
             noise = np.where(noise > 0, noise, powers * min(shares, default=1.0))

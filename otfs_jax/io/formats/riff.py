@@ -21,9 +21,7 @@ _NAME = re.compile(rb"[\w ]{4}")
 _FORMAT_SIZE = 40
 _EXTENSIBLE = 0xFFFE
 _ID3V1 = 128  # Bytes, from "TAG" to the file's end.
-_SEARCHED = (
-    2**20
-)  # Bytes at the file's end, for chunks after samples that were not counted.
+_SEARCHED = 2**20  # Bytes at the file's end, for chunks after uncounted samples.
 
 
 class _Chunk(NamedTuple):
