@@ -9,6 +9,7 @@ Each of those can fail, so the LLRs are worked out with that variance times a *t
 `experiments/calibration.py` checks them on other frames.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ from otfs_jax.channel.taps import AnyChannel, time_blocks
 from otfs_jax.coding.decoder import Decoding
 from otfs_jax.equalization.belief import TINY, Belief, expected_grid
 from otfs_jax.equalization.chain import Chain
-from otfs_jax.equalization.detection import Detection
+from otfs_jax.equalization.detection import Detection, expected_errors
 from otfs_jax.equalization.loop import State, Tracker
 from otfs_jax.equalization.propagation import block_inflation
 from otfs_jax.equalization.solving import balance
@@ -136,6 +137,19 @@ def outcome(
         clarity = _clarity(end.estimate.var, chain)
         doubt += _OVERFIT * overfit / (1 + _OVERFIT_FADES * clarity)
     return Outcome(end.estimate, end.decoding, misfit, doubt)
+
+
+def as_told(last: Outcome, chain: Chain) -> Detection:
+    """The detection with the plain LLRs of MMSE. Only its predicted BER shows a misfit."""
+    found = chain.conclude(last.estimate, last.decoding, jnp.ones_like(last.misfit))
+    assert found.predicted_ber is not None
+    llrs = found.llrs.reshape(-1, *found.llrs.shape[-3:]) / last.misfit[..., None]
+    ber = expected_errors(llrs, chain.pilot.antenna_mask).reshape(
+        found.predicted_ber.shape
+    )
+    if found.decoded is not None:
+        ber = jnp.where(found.decoded.ok, found.predicted_ber, ber)
+    return replace(found, predicted_ber=ber)
 
 
 def ber_after_misfit(

@@ -20,6 +20,7 @@ from otfs_jax.equalization import turbo
 from otfs_jax.equalization.belief import Belief
 from otfs_jax.equalization.calibration import (
     Outcome,
+    as_told,
     ber_after_misfit,
     outcome,
     scatter_misfit,
@@ -113,7 +114,7 @@ def _detect(
     chain = Chain.of(send_axes=channel.send_axes, prior=prior, buffer=buffer, **links)
     y = y.reshape(-1, *chain.pilot.frame.shape)
     end = estimate_symbols(y, channel, noise_var, chain, schedule, exact_variance)
-    found = end.conclude(chain)
+    found = end.conclude(chain) if len(schedule.damping) > 1 else as_told(end, chain)
     ber = ber_after_misfit(found, end.misfit, y, channel, chain)
     return replace(found, predicted_ber=ber)
 
@@ -143,7 +144,7 @@ def detect(
         noise_var: σ², a scalar or one value a frame.
         qam: The constellation.
         iterations: The number of solves: by default 8, or with a code up to 30. One
-            gives the unbiased MMSE estimate.
+            gives the unbiased MMSE estimate, and its LLRs for this `noise_var`.
         prior: A decoder's LLRs, `[..., M, N, k]`. Subtract them from the result's to
             get the extrinsic LLRs that the decoder wants back.
         pilot: The pilot that was sent, if any. It is removed, and its zeros are used.

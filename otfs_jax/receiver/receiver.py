@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from otfs_jax.channel.taps import Channel
@@ -240,7 +241,7 @@ class Receiver(Parts):
                     "code. Give it the `code`."
                 )
             code = code.retransmission(redundancy_version)
-        earlier = checked_buffer(buffer, code, batch, grid.real.dtype)
+        earlier = checked_buffer(buffer, code, batch, jnp.finfo(grid.dtype).dtype)
         one = Bound(receive_frame, self, code)
         antennas = max(self.receive_antennas or 1, self.pilot.num_senders)
         extra = dense_bytes(self.frame, antennas, grid.dtype)

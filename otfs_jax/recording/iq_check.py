@@ -171,10 +171,13 @@ def _cause(stated: IqFault, found: IqFault) -> str:
 
 
 def _options(stated: IqFault, found: IqFault) -> str:
+    options = {
+        "swap_iq": "`swap_iq=True`",
+        "conjugate": "`conjugate=True`",
+        "q_delay": f"`q_delay={found.q_delay:g}`",
+    }
     return " and ".join(
-        f"`{name}={value if value is True else format(value, 'g')}`"
-        if value
-        else f"no `{name}`"
+        options[name] if value else f"no `{name}`"
         for name, value in asdict(found).items()
         if value != getattr(stated, name)
     )
