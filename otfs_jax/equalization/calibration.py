@@ -29,7 +29,7 @@ from otfs_jax.linalg.trace import correlation_cubes
 from otfs_jax.waveform.constellation import decodable_noise
 from otfs_jax.waveform.modem import to_blocks
 
-_CHANCE = 4.0  # Standard deviations. A σ² that was told is kept up to here.
+_CHANCE = 4.0  # Standard deviations. The solve's σ² is kept up to here.
 # The shares of a frame's bits a sample below which it is lost, and above which it is not.
 _EXPLAINED = 0.7, 0.9
 _FAINT = 0.5  # Of the power that the channel promises.
@@ -119,10 +119,10 @@ def outcome(
     _, excess, samples = end.misfit
     is_fitted = end.fit is not None
     misfit = jnp.ones_like(excess, shape=(1, 1, 1))
-    if is_told:
-        misfit *= _beyond_chance(excess.mean(), samples)
-    elif not is_fitted:  # The rounds have measured σ² already.
+    if solves == 1 and not is_told:  # So rough a measure would never overrule a guess.
         misfit *= jnp.maximum(excess.mean(), 1)
+    elif not is_fitted:  # Rounds have measured σ² already.
+        misfit *= _beyond_chance(excess.mean(), samples)
     # A solve that knows little of the data leaves a residual only in the fades.
     misfit = jnp.maximum(misfit, scatter_misfit(end.estimate, chain))
 
