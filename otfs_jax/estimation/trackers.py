@@ -5,17 +5,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from otfs_jax.channel.taps import AnyChannel, MimoChannel
-from otfs_jax.equalization.belief import unknown_rows
+from otfs_jax.equalization.belief import TINY, unknown_rows
 from otfs_jax.equalization.loop import Observation, Tracker
 from otfs_jax.equalization.solving import Solver, solver_for
 from otfs_jax.estimation.data_observations import observe_data
-from otfs_jax.estimation.fourier_basis import fourier_blocks, fourier_channel
+from otfs_jax.estimation.fourier_basis import fourier_blocks, fourier_channel, taps_at
 from otfs_jax.estimation.wiener import Prior, Spectrum, filter_pass
 from otfs_jax.linalg.banded import Banded
-from otfs_jax.linalg.planar import power
+from otfs_jax.linalg.planar import power, scale
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.pilots import EmbeddedPilot
 
@@ -24,6 +25,8 @@ _MOST_LEVERAGE = 0.5
 # The prior is fitted too, so a fit absorbs more than its filter's share. A decoder near its
 # threshold amplifies what is left, and the loop turns overconfident and then chaotic.
 _CODED_LEVERAGE = 1.7
+# Of the power that was received, the most that a fit may promise.
+_MOST_POWER = 1.5
 
 
 @dataclass(frozen=True)
@@ -47,17 +50,17 @@ class FittedChannel(Tracker):
     def freedom(self, fit: Any) -> Float[Array, " R"]:
         """The degrees of freedom that a fit has used at each antenna."""
 
+    def sent_energy(self, dtype: Any) -> Float[Array, ""]:
+        """That of the pilot and the data, from each transmit antenna."""
+        pilot = self.pilot
+        known = power(pilot.grid(jnp.result_type(dtype, 1j))).sum() / pilot.num_senders
+        data = int(pilot.antenna_mask.sum()) * pilot.data_amplitude**2
+        return (known + data).astype(dtype)
+
     def leverage(self, fit: Any) -> Array:
         # Each sample has its say in the fit by its energy, and so has an embedded pilot.
-        pilot = self.pilot
         freedom = self.freedom(fit) * (_CODED_LEVERAGE if self.is_coded else 1)
-        known = (
-            power(pilot.grid(jnp.result_type(freedom, 1j))).sum() / pilot.num_senders
-        )
-        data = int(pilot.antenna_mask.sum()) * pilot.data_amplitude**2
-        return jnp.minimum(
-            freedom / (known + data).astype(freedom.dtype), _MOST_LEVERAGE
-        )
+        return jnp.minimum(freedom / self.sent_energy(freedom.dtype), _MOST_LEVERAGE)
 
     def overfit(self, fit: Any) -> Array | float:
         # An embedded pilot has no data on it, and anchors the fit.
@@ -85,7 +88,20 @@ class SpectrumTracker(FittedChannel):
 
     def refit(self, fit: Spectrum, seen: Observation, floor: Array) -> Spectrum:
         observed = observe_data(seen, fit, self.pilot)
-        return filter_pass(self.prior, observed, fit, self.bias + floor)
+        fit = filter_pass(self.prior, observed, fit, self.bias + floor)
+        return self._within_power(fit, seen) if fit.weights.shape[1] > 1 else fit
+
+    def _within_power(self, fit: Spectrum, seen: Observation) -> Spectrum:
+        """Scale down a fit that promises far more than an antenna has received.
+
+        Each transmit antenna steps to explain the same misfit. Together they can overshoot,
+        and further in every round.
+        """
+        most = _MOST_POWER * power(seen.received).sum((1, 2)) + TINY
+        taps = taps_at(fit.weights, jnp.zeros((1, 1, 1), most.dtype))
+        promised = power(taps).mean(-1).sum((1, 2)) * self.sent_energy(most.dtype)
+        factor = lax.stop_gradient(jnp.sqrt(jnp.minimum(most / promised, 1)))
+        return fit._replace(weights=scale(factor[:, None, None, None], fit.weights))
 
     def freedom(self, fit: Spectrum) -> Array:
         return fit.learned.sum((1, 2, 3))
