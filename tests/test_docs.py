@@ -18,7 +18,7 @@ HOW_TOS = {
     ),
     "convolutional-denoiser": "min(needed['demapper'] - needed['trained']) > 2",
     "own-channel": "all(b.ber < a.ber_high < 0.01 and b.nmse < 0.01 for a, b in results.values())",
-    "sweep": "points[-1].ber < points[-2].ber < points[-3].ber / 10 and len(dampings) == 6",
+    "sweep": "30 * points[-1].ber < 3 * points[-2].ber < points[-3].ber and len(dampings) == 6",
     "dropout-and-metrics": "ours.ber < 1.1 * mmse.ber and 'activation is gelu' in refusal",
     "numpy-baseline": "abs(theirs.bit_errors - ours.bit_errors) <= 1 < ours.bit_errors",
     "own-training-loop": "ber['trained'] < 1.1 * ber['no filter'] < ber['uncorrected'] / 10",
