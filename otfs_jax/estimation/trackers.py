@@ -17,7 +17,7 @@ from otfs_jax.estimation.fourier_basis import fourier_blocks, fourier_channel, t
 from otfs_jax.estimation.wiener import Prior, Spectrum, filter_pass
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import power, scale
-from otfs_jax.waveform.layout import Pilot
+from otfs_jax.waveform.layout import Pilot, sent_energy
 from otfs_jax.waveform.pilots import EmbeddedPilot
 
 # A tiny frame can have as many unknowns as symbols, and the correction would blow up.
@@ -50,17 +50,15 @@ class FittedChannel(Tracker):
     def freedom(self, fit: Any) -> Float[Array, " R"]:
         """The degrees of freedom that a fit has used at each antenna."""
 
-    def sent_energy(self, dtype: Any) -> Float[Array, ""]:
-        """That of the pilot and the data, from each transmit antenna."""
-        pilot = self.pilot
-        known = power(pilot.grid(jnp.result_type(dtype, 1j))).sum() / pilot.num_senders
-        data = int(pilot.antenna_mask.sum()) * pilot.data_amplitude**2
-        return (known + data).astype(dtype)
+    def _antenna_energy(self, dtype: Any) -> Float[Array, ""]:
+        return sent_energy(self.pilot, dtype) / self.pilot.num_senders
 
     def leverage(self, fit: Any) -> Array:
         # Each sample has its say in the fit by its energy, and so has an embedded pilot.
         freedom = self.freedom(fit) * (_CODED_LEVERAGE if self.is_coded else 1)
-        return jnp.minimum(freedom / self.sent_energy(freedom.dtype), _MOST_LEVERAGE)
+        return jnp.minimum(
+            freedom / self._antenna_energy(freedom.dtype), _MOST_LEVERAGE
+        )
 
     def overfit(self, fit: Any) -> Array | float:
         # An embedded pilot has no data on it, and anchors the fit.
@@ -99,7 +97,7 @@ class SpectrumTracker(FittedChannel):
         """
         most = _MOST_POWER * power(seen.received).sum((1, 2)) + TINY
         taps = taps_at(fit.weights, jnp.zeros((1, 1, 1), most.dtype))
-        promised = power(taps).mean(-1).sum((1, 2)) * self.sent_energy(most.dtype)
+        promised = power(taps).mean(-1).sum((1, 2)) * self._antenna_energy(most.dtype)
         factor = lax.stop_gradient(jnp.sqrt(jnp.minimum(most / promised, 1)))
         return fit._replace(weights=scale(factor[:, None, None, None], fit.weights))
 

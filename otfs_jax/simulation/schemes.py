@@ -12,7 +12,6 @@ from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.core.checks import check_types
 from otfs_jax.core.errors import InputError
 from otfs_jax.equalization.traits import Traits
-from otfs_jax.linalg.planar import power
 from otfs_jax.receiver.contract import Contract, Known
 from otfs_jax.receiver.wrappers import arguments_of, as_field
 from otfs_jax.simulation.link import Draw, Link
@@ -20,7 +19,7 @@ from otfs_jax.waveform.chirps import AFDM
 from otfs_jax.waveform.coded import Coding, settled_code
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import blocks_of, waveform_name
-from otfs_jax.waveform.layout import Pilot
+from otfs_jax.waveform.layout import Pilot, sent_energy
 from otfs_jax.waveform.modem import regrid
 
 
@@ -164,9 +163,8 @@ class Scheme(eqx.Module):
 
     def energy_per_bit(self, link: Link) -> float:
         """The average energy sent for a data bit, with guards, pilots and code charged."""
-        pilot = self.layout(link)
         blocks = blocks_of(link.frame)
-        energy = pilot.num_data * pilot.data_amplitude**2 + power(pilot.grid()).sum()
+        energy = sent_energy(self.layout(link))
         prefixes = 1 + blocks.prefix / blocks.length
         return float(energy) * prefixes / self.frame_bits(link)
 

@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Complex
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from otfs_jax.core import defaults
 from otfs_jax.core.checks import as_complex, one_of
 from otfs_jax.core.errors import InputError
+from otfs_jax.linalg.planar import power
 from otfs_jax.waveform.antennas import antenna_axes, antenna_count, check_antennas
 from otfs_jax.waveform.frame import Frame
 
@@ -196,3 +197,9 @@ class NoPilot(Pilot):
 def is_same_pilot(first: Pilot, second: Pilot) -> bool:
     """Whether both send the same, to within rounding."""
     return bool(eqx.tree_equal(first.squeezed(), second.squeezed(), rtol=1e-5))
+
+
+def sent_energy(pilot: Pilot, dtype: Any = jnp.float32) -> Float[Array, ""]:
+    """The mean energy of a frame's pilot and data, over all transmit antennas."""
+    known = power(pilot.grid(jnp.result_type(dtype, 1j))).sum()
+    return (known + pilot.num_data * pilot.data_amplitude**2).astype(dtype)
