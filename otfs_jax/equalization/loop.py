@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
@@ -24,7 +23,7 @@ from otfs_jax.equalization.propagation import Misfit, solve_frame
 from otfs_jax.equalization.solving import Solver, solver_for
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import power
-from otfs_jax.parallel.stopping import unless_done
+from otfs_jax.parallel.stopping import redone, unless_done
 from otfs_jax.parallel.varying import varying_like
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import to_blocks
@@ -195,11 +194,19 @@ def propagate(
     is_inner = len(schedule.damping) > 1 and y.dtype == jnp.complex64
     tolerance = _INNER_TOLERANCE if is_inner else None
 
-    # Redoing this in a backward pass is faster than storing all that it computes.
-    @partial(jax.checkpoint, prevent_cse=False)
-    def estimate_channel(fit: Any, seen: Observation, step: Schedule) -> Any:
-        again = partial(tracker.refit, fit, seen, step.floor)
-        return lax.cond(step.refit, again, lambda: fit)
+    def estimate_channel(state: State, seen: Observation, step: Schedule) -> tuple:
+        """The next fit and σ²."""
+
+        def with_noise(fit: Any) -> tuple[Any, Array]:
+            if least_noise is None:
+                return fit, state.noise_var
+            least = least_noise + tracker.error_var(fit)
+            return fit, jnp.maximum(seen.noise_var, least)
+
+        if state.fit is None:
+            return with_noise(None)
+        again = redone(lambda fit: with_noise(tracker.refit(fit, seen, step.floor)))
+        return lax.cond(step.refit, again, with_noise, state.fit)
 
     def iterate(state: State, step: Schedule) -> State:
         blocks = tracker.blocks(state.fit)
@@ -221,11 +228,7 @@ def propagate(
         belief = state.belief.damped(added, step.damping)
 
         seen = Observation(received, blocks, belief, measured)
-        fit = estimate_channel(state.fit, seen, step)
-
-        noise_var = state.noise_var
-        if least_noise is not None:
-            noise_var = jnp.maximum(measured, least_noise + tracker.error_var(fit))
+        fit, noise_var = estimate_channel(state, seen, step)
         if decoding:
             settled = decoding.blocks.finished.all()
         else:
@@ -235,7 +238,8 @@ def propagate(
     def advance(state: State, step: Schedule) -> tuple[State, None]:
         if not stop_early:
             return iterate(state, step), None
-        return unless_done(state.settled, partial(iterate, step=step), state), None
+        go_on = redone(partial(iterate, step=step))
+        return redone(lambda: unless_done(state.settled, go_on, state))(), None
 
     belief, decoding = chain.start(y)
     excess = jnp.ones(belief.var.shape[-1], noise_var.dtype)

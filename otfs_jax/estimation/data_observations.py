@@ -28,7 +28,7 @@ from otfs_jax.estimation.soft_symbols import (
 )
 from otfs_jax.estimation.wiener import Spectrum, TapObservations
 from otfs_jax.linalg.banded import Banded
-from otfs_jax.linalg.planar import power, scale
+from otfs_jax.linalg.planar import power, scale, unitary_dft
 from otfs_jax.linalg.spectrum import response, segment_means, variation
 from otfs_jax.parallel.pieces import side_by_side
 from otfs_jax.waveform.frame import blocks_of
@@ -125,8 +125,8 @@ def _score_by_frequency(
     pairs = Banded(blocks.diagonals[:, :, None, None], blocks.offsets)
     passed = power(gains) + variation(pairs, everywhere)[:, :, 0]
     leak = (unknown * passed).sum(1, keepdims=True)
-    rest = jnp.fft.fft(residual, norm="ortho")[:, None]
-    known = jnp.fft.fft(sent, norm="ortho")[None]
+    rest = unitary_dft(residual)[:, None]
+    known = unitary_dft(sent)[None]
     variance = leak + _noise_in_fades(power(rest), leak, power(seen.received).mean())
 
     # Precisions are in units of their mean's inverse, so that no power of them overflows.
@@ -146,7 +146,7 @@ def _score_by_frequency(
         blind = scale(steps, blind)
     scatter = length * _mean(power(weighted * known.conj() + blind))
     return _Score(
-        weighted=jnp.fft.ifft(weighted[:, 0], norm="ortho"),
+        weighted=unitary_dft(weighted[:, 0], inverse=True),
         direct=jnp.fft.ifft(blind, norm="forward").mT[:, :, np.arange(taps) % length],
         rows=jnp.ones((1, length), variance.dtype),
         information=information[..., 0],

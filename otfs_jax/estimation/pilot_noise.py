@@ -8,7 +8,7 @@ from otfs_jax.core.checks import real_number
 from otfs_jax.estimation.observations import observe_pilot
 from otfs_jax.estimation.wiener import taper
 from otfs_jax.estimation.window import Modes
-from otfs_jax.linalg.planar import power
+from otfs_jax.linalg.planar import power, unitary_dft
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.waveform.layout import Pilot
@@ -29,7 +29,7 @@ def pilot_noise_var(
         return Modes(y, pilot, max_doppler).noise_var()
     # No cell is sure to be empty, but most are: average those that noise can explain.
     observed = observe_pilot(y[None], pilot, jnp.ones(1, y.real.dtype))
-    cells = power(jnp.fft.fft(taper(observed.values), norm="ortho"))
+    cells = power(unitary_dft(taper(observed.values)))
     level = jnp.quantile(cells, 0.25, method="higher") / _QUARTILE
     for _ in range(3):
         level = cells.mean(where=cells <= _CUT * level) / _MEAN_BELOW_CUT

@@ -16,7 +16,8 @@ from otfs_jax.estimation.fourier_basis import OVERSAMPLING, fourier_channel
 from otfs_jax.estimation.learned_prior import LearnedPrior
 from otfs_jax.estimation.observations import observe_pilot
 from otfs_jax.estimation.soft_symbols import before_detection
-from otfs_jax.estimation.wiener import Prior, Spectrum, blank_spectrum, fit_spectrum
+from otfs_jax.estimation.wiener import Prior, Spectrum, TapObservations, blank_spectrum, fit_spectrum
+from otfs_jax.parallel.stopping import redone
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.pilots import EmbeddedPilot, require_pilot
 
@@ -77,8 +78,12 @@ def first_spectrum(
     """The spectrum of one frame, from the pilot alone. `bias` is as in `filter_pass`."""
     nothing = blank_spectrum((len(y), pilot.num_senders, *bias.shape), y.dtype)
     if not isinstance(pilot, EmbeddedPilot):
-        seen = before_detection(y, pilot, noise_var)
-        return fit_spectrum(prior, observe_data(seen, nothing, pilot), bias)
+
+        @redone
+        def observe() -> TapObservations:
+            return observe_data(before_detection(y, pilot, noise_var), nothing, pilot)
+
+        return fit_spectrum(prior, observe(), bias)
 
     # A reduced guard shows the inner frequencies only.
     observed = observe_pilot(y, pilot, noise_var, len(bias) - 1)

@@ -19,6 +19,7 @@ from otfs_jax.estimation.fourier_basis import OVERSAMPLING, turn
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.linalg.toeplitz import solve_sinusoids
 from otfs_jax.parallel.pieces import map_pieces, side_by_side
+from otfs_jax.parallel.stopping import redone
 from otfs_jax.parallel.varying import varying_like
 
 # Noise is taken to be at least this share of the observations' energy, which keeps the
@@ -212,6 +213,7 @@ def fit_spectrum(
 ) -> Spectrum:
     """Alternate the prior and the filter, starting from nothing."""
 
+    @redone
     def again(last: Spectrum, _: None) -> tuple[Spectrum, None]:
         return filter_pass(prior, observed, last, bias), None
 

@@ -37,10 +37,18 @@ def power(x: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def scale(
-    factor: Float[Array, "..."], x: Complex[Array, "..."]
+    factor: Float[Array, "..."] | float, x: Complex[Array, "..."]
 ) -> Complex[Array, "..."]:
     """A real factor times a complex array, in two multiplications and not four."""
     return lax.complex(factor * x.real, factor * x.imag)
+
+
+def unitary_dft(
+    x: Complex[Array, "*shape"], inverse: bool = False
+) -> Complex[Array, "*shape"]:
+    """Along the last axis. `norm="ortho"` compiles a complex square root for the factor."""
+    result = (jnp.fft.ifft if inverse else jnp.fft.fft)(x)
+    return scale(x.shape[-1] ** (0.5 if inverse else -0.5), result)
 
 
 def phasor(angle: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:

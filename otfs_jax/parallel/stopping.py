@@ -21,6 +21,26 @@ def _(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
     return holds_for_all(flags.all()), False
 
 
+@jax.custom_batching.custom_vmap
+def _waits(done: Array) -> Array:
+    """Whether an entry is `done` while others go on, which can only be under `vmap`."""
+    return jnp.zeros_like(done)
+
+
+@_waits.def_vmap
+def _(size: int, batched: list[bool], done: Array) -> tuple[Array, bool]:
+    return done, True
+
+
+def redone(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, of which a backward pass keeps only the arguments.
+
+    Each array that is kept in a loop or a branch takes three kernels to compile, and
+    working the rest out again is as fast as storing it.
+    """
+    return jax.checkpoint(function, prevent_cse=False)
+
+
 def unless_done(done: Array, step: Callable[[Any], Any], state: Any) -> Any:
     """`step(state)`, or `state` if it is `done`.
 
@@ -28,7 +48,7 @@ def unless_done(done: Array, step: Callable[[Any], Any], state: Any) -> Any:
     """
 
     def go_on(state: Any) -> Any:
-        return jax.tree.map(partial(jnp.where, done), state, step(state))
+        return jax.tree.map(partial(jnp.where, _waits(done)), state, step(state))
 
     return lax.cond(holds_for_all(done), lambda state: state, go_on, state)
 

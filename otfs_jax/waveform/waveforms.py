@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex, Float
 
 from otfs_jax.core.errors import InputError
 from otfs_jax.linalg.banded import Banded
-from otfs_jax.linalg.planar import mix
+from otfs_jax.linalg.planar import mix, unitary_dft
 from otfs_jax.waveform.guards import Blocks
 
 
@@ -72,7 +72,7 @@ class OTFS(_AcrossSymbols):
     """With rectangular pulses, the ISFFT and the OFDM modulator collapse into X F_Nᴴ."""
 
     def spread(self, rows: Array, inverse: bool = False) -> Array:
-        return (jnp.fft.fft if inverse else jnp.fft.ifft)(rows, norm="ortho")
+        return unitary_dft(rows, not inverse)
 
 
 @dataclass(frozen=True)
