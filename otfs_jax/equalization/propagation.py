@@ -109,7 +109,8 @@ def solve_frame(
     """
     frame = pilot.frame
     rows = unknown_rows(pilot)
-    residual = received - blocks(to_blocks(expected_grid(belief, pilot), frame))
+    sent = to_blocks(expected_grid(belief, pilot), frame)
+    residual = received - blocks.stored_product(sent)
     if leverage is not None:
         residual = _by_antenna(1 / (1 - leverage), residual)
     has_own_noise = len(noise_var) > 1
@@ -127,7 +128,7 @@ def solve_frame(
     var = belief.var * lost / recovered
 
     # The misfit is the power that is left, over the share of it that the solve is not free to take.
-    rest = power(residual - blocks(step))
+    rest = power(residual - blocks.stored_product(step))
     share = float(rows.mean())
     load = share * len(shifts) / len(received)
     freedoms = 1 - load + load * mean_over_rows(lost, pilot).mean(0)

@@ -10,7 +10,6 @@ from jaxtyping import Array, Float
 
 from otfs_jax.core.checks import whole_number
 from otfs_jax.estimation.wiener import Evidence, Prior
-from otfs_jax.linalg.planar import total
 from otfs_jax.storage.archive import fill, read_archive
 from otfs_jax.storage.headers import MODEL_FORMAT
 
@@ -65,7 +64,7 @@ class _Block(eqx.Module):
         delays = x.mean(2, keepdims=True)
         # A weighted mean, so that the number of empty delays does not matter.
         shares = jax.nn.softmax(_NATS * self.attention(delays), axis=1)
-        dopplers = total(shares * x, 1, slices=24)
+        dopplers = (shares * x).sum(1, keepdims=True)
         whole = jnp.broadcast_to(dopplers.mean(2, keepdims=True), delays.shape)
         padded = jnp.pad(delays, ((0, 0), (1, 1), (0, 0)))
         context = jnp.concatenate([delays, padded[:, :-2], padded[:, 2:], whole])
@@ -80,24 +79,29 @@ def _features(evidence: Evidence) -> Float[Array, "features P G"]:
     plain, tapered, unexplained, fitted, variances, learned = evidence
     size = plain.shape[-1]
     padded = jnp.pad(fitted, ((1, 1), (0, 0)))
-    logarithms = [
-        jnp.log(0.3 + tapered),
-        jnp.log(0.3 + plain),
-        jnp.log(0.3 + unexplained),
-        jnp.log(0.01 + fitted),
-        jnp.log(0.01 + variances),
+    powers = jnp.broadcast_arrays(
+        0.3 + tapered,
+        0.3 + plain,
+        0.3 + unexplained,
+        0.01 + fitted,
+        0.01 + variances,
         # The variance that the last fit alone would ask for (MacKay's update).
-        jnp.log(0.01 + fitted / (learned + 1e-3)),
-        jnp.log(0.1 + padded[:-2] + padded[2:]),
-        jnp.log(0.3 + tapered.mean(0, keepdims=True)),
-        2 * jnp.log(0.3 + plain.mean(1, keepdims=True)),
-        jnp.log(0.1 + fitted.sum(1, keepdims=True)),
-        2 * _NATS * learned,
-        _NATS * (2 * np.abs(np.fft.fftfreq(size))[None]).astype(plain.dtype),
-        jnp.full((1, 1), 2 * np.log(size / 64), plain.dtype),
-        jnp.full((1, 1), _NATS, plain.dtype),
-    ]
-    return jnp.stack(jnp.broadcast_arrays(*logarithms)) / _NATS
+        0.01 + fitted / (learned + 1e-3),
+        0.1 + padded[:-2] + padded[2:],
+        0.3 + tapered.mean(0, keepdims=True),
+        (0.3 + plain.mean(1, keepdims=True)) ** 2,
+        0.1 + fitted.sum(1, keepdims=True),
+    )
+    fixed = np.broadcast_arrays(
+        2 * np.abs(np.fft.fftfreq(size))[None],
+        np.full(plain.shape, 2 * np.log(size / 64) / _NATS),
+        1,
+    )
+    # One logarithm of them all compiles to one kernel, and not to ten.
+    logarithms = jnp.log(jnp.stack(powers)) / _NATS
+    return jnp.concatenate(
+        [logarithms, 2 * learned[None], np.array(fixed, plain.dtype)]
+    )
 
 
 class LearnedPrior(Prior):
@@ -140,8 +144,9 @@ class LearnedPrior(Prior):
 
     def __call__(self, evidence: Evidence) -> Float[Array, "P G"]:
         """The log of the variance at each delay and Doppler shift, over the noise's."""
-        x = self.first(_features(evidence))
+        features = _features(evidence)
+        x = self.first(features)
         for block, stride in zip(self.blocks, _STRIDES, strict=True):
             x = block(x, stride)
         # Untrained, a weight's variance is a share of the periodogram there.
-        return jnp.log(0.3 + evidence.tapered) - 2 + _NATS * self.last(x)[0]
+        return _NATS * (features[0] + self.last(x)[0]) - 2

@@ -16,7 +16,13 @@ from otfs_jax.estimation.fourier_basis import OVERSAMPLING, fourier_channel
 from otfs_jax.estimation.learned_prior import LearnedPrior
 from otfs_jax.estimation.observations import observe_pilot
 from otfs_jax.estimation.soft_symbols import before_detection
-from otfs_jax.estimation.wiener import Prior, Spectrum, TapObservations, blank_spectrum, fit_spectrum
+from otfs_jax.estimation.wiener import (
+    Prior,
+    Spectrum,
+    TapObservations,
+    blank_spectrum,
+    fit_spectrum,
+)
 from otfs_jax.parallel.stopping import redone
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.pilots import EmbeddedPilot, require_pilot

@@ -32,7 +32,7 @@ from otfs_jax.estimation.pilot_noise import pilot_noise_var
 from otfs_jax.estimation.spectrum import SpectrumEstimator, first_spectrum
 from otfs_jax.estimation.trackers import FittedChannel, SpectrumTracker
 from otfs_jax.estimation.wiener import fit_spectrum
-from otfs_jax.linalg.planar import power, scale
+from otfs_jax.linalg.planar import power, scale, total
 from otfs_jax.parallel.pieces import side_by_side
 from otfs_jax.receiver.contract import Contract, Known
 from otfs_jax.receiver.output import Output
@@ -215,7 +215,8 @@ def receive_frame(
 
     first, tracker = _first_estimate(receiver, y, noise_var, level, prior_bias(tuning))
     error_var = first.error_var.sum(1)
-    gain = power(first.channel.pairs).mean(-1).sum((1, 2)) + error_var
+    taps = first.channel.pairs
+    gain = total(power(taps), 3, slices=8).sum((1, 2, 3)) / taps.shape[3] + error_var
     # Not a division, whose gradient overflows for a channel estimated as zero.
     factor = tuning.noise_factor(jnp.exp(jnp.log(noise_var) - jnp.log(gain + 1e-30)))
     noise_var = (noise_var + error_var) * factor
@@ -230,9 +231,9 @@ def receive_frame(
         noise_var = end.noise_var
 
     if receiver.detector is not None:
-        grids, taps, least = equal_noise(y, channel, noise_var)
-        taps = _on_scale(taps, level, pilot)
-        known = Known(pilot, qam, taps, least * level * level, code=code)
+        grids, scaled, least = equal_noise(y, channel, noise_var)
+        scaled = _on_scale(scaled, level, pilot)
+        known = Known(pilot, qam, scaled, least * level * level, code=code)
         detector = Contract.of(receiver.detector)
         found = _run_detector(
             detector, scale(level, grids), known, prior, buffer, silent

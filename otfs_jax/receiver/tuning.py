@@ -8,7 +8,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from otfs_jax.equalization.loop import DAMPING, Schedule
 
-SNR_KNOTS = np.arange(0.0, 31.0, 5.0)
+_STEP_DB = 5.0
+SNR_KNOTS = _STEP_DB * np.arange(7)
 """The SNRs in dB at which `Tuning.noise` is held."""
 
 
@@ -36,8 +37,13 @@ class Tuning(eqx.Module):
     def noise_factor(self, noise_var: ArrayLike) -> Float[Array, "..."]:
         """The factor on σ², interpolated in SNR. `noise_var` is over the channel's power."""
         snr_db = -10 * jnp.log10(jnp.asarray(noise_var) + 1e-30)
-        knots, values = (jnp.asarray(v, snr_db.dtype) for v in (SNR_KNOTS, self.noise))
-        return jnp.exp(jnp.interp(snr_db, knots, values))
+        values = self.noise.astype(snr_db.dtype)
+        # A sum of ramps, one between each two knots. `interp` compiles a search.
+        passed = (
+            snr_db.reshape(-1, 1) - SNR_KNOTS[None, :-1].astype(values.dtype)
+        ) / _STEP_DB
+        rises = jnp.clip(passed, 0, 1) * jnp.diff(values)[None]
+        return jnp.exp(values[0] + rises.sum(1)).reshape(snr_db.shape)
 
 
 def untrained(steps: int, taps: int, functions: int) -> Tuning:
