@@ -13,6 +13,9 @@ os.environ["OTFS_JAX_NO_CACHE"] = "1"
 os.environ.setdefault("MPLBACKEND", "agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 2)
+# Tracing makes millions of objects, which the collector would go through again and again.
+gc.set_threshold(100_000, 20, 20)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jaxtyping.install_import_hook("otfs_jax", "runtime_types.checked")
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -34,6 +35,7 @@ from otfs_jax.estimation.trackers import FittedChannel, SpectrumTracker
 from otfs_jax.estimation.wiener import fit_spectrum
 from otfs_jax.linalg.planar import power, scale, total
 from otfs_jax.parallel.pieces import side_by_side
+from otfs_jax.parallel.stopping import redone
 from otfs_jax.receiver.contract import Contract, Known
 from otfs_jax.receiver.output import Output
 from otfs_jax.receiver.pilot_check import checked_ber
@@ -243,7 +245,8 @@ def receive_frame(
             balanced = equal_noise(y, channel, noise_var)
             last = estimate_symbols(*balanced, chain, schedule, is_told=False)
         else:
-            last = outcome(end, tracker, chain, len(schedule.damping), is_told=False)
+            solves = len(schedule.damping)
+            last = redone(partial(outcome, end, tracker, chain, solves, is_told=False))()
         mean, var = last.estimate
         heard = Belief(jnp.where(silent, 0, mean), jnp.where(silent, _NO_SIGNAL, var))
         found = last._replace(estimate=heard).conclude(chain)
