@@ -1,5 +1,6 @@
 """Regularised least squares with banded blocks, differentiated implicitly."""
 
+from dataclasses import replace
 from typing import Literal, get_args
 
 import jax.numpy as jnp
@@ -61,6 +62,23 @@ def _solve_saddle(
     return u, x
 
 
+def _solve_square(plan: Plan, diagonals: Array, rhs: Array) -> Array:
+    """Solve A x = rhs. Unlike the saddle system, this needs no solve with Aᴴ to find x."""
+    diagonals, rhs = varying_like((diagonals, rhs), (diagonals, rhs))
+    matrix = Banded(diagonals, plan.offsets)
+
+    def solve(matrix: Banded, b: Array) -> Array:
+        own, shift = replace(plan, offsets=matrix.offsets), jnp.zeros(len(b), b.real.dtype)
+        return run(own, matrix.diagonals, shift, b, jnp.zeros_like(b))[1]
+
+    return lax.custom_linear_solve(
+        lambda x: Banded(diagonals[:, None], plan.offsets)(x),
+        rhs,
+        lambda _, b: solve(matrix, b),
+        lambda _, b: solve(matrix.adjoint(), b.conj()).conj(),
+    )
+
+
 def least_squares(
     matrix: Banded,
     rhs: Complex[Array, "... K R N M"],
@@ -98,7 +116,9 @@ def least_squares(
     zero = jnp.zeros_like(rhs, shape=(*rhs.shape[:2], transmitters, *rhs.shape[3:]))
     plan = Plan(matrix.offsets, antennas, tuple(keep.tolist()), method, tolerance)
 
-    if keep.all() and receivers <= transmitters:
+    if method == "qr" and keep.all() and receivers == transmitters > 1:
+        x = _solve_square(plan, matrix.diagonals, rhs)
+    elif keep.all() and receivers <= transmitters:
         # x = Aᴴ(A Aᴴ + shift)⁻¹ rhs: its residual bounds the error far more tightly
         # than that of the normal equations does.
         _, x = _solve_saddle(plan, matrix.diagonals, shift, rhs, zero)

@@ -18,13 +18,15 @@ from jaxtyping import Array
 
 from otfs_jax.linalg import frontal, small
 from otfs_jax.linalg.banded import Banded
+from otfs_jax.linalg.bicgstab import checked_solve
 from otfs_jax.linalg.cg import conjugate_gradients
 from otfs_jax.linalg.front import Factor, front_size, substitute
 from otfs_jax.linalg.planar import scale, stored, total
 from otfs_jax.linalg.precision import LEAST_SHIFT, is_regular, probe
-from otfs_jax.linalg.spectrum import circulant_inverse
+from otfs_jax.linalg.spectrum import circulant_inverse, circulant_right_inverse
 from otfs_jax.parallel.pieces import even_size, map_pieces
 from otfs_jax.parallel.platforms import deferred
+from otfs_jax.parallel.varying import varying_like
 
 _LANES = 32  # XLA does not vectorise a shorter last axis well.
 _FEW_BLOCKS = 8  # So few would leave most lanes idle, and are factored one by one.
@@ -39,6 +41,11 @@ _WIDE_SAMPLES = 2**21
 # Beside their products, the costs of a column of a factor and of a row of a CG step.
 _COLUMN_COST = 600
 _STEP_COST = 10
+# The CG steps that a step of BiCGStab counts as, and how much more a tall QR costs.
+_TRIAL_COST = 4
+_TALL_COST = 6
+_TRIAL_STEPS = range(20, 65)  # Fewer seldom suffice, and more seldom help.
+_TRIAL_BLOCKS = 4  # Enough to fill the FFT's vectors. They wait for their slowest.
 
 
 @dataclass(frozen=True)
@@ -81,6 +88,19 @@ class Plan:
         step = self.antennas[1] * len(self.offsets) + _STEP_COST
         return penalty * factoring // step
 
+    def trial_steps(self, length: int, blocks: int, columns: int) -> int:
+        """How many BiCGStab steps to try on each column before QR, which may be none.
+
+        They cost about one QR in all. With one antenna, QR is cheap already. And a square
+        block of several segments is too far from any circulant.
+        """
+        is_long = not self.wants_u and len(self.keep) < length
+        if self.solver != "qr" or max(self.antennas) == 1 or is_long:
+            return 0
+        penalty = _TALL_COST if self.antennas[0] < self.antennas[1] else 1
+        steps = penalty * self.cg_steps(length, blocks) // (_TRIAL_COST * (columns + 1))
+        return min(steps, _TRIAL_STEPS[-1]) if steps >= _TRIAL_STEPS[0] else 0
+
 
 def _sum(values: Array) -> Array:
     """Sum over all of a problem's antennas and blocks."""
@@ -92,8 +112,8 @@ def _unit(energy: Array) -> Array:
     return lax.rsqrt(jnp.where(energy == 0, 1, energy))
 
 
-def _normalised(plan: Plan, *problem: Array) -> tuple[Array, Array]:
-    """Solve with operands scaled to about one, so that no square overflows."""
+def _normalised(method: Callable, plan: Plan, *problem: Array) -> tuple[Array, Array]:
+    """Solve by `method` with operands scaled to about one, so that no square overflows."""
     diagonals, shift, a, c = problem
     shift = shift.reshape(-1, 1, 1, 1, 1)
     eps = jnp.finfo(shift.dtype).eps
@@ -104,9 +124,7 @@ def _normalised(plan: Plan, *problem: Array) -> tuple[Array, Array]:
     rhs = lax.cond(jnp.any(c != 0), lambda: rhs + matrix(c), lambda: rhs)
     size = _unit(_sum(jnp.abs(rhs.real) + jnp.abs(rhs.imag))) ** 2 * rows[0].size ** 0.5
     shift = jnp.maximum(shift * unit * unit, LEAST_SHIFT * eps)
-    rhs = scale(size, rhs)
-    is_qr = plan.solver == "qr"
-    u, x = _by_qr(plan, matrix, rhs) if is_qr else _by_cg(plan, matrix, shift, rhs)
+    u, x = method(plan, matrix, shift, scale(size, rhs))
     return scale(unit / size, u), scale(1 / size, x) - c
 
 
@@ -134,15 +152,55 @@ def _cholesky(plan: Plan, matrix: Banded, shift: Array) -> Callable[[Array], Arr
     return _factor(frontal.cholesky, plan, matrix, shift[:, 0, :, 0, 0].T)
 
 
-def _by_qr(plan: Plan, matrix: Banded, rhs: Array) -> tuple[Array, Array]:
+def _probe(plan: Plan, length: int) -> np.ndarray:
+    """`probe` as one block's right-hand side, [R, 1, M]."""
+    return probe(plan.antennas[0] * length).reshape(-1, 1, length) * plan.live(length)
+
+
+def _circulant(plan: Plan, inverse: Array) -> Callable[[Array], Array]:
+    """The preconditioner that applies `inverse` at each frequency of each segment."""
+
+    def circulant(residual: Array) -> Array:
+        *lead, _, length = residual.shape
+        live = plan.live(length).reshape(1, 1, 1, 1, -1)
+        segments = residual.reshape(*lead, -1, len(plan.keep))
+        spectra = small.times(inverse, jnp.fft.fft(segments))
+        guess = jnp.fft.ifft(spectra).reshape(residual.shape)
+        return guess if live.all() else jnp.where(live, guess, 0)
+
+    return circulant
+
+
+def _by_qr(plan: Plan, matrix: Banded, _: Array, rhs: Array) -> tuple[Array, Array]:
     """No shift. x has an error of order eps·κ, and is NaN if κ nears 1/eps."""
     count, _, antennas, _, length = rhs.shape
-    extra = probe(antennas * length).reshape(antennas, 1, length) * plan.live(length)
-    extra = jnp.broadcast_to(extra.astype(rhs.dtype), rhs[:, :1].shape)
+    extra = jnp.broadcast_to(_probe(plan, length).astype(rhs.dtype), rhs[:, :1].shape)
     u = _factor(frontal.qr, plan, matrix)(jnp.concatenate([rhs, extra], axis=1))
     regular = is_regular(u[:, -1].reshape(count, 1, 1, 1, antennas * length))
     u = jnp.where(regular, u[:, :-1], jnp.nan)
     return u, stored(matrix.adjoint_function(), u)
+
+
+def _by_bicgstab(
+    steps: int, plan: Plan, matrix: Banded, shift: Array, rhs: Array
+) -> tuple[Array, Array]:
+    """No shift. x is as exact as QR's, or else NaN.
+
+    Unless u is wanted, A is square. Then A x = rhs is solved as it stands, which takes half
+    the products, and u is left as zero.
+    """
+    keep, adjoint = np.array(plan.keep), matrix.adjoint_function()
+
+    def apply(v: Array) -> Array:
+        return matrix(stored(adjoint, v) if plan.wants_u else v)
+
+    if plan.wants_u:
+        inverse = circulant_inverse(matrix, keep, shift)
+    else:
+        inverse = circulant_right_inverse(matrix, keep)
+    extra = _probe(plan, rhs.shape[-1])
+    v = checked_solve(apply, _circulant(plan, inverse), rhs, extra, steps)
+    return (v, stored(adjoint, v)) if plan.wants_u else (jnp.zeros_like(v), v)
 
 
 def _by_cg(plan: Plan, matrix: Banded, shift: Array, rhs: Array) -> tuple[Array, Array]:
@@ -152,15 +210,8 @@ def _by_cg(plan: Plan, matrix: Banded, shift: Array, rhs: Array) -> tuple[Array,
     if plan.solver == "cholesky":
         return iterate(_cholesky(plan, matrix, shift))
 
-    *lead, blocks, length = rhs.shape
-    inverse = circulant_inverse(matrix, np.array(plan.keep), shift)
-    live = plan.live(length).reshape(1, 1, 1, 1, -1)
-
-    def circulant(residual: Array) -> Array:
-        segments = residual.reshape(*lead, -1, len(plan.keep))
-        spectra = small.times(inverse, jnp.fft.fft(segments))
-        guess = jnp.fft.ifft(spectra).reshape(rhs.shape)
-        return guess if live.all() else jnp.where(live, guess, 0)
+    blocks, length = rhs.shape[-2:]
+    circulant = _circulant(plan, circulant_inverse(matrix, np.array(plan.keep), shift))
 
     # This is seldom needed, and then mostly once. Factoring afresh on each call spares
     # every other problem the memory, and the compiler a second copy of the loop.
@@ -173,6 +224,33 @@ def _by_cg(plan: Plan, matrix: Banded, shift: Array, rhs: Array) -> tuple[Array,
         return _in_groups(solve, 1, partial(plan.lanes, length), *problem)
 
     return iterate(exact, circulant, plan.cg_steps(length, blocks))
+
+
+def _try_before_qr(plan: Plan, steps: int, *problem: Array) -> tuple[Array, Array]:
+    """Solve one-block problems by BiCGStab, and those that it refuses by QR."""
+    count, columns, *_, length = problem[2].shape
+    most = _TRIAL_BLOCKS if plan.narrow else _WIDE_SAMPLES // (columns * length)
+    trial = partial(_normalised, partial(_by_bicgstab, steps), plan)
+    results = map_pieces(trial, even_size(count, most), *problem)
+
+    def factor(width: int, state: tuple) -> tuple:
+        refused, results = state
+        # Spare lanes get an index past the end, which reads a block and writes nothing.
+        (chosen,) = jnp.nonzero(refused, size=width, fill_value=count)
+        blocks = (array.at[chosen].get(mode="clip") for array in problem)
+        found = jnp.zeros(width, bool), _normalised(_by_qr, plan, *blocks)
+        return jax.tree.map(lambda a, b: a.at[chosen].set(b, mode="drop"), state, found)
+
+    refused = jnp.isnan(results[1]).any((1, 2, 3, 4))
+    state = varying_like((refused, results), problem)
+    lanes = plan.lanes(length, count)
+    # A CPU factors a few blocks sooner one by one than in lanes that are mostly idle.
+    for width in sorted({lanes, 1 if plan.narrow else lanes}, reverse=True):
+        few = width // _ONE_LANE_COST if plan.narrow else 0
+        state = lax.while_loop(
+            lambda state, few=few: state[0].sum() > few, partial(factor, width), state
+        )
+    return state[1]
 
 
 def _in_groups(
@@ -222,7 +300,10 @@ def _kernel(
     plan: Plan, narrow: bool, diagonals: Array, shift: Array, a: Array, c: Array
 ) -> tuple[Array, Array]:
     plan = replace(plan, narrow=narrow)
+    problem = diagonals, shift, a, c
     _, columns, _, count, length = a.shape
+    if len(a) and (steps := plan.trial_steps(length, count, columns)):
+        return _in_groups(partial(_try_before_qr, plan, steps), 1, int, *problem)
     if plan.solver == "cg":
         # As many blocks as stay in cache, but enough to fill the FFT's vectors.
         samples = max(_NARROW_SAMPLES, min(8 * length, 2 * _NARROW_SAMPLES))
@@ -233,4 +314,5 @@ def _kernel(
         width = partial(min, samples // (blocks * length))
     else:
         blocks, width = 1, partial(plan.lanes, length)
-    return _in_groups(partial(_normalised, plan), blocks, width, diagonals, shift, a, c)
+    method = _by_qr if plan.solver == "qr" else _by_cg
+    return _in_groups(partial(_normalised, method, plan), blocks, width, *problem)

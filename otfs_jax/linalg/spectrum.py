@@ -6,7 +6,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from otfs_jax.linalg import small
 from otfs_jax.linalg.banded import Banded
-from otfs_jax.linalg.planar import power, stored, total
+from otfs_jax.linalg.planar import add_all, power, stored, total
 
 
 def _means(values: Array, keep: np.ndarray) -> Array:
@@ -53,3 +53,14 @@ def circulant_inverse(
     if matrix.antennas[0] > 1:
         shift += small.least_shift(gram)
     return small.shifted_inverse(gram, variation(matrix, keep) + shift)
+
+
+def circulant_right_inverse(
+    matrix: Banded, keep: np.ndarray
+) -> Complex[Array, "... S R segments length"]:
+    """Aᴴ(A Aᴴ)⁻¹ at each frequency, likewise, with the nulls lifted only above rounding."""
+    gains = response(segment_means(matrix, keep), matrix.offsets, len(keep))
+    gram = small.gram(gains)
+    inverse = small.shifted_inverse(gram, small.least_shift(gram))
+    pairs = zip(jnp.unstack(gains, axis=-4), jnp.unstack(inverse, axis=-4), strict=True)
+    return add_all([g[..., None, :, :].conj() * i[..., None, :, :, :] for g, i in pairs])
