@@ -21,12 +21,11 @@ from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.bicgstab import checked_solve
 from otfs_jax.linalg.cg import conjugate_gradients
 from otfs_jax.linalg.front import Factor, front_size, substitute
-from otfs_jax.linalg.planar import scale, stored, total
+from otfs_jax.linalg.planar import power, scale, stored, total
 from otfs_jax.linalg.precision import LEAST_SHIFT, is_regular, probe
-from otfs_jax.linalg.spectrum import circulant_inverse, circulant_right_inverse
+from otfs_jax.linalg.spectrum import circulant_inverse, circulant_right_inverse, variation
 from otfs_jax.parallel.pieces import even_size, map_pieces
 from otfs_jax.parallel.platforms import deferred
-from otfs_jax.parallel.varying import varying_like
 
 _LANES = 32  # XLA does not vectorise a shorter last axis well.
 _FEW_BLOCKS = 8  # So few would leave most lanes idle, and are factored one by one.
@@ -45,7 +44,7 @@ _STEP_COST = 10
 _TRIAL_COST = 4
 _TALL_COST = 6
 _TRIAL_STEPS = range(20, 65)  # Fewer seldom suffice, and more seldom help.
-_TRIAL_BLOCKS = 4  # Enough to fill the FFT's vectors. They wait for their slowest.
+_TRIAL_BLOCKS = 8  # That iterate side by side on a CPU.
 
 
 @dataclass(frozen=True)
@@ -181,26 +180,65 @@ def _by_qr(plan: Plan, matrix: Banded, _: Array, rhs: Array) -> tuple[Array, Arr
     return u, stored(matrix.adjoint_function(), u)
 
 
-def _by_bicgstab(
+def _by_trial(
     steps: int, plan: Plan, matrix: Banded, shift: Array, rhs: Array
 ) -> tuple[Array, Array]:
-    """No shift. x is as exact as QR's, or else NaN.
+    """No shift. BiCGStab for `steps`, and QR for the blocks whose answers it refuses.
 
     Unless u is wanted, A is square. Then A x = rhs is solved as it stands, which takes half
     the products, and u is left as zero.
     """
-    keep, adjoint = np.array(plan.keep), matrix.adjoint_function()
+    count, *_, length = rhs.shape
+    keep = np.array(plan.keep)
 
-    def apply(v: Array) -> Array:
-        return matrix(stored(adjoint, v) if plan.wants_u else v)
+    def iterate(diagonals: Array, inverse: Array, rhs: Array) -> Array:
+        own = Banded(diagonals, plan.offsets)
+        adjoint = own.adjoint_function()
+
+        def apply(v: Array) -> Array:
+            return own(stored(adjoint, v) if plan.wants_u else v)
+
+        precondition = _circulant(plan, inverse)
+        return checked_solve(apply, precondition, rhs, _probe(plan, length), steps)
+
+    def factor(diagonals: Array, rhs: Array) -> Array:
+        u, x = _by_qr(plan, Banded(diagonals, plan.offsets), shift, rhs)
+        return u if plan.wants_u else x
 
     if plan.wants_u:
         inverse = circulant_inverse(matrix, keep, shift)
     else:
         inverse = circulant_right_inverse(matrix, keep)
-    extra = _probe(plan, rhs.shape[-1])
-    v = checked_solve(apply, _circulant(plan, inverse), rhs, extra, steps)
-    return (v, stored(adjoint, v)) if plan.wants_u else (jnp.zeros_like(v), v)
+    # Blocks wait for the slowest of their group, so group them by ‖(A − C) C⁻¹‖.
+    drift = variation(matrix, keep).reshape(count, -1).sum(1)
+    order = jnp.argsort(drift * power(inverse).reshape(count, -1).sum(1))
+    group = even_size(count, _TRIAL_BLOCKS) if plan.narrow else count
+    ordered = (array[order] for array in (matrix.diagonals, inverse, rhs))
+    v = jnp.zeros_like(rhs).at[order].set(map_pieces(iterate, group, *ordered))
+    v = _where_nan(factor, plan, v, matrix.diagonals, rhs)
+    if plan.wants_u:
+        return v, stored(matrix.adjoint_function(), v)
+    return jnp.zeros_like(v), v
+
+
+def _where_nan(solve: Callable, plan: Plan, answers: Array, *problem: Array) -> Array:
+    """Replace the `answers` that are NaN by those of `solve`, which factors blocks."""
+    count, *_, length = answers.shape
+
+    def all_at_once() -> Array:
+        again = map_pieces(solve, plan.lanes(length, count), *problem)
+        return jnp.where(failed, again, answers)
+
+    def one(answer: Array, *block: Array) -> Array:
+        return lax.cond(jnp.isnan(answer).any(), lambda: solve(*block), lambda: answer)
+
+    one_by_one = partial(map_pieces, one, 1, answers, *problem)
+    failed = jnp.isnan(answers).any((1, 2, 3, 4), keepdims=True)
+    if not plan.narrow:
+        return lax.cond(failed.any(), all_at_once, lambda: answers)
+    if plan.lanes(length, count) == 1:
+        return one_by_one()
+    return lax.cond(_ONE_LANE_COST * failed.sum() > _LANES, all_at_once, one_by_one)
 
 
 def _by_cg(plan: Plan, matrix: Banded, shift: Array, rhs: Array) -> tuple[Array, Array]:
@@ -224,33 +262,6 @@ def _by_cg(plan: Plan, matrix: Banded, shift: Array, rhs: Array) -> tuple[Array,
         return _in_groups(solve, 1, partial(plan.lanes, length), *problem)
 
     return iterate(exact, circulant, plan.cg_steps(length, blocks))
-
-
-def _try_before_qr(plan: Plan, steps: int, *problem: Array) -> tuple[Array, Array]:
-    """Solve one-block problems by BiCGStab, and those that it refuses by QR."""
-    count, columns, *_, length = problem[2].shape
-    most = _TRIAL_BLOCKS if plan.narrow else _WIDE_SAMPLES // (columns * length)
-    trial = partial(_normalised, partial(_by_bicgstab, steps), plan)
-    results = map_pieces(trial, even_size(count, most), *problem)
-
-    def factor(width: int, state: tuple) -> tuple:
-        refused, results = state
-        # Spare lanes get an index past the end, which reads a block and writes nothing.
-        (chosen,) = jnp.nonzero(refused, size=width, fill_value=count)
-        blocks = (array.at[chosen].get(mode="clip") for array in problem)
-        found = jnp.zeros(width, bool), _normalised(_by_qr, plan, *blocks)
-        return jax.tree.map(lambda a, b: a.at[chosen].set(b, mode="drop"), state, found)
-
-    refused = jnp.isnan(results[1]).any((1, 2, 3, 4))
-    state = varying_like((refused, results), problem)
-    lanes = plan.lanes(length, count)
-    # A CPU factors a few blocks sooner one by one than in lanes that are mostly idle.
-    for width in sorted({lanes, 1 if plan.narrow else lanes}, reverse=True):
-        few = width // _ONE_LANE_COST if plan.narrow else 0
-        state = lax.while_loop(
-            lambda state, few=few: state[0].sum() > few, partial(factor, width), state
-        )
-    return state[1]
 
 
 def _in_groups(
@@ -300,13 +311,11 @@ def _kernel(
     plan: Plan, narrow: bool, diagonals: Array, shift: Array, a: Array, c: Array
 ) -> tuple[Array, Array]:
     plan = replace(plan, narrow=narrow)
-    problem = diagonals, shift, a, c
     _, columns, _, count, length = a.shape
-    if len(a) and (steps := plan.trial_steps(length, count, columns)):
-        return _in_groups(partial(_try_before_qr, plan, steps), 1, int, *problem)
+    method = _by_qr if plan.solver == "qr" else _by_cg
     if plan.solver == "cg":
         # As many blocks as stay in cache, but enough to fill the FFT's vectors.
-        samples = max(_NARROW_SAMPLES, min(8 * length, 2 * _NARROW_SAMPLES))
+        samples = max(_NARROW_SAMPLES, min(8 * length, 3 * _NARROW_SAMPLES))
         samples = (samples if narrow else _WIDE_SAMPLES) // columns
         samples //= max(plan.antennas)
         fitting = range(1, samples // length + 1)
@@ -314,5 +323,8 @@ def _kernel(
         width = partial(min, samples // (blocks * length))
     else:
         blocks, width = 1, partial(plan.lanes, length)
-    method = _by_qr if plan.solver == "qr" else _by_cg
-    return _in_groups(partial(_normalised, method, plan), blocks, width, *problem)
+    if steps := plan.trial_steps(length, count, columns):
+        method = partial(_by_trial, steps)
+        width = partial(even_size, most=_LANES) if narrow else width
+    solve = partial(_normalised, method, plan)
+    return _in_groups(solve, blocks, width, diagonals, shift, a, c)
