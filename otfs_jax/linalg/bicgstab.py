@@ -15,7 +15,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
@@ -24,7 +23,9 @@ from otfs_jax.parallel.varying import varying_like
 
 _BACKWARD_ERROR = 4  # In eps.
 _PROBE_RESIDUAL = 1 / 64  # |wᴴp| is below this for one w in 4,000.
-_AIM = 0.5  # The share of its goal that the iteration's own, drifting residual aims for.
+_AIM = (
+    0.5  # The share of its goal that the iteration's own, drifting residual aims for.
+)
 
 Linear = Callable[[Array], Array]
 
@@ -83,13 +84,13 @@ def checked_solve(
     apply: Linear,
     precondition: Linear,
     rhs: Complex[Array, "G K R N M"],
-    probe: Complex[np.ndarray, "R N M"],
+    probe: Complex[Array, "G 1 R N M"],
     steps: int,
 ) -> Complex[Array, "G K R N M"]:
     """Solve `apply(x) = rhs` for G problems. One whose answer is refused is NaN.
 
     Each column may take `steps`, of two products each. A problem that has ended stands
-    still, so no problem's answer depends on another's.
+    still, so no problem's answer depends on another's. A `probe` of zeros is no test.
     """
     eps = jnp.finfo(rhs.dtype).eps
     # Two passes over the normal equations reach eps·κ if (eps·κ²)² is below that.
@@ -113,15 +114,14 @@ def checked_solve(
             residual = b - stored(apply, x)
             return left, x, residual, active & (_energy(residual) > goal(x))
 
-        start = jnp.int32(steps), jnp.zeros_like(b), b, accepted
+        start = jnp.int32(steps), jnp.zeros_like(b), b, accepted & (_energy(b) > 0)
         _, x, residual, _ = lax.while_loop(
             lambda s: (s[0] > 0) & s[3].any(), restart, varying_like(start, rhs)
         )
         most = largest_gain**2 * jnp.where(is_probe, 1, _energy(b))
         return accepted & (_energy(residual) <= goal(x)) & (_energy(x) <= most), x
 
-    probes = jnp.broadcast_to(probe.astype(rhs.dtype), rhs[:, :1].shape)
-    columns = jnp.concatenate([probes, rhs], axis=1).swapaxes(0, 1)[:, :, None]
+    columns = jnp.concatenate([probe, rhs], axis=1).swapaxes(0, 1)[:, :, None]
     everyone = varying_like(jnp.ones((len(rhs), 1, 1, 1, 1), bool), rhs)
     accepted, x = lax.scan(column, everyone, (columns, jnp.arange(len(columns)) == 0))
     return jnp.where(accepted, x[1:, :, 0].swapaxes(0, 1), jnp.nan)

@@ -10,8 +10,9 @@ from jaxtyping import Array, Complex, Float
 
 from otfs_jax.core.checks import one_of
 from otfs_jax.linalg.banded import Banded
+from otfs_jax.linalg.plan import Plan
 from otfs_jax.linalg.planar import scale
-from otfs_jax.linalg.solvers import Plan, run
+from otfs_jax.linalg.solvers import run
 from otfs_jax.parallel.pieces import flatten_batch
 from otfs_jax.parallel.varying import varying_like
 
@@ -68,7 +69,10 @@ def _solve_square(plan: Plan, diagonals: Array, rhs: Array) -> Array:
     matrix = Banded(diagonals, plan.offsets)
 
     def solve(matrix: Banded, b: Array) -> Array:
-        own, shift = replace(plan, offsets=matrix.offsets), jnp.zeros(len(b), b.real.dtype)
+        own, shift = (
+            replace(plan, offsets=matrix.offsets),
+            jnp.zeros(len(b), b.real.dtype),
+        )
         return run(own, matrix.diagonals, shift, b, jnp.zeros_like(b))[1]
 
     return lax.custom_linear_solve(
@@ -92,7 +96,7 @@ def least_squares(
     Args:
         matrix: A, whose batch axes broadcast with those of `rhs` and `shift`.
         rhs: The right-hand sides.
-        shift: The regularisation. With None, QR solves the plain problem for R ≥ S, and
+        shift: The regularisation. With None, the plain problem is solved for R ≥ S, and
             a block that is singular to working precision gives NaN.
         keep: Which entries of each x are unknown; the others are zero. It repeats along a
             block, and its length is a stretch over which A changes little. With no
@@ -133,14 +137,14 @@ def _solve_normal(
     """Solve (AᴴA + shift) x = Aᴴ rhs, for the x that `plan` keeps.
 
     These equations square κ. A correction from the residual of `rhs` itself takes the
-    error from eps·κ² to eps·κ. QR needs it, and so do transmit antennas that look alike,
-    since they make whole subspaces weak.
+    error from eps·κ² to eps·κ. Transmit antennas that look alike need it, since they make
+    whole subspaces weak. With no shift, the solver makes its own, from the same factor.
     """
     live = plan.live(rhs.shape[-1])
     adjoint = matrix.adjoint().keep_rows(live)
     forward = Banded(matrix.diagonals[:, None], matrix.offsets)
     is_tight = plan.tolerance < _NORMAL_REACH * jnp.finfo(shift.dtype).eps
-    corrects = plan.solver == "qr" or (is_tight and matrix.antennas[1] > 1)
+    corrects = plan.solver != "qr" and is_tight and matrix.antennas[1] > 1
     # The errors of two passes multiply.
     tolerance = plan.tolerance**0.5 if corrects else plan.tolerance
     settings = plan.keep, plan.solver, tolerance

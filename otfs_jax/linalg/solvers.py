@@ -6,7 +6,7 @@ None is differentiable by itself: `otfs_jax.linalg.solve` adds that.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,89 +16,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from otfs_jax.linalg import frontal, small
+from otfs_jax.linalg import frontal
 from otfs_jax.linalg.banded import Banded
-from otfs_jax.linalg.bicgstab import checked_solve
 from otfs_jax.linalg.cg import conjugate_gradients
-from otfs_jax.linalg.front import Factor, front_size, substitute
-from otfs_jax.linalg.planar import power, scale, stored, total
-from otfs_jax.linalg.precision import LEAST_SHIFT, is_regular, probe
-from otfs_jax.linalg.spectrum import circulant_inverse, circulant_right_inverse, variation
+from otfs_jax.linalg.inverses import by_circulant, by_factor
+from otfs_jax.linalg.plan import LANES, Plan
+from otfs_jax.linalg.planar import scale, stored, total
+from otfs_jax.linalg.precision import LEAST_SHIFT
+from otfs_jax.linalg.spectrum import circulant_inverse
+from otfs_jax.linalg.unshifted import solve_unshifted
 from otfs_jax.parallel.pieces import even_size, map_pieces
 from otfs_jax.parallel.platforms import deferred
 
-_LANES = 32  # XLA does not vectorise a shorter last axis well.
-_FEW_BLOCKS = 8  # So few would leave most lanes idle, and are factored one by one.
-_ONE_LANE_COST = 3  # The factor on a block's time then.
-# The largest front and factor that a CPU works on in all lanes at once.
-_CACHED_FRONT = 96
-_CACHED_ENTRIES = 2**19
-_WIDE_ENTRIES = 2**25  # Of the factors that an accelerator holds at once.
 # The samples that CG iterates on at once, on a CPU and on an accelerator.
 _NARROW_SAMPLES = 2**11
 _WIDE_SAMPLES = 2**21
-# Beside their products, the costs of a column of a factor and of a row of a CG step.
-_COLUMN_COST = 600
-_STEP_COST = 10
-# The CG steps that a step of BiCGStab counts as, and how much more a tall QR costs.
-_TRIAL_COST = 4
-_TALL_COST = 6
-_TRIAL_STEPS = range(20, 65)  # Fewer seldom suffice, and more seldom help.
-_TRIAL_BLOCKS = 8  # That iterate side by side on a CPU.
-
-
-@dataclass(frozen=True)
-class Plan:
-    """What is known of a batch of problems when it is compiled.
-
-    `keep` has one flag for each row of a *segment*, a stretch of a block over which
-    the diagonals change little. Rows with a false flag are zero, and so is u there.
-    `wants_u` says that the tolerance is for u and not for x. `narrow` is known last, and
-    says whether the code is a CPU's.
-    """
-
-    offsets: tuple[int, ...]
-    antennas: tuple[int, int]
-    keep: tuple[bool, ...]
-    solver: str
-    tolerance: float
-    wants_u: bool = False
-    narrow: bool = True
-
-    def live(self, length: int) -> np.ndarray:
-        return np.tile(self.keep, length // len(self.keep))
-
-    def front(self, length: int) -> int:
-        return front_size(self.offsets, length, self.antennas[0])
-
-    def lanes(self, length: int, count: int) -> int:
-        """How many of `count` blocks to factor side by side."""
-        front = self.front(length)
-        entries = self.antennas[0] * length * front
-        if not self.narrow:
-            return even_size(count, _WIDE_ENTRIES // entries)
-        is_cached = front <= _CACHED_FRONT and entries <= _CACHED_ENTRIES
-        return _LANES if count > _FEW_BLOCKS and is_cached else 1
-
-    def cg_steps(self, length: int, blocks: int) -> int:
-        """How many CG steps cost as much as a factorisation, as measured on a CPU."""
-        penalty = 1 if blocks > _FEW_BLOCKS else _ONE_LANE_COST
-        factoring = self.front(length) ** 2 + _COLUMN_COST
-        step = self.antennas[1] * len(self.offsets) + _STEP_COST
-        return penalty * factoring // step
-
-    def trial_steps(self, length: int, blocks: int, columns: int) -> int:
-        """How many BiCGStab steps to try on each column before QR, which may be none.
-
-        They cost about one QR in all. With one antenna, QR is cheap already. And a square
-        block of several segments is too far from any circulant.
-        """
-        is_long = not self.wants_u and len(self.keep) < length
-        if self.solver != "qr" or max(self.antennas) == 1 or is_long:
-            return 0
-        penalty = _TALL_COST if self.antennas[0] < self.antennas[1] else 1
-        steps = penalty * self.cg_steps(length, blocks) // (_TRIAL_COST * (columns + 1))
-        return min(steps, _TRIAL_STEPS[-1]) if steps >= _TRIAL_STEPS[0] else 0
 
 
 def _sum(values: Array) -> Array:
@@ -123,122 +55,16 @@ def _normalised(method: Callable, plan: Plan, *problem: Array) -> tuple[Array, A
     rhs = lax.cond(jnp.any(c != 0), lambda: rhs + matrix(c), lambda: rhs)
     size = _unit(_sum(jnp.abs(rhs.real) + jnp.abs(rhs.imag))) ** 2 * rows[0].size ** 0.5
     shift = jnp.maximum(shift * unit * unit, LEAST_SHIFT * eps)
-    u, x = method(plan, matrix, shift, scale(size, rhs))
+    is_corrected = plan.solver == "qr" and plan.wants_u
+    sides = (scale(unit, a), c) if is_corrected else (rhs,)
+    u, x = method(plan, matrix, shift, *(scale(size, side) for side in sides))
     return scale(unit / size, u), scale(1 / size, x) - c
-
-
-def _factor(
-    method: Callable[..., Factor], plan: Plan, matrix: Banded, *shifts: Array
-) -> Callable[[Array], Array]:
-    """Factor A Aᴴ for one-block problems, [G, 1, R, S, P, 1, M], and return their solve."""
-    diagonals = jnp.moveaxis(matrix.diagonals[:, 0, ..., 0, :], 0, -2)
-    factor = method(Banded(diagonals, plan.offsets), *shifts)
-    live = np.repeat(plan.live(diagonals.shape[-1]), plan.antennas[0])
-    pivots = jnp.where(factor.pivots > 0, factor.pivots, jnp.nan)
-    factor = factor._replace(pivots=jnp.where(live[:, None, None], pivots, 0))
-
-    def solve(rhs: Array) -> Array:
-        in_turn = rhs[..., 0, :].T
-        u = substitute(factor, lax.collapse(in_turn, 0, 2))
-        return u.reshape(in_turn.shape).T[..., None, :]
-
-    return solve
 
 
 def _cholesky(plan: Plan, matrix: Banded, shift: Array) -> Callable[[Array], Array]:
     """A Cholesky factor squares κ, so it only preconditions CG, which does not."""
     shift = jnp.maximum(shift, frontal.least_shift(matrix)[..., None])
-    return _factor(frontal.cholesky, plan, matrix, shift[:, 0, :, 0, 0].T)
-
-
-def _probe(plan: Plan, length: int) -> np.ndarray:
-    """`probe` as one block's right-hand side, [R, 1, M]."""
-    return probe(plan.antennas[0] * length).reshape(-1, 1, length) * plan.live(length)
-
-
-def _circulant(plan: Plan, inverse: Array) -> Callable[[Array], Array]:
-    """The preconditioner that applies `inverse` at each frequency of each segment."""
-
-    def circulant(residual: Array) -> Array:
-        *lead, _, length = residual.shape
-        live = plan.live(length).reshape(1, 1, 1, 1, -1)
-        segments = residual.reshape(*lead, -1, len(plan.keep))
-        spectra = small.times(inverse, jnp.fft.fft(segments))
-        guess = jnp.fft.ifft(spectra).reshape(residual.shape)
-        return guess if live.all() else jnp.where(live, guess, 0)
-
-    return circulant
-
-
-def _by_qr(plan: Plan, matrix: Banded, _: Array, rhs: Array) -> tuple[Array, Array]:
-    """No shift. x has an error of order eps·κ, and is NaN if κ nears 1/eps."""
-    count, _, antennas, _, length = rhs.shape
-    extra = jnp.broadcast_to(_probe(plan, length).astype(rhs.dtype), rhs[:, :1].shape)
-    u = _factor(frontal.qr, plan, matrix)(jnp.concatenate([rhs, extra], axis=1))
-    regular = is_regular(u[:, -1].reshape(count, 1, 1, 1, antennas * length))
-    u = jnp.where(regular, u[:, :-1], jnp.nan)
-    return u, stored(matrix.adjoint_function(), u)
-
-
-def _by_trial(
-    steps: int, plan: Plan, matrix: Banded, shift: Array, rhs: Array
-) -> tuple[Array, Array]:
-    """No shift. BiCGStab for `steps`, and QR for the blocks whose answers it refuses.
-
-    Unless u is wanted, A is square. Then A x = rhs is solved as it stands, which takes half
-    the products, and u is left as zero.
-    """
-    count, *_, length = rhs.shape
-    keep = np.array(plan.keep)
-
-    def iterate(diagonals: Array, inverse: Array, rhs: Array) -> Array:
-        own = Banded(diagonals, plan.offsets)
-        adjoint = own.adjoint_function()
-
-        def apply(v: Array) -> Array:
-            return own(stored(adjoint, v) if plan.wants_u else v)
-
-        precondition = _circulant(plan, inverse)
-        return checked_solve(apply, precondition, rhs, _probe(plan, length), steps)
-
-    def factor(diagonals: Array, rhs: Array) -> Array:
-        u, x = _by_qr(plan, Banded(diagonals, plan.offsets), shift, rhs)
-        return u if plan.wants_u else x
-
-    if plan.wants_u:
-        inverse = circulant_inverse(matrix, keep, shift)
-    else:
-        inverse = circulant_right_inverse(matrix, keep)
-    # Blocks wait for the slowest of their group, so group them by ‖(A − C) C⁻¹‖.
-    drift = variation(matrix, keep).reshape(count, -1).sum(1)
-    order = jnp.argsort(drift * power(inverse).reshape(count, -1).sum(1))
-    group = even_size(count, _TRIAL_BLOCKS) if plan.narrow else count
-    ordered = (array[order] for array in (matrix.diagonals, inverse, rhs))
-    v = jnp.zeros_like(rhs).at[order].set(map_pieces(iterate, group, *ordered))
-    v = _where_nan(factor, plan, v, matrix.diagonals, rhs)
-    if plan.wants_u:
-        return v, stored(matrix.adjoint_function(), v)
-    return jnp.zeros_like(v), v
-
-
-def _where_nan(solve: Callable, plan: Plan, answers: Array, *problem: Array) -> Array:
-    """Replace the `answers` that are NaN by those of `solve`, which factors blocks."""
-    count, *_, length = answers.shape
-
-    def all_at_once() -> Array:
-        again = map_pieces(solve, plan.lanes(length, count), *problem)
-        return jnp.where(failed, again, answers)
-
-    def one(answer: Array, *block: Array) -> Array:
-        return lax.cond(jnp.isnan(answer).any(), lambda: solve(*block), lambda: answer)
-
-    one_by_one = partial(map_pieces, one, 1, answers, *problem)
-    failed = jnp.isnan(answers).any((1, 2, 3, 4), keepdims=True)
-    if not plan.narrow:
-        return lax.cond(failed.any(), all_at_once, lambda: answers)
-    if plan.lanes(length, count) == 1:
-        return one_by_one()
-    return lax.cond(_ONE_LANE_COST * failed.sum() > _LANES, all_at_once, one_by_one)
+    return by_factor(frontal.cholesky, plan, matrix, shift[:, 0, :, 0, 0].T)
 
 
 def _by_cg(plan: Plan, matrix: Banded, shift: Array, rhs: Array) -> tuple[Array, Array]:
@@ -249,7 +75,9 @@ def _by_cg(plan: Plan, matrix: Banded, shift: Array, rhs: Array) -> tuple[Array,
         return iterate(_cholesky(plan, matrix, shift))
 
     blocks, length = rhs.shape[-2:]
-    circulant = _circulant(plan, circulant_inverse(matrix, np.array(plan.keep), shift))
+    circulant = by_circulant(
+        plan, circulant_inverse(matrix, np.array(plan.keep), shift)
+    )
 
     # This is seldom needed, and then mostly once. Factoring afresh on each call spares
     # every other problem the memory, and the compiler a second copy of the loop.
@@ -303,7 +131,7 @@ def problems_at_once(
     if not factored:
         return max(_NARROW_SAMPLES // (max(antennas) * blocks * length), 1)
     plan = Plan(offsets, (min(antennas), max(antennas)), (), "qr", 0)
-    return max(plan.lanes(length, _LANES) // blocks, 1)
+    return max(plan.lanes(length, LANES) // blocks, 1)
 
 
 @jax.jit(static_argnums=(0, 1))
@@ -312,7 +140,6 @@ def _kernel(
 ) -> tuple[Array, Array]:
     plan = replace(plan, narrow=narrow)
     _, columns, _, count, length = a.shape
-    method = _by_qr if plan.solver == "qr" else _by_cg
     if plan.solver == "cg":
         # As many blocks as stay in cache, but enough to fill the FFT's vectors.
         samples = max(_NARROW_SAMPLES, min(8 * length, 3 * _NARROW_SAMPLES))
@@ -323,8 +150,11 @@ def _kernel(
         width = partial(min, samples // (blocks * length))
     else:
         blocks, width = 1, partial(plan.lanes, length)
-    if steps := plan.trial_steps(length, count, columns):
-        method = partial(_by_trial, steps)
-        width = partial(even_size, most=_LANES) if narrow else width
+    method = _by_cg
+    if plan.solver == "qr":
+        steps = plan.trial_steps(length, count, columns)
+        method = partial(solve_unshifted, steps)
+        if steps and narrow:  # Only QR needs idle lanes filled, or a large front alone.
+            width = partial(even_size, most=LANES)
     solve = partial(_normalised, method, plan)
     return _in_groups(solve, blocks, width, diagonals, shift, a, c)

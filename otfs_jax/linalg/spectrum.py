@@ -60,7 +60,9 @@ def circulant_right_inverse(
 ) -> Complex[Array, "... S R segments length"]:
     """Aᴴ(A Aᴴ)⁻¹ at each frequency, likewise, with the nulls lifted only above rounding."""
     gains = response(segment_means(matrix, keep), matrix.offsets, len(keep))
-    gram = small.gram(gains)
-    inverse = small.shifted_inverse(gram, small.least_shift(gram))
+    gram = stored(small.gram, gains)
+    inverse = stored(small.shifted_inverse, gram, small.least_shift(gram))
     pairs = zip(jnp.unstack(gains, axis=-4), jnp.unstack(inverse, axis=-4), strict=True)
-    return add_all([g[..., None, :, :].conj() * i[..., None, :, :, :] for g, i in pairs])
+    return add_all(
+        [g[..., None, :, :].conj() * i[..., None, :, :, :] for g, i in pairs]
+    )
