@@ -53,6 +53,13 @@ for solver in "cg", "cholesky":
     jobs[f"40 dB and 7.5 kHz, {solver}"] = job(
         partial(oj.mmse, solver=solver), *arguments
     )
+for receivers in 2, 4:
+    model = oj.ChannelModel(receive_antennas=receivers, send_antennas=2)
+    several = oj.Link(channel=model)
+    drawn = several.draw(keys[0], count)
+    arguments = several.receive(drawn, noise_var), drawn.channel, frame
+    jobs[f"mmse, {receivers}×2 antennas"] = job(oj.mmse, *arguments, noise_var)
+    jobs[f"zf, {receivers}×2 antennas"] = job(oj.zf, *arguments)
 for pilot in oj.EmbeddedPilot(frame, 20), oj.SuperimposedPilot(frame):
     for kind, bounds in ("given the bounds", (20, 1e3)), ("blind", ()):
         receiver = oj.Receiver(frame, qam, pilot, *bounds)

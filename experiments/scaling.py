@@ -108,11 +108,12 @@ for method in "ZF", "MMSE":
             f"{method}, {small} to {large}: {t1 / t0:.1f}× the time, {m1 / m0:.1f}× the memory"
         )
 
-# Two antennas at each end, with ten times the M and ten times the N.
-for m, n in (64, 32), (640, 32), (64, 320):
-    model = replace(six_taps(m), receive_antennas=2, send_antennas=2)
-    print("2×2:", end=" ")
-    measure(oj.Link(oj.Frame(m, n), channel=model), ["Fast ZF", "Fast MMSE"])
+# Several antennas, with ten times the M and ten times the N.
+for receivers in 2, 4:
+    for m, n in (64, 32), (640, 32), (64, 320):
+        model = replace(six_taps(m), receive_antennas=receivers, send_antennas=2)
+        print(f"{receivers}×2:", end=" ")
+        measure(oj.Link(oj.Frame(m, n), channel=model), ["Fast ZF", "Fast MMSE"])
 
 eva = oj.ChannelModel("EVA")
 measure(oj.Link(oj.Frame(4096, 128, 160), channel=eva), ["Fast MMSE"])

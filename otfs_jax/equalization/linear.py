@@ -127,6 +127,9 @@ def zf(
 ) -> Complex[Array, "... M N"]:
     """Zero-forcing: H⁻¹y, by a banded QR of each block.
 
+    With several antennas an iteration is tried first, and QR solves only the blocks for
+    which that does not prove as exact.
+
     The relative error is about the precision times the condition number. **A frame
     whose channel is singular to working precision comes back as all NaN**: that is a
     condition number above about 10⁶ in complex64, or 10¹⁵ in complex128. Other frames

@@ -24,6 +24,7 @@ from otfs_jax.parallel.pieces import even_size, map_pieces
 from otfs_jax.parallel.varying import varying_like
 
 _GROUP = 8  # The blocks that a CPU iterates on side by side.
+_SHORT = 128  # The longest block that is seldom refused at a usual Doppler shift.
 
 
 def solve_unshifted(
@@ -138,8 +139,8 @@ def _where_refused(
     one_by_one = partial(map_pieces, one, 1, refused, answers, *problem)
     if lanes == 1:
         return one_by_one()
-    # Tall blocks are mostly refused all together, and square ones a few at a time. Only
-    # the square ones repay the compiling of a second QR.
-    if plan.wants_u or not plan.narrow:
+    # Only long square blocks are often refused a few at a time, and so repay the
+    # compiling of a second QR.
+    if plan.wants_u or length <= _SHORT or not plan.narrow:
         return lax.cond(refused.any(), all_at_once, lambda: answers)
     return lax.cond(ONE_LANE_COST * refused.sum() > LANES, all_at_once, one_by_one)

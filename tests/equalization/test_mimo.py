@@ -87,7 +87,36 @@ def test_zf_is_least_squares_and_nan_with_antennas_that_are_the_same(guard, ante
 
 
 @pytest.mark.parametrize(
-    ("antennas", "noise_var"), [((3, 2), 0.1), slow((2, 3), 0.1), slow((3, 2), None)]
+    ("shape", "antennas"),
+    [((32, 2), (2, 2)), slow((32, 3), (3, 2)), slow((132, 9), (2, 2))],
+)
+@pytest.mark.exact
+def test_zf_is_as_exact_on_blocks_that_defeat_its_iteration(shape, antennas):
+    """Slow fading, one block of white taps, all of them, and antennas nearly the same."""
+    frame, delays = oj.Frame(*shape, 20), (0, 9, 20)
+    rng = np.random.default_rng(0)
+    taps = [mimo_taps(rng, frame, antennas, 3, 0.03, a) for a in (0, 0, 0, 1 - 1e-5, 0)]
+    taps = np.array(taps, np.complex64)
+    first = slice(frame.num_samples // shape[1])
+    taps[2] = normal(rng, *taps[2].shape) / 2
+    taps[1, ..., first] = taps[2, ..., first]
+    taps[4, :, 1, :, first] = taps[4, :, 0, :, first]  # Singular, with y in its range.
+    channel = oj.MimoChannel(taps, delays)
+    x = normal(rng, 5, antennas[1], *shape).astype(np.complex64)
+    y = oj.demodulate(oj.apply_channel(channel, oj.modulate(x, frame)), frame)
+    *found, singular = jax.jit(oj.zf)(y, channel, frame)
+    assert np.isnan(singular).all()
+    # The symbols are independent, so one at a time gives their condition number.
+    symbol = oj.Frame(shape[0], 1, 20)
+    for ours, sent, own in zip(found, x, taps, strict=False):
+        pieces = np.split(own, shape[1], axis=-1)
+        kappa = max(condition(mimo_effective(p, delays, symbol)) for p in pieces)
+        assert relative_error(ours, sent) < 2e-7 * kappa < 0.1
+
+
+@pytest.mark.parametrize(
+    ("antennas", "noise_var"),
+    [((3, 2), 0.1), slow((2, 3), 0.1), slow((3, 2), None), slow((3, 3), None)],
 )
 def test_gradients_match_those_of_a_dense_solve(antennas, noise_var, x64):
     frame = oj.Frame(6, 2, 2)

@@ -86,6 +86,20 @@ def test_the_accelerators_solvers_agree_with_dense_ones(as_an_accelerator, monke
 
 
 @pytest.mark.slow
+def test_the_accelerators_zf_with_antennas_agrees_with_a_dense_one(as_an_accelerator):
+    model = oj.ChannelModel(receive_antennas=2, send_antennas=2)
+    draw = oj.Link(FRAME, channel=model).draw(jax.random.key(0), 2)
+    taps = draw.channel.taps
+    white = jax.random.normal(jax.random.key(1), taps[1].shape, taps.dtype)  # Needs QR.
+    channel = oj.MimoChannel(taps.at[1].set(white), draw.channel.delays)
+    given = draw.symbols, channel, FRAME
+    expected = oj.direct_zf(*given)
+    as_an_accelerator()
+    for ours, dense in zip(jax.jit(oj.zf)(*given), expected, strict=True):
+        assert np.linalg.norm(ours - dense) < 1e-3 * np.linalg.norm(dense)
+
+
+@pytest.mark.slow
 def test_the_accelerators_receiver_and_gradient_are_the_cpus(as_an_accelerator):
     receiver = oj.Receiver(FRAME, LINK.qam, PILOT, rounds=12)
     draw = LINK.draw(jax.random.key(0), 3)

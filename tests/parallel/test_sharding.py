@@ -79,6 +79,20 @@ def test_zf_mmse_and_their_gradients_stay_sharded(way):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("receivers", [2, 3])
+def test_zf_with_antennas_and_its_gradient_stay_sharded(receivers):
+    model = oj.ChannelModel(receive_antennas=receivers, send_antennas=2)
+    link = oj.Link(FRAME, channel=model)
+    draw = link.draw(jax.random.key(0), 2)
+
+    def both(y, channel):
+        x, pull = jax.vjp(lambda *given: oj.zf(*given, FRAME), y, channel)
+        return x, pull(x.conj())[1].taps
+
+    check_sharded(both, "shard_map", (link.receive(draw, 0.05), draw.channel))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize(
     "function", [detect, receive_told_bounds, receive_told_nothing]
