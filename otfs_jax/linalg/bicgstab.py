@@ -23,9 +23,7 @@ from otfs_jax.parallel.varying import varying_like
 
 _BACKWARD_ERROR = 4  # In eps.
 _PROBE_RESIDUAL = 1 / 64  # |wᴴp| is below this for one w in 4,000.
-_AIM = (
-    0.5  # The share of its goal that the iteration's own, drifting residual aims for.
-)
+_AIM = 0.7  # Of the goal, for the iteration's own residual, which drifts.
 
 Linear = Callable[[Array], Array]
 

@@ -2,7 +2,8 @@
 
 Each takes a flat batch of problems, with diagonals [G, R, S, P, N, M], shifts [G] and K
 right-hand sides a [G, K, R, N, M] and c [G, K, S, N, M], and returns u and x = Aᴴu − c.
-None is differentiable by itself: `otfs_jax.linalg.solve` adds that.
+None is differentiable by itself: `otfs_jax.linalg.solve` adds that. With no shift and a
+square A of several antennas, c must be zero and only x is found.
 """
 
 from collections.abc import Callable
@@ -154,7 +155,7 @@ def _kernel(
     if plan.solver == "qr":
         steps = plan.trial_steps(length, count, columns)
         method = partial(solve_unshifted, steps)
-        if steps and narrow:  # Only QR needs idle lanes filled, or a large front alone.
+        if steps and narrow:  # The trial sorts this many, whatever QR's lanes are.
             width = partial(even_size, most=LANES)
     solve = partial(_normalised, method, plan)
     return _in_groups(solve, blocks, width, diagonals, shift, a, c)
