@@ -13,7 +13,7 @@ from otfs_jax.coding.graph import syndromes
 from otfs_jax.coding.rate_matching import Matching
 from otfs_jax.coding.segmentation import Segments
 from otfs_jax.coding.sum_product import Messages, sweep
-from otfs_jax.parallel.stopping import until_finished
+from otfs_jax.parallel.stopping import redone, until_finished
 from otfs_jax.parallel.varying import varying_like
 
 CERTAIN = 1e3
@@ -118,13 +118,13 @@ class Decoder(NamedTuple):
         change = self.matching.collect(_clipped(llrs) - _clipped(state.llrs))
         beliefs = blocks.beliefs + jnp.where(blocks.finished[:, None, None], 0, change)
 
-        # Redoing a sweep in a backward pass takes far less memory than storing it.
-        iterate = jax.checkpoint(partial(Decoder._iterate, self), prevent_cse=False)
+        iterate = partial(Decoder._iterate, self)
 
         def advance_block(block: Block) -> Block:
             if stop_early:
                 return until_finished(iterate, iterations, block)
-            return lax.fori_loop(0, iterations, lambda _, block: iterate(block), block)
+            sweep_once = redone(lambda _, block: iterate(block))
+            return lax.fori_loop(0, iterations, sweep_once, block)
 
         return Decoding(lax.map(advance_block, blocks._replace(beliefs=beliefs)), llrs)
 

@@ -238,8 +238,7 @@ def propagate(
     def advance(state: State, step: Schedule) -> tuple[State, None]:
         if not stop_early:
             return iterate(state, step), None
-        go_on = redone(partial(iterate, step=step))
-        return redone(lambda: unless_done(state.settled, go_on, state))(), None
+        return unless_done(state.settled, partial(iterate, step=step), state), None
 
     belief, decoding = chain.start(y)
     excess = jnp.ones(belief.var.shape[-1], noise_var.dtype)

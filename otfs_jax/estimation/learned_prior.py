@@ -79,26 +79,28 @@ def _features(evidence: Evidence) -> Float[Array, "features P G"]:
     plain, tapered, unexplained, fitted, variances, learned = evidence
     size = plain.shape[-1]
     padded = jnp.pad(fitted, ((1, 1), (0, 0)))
-    powers = jnp.broadcast_arrays(
-        0.3 + tapered,
-        0.3 + plain,
-        0.3 + unexplained,
-        0.01 + fitted,
-        0.01 + variances,
+    powers_and_floors = [
+        (tapered, 0.3),
+        (plain, 0.3),
+        (unexplained, 0.3),
+        (fitted, 0.01),
+        (variances, 0.01),
         # The variance that the last fit alone would ask for (MacKay's update).
-        0.01 + fitted / (learned + 1e-3),
-        0.1 + padded[:-2] + padded[2:],
-        0.3 + tapered.mean(0, keepdims=True),
-        (0.3 + plain.mean(1, keepdims=True)) ** 2,
-        0.1 + fitted.sum(1, keepdims=True),
-    )
+        (fitted / (learned + 1e-3), 0.01),
+        (padded[:-2] + padded[2:], 0.1),
+        (tapered.mean(0, keepdims=True), 0.3),
+        ((0.3 + plain.mean(1, keepdims=True)) ** 2, 0),
+        (fitted.sum(1, keepdims=True), 0.1),
+    ]
+    powers, floors = zip(*powers_and_floors, strict=True)
+    floors = np.array(floors, plain.dtype)[:, None, None]
     fixed = np.broadcast_arrays(
         2 * np.abs(np.fft.fftfreq(size))[None],
         np.full(plain.shape, 2 * np.log(size / 64) / _NATS),
         1,
     )
     # One logarithm of them all compiles to one kernel, and not to ten.
-    logarithms = jnp.log(jnp.stack(powers)) / _NATS
+    logarithms = jnp.log(floors + jnp.stack(jnp.broadcast_arrays(*powers))) / _NATS
     return jnp.concatenate(
         [logarithms, 2 * learned[None], np.array(fixed, plain.dtype)]
     )

@@ -44,13 +44,16 @@ def redone(function: Callable[..., Any]) -> Callable[..., Any]:
 def unless_done(done: Array, step: Callable[[Any], Any], state: Any) -> Any:
     """`step(state)`, or `state` if it is `done`.
 
-    Under `vmap` it stays a branch: all entries go on until the last is done.
+    Under `vmap` it stays a branch: all entries go on until the last is done. A backward
+    pass keeps only `state`.
     """
 
-    def go_on(state: Any) -> Any:
+    # Without the inner `redone`, the idle branch would make zeros for all that the other keeps.
+    @redone
+    def go_on() -> Any:
         return jax.tree.map(partial(jnp.where, _waits(done)), state, step(state))
 
-    return lax.cond(holds_for_all(done), lambda state: state, go_on, state)
+    return redone(lambda: lax.cond(holds_for_all(done), lambda: state, go_on))()
 
 
 def repeat(step: Callable[[Any], Any], limit: int, state: Any) -> Any:

@@ -33,7 +33,7 @@ from otfs_jax.estimation.pilot_noise import pilot_noise_var
 from otfs_jax.estimation.spectrum import SpectrumEstimator, first_spectrum
 from otfs_jax.estimation.trackers import FittedChannel, SpectrumTracker
 from otfs_jax.estimation.wiener import fit_spectrum
-from otfs_jax.linalg.planar import power, scale, total
+from otfs_jax.linalg.planar import power, scale, stored
 from otfs_jax.parallel.pieces import side_by_side
 from otfs_jax.parallel.stopping import redone
 from otfs_jax.receiver.contract import Contract, Known
@@ -217,8 +217,7 @@ def receive_frame(
 
     first, tracker = _first_estimate(receiver, y, noise_var, level, prior_bias(tuning))
     error_var = first.error_var.sum(1)
-    taps = first.channel.pairs
-    gain = total(power(taps), 3, slices=8).sum((1, 2, 3)) / taps.shape[3] + error_var
+    gain = stored(power, first.channel.pairs).mean(-1).sum((1, 2)) + error_var
     # Not a division, whose gradient overflows for a channel estimated as zero.
     factor = tuning.noise_factor(jnp.exp(jnp.log(noise_var) - jnp.log(gain + 1e-30)))
     noise_var = (noise_var + error_var) * factor
@@ -246,7 +245,9 @@ def receive_frame(
             last = estimate_symbols(*balanced, chain, schedule, is_told=False)
         else:
             solves = len(schedule.damping)
-            last = redone(partial(outcome, end, tracker, chain, solves, is_told=False))()
+            last = redone(
+                partial(outcome, end, tracker, chain, solves, is_told=False)
+            )()
         mean, var = last.estimate
         heard = Belief(jnp.where(silent, 0, mean), jnp.where(silent, _NO_SIGNAL, var))
         found = last._replace(estimate=heard).conclude(chain)
