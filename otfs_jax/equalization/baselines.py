@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -23,6 +22,7 @@ from otfs_jax.linalg.planar import power, ratio, scale
 from otfs_jax.linalg.spectrum import response, segment_means
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
+from otfs_jax.parallel.programs import bounded_jit
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame, require_otfs, waveform_of
 from otfs_jax.waveform.modem import as_grid, isfft, only_sent, sfft, to_blocks, to_grid
@@ -85,7 +85,7 @@ def one_tap_mmse(y: Array, gains: Array, noise_var: Array) -> Array:
     return scale(weights, gains.conj() * y)
 
 
-@jax.jit
+@bounded_jit
 def _ideal(
     y: Array, channel: AnyChannel, noise_var: Array | None, frame: Frame
 ) -> Array:
@@ -125,7 +125,7 @@ def symbol_responses(channel: AnyChannel, frame: Frame) -> Complex[Array, "... M
     return response(means, blocks.offsets, m).mT
 
 
-@jax.jit
+@bounded_jit
 def _cancel(y: Array, channel: AnyChannel, frame: Frame, guess: Array) -> Array:
     """Match-filter each cell, with every other cell taken to hold its `guess`."""
     if not channel.send_axes:
@@ -138,7 +138,7 @@ def _cancel(y: Array, channel: AnyChannel, frame: Frame, guess: Array) -> Array:
     return x if channel.send_axes else x[..., 0, :, :]
 
 
-@jax.jit
+@bounded_jit
 def one_tap_decisions(
     y: Array, channel: AnyChannel, noise_var: Array, frame: Frame, qam: Constellation
 ) -> Array:

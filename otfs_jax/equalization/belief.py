@@ -6,13 +6,13 @@ S is 1.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from otfs_jax.core.checks import as_complex, cell_variance
 from otfs_jax.linalg.planar import scale
+from otfs_jax.parallel.programs import bounded_jit
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import waveform_of
 from otfs_jax.waveform.layout import Pilot
@@ -40,7 +40,7 @@ class Belief(NamedTuple):
         return _damped(self, new, damping)
 
 
-@jax.jit
+@bounded_jit
 def _damped(old: Belief, new: Belief, damping: ArrayLike) -> Belief:
     step = as_complex(new.mean - old.mean)
     share = jnp.asarray(damping, step.real.dtype)

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex
@@ -14,6 +13,7 @@ from otfs_jax.equalization.linear import require_block_circulant
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.circulant import BlockCirculant
 from otfs_jax.linalg.solve import least_squares
+from otfs_jax.parallel.programs import bounded_jit
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.modem import only_sent, to_blocks, to_grid
 
@@ -49,7 +49,7 @@ def dense_channel(channel: AnyChannel, frame: Frame) -> Complex[Array, "... RMN 
     return _dense_channel(channel, frame)
 
 
-@jax.jit
+@bounded_jit
 def _dense_channel(channel: AnyChannel, frame: Frame) -> Array:
     m, n = frame.shape
     rows, columns = (count * m * n for count in channel.antennas)
@@ -61,7 +61,7 @@ def _dense_channel(channel: AnyChannel, frame: Frame) -> Array:
     return to_grid(echoes, frame).mT.reshape(*channel.batch_shape, columns, rows).mT
 
 
-@jax.jit
+@bounded_jit
 def _invert(blocks: Banded, frame: Frame, noise_var: Array | None) -> BlockCirculant:
     m, n = frame.shape
     eye = jnp.eye(m, dtype=blocks.diagonals.dtype)

@@ -3,7 +3,6 @@
 The one-tap receivers are OFDM's own. The rest are fronts for the waveform "ofdm".
 """
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
@@ -14,6 +13,7 @@ from otfs_jax.equalization.linear import checked_inputs, mmse
 from otfs_jax.equalization.traits import Traits
 from otfs_jax.linalg.planar import power, ratio, scale
 from otfs_jax.linalg.trace import LEAST_SHARE
+from otfs_jax.parallel.programs import bounded_jit
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame, waveform_of
 from otfs_jax.waveform.modem import ofdm_frame
@@ -33,7 +33,7 @@ def ofdm_one_tap_llrs(
     return _one_tap_llrs(*checked_inputs(y, channel, frame, noise_var), frame, qam)
 
 
-@jax.jit
+@bounded_jit
 def _one_tap_llrs(
     y: Array, channel: AnyChannel, noise_var: Array, frame: Frame, qam: Constellation
 ) -> Array:

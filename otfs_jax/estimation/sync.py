@@ -1,6 +1,5 @@
 """Find a preamble in time and frequency, and remove a carrier offset."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,6 +11,7 @@ from otfs_jax.estimation.window import Window
 from otfs_jax.linalg.planar import power
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
+from otfs_jax.parallel.programs import bounded_jit
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import as_grid
 
@@ -31,7 +31,7 @@ def remove_carrier_offset(
     return signal * jnp.exp(-2j * jnp.pi * cycles * time)
 
 
-@jax.jit
+@bounded_jit
 def preamble_scores(
     samples: ArrayLike, preamble: ArrayLike, offsets: ArrayLike, sample_rate: ArrayLike
 ) -> Float[Array, "offsets starts"]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve
@@ -12,6 +11,7 @@ from otfs_jax.linalg.planar import power, scale
 from otfs_jax.linalg.precision import LEAST_SHIFT, is_regular, probe
 from otfs_jax.parallel.pieces import flatten_batch, map_pieces
 from otfs_jax.parallel.platforms import deferred
+from otfs_jax.parallel.programs import bounded_jit
 from otfs_jax.parallel.varying import varying_like
 
 
@@ -41,7 +41,7 @@ def product(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision="highest")
 
 
-@jax.jit
+@bounded_jit
 def least_squares(
     matrix: Complex[Array, "... R C"],
     rhs: Complex[Array, "... R K"],

@@ -25,6 +25,7 @@ from otfs_jax.linalg.precision import LEAST_SHIFT, is_regular, probe
 from otfs_jax.linalg.spectrum import circulant_inverse
 from otfs_jax.parallel.pieces import even_size, map_pieces
 from otfs_jax.parallel.platforms import deferred
+from otfs_jax.parallel.programs import bounded_jit
 
 _LANES = 32  # XLA does not vectorise a shorter last axis well.
 _FEW_BLOCKS = 8  # So few would leave most lanes idle, and are factored one by one.
@@ -217,7 +218,7 @@ def problems_at_once(
     return max(plan.lanes(length, _LANES) // blocks, 1)
 
 
-@jax.jit(static_argnums=(0, 1))
+@bounded_jit(static_argnums=(0, 1))
 def _kernel(
     plan: Plan, narrow: bool, diagonals: Array, shift: Array, a: Array, c: Array
 ) -> tuple[Array, Array]:

@@ -1,12 +1,12 @@
 """Small Hermitian Toeplitz systems, solved exactly in O(N²) with no LAPACK."""
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from otfs_jax.linalg.planar import scale
 from otfs_jax.parallel.platforms import deferred
+from otfs_jax.parallel.programs import bounded_jit
 
 
 def _levinson(
@@ -47,7 +47,7 @@ def _solve(column: Complex[Array, "P N"], rhs: Complex[Array, "K P N"]) -> Array
 
 
 # Under `shard_map`, `custom_linear_solve` mistypes the constants that it can see.
-@jax.jit
+@bounded_jit
 def _apply(variances: Array, x: Array) -> Array:
     """T x."""
     weights = scale(variances[None], jnp.fft.fft(x, variances.shape[-1]))

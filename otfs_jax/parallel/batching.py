@@ -88,7 +88,9 @@ def _map_stack(
     size = min(together, max(count, 1))
     if not narrow and count:
         first = jax.tree.map(lambda stack: stack[0], frames)
-        arrays = jax.tree.leaves((first, call.eval_shape(function, *first)))
+        arrays = jax.tree.leaves(
+            (first, jax.eval_shape(partial(call, function), *first))
+        )
         own = sum(array.size * array.dtype.itemsize for array in arrays)
         each = _WORKING_COPIES * own + extra_bytes
         size = even_size(count, platforms.ACCELERATOR_BYTES // each)

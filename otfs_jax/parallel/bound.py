@@ -1,10 +1,13 @@
 """A function with some of its arguments, in a form that passes through `jax.jit`."""
 
 from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import equinox as eqx
 import jax
+
+from otfs_jax.parallel.programs import bounded_jit
 
 
 class Bound(eqx.Module):
@@ -30,7 +33,12 @@ class Bound(eqx.Module):
         return function(*args, *later, **kwargs)
 
 
-@jax.jit
+@bounded_jit
 def call(function: Bound, *arguments: Any) -> Any:
     """Call `function`, tracing it once however often it is used."""
     return function(*arguments)
+
+
+def bounded_filter_jit(function: Callable[..., Any]) -> Any:
+    """`bounded_jit` that traces the arrays among the arguments, and nothing else."""
+    return wraps(function)(lambda *args: call(Bound(function, *args)))

@@ -12,6 +12,7 @@ from otfs_jax.parallel.bound import Bound
 from otfs_jax.parallel.devices import local_sharding
 from otfs_jax.parallel.hosts import gather
 from otfs_jax.parallel.pieces import leading_size, map_pieces, side_by_side
+from otfs_jax.parallel.programs import bounded_jit
 
 
 def over_devices(function: Bound, items: Any, first: Bound | None = None) -> Any:
@@ -46,7 +47,7 @@ def on_all_devices(function: Bound) -> Bound:
     return jax.device_put(function, NamedSharding(local_sharding().mesh, jax.P()))
 
 
-@jax.jit(static_argnums=(2, 3))
+@bounded_jit(static_argnums=(2, 3))
 def _run(function: Bound, items: Any, sharding: NamedSharding, narrow: bool) -> Any:
     def local(function: Bound, items: Any) -> Any:
         size = 1 if narrow else leading_size(items)

@@ -20,6 +20,7 @@ from jaxtyping import Array, ArrayLike
 from otfs_jax.core.checks import is_traced
 from otfs_jax.parallel.bound import Bound, call
 from otfs_jax.parallel.pieces import leading_size, map_pieces, side_by_side
+from otfs_jax.parallel.programs import bounded_jit
 from otfs_jax.parallel.sharding import Layout, moved
 
 # Grid cells a chunk. This many hide the cost of a call, and add little to the time of a
@@ -106,7 +107,7 @@ def map_in_chunks(
     def start_chunk(start: int) -> Any:
         cuts = [[_cut(p, batch, start, capacity) for p in parts] for parts in frames]
         chunk = [devices.argument(parts, flat.batch_spec) for parts in cuts]
-        size = min(capacity, count - start)
+        size = np.int32(min(capacity, count - start))
         return _work(function, flat, structure.unflatten(chunk), size, together)
 
     def join(*chunks: Array) -> Array:
@@ -142,7 +143,7 @@ def _joined(stacks: Sequence[np.ndarray], batch: tuple[int, ...]) -> np.ndarray:
     return np.concatenate([*full, last[:used]]).reshape((*batch, *last.shape[1:]))
 
 
-@jax.jit(static_argnums=4)
+@bounded_jit(static_argnums=4)
 def _work(
     function: Bound, flat: Layout, chunk: Any, size: ArrayLike, together: int
 ) -> Any:

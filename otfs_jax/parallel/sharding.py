@@ -18,6 +18,7 @@ from jaxtyping import Array
 
 from otfs_jax.core.checks import is_traced
 from otfs_jax.parallel.bound import Bound
+from otfs_jax.parallel.programs import bounded_jit
 
 Argument = tuple[Any, int]
 """A pytree, with the rank that its arrays have for one frame."""
@@ -158,7 +159,7 @@ def on_shards(function: Bound, *arguments: Argument) -> Any:
     return run_on_shards(function, Layout.of(function, *arguments), trees)
 
 
-@jax.jit
+@bounded_jit
 def run_on_shards(function: Bound, layout: Layout, trees: tuple[Any, ...]) -> Any:
     """`on_shards` for a known layout."""
     specs = (jax.P(), *layout.specs(trees)), layout.batch_spec

@@ -16,6 +16,7 @@ import numpy as np
 from otfs_jax.core.checks import is_key
 from otfs_jax.core.errors import InputError
 from otfs_jax.parallel.bound import Bound, call
+from otfs_jax.parallel.programs import bounded_jit
 
 
 def is_untraceable(error: Exception) -> bool:
@@ -113,7 +114,7 @@ def _as_given(*args: Any, **kwargs: Any) -> tuple[tuple, dict[str, Any]]:
     return args, kwargs
 
 
-@jax.jit
+@bounded_jit
 def _before(function: Bound, *arguments: Any) -> Bound:
     try:
         function(*arguments)

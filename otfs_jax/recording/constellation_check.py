@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Sequence
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from otfs_jax.parallel.bound import bounded_filter_jit
 from otfs_jax.receiver.receiver import Receiver
 from otfs_jax.recording.reception import POOR_BER, Reception
 from otfs_jax.waveform.constellation import Constellation
@@ -68,7 +68,7 @@ def _best_fitting(
     return best
 
 
-@eqx.filter_jit
+@bounded_filter_jit
 def _received_with(
     points: Complex[Array, " order"], y: Array, pilot: Pilot, max_delay: int
 ) -> Array:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from otfs_jax.channel.taps import MimoChannel, apply_channel
 from otfs_jax.equalization.detection import expected_errors
 from otfs_jax.linalg.planar import power, ratio, scale
+from otfs_jax.parallel.bound import bounded_filter_jit
 from otfs_jax.recording.correction import Place
 from otfs_jax.recording.reception import UNDECODED, Demodulator, Reception
 from otfs_jax.waveform.constellation import Constellation
@@ -30,7 +30,7 @@ Missing = Bool[np.ndarray, "R T"] | Bool[np.ndarray, "R M N"]
 """The samples that a frame lacks at each antenna, or the cells."""
 
 
-@eqx.filter_jit
+@bounded_filter_jit
 def _in_gap(
     y: Complex[Array, "R M N"], missing: Any, frame: Frame
 ) -> Complex[Array, "R M N"]:
@@ -45,7 +45,7 @@ def _heard(channel: MimoChannel, frame: Frame, x: Array) -> Complex[Array, "R M 
     return demodulate(apply_channel(channel, modulate(x, frame)), frame)
 
 
-@eqx.filter_jit
+@bounded_filter_jit
 def _lost_share(
     channel: MimoChannel, weights: Float[Array, " R"], missing: Any, frame: Frame
 ) -> Float[Array, "S M N"]:
@@ -73,7 +73,7 @@ def _lost_share(
     return jnp.where(whole > 0, jnp.minimum(ratio(lost, whole), 1), 1)
 
 
-@eqx.filter_jit
+@bounded_filter_jit
 def _expected(
     channel: MimoChannel, symbols: Any, var: Any, pilot: Pilot, qam: Constellation
 ) -> tuple[Complex[Array, "R M N"], Float[Array, ""]]:
@@ -83,7 +83,7 @@ def _expected(
     return _heard(channel, pilot.frame, x), (variances * var).sum() / var.sum()
 
 
-@eqx.filter_jit
+@bounded_filter_jit
 def _usual_ber(var: Any, pilot: Pilot, qam: Constellation) -> Array:
     """Each stream's BER if its symbols have errors of these variances."""
     first, second = jax.random.split(jax.random.key(0))

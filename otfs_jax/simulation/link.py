@@ -23,6 +23,7 @@ from otfs_jax.core.errors import InputError, InputTypeError
 from otfs_jax.linalg.planar import scale
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound, call
+from otfs_jax.parallel.programs import bounded_jit
 from otfs_jax.waveform.antennas import antenna_axes
 from otfs_jax.waveform.coded import check_code, frame_bits
 from otfs_jax.waveform.constellation import QAM, Constellation
@@ -168,7 +169,12 @@ class Link:
         rank = len(self.layout().shape)
         batch_shape(draw=clean.shape[:-rank], noise_var=deviation.shape)
         deviation = deviation.reshape(deviation.shape + (1,) * rank)
-        return clean + scale(lax.broadcast_to_rank(deviation, clean.ndim), draw.noise)
+        return _with_noise(clean, deviation, draw.noise)
+
+
+@bounded_jit
+def _with_noise(clean: Array, deviation: Array, noise: Array) -> Array:
+    return clean + scale(lax.broadcast_to_rank(deviation, clean.ndim), noise)
 
 
 def channel_key(key: Array) -> Array:
@@ -181,7 +187,7 @@ def receiver_key(key: Array) -> Array:
     return jax.random.fold_in(key, 3)
 
 
-@jax.jit
+@bounded_jit
 def _draw_each(one: Bound, keys: Array) -> Draw:
     return map_batch(one, (keys, 0))
 
@@ -200,7 +206,7 @@ def draw_with(link: Link, key: Array, channel: AnyChannel) -> Draw:
     return link.draw(key) if draws_its_own(link) else _draw_around(link, key, channel)
 
 
-@jax.jit
+@bounded_jit
 def _draw_around(link: Link, key: Array, channel: AnyChannel) -> Draw:
     """The bits and the noise of `key`, for each of these channels."""
     frame = link.frame

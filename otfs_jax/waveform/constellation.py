@@ -21,6 +21,7 @@ from otfs_jax.core.checks import (
 )
 from otfs_jax.core.errors import InputError
 from otfs_jax.linalg.planar import power, scale
+from otfs_jax.parallel.programs import bounded_jit
 from otfs_jax.waveform.labels import (
     ORDERS,
     binary_words,
@@ -362,14 +363,14 @@ def _leading(values: Array, rank: int) -> Array:
     return values.reshape(-1, *[1] * rank)
 
 
-@jax.jit
+@bounded_jit
 def _look_up(points: Array, labels: Array) -> Array:
     """`points[labels]`, without the gather that an explicitly sharded batch refuses."""
     indices = _leading(jnp.arange(len(points)), labels.ndim)
     return jnp.where(labels[None] == indices, _leading(points, labels.ndim), 0).sum(0)
 
 
-@jax.jit
+@bounded_jit
 def _nearest_labels(constellation: Constellation, symbols: Array) -> Array:
     points = _leading(constellation._points(symbols.dtype), symbols.ndim)
     return power(symbols[None] - points).argmin(0)

@@ -59,7 +59,8 @@ def test_the_devices_of_one_process_never_wait_for_each_other():
     """XLA would abort a collective in which one device lags by 40 s."""
     square = Bound(jax.numpy.square)
     assert cluster.over_devices(square, np.arange(5)).tolist() == [0, 1, 4, 9, 16]
-    lowered = cluster._run.lower(square, np.arange(6), local_sharding(), True)
+    run = jax.jit(cluster._run, static_argnums=(2, 3))
+    lowered = run.lower(square, np.arange(6), local_sharding(), True)
     assert "all-" not in lowered.compile().as_text()
 
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import get_args
 
-import jax
 import numpy as np
 
 from otfs_jax.channel.paths import BULK_DELAY, DelayMode, interpolation, whole_delays
@@ -15,11 +14,12 @@ from otfs_jax.core.checks import one_of
 from otfs_jax.core.errors import InputError
 from otfs_jax.io.contents.channel import PATH_NAMES, GivenChannel
 from otfs_jax.io.formats.variable import Variable
+from otfs_jax.parallel.programs import bounded_jit
 from otfs_jax.waveform.frame import Frame
 
 OFF_GRID = 0.05
 """The samples by which a delay may miss a whole number, and still count as it."""
-_interpolation = jax.jit(interpolation, static_argnums=1)
+_interpolation = bounded_jit(interpolation, static_argnums=1)
 
 
 @dataclass(frozen=True)

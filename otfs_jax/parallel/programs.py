@@ -1,0 +1,123 @@
+"""`jax.jit` with a bound on the programs that it keeps.
+
+JAX keeps a function's programs for as long as the function lives. On a CPU each holds
+hundreds of memory maps, and the compiler crashes at Linux's limit on those. So each
+signature gets a function of its own, and the one that was used least recently is dropped.
+"""
+
+import gc
+import itertools
+import threading
+from collections.abc import Callable
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import partial, wraps
+from pathlib import Path
+from typing import Any
+
+import jax
+
+KEPT_MAPS = 16_000
+"""The memory maps that the kept programs may hold. Their memory is in proportion."""
+
+_LEAST_MAPS = (
+    32  # What a mere trace counts as, and any program where maps cannot be seen.
+)
+_CROWDED = 0.75  # The share of the free maps that the whole process may fill.
+
+
+@dataclass
+class _Program:
+    run: Callable[..., Any]
+    last_use: int
+    maps: int = _LEAST_MAPS
+
+
+_programs: dict[Any, _Program] = {}
+_clock = itertools.count()
+_lock = threading.RLock()
+_is_building = ContextVar("is_building", default=False)
+_other_maps = 0  # Those that were left when JAX's caches were last emptied.
+
+
+def bounded_jit(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
+    """`jax.jit` for a function that a module defines, and which therefore never dies."""
+    if function is None:
+        return partial(bounded_jit, **options)
+
+    @wraps(function)
+    def jitted(*args: Any, **kwargs: Any) -> Any:
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        # `jit` still tells apart all that it must. This only says what is dropped together.
+        key = jitted, structure, traced, *map(_signature, leaves)
+        if program := _programs.get(key):
+            program.last_use = next(_clock)
+            return program.run(*args, **kwargs)
+        mortal = wraps(function)(lambda *args, **kwargs: function(*args, **kwargs))
+        program = _Program(jax.jit(mortal, **options), next(_clock))
+        with _lock:
+            program = _programs.setdefault(key, program)
+        return _first_call(program, args, kwargs)
+
+    return jitted
+
+
+def _signature(leaf: Any) -> Any:
+    if hasattr(leaf, "dtype"):
+        return leaf.shape, leaf.dtype
+    return type(leaf) if isinstance(leaf, float | complex) else leaf
+
+
+def _first_call(program: _Program, args: tuple, kwargs: dict[str, Any]) -> Any:
+    """Run a new program, see how many maps it took, and make room for them."""
+    if _is_building.get():  # It becomes part of another, which is charged for it.
+        return program.run(*args, **kwargs)
+    before = count_maps()
+    outer = _is_building.set(True)
+    try:
+        return program.run(*args, **kwargs)
+    finally:
+        _is_building.reset(outer)
+        after = count_maps()
+        program.maps = max(after - before, _LEAST_MAPS)
+        program.last_use = next(_clock)
+        with _lock:
+            _drop_the_oldest()
+            _avoid_the_limit(after)
+
+
+def _drop_the_oldest() -> None:
+    excess = sum(program.maps for program in _programs.values()) - KEPT_MAPS
+    for key, program in sorted(_programs.items(), key=lambda p: p[1].last_use)[:-1]:
+        if excess <= 0:
+            return
+        excess -= program.maps
+        del _programs[key]
+
+
+def _avoid_the_limit(maps: int) -> None:
+    """The last resort, for programs that are not ours to drop one by one.
+
+    Those are a user's own, and the small ones of operations outside `jit`.
+    """
+    global _other_maps
+    if maps - _other_maps > _CROWDED * (_map_limit() - _other_maps):
+        jax.clear_caches()
+        gc.collect()
+        _other_maps = count_maps()
+
+
+def count_maps() -> int:
+    """The memory maps of this process, or 0 if the system does not show them."""
+    try:
+        return Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:
+        return 0
+
+
+def _map_limit() -> int:
+    try:
+        return int(Path("/proc/sys/vm/max_map_count").read_bytes())
+    except OSError:
+        return 65_530  # Linux's default.
