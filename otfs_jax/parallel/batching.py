@@ -11,6 +11,7 @@ from otfs_jax.core.checks import is_traced
 from otfs_jax.parallel import platforms
 from otfs_jax.parallel.bound import Bound, call
 from otfs_jax.parallel.eager import map_in_chunks
+from otfs_jax.parallel.layout import Argument, Layout
 from otfs_jax.parallel.pieces import (
     even_size,
     flatten_frames,
@@ -19,8 +20,9 @@ from otfs_jax.parallel.pieces import (
     repeated_to,
     side_by_side,
 )
-from otfs_jax.parallel.sharding import Argument, Layout, run_on_shards
+from otfs_jax.parallel.sharding import run_on_shards
 from otfs_jax.parallel.varying import varying_like
+from otfs_jax.parallel.vmapping import joining_vmap, may_be_vmapped_over_devices
 
 # The equalizers and the receiver work in up to this many times a frame's own arrays.
 _WORKING_COPIES = 16
@@ -42,6 +44,15 @@ def map_batch(
         extra_bytes: A frame's working memory, if it is far more than its own arrays.
         quick: A frame takes about one solve.
     """
+    mapper = partial(_map_batch, together, extra_bytes, quick)
+    if may_be_vmapped_over_devices(function, arguments):
+        return joining_vmap(mapper, function, arguments)
+    return mapper(function, *arguments)
+
+
+def _map_batch(
+    together: int, extra_bytes: int, quick: bool, function: Bound, *arguments: Argument
+) -> Any:
     layout = Layout.of(function, *arguments)
     trees = tuple(tree for tree, _ in arguments)
 

@@ -19,9 +19,10 @@ from jaxtyping import Array, ArrayLike
 
 from otfs_jax.core.checks import is_traced
 from otfs_jax.parallel.bound import Bound, call
+from otfs_jax.parallel.layout import Layout
 from otfs_jax.parallel.pieces import leading_size, map_pieces, side_by_side
 from otfs_jax.parallel.programs import bounded_jit
-from otfs_jax.parallel.sharding import Layout, moved
+from otfs_jax.parallel.sharding import moved
 
 # Grid cells a chunk. This many hide the cost of a call, and add little to the time of a
 # single frame. Several devices wait for each other after every call, so they take more,

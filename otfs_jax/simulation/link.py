@@ -22,8 +22,9 @@ from otfs_jax.core.checks import as_noise_var, batch_shape, check_types, one_of
 from otfs_jax.core.errors import InputError, InputTypeError
 from otfs_jax.linalg.planar import scale
 from otfs_jax.parallel.batching import map_batch
-from otfs_jax.parallel.bound import Bound, call
+from otfs_jax.parallel.bound import Bound
 from otfs_jax.parallel.programs import bounded_jit
+from otfs_jax.parallel.sharding import on_shards
 from otfs_jax.waveform.antennas import antenna_axes
 from otfs_jax.waveform.coded import check_code, frame_bits
 from otfs_jax.waveform.constellation import QAM, Constellation
@@ -139,7 +140,7 @@ class Link:
         keys = key if typed else jax.random.wrap_key_data(key)
         sampler = self.channel_sampler(batch_axes(batch), consecutive)
         one = Bound(_draw, self.bare, sampler)
-        return (_draw_each if keys.ndim else call)(one, keys)
+        return _draw_each(one, keys) if keys.ndim else on_shards(one, (keys, 0))
 
     def encode(self, draw: Draw, code: LDPC, pilot: Pilot | None = None) -> Draw:
         """The same channel and noise, with the first of the drawn bits as a coded message.

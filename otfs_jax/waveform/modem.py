@@ -22,14 +22,20 @@ def _as_matrices(grid: ArrayLike) -> Complex[Array, "... M N"]:
 
 def isfft(grid: ArrayLike) -> Complex[Array, "... M N"]:
     """The unitary inverse symplectic FFT, F_M X F_Nᴴ: delay-Doppler to time-frequency."""
-    delay_time = jnp.fft.ifft(_as_matrices(grid), norm="ortho")
-    return jnp.fft.fft(delay_time, axis=-2, norm="ortho")
+    return on_shards(Bound(_isfft), (_as_matrices(grid), 2))
+
+
+def _isfft(grid: Array) -> Array:
+    return jnp.fft.fft(jnp.fft.ifft(grid, norm="ortho"), axis=-2, norm="ortho")
 
 
 def sfft(grid: ArrayLike) -> Complex[Array, "... M N"]:
     """The unitary symplectic FFT, F_Mᴴ X F_N: time-frequency to delay-Doppler."""
-    frequency_doppler = jnp.fft.fft(_as_matrices(grid), norm="ortho")
-    return jnp.fft.ifft(frequency_doppler, axis=-2, norm="ortho")
+    return on_shards(Bound(_sfft), (_as_matrices(grid), 2))
+
+
+def _sfft(grid: Array) -> Array:
+    return jnp.fft.ifft(jnp.fft.fft(grid, norm="ortho"), axis=-2, norm="ortho")
 
 
 def to_blocks(

@@ -1,0 +1,238 @@
+"""`jax.vmap` over a sharded axis, which becomes one more axis of the batch.
+
+`vmap` hides its axis from the function, which therefore cannot divide it among the
+devices. So where a mesh is in sight, the map over a batch is traced as one primitive,
+whose rule for `vmap` maps over the larger batch.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from otfs_jax.core.checks import is_traced
+from otfs_jax.parallel.bound import Bound
+from otfs_jax.parallel.layout import Argument, mesh_of
+
+
+@dataclass(frozen=True, eq=False)
+class _Map:
+    """A function of one frame's arrays, whose `ranks` these are, and a way to map it."""
+
+    function: Bound
+    ranks: tuple[int, ...]
+    mapper: Callable[..., Any]
+
+    def __repr__(self) -> str:
+        return f"ranks {self.ranks}"
+
+    def __call__(self, *arrays: Array) -> Any:
+        function, arguments = self._arguments(arrays)
+        return self.mapper(function, *arguments)
+
+    def _arguments(self, arrays: Sequence[Array]) -> tuple[Bound, list[Argument]]:
+        """Bind the arrays that all frames share. The first one, the grid, is never bound."""
+        pairs = list(zip(arrays, self.ranks, strict=True))
+        own = [i == 0 or a.ndim > rank for i, (a, rank) in enumerate(pairs)]
+        function = Bound(_filled, self.function, _without(arrays, own))
+        return function, _only(pairs, own)
+
+    def traced(self, *arrays: Array) -> Any:
+        """The same result, from the primitive wherever that can stand for it."""
+        mesh = mesh_of(list(arrays))
+        if not is_traced(arrays) or mesh is None:
+            return self(*arrays)
+        jaxpr, shapes = jax.make_jaxpr(partial(self), return_shape=True)(*arrays)
+        if jaxpr.effects or is_traced(jaxpr.consts):  # The function closes over those.
+            return self(*arrays)
+        types = tuple(jaxpr.out_avals)
+        # The jaxpr is there to be read, by people and by a run's fingerprint.
+        results = _PRIMITIVE.bind(*arrays, work=self, types=types, jaxpr=jaxpr)
+        return jax.tree.structure(shapes).unflatten(results)
+
+
+def may_be_vmapped_over_devices(function: Bound, arguments: Sequence[Argument]) -> bool:
+    """Whether `joining_vmap` has anything to do."""
+    arrays = jax.tree.leaves((function, [tree for tree, _ in arguments]))
+    if _PRIMITIVE is None or not is_traced(arrays):
+        return False
+    mesh = mesh_of(arrays)
+    if mesh is None or mesh.manual_axes:
+        return False
+    return mesh.size > 1 or bool(mesh.explicit_axes)
+
+
+def joining_vmap(
+    mapper: Callable[..., Any], function: Bound, arguments: Sequence[Argument]
+) -> Any:
+    """`mapper(function, *arguments)`, whose batch takes in the axis of any `vmap` around it."""
+    arrays, structure = jax.tree.flatten(([tree for tree, _ in arguments], function))
+    ranks = [rank for tree, rank in arguments for _ in jax.tree.leaves(tree)]
+    ranks += [array.ndim for array in arrays[len(ranks) :]]
+    work = _Map(Bound(_unflattened, structure), tuple(ranks), mapper)
+    return work.traced(*map(jnp.asarray, arrays))
+
+
+def _unflattened(structure: Any, *arrays: Array) -> Any:
+    trees, function = structure.unflatten(arrays)
+    return function(*trees)
+
+
+def _only(items: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
+    return [item for item, flag in zip(items, flags, strict=True) if flag]
+
+
+def _without(items: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
+    return [None if flag else item for item, flag in zip(items, flags, strict=True)]
+
+
+def _filled(function: Callable[..., Any], arrays: list[Any], *missing: Array) -> Any:
+    """Call `function` with `missing` in the place of each None."""
+    rest = iter(missing)
+    return function(*(next(rest) if array is None else array for array in arrays))
+
+
+def _evaluate(*values: Any, work: _Map, **_: Any) -> list[Array]:
+    return jax.tree.leaves(work(*map(jnp.asarray, values)))
+
+
+def _join_axis(
+    values: Sequence[Any], axes: Sequence[int | None], *, work: _Map, **_: Any
+) -> tuple[list[Array], list[int]]:
+    """The rule for `vmap`: its axis goes before those of the batch."""
+    arrays = [*map(jnp.asarray, values)]
+    triples = list(zip(arrays, axes, work.ranks, strict=True))
+    depth = max(a.ndim - rank - (axis is not None) for a, axis, rank in triples)
+
+    def leading(array: Array, axis: int | None, rank: int) -> Array:
+        if axis is None:
+            return array
+        missing = range(1, 2 + depth + rank - array.ndim)
+        return jnp.expand_dims(jnp.moveaxis(array, axis, 0), tuple(missing))
+
+    if _sweeps_a_sharded_batch(triples):
+        results = jax.vmap(work, tuple(axes))(*arrays)
+    else:
+        results = work.traced(*(leading(*triple) for triple in triples))
+    results = jax.tree.leaves(results)
+    return results, [0] * len(results)
+
+
+def _sweeps_a_sharded_batch(triples: list[tuple[Array, int | None, int]]) -> bool:
+    """Whether `vmap` leaves a batch alone that may be sharded unseen, as in a sweep of SNRs."""
+    return any(
+        axis is None
+        and is_traced(array)
+        and jax.typeof(array).sharding.mesh.auto_axes
+        and math.prod(array.shape[: array.ndim - rank]) > 1
+        for array, axis, rank in triples
+    )
+
+
+def _slopes(
+    function: Callable[..., Any], moving: tuple[bool, ...], *arrays: Array
+) -> list[Array]:
+    """The tangents of the inexact results. Those of the `moving` arrays come last."""
+    points, tangents = arrays[: len(moving)], arrays[len(moving) :]
+    of_moving = partial(_filled, function, _without(points, moving))
+    slopes = jax.jvp(of_moving, tuple(_only(points, moving)), tangents)[1]
+    return [s for s in jax.tree.leaves(slopes) if s.dtype != jax.dtypes.float0]
+
+
+def _differentiate(
+    values: Sequence[Any], tangents: Sequence[Any], *, work: _Map, **options: Any
+) -> tuple[list[Array], list[Any]]:
+    """The rule for `jvp`. Its tangents are a map too, since `vmap` may be yet to come."""
+    arrays = [*map(jnp.asarray, values)]
+    moving = tuple(not isinstance(tangent, _ad.Zero) for tangent in tangents)
+    given = _only(tangents, moving)
+    if any(
+        work.layout(arrays).split
+    ):  # The devices are taken, so JAX's own way serves.
+        of_moving = partial(
+            _filled, partial(_evaluate, work=work), _without(arrays, moving)
+        )
+        return jax.jvp(of_moving, _only(arrays, moving), given)
+    results = _PRIMITIVE.bind(*arrays, work=work, **options)
+    types = [kind.to_tangent_aval() for kind in options["types"]]
+    inexact = [kind.dtype != jax.dtypes.float0 for kind in types]
+    function = Bound(_slopes, work.function, moving)
+    linear = _Map(function, (*work.ranks, *_only(work.ranks, moving)), work.mapper)
+    # These are not traced until they must be, as a `custom_vjp` can only be transposed.
+    kinds = tuple(_only(types, inexact))
+    found = iter(_PRIMITIVE.bind(*arrays, *given, work=linear, types=kinds, jaxpr=None))
+    pairs = zip(types, inexact, strict=True)
+    return results, [next(found) if flag else _ad.Zero(kind) for kind, flag in pairs]
+
+
+def _pulled_back(
+    function: Bound, inputs: tuple[Any, ...], used: tuple[bool, ...], *arrays: Array
+) -> Any:
+    """The transpose in those `inputs` that are not None. The cotangents come last."""
+    rest = iter(arrays)
+    known = [next(rest) if kind is None else None for kind in inputs]
+
+    def linear(*unknown: Array) -> list[Array]:
+        return _only(jax.tree.leaves(_filled(function, known, *unknown)), used)
+
+    unknown = [jnp.zeros(*kind) for kind in inputs if kind is not None]
+    return jax.linear_transpose(linear, *unknown)(list(rest))
+
+
+def _transpose(
+    cotangents: Sequence[Any], *values: Any, work: _Map, **_: Any
+) -> list[Array | None]:
+    """The rule for the transpose: each frame's, summed where frames share an array."""
+    unknown = [_ad.is_undefined_primal(value) for value in values]
+    known = [not flag for flag in unknown]
+    used = tuple(not isinstance(cotangent, _ad.Zero) for cotangent in cotangents)
+    if not any(used):
+        return [None] * len(values)
+    kinds = [
+        v.aval if u else jax.typeof(v) for v, u in zip(values, unknown, strict=True)
+    ]
+    pairs = list(zip(kinds, work.ranks, strict=True))
+    depth = max(kind.ndim - rank for kind, rank in pairs)
+    frames = [(kind.shape[kind.ndim - rank :], kind.dtype) for kind, rank in pairs]
+    function = Bound(_pulled_back, work.function, tuple(_without(frames, known)), used)
+    arrays = [*map(jnp.asarray, _only(values, known))]
+    given = [*map(jnp.asarray, _only(cotangents, used))]
+    ranks = *_only(work.ranks, known), *(array.ndim - depth for array in given)
+    found = replace(work, function=function, ranks=ranks).traced(*arrays, *given)
+    sums = map(_summed_to, found, _only(kinds, unknown))
+    return [next(sums) if flag else None for flag in unknown]
+
+
+def _summed_to(array: Array, kind: Any) -> Array:
+    """The transpose of a broadcast from the shape of `kind`."""
+    array = array.sum(tuple(range(array.ndim - kind.ndim)))
+    return array.sum(
+        tuple(i for i, n in enumerate(kind.shape) if n == 1), keepdims=True
+    )
+
+
+def _define_primitive() -> tuple[Any, Any]:
+    """The primitive and JAX's module for derivatives, or None if JAX lacks a hook."""
+    try:
+        from jax.extend.core import Primitive
+        from jax.interpreters import ad, batching, mlir
+
+        primitive = Primitive("otfs_map")
+        primitive.multiple_results = True
+        primitive.def_impl(_evaluate)
+        primitive.def_abstract_eval(lambda *_, types, **__: list(types))
+        mlir.register_lowering(primitive, mlir.lower_fun(_evaluate))
+        batching.primitive_batchers[primitive] = _join_axis
+        ad.primitive_jvps[primitive] = _differentiate
+        ad.primitive_transposes[primitive] = _transpose
+    except (ImportError, AttributeError, TypeError):
+        return None, None
+    return primitive, ad
+
+
+_PRIMITIVE, _ad = _define_primitive()
