@@ -23,6 +23,7 @@ from otfs_jax.linalg.spectrum import response, segment_means
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.parallel.programs import bounded_jit
+from otfs_jax.parallel.sharding import on_shards
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame, require_otfs, waveform_of
 from otfs_jax.waveform.modem import as_grid, isfft, only_sent, sfft, to_blocks, to_grid
@@ -85,7 +86,6 @@ def one_tap_mmse(y: Array, gains: Array, noise_var: Array) -> Array:
     return scale(weights, gains.conj() * y)
 
 
-@bounded_jit
 def _ideal(
     y: Array, channel: AnyChannel, noise_var: Array | None, frame: Frame
 ) -> Array:
@@ -102,7 +102,8 @@ def ideal_zf(
     y: ArrayLike, channel: AnyChannel, frame: Frame
 ) -> Complex[Array, "... M N"]:
     """ZF as if the pulses were ideal. See `ideal_mmse`."""
-    return _ideal(*plain_otfs_inputs("ideal_zf", y, channel, frame)[:2], None, frame)
+    y, channel, _ = plain_otfs_inputs("ideal_zf", y, channel, frame)
+    return on_shards(Bound(_ideal, frame=frame), (y, 2), (channel, 2), (None, 0))
 
 
 @Traits(bias="mmse")
@@ -114,19 +115,23 @@ def ideal_mmse(
     It takes the first cell's response for every cell's. That makes the channel a 2-D
     convolution, which a 2-D FFT undoes, and leaves an error floor.
     """
-    return _ideal(*plain_otfs_inputs("ideal_mmse", y, channel, frame, noise_var), frame)
+    y, channel, variance = plain_otfs_inputs("ideal_mmse", y, channel, frame, noise_var)
+    return on_shards(Bound(_ideal, frame=frame), (y, 2), (channel, 2), (variance, 0))
 
 
 def symbol_responses(channel: AnyChannel, frame: Frame) -> Complex[Array, "... M N"]:
     """Each symbol's frequency response, averaged over the symbol."""
+    return on_shards(Bound(_symbol_responses, frame=frame), (channel, channel.rank))
+
+
+def _symbol_responses(channel: AnyChannel, frame: Frame) -> Array:
     blocks = time_blocks(channel, frame)
     m = frame.num_subcarriers
     means = segment_means(blocks, np.ones(m, bool))[..., 0, 0, :, :]
     return response(means, blocks.offsets, m).mT
 
 
-@bounded_jit
-def _cancel(y: Array, channel: AnyChannel, frame: Frame, guess: Array) -> Array:
+def _cancel(y: Array, channel: AnyChannel, guess: Array, frame: Frame) -> Array:
     """Match-filter each cell, with every other cell taken to hold its `guess`."""
     if not channel.send_axes:
         y, guess = y[..., None, :, :], guess[..., None, :, :]
@@ -163,7 +168,7 @@ def two_stage(
     """
     y, channel, variance = plain_otfs_inputs("two_stage", y, channel, frame, noise_var)
     decisions = one_tap_decisions(y, channel, variance, frame, qam)
-    return _cancel(y, channel, frame, decisions)
+    return on_shards(Bound(_cancel, frame=frame), (y, 2), (channel, 2), (decisions, 2))
 
 
 @Traits(variance="matched-filter")
@@ -173,4 +178,7 @@ def matched_filter_bound(
     """Each symbol's estimate when all others are known from `sent`. No detector beats it."""
     grid, channel, _ = checked_inputs(y, channel, frame)
     known = as_grid("sent", sent, frame, channel.send_axes, "send")
-    return _cancel(grid, channel, frame, lax.broadcast_to_rank(known, grid.ndim))
+    known = lax.broadcast_to_rank(known, grid.ndim)
+    rank = grid_rank(channel)
+    frames = (grid, rank), (channel, channel.rank), (known, rank)
+    return on_shards(Bound(_cancel, frame=frame), *frames)

@@ -13,18 +13,18 @@ from otfs_jax.equalization.linear import require_block_circulant
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.circulant import BlockCirculant
 from otfs_jax.linalg.solve import least_squares
-from otfs_jax.parallel.programs import bounded_jit
+from otfs_jax.parallel.bound import Bound
+from otfs_jax.parallel.sharding import on_shards
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.modem import only_sent, to_blocks, to_grid
 
 
-def _checked_blocks(channel: AnyChannel, frame: Frame, copies: int) -> Banded:
+def _check_matrix(channel: AnyChannel, frame: Frame, copies: int) -> None:
     require_plain_channel(channel, "A block-circulant matrix")
     require_block_circulant(frame)
     m, n = frame.shape
     shape = (*channel.taps.shape[:-2], n, m, m)
     fits_in_memory("A block-circulant matrix", shape, channel.taps.dtype, copies)
-    return time_blocks(channel, frame)
 
 
 def effective_channel(channel: AnyChannel, frame: Frame) -> BlockCirculant:
@@ -33,7 +33,12 @@ def effective_channel(channel: AnyChannel, frame: Frame) -> BlockCirculant:
     Its first block column is `fft_mtx(H_p) / N`, for the time-domain blocks H_p.
     Only the guards "cp" and "zp" give this structure.
     """
-    blocks = _checked_blocks(channel, frame, copies=3).to_dense()
+    _check_matrix(channel, frame, copies=3)
+    return on_shards(Bound(_effective_channel, frame=frame), (channel, 2))
+
+
+def _effective_channel(channel: AnyChannel, frame: Frame) -> BlockCirculant:
+    blocks = time_blocks(channel, frame).to_dense()
     sent = lax.broadcast_to_rank(frame.sent_rows, blocks.ndim)
     return BlockCirculant.from_diagonal(jnp.where(sent, blocks, 0))
 
@@ -46,10 +51,9 @@ def dense_channel(channel: AnyChannel, frame: Frame) -> Complex[Array, "... RMN 
     sizes = (count * math.prod(frame.shape) for count in channel.antennas)
     shape = (*channel.batch_shape, *sizes)
     fits_in_memory("A dense matrix", shape, channel.taps.dtype, copies=4)
-    return _dense_channel(channel, frame)
+    return on_shards(Bound(_dense_channel, frame=frame), (channel, channel.rank))
 
 
-@bounded_jit
 def _dense_channel(channel: AnyChannel, frame: Frame) -> Array:
     m, n = frame.shape
     rows, columns = (count * m * n for count in channel.antennas)
@@ -61,8 +65,10 @@ def _dense_channel(channel: AnyChannel, frame: Frame) -> Array:
     return to_grid(echoes, frame).mT.reshape(*channel.batch_shape, columns, rows).mT
 
 
-@bounded_jit
-def _invert(blocks: Banded, frame: Frame, noise_var: Array | None) -> BlockCirculant:
+def _invert(
+    channel: AnyChannel, noise_var: Array | None, frame: Frame
+) -> BlockCirculant:
+    blocks = time_blocks(channel, frame)
     m, n = frame.shape
     eye = jnp.eye(m, dtype=blocks.diagonals.dtype)
     columns = jnp.broadcast_to(eye[:, None, None], (m, 1, n, m))
@@ -80,7 +86,8 @@ def _equalizer(
     if noise_var is not None:
         noise_var = as_noise_var(noise_var, channel.taps.dtype)
         batch_shape(channel=channel.batch_shape, noise_var=noise_var.shape)
-    return _invert(_checked_blocks(channel, frame, copies=8), frame, noise_var)
+    _check_matrix(channel, frame, copies=8)
+    return on_shards(Bound(_invert, frame=frame), (channel, 2), (noise_var, 0))
 
 
 def zf_matrix(channel: AnyChannel | BlockCirculant, frame: Frame) -> BlockCirculant:

@@ -13,7 +13,8 @@ from otfs_jax.equalization.linear import checked_inputs, mmse
 from otfs_jax.equalization.traits import Traits
 from otfs_jax.linalg.planar import power, ratio, scale
 from otfs_jax.linalg.trace import LEAST_SHARE
-from otfs_jax.parallel.programs import bounded_jit
+from otfs_jax.parallel.bound import Bound
+from otfs_jax.parallel.sharding import on_shards
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame, waveform_of
 from otfs_jax.waveform.modem import ofdm_frame
@@ -30,10 +31,11 @@ def ofdm_one_tap_llrs(
     """The LLRs of `ofdm_one_tap`. Each cell's own inter-carrier interference counts as noise."""
     require_plain_channel(channel, "ofdm_one_tap_llrs")
     frame = ofdm_frame(frame)
-    return _one_tap_llrs(*checked_inputs(y, channel, frame, noise_var), frame, qam)
+    grid, channel, variance = checked_inputs(y, channel, frame, noise_var)
+    one = Bound(_one_tap_llrs, frame=frame, qam=qam)
+    return on_shards(one, (grid, 2), (channel, 2), (variance, 0))
 
 
-@bounded_jit
 def _one_tap_llrs(
     y: Array, channel: AnyChannel, noise_var: Array, frame: Frame, qam: Constellation
 ) -> Array:

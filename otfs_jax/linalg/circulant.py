@@ -11,6 +11,8 @@ from jaxtyping import Array, ArrayLike, Complex
 from otfs_jax.core.checks import as_complex, as_noise_var, batch_shape, fits_in_memory
 from otfs_jax.core.errors import InputError
 from otfs_jax.linalg.dense import least_squares
+from otfs_jax.parallel.bound import Bound
+from otfs_jax.parallel.sharding import on_shards
 
 
 def _as_blocks(blocks: ArrayLike) -> Array:
@@ -88,7 +90,11 @@ class BlockCirculant(eqx.Module):
 
     def apply(self, grid: ArrayLike) -> Complex[Array, "... M N"]:
         """Multiply grids `[..., M, N]` by the matrix."""
-        pair = self.to_diagonal(), jnp.fft.ifft(self._checked(grid))
+        grids = self._checked(grid)
+        return on_shards(Bound(BlockCirculant._apply), (self, 3), (grids, 2))
+
+    def _apply(self, grid: Array) -> Array:
+        pair = self.to_diagonal(), jnp.fft.ifft(grid)
         return jnp.fft.fft(
             jnp.einsum("...nij,...jn->...in", *pair, precision="highest")
         )

@@ -17,7 +17,7 @@ from jaxtyping import Array
 
 from otfs_jax.core.checks import is_traced
 from otfs_jax.parallel.bound import Bound
-from otfs_jax.parallel.layout import Argument, mesh_of
+from otfs_jax.parallel.layout import Argument, Layout, mesh_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +50,14 @@ class _Map:
         jaxpr, shapes = jax.make_jaxpr(partial(self), return_shape=True)(*arrays)
         if jaxpr.effects or is_traced(jaxpr.consts):  # The function closes over those.
             return self(*arrays)
-        types = tuple(jaxpr.out_avals)
-        # The jaxpr is there to be read, by people and by a run's fingerprint.
-        results = _PRIMITIVE.bind(*arrays, work=self, types=types, jaxpr=jaxpr)
+        function, arguments = self._arguments(arrays)
+        results = _PRIMITIVE.bind(
+            *arrays,
+            work=self,
+            types=tuple(jaxpr.out_avals),
+            is_split=any(Layout.of(function, *arguments).split),
+            jaxpr=jaxpr,  # Only to be read, by people and by a run's fingerprint.
+        )
         return jax.tree.structure(shapes).unflatten(results)
 
 
@@ -102,7 +107,7 @@ def _evaluate(*values: Any, work: _Map, **_: Any) -> list[Array]:
 
 
 def _join_axis(
-    values: Sequence[Any], axes: Sequence[int | None], *, work: _Map, **_: Any
+    values: Sequence[Any], axes: Sequence[int | None], *, work: _Map, **options: Any
 ) -> tuple[list[Array], list[int]]:
     """The rule for `vmap`: its axis goes before those of the batch."""
     arrays = [*map(jnp.asarray, values)]
@@ -115,7 +120,7 @@ def _join_axis(
         missing = range(1, 2 + depth + rank - array.ndim)
         return jnp.expand_dims(jnp.moveaxis(array, axis, 0), tuple(missing))
 
-    if _sweeps_a_sharded_batch(triples):
+    if options["is_split"] and _sweeps_a_sharded_batch(triples):
         results = jax.vmap(work, tuple(axes))(*arrays)
     else:
         results = work.traced(*(leading(*triple) for triple in triples))
@@ -151,12 +156,9 @@ def _differentiate(
     arrays = [*map(jnp.asarray, values)]
     moving = tuple(not isinstance(tangent, _ad.Zero) for tangent in tangents)
     given = _only(tangents, moving)
-    if any(
-        work.layout(arrays).split
-    ):  # The devices are taken, so JAX's own way serves.
-        of_moving = partial(
-            _filled, partial(_evaluate, work=work), _without(arrays, moving)
-        )
+    if options["is_split"]:  # The devices are taken, so JAX's own way serves.
+        whole = partial(_evaluate, work=work)
+        of_moving = partial(_filled, whole, _without(arrays, moving))
         return jax.jvp(of_moving, _only(arrays, moving), given)
     results = _PRIMITIVE.bind(*arrays, work=work, **options)
     types = [kind.to_tangent_aval() for kind in options["types"]]
@@ -164,8 +166,8 @@ def _differentiate(
     function = Bound(_slopes, work.function, moving)
     linear = _Map(function, (*work.ranks, *_only(work.ranks, moving)), work.mapper)
     # These are not traced until they must be, as a `custom_vjp` can only be transposed.
-    kinds = tuple(_only(types, inexact))
-    found = iter(_PRIMITIVE.bind(*arrays, *given, work=linear, types=kinds, jaxpr=None))
+    options |= {"types": tuple(_only(types, inexact)), "jaxpr": None}
+    found = iter(_PRIMITIVE.bind(*arrays, *given, work=linear, **options))
     pairs = zip(types, inexact, strict=True)
     return results, [next(found) if flag else _ad.Zero(kind) for kind, flag in pairs]
 

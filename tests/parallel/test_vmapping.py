@@ -103,6 +103,21 @@ def test_the_modem_stays_sharded_also_outside_jit(sharding):
     check(jax.vmap(there_and_back), sharding, GRIDS)
 
 
+@pytest.mark.slow
+def test_the_baselines_and_matrices_stay_sharded(sharding):
+    def baselines(y, channel):
+        given = y, channel, FRAME, 0.05
+        return (
+            oj.ideal_mmse(*given),
+            oj.two_stage(*given, LINK.qam),
+            oj.ofdm_one_tap_llrs(*given, LINK.qam),
+            oj.effective_channel(channel, FRAME) @ y,
+        )
+
+    channel = LINK.draw(jax.random.key(0), 4).channel
+    check(jax.vmap(baselines), sharding, GRIDS[:, 0], channel, eager=False)
+
+
 def receivers(y, channel):
     given = y, channel, FRAME, 0.05
     estimate = oj.linear_step(*given, oj.Belief(0, 1))
