@@ -101,9 +101,9 @@ from .recording.receiving import receive_frames as receive_frames
 from .recording.reception import Reception as Reception
 from .recording.report import EqualizeReport as EqualizeReport
 from .recording.scoring import score_frames as score_frames
-from .simulation.benchmark import BenchRow as BenchRow
+from .simulation.bench_table import BenchRow as BenchRow
+from .simulation.bench_table import format_bench_table as format_bench_table
 from .simulation.benchmark import benchmark as benchmark
-from .simulation.benchmark import format_bench_table as format_bench_table
 from .simulation.counts import BerPoint as BerPoint
 from .simulation.counts import format_ber_table as format_ber_table
 from .simulation.counts import snr_at_ber as snr_at_ber

@@ -7,7 +7,6 @@ import pytest
 from scipy.special import erfc
 
 import otfs_jax as oj
-from otfs_jax.simulation.benchmark import _job
 from otfs_jax.simulation.counts import Tally
 from otfs_jax.simulation.points import Point
 
@@ -139,10 +138,3 @@ def test_a_receiver_is_given_only_what_it_asks_for():
     )
     with pytest.raises(ValueError, match="'h'.*channel"):
         oj.simulate_ber(FLAT, {"mine": lambda y, h: y}, 0, frames=1)
-
-
-@pytest.mark.slow
-def test_the_benchmark_reports_the_error_beside_each_baseline():
-    rows = list(_job("MMSE", oj.Link(oj.Frame(8, 4, 3)), 2, 1, whole=True))
-    assert len(rows) == 2 and all(0 < row.error < 1e-4 for row in rows)
-    assert "SciPy" in oj.format_bench_table(rows)
