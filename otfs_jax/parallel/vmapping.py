@@ -13,11 +13,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import AbstractMesh, NamedSharding
 from jaxtyping import Array
 
 from otfs_jax.core.checks import is_traced
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.parallel.layout import Argument, Layout, mesh_of
+
+_NO_MESH = AbstractMesh((), ())
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,31 +48,41 @@ class _Map:
     def traced(self, *arrays: Array) -> Any:
         """The same result, from the primitive wherever that can stand for it."""
         mesh = mesh_of(list(arrays))
-        if not is_traced(arrays) or mesh is None:
+        function, arguments = self._arguments(arrays)
+        if mesh is None or not may_be_vmapped_over_devices(function, arguments):
             return self(*arrays)
-        jaxpr, shapes = jax.make_jaxpr(partial(self), return_shape=True)(*arrays)
+        is_split = any(Layout.of(function, *arguments).split)
+        trace = jax.make_jaxpr(partial(self), return_shape=True)
+        if is_split or not mesh.explicit_axes:
+            jaxpr, shapes = trace(*arrays)
+            types = tuple(jaxpr.out_avals)
+        else:  # Inside `vmap`, `shard_map` may refuse the axes that `vmap` has taken.
+            with jax.sharding.use_abstract_mesh(_NO_MESH):
+                jaxpr, shapes = trace(*(_on(_NO_MESH, jax.typeof(a)) for a in arrays))
+            types = tuple(_on(mesh, kind) for kind in jaxpr.out_avals)
         if jaxpr.effects or is_traced(jaxpr.consts):  # The function closes over those.
             return self(*arrays)
-        function, arguments = self._arguments(arrays)
-        results = _PRIMITIVE.bind(
-            *arrays,
-            work=self,
-            types=tuple(jaxpr.out_avals),
-            is_split=any(Layout.of(function, *arguments).split),
-            jaxpr=jaxpr,  # Only to be read, by people and by a run's fingerprint.
-        )
+        # The jaxpr is only there to be read, by people and by a run's fingerprint.
+        options = {"types": types, "is_split": is_split, "jaxpr": jaxpr}
+        results = _PRIMITIVE.bind(*arrays, work=self, **options)
         return jax.tree.structure(shapes).unflatten(results)
+
+
+def _on(mesh: AbstractMesh, kind: Any) -> Any:
+    """The type `kind`, whole on each device of `mesh`."""
+    return kind.update(sharding=NamedSharding(mesh, jax.P(*[None] * kind.ndim)))
 
 
 def may_be_vmapped_over_devices(function: Bound, arguments: Sequence[Argument]) -> bool:
     """Whether `joining_vmap` has anything to do."""
     arrays = jax.tree.leaves((function, [tree for tree, _ in arguments]))
-    if _PRIMITIVE is None or not is_traced(arrays):
-        return False
     mesh = mesh_of(arrays)
-    if mesh is None or mesh.manual_axes:
+    if _PRIMITIVE is None or mesh is None or mesh.manual_axes:
         return False
-    return mesh.size > 1 or bool(mesh.explicit_axes)
+    if is_traced(arrays):
+        return mesh.size > 1 or bool(mesh.explicit_axes)
+    # Even arrays that `vmap` does not map cannot use the explicit axes that it has taken.
+    return bool(mesh.explicit_axes) and not any(Layout.of(function, *arguments).split)
 
 
 def joining_vmap(

@@ -96,6 +96,16 @@ def test_a_gradient_reaches_what_a_function_closes_over(sharding):
     assert jax.jit(jax.grad(total))(1.0, grids) == 16
 
 
+def test_a_frame_that_vmap_does_not_map_may_lie_on_the_mesh(sharding):
+    with jax.set_mesh(sharding.mesh):
+        shared = jax.device_put(GRIDS[0, 0], jax.P())
+        function = jax.vmap(lambda grid: oj.sfft(grid) + oj.sfft(shared))
+        grids = jax.device_put(GRIDS[:, 0], sharding)
+        found = [run(grids) for run in (jax.jit(function), function)]
+    for each in found:
+        np.testing.assert_allclose(each, oj.sfft(GRIDS[:, 0] + GRIDS[0, 0]), atol=1e-4)
+
+
 def test_the_modem_stays_sharded_also_outside_jit(sharding):
     def there_and_back(grid):
         return oj.sfft(oj.demodulate(oj.modulate(oj.isfft(grid), FRAME), FRAME))
