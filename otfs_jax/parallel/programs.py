@@ -17,6 +17,8 @@ from typing import Any
 
 import jax
 
+from otfs_jax.core.checks import is_traced
+
 KEPT_MAPS = 16_000
 """The memory maps that the kept programs may hold. Their memory is in proportion."""
 
@@ -48,9 +50,8 @@ def bounded_jit(function: Callable[..., Any] | None = None, /, **options: Any) -
     @wraps(function)
     def jitted(*args: Any, **kwargs: Any) -> Any:
         leaves, structure = jax.tree.flatten((args, kwargs))
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
         # `jit` still tells apart all that it must. This only says what is dropped together.
-        key = jitted, structure, traced, *map(_signature, leaves)
+        key = jitted, structure, is_traced(leaves), *map(_signature, leaves)
         if program := _programs.get(key):
             program.last_use = next(_clock)
             return program.run(*args, **kwargs)
