@@ -28,6 +28,7 @@ from otfs_jax.linalg.spectrum import circulant_inverse
 from otfs_jax.linalg.unshifted import solve_unshifted
 from otfs_jax.parallel.pieces import even_size, map_pieces
 from otfs_jax.parallel.platforms import deferred
+from otfs_jax.parallel.programs import bounded_jit
 
 # The samples that CG iterates on at once, on a CPU and on an accelerator.
 _NARROW_SAMPLES = 2**11
@@ -135,7 +136,7 @@ def problems_at_once(
     return max(plan.lanes(length, LANES) // blocks, 1)
 
 
-@jax.jit(static_argnums=(0, 1))
+@bounded_jit(static_argnums=(0, 1))
 def _kernel(
     plan: Plan, narrow: bool, diagonals: Array, shift: Array, a: Array, c: Array
 ) -> tuple[Array, Array]:
