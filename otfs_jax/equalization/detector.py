@@ -31,7 +31,7 @@ from otfs_jax.equalization.detection import Detection
 from otfs_jax.equalization.known_zeros import constrained_mmse, has_single_zeros
 from otfs_jax.equalization.linear import checked_inputs, grid_rank
 from otfs_jax.equalization.loop import DAMPING, KnownChannel, Schedule, propagate
-from otfs_jax.equalization.solving import dense_bytes
+from otfs_jax.equalization.solving import has_cell_variances, solver_bytes
 from otfs_jax.equalization.traits import Traits
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
@@ -94,6 +94,7 @@ def estimate_symbols(
             estimate = Belief(mean, var * schedule.var_scale[0])
             return Outcome(estimate, None, scatter_misfit(estimate, chain))
         chain = replace(chain, decoder=None)  # One solve has no use for its help.
+        exact_variance = exact_variance or has_cell_variances(pilot.frame)
     known = KnownChannel.of(channel, pilot, exact_variance)
     stop_early = chain.decoder is not None
     end = propagate(y, known, noise_var[None], chain, schedule, stop_early=stop_early)
@@ -151,8 +152,9 @@ def detect(
         damping: The share of each new belief that is accepted, above 0 and up to 1.
         exact_variance: Take the bias and variance from a factorisation, at many
             times the cost, and not from the momentary frequency response. The default
-            does so for one iteration on frames of up to 1,024 cells. OFDM's is always
-            exact, and costs O(M³) a symbol.
+            does so for one iteration on frames of up to 1,024 cells. OFDM's costs O(M³)
+            a symbol. It is always used for one iteration, and on up to 32 subcarriers.
+            Otherwise OFDM's come from the neighbouring subcarriers.
         code: The code of `encode_frame`. Its decoder then runs after each solve, until
             the CRC holds, and the result has `decoded`. One block spans all transmit
             antennas if the pilot has `send_antennas`, and otherwise each has its own.
@@ -192,7 +194,8 @@ def detect(
     )
     frames = (grid, rank), (channel, channel.rank), (variance, 0)
     known = (llrs, rank + 1), (earlier, 2 + len(senders))
-    extra = dense_bytes(frame, max(channel.antennas), grid.dtype)
+    is_exact = exact_variance or iterations == 1
+    extra = solver_bytes(frame, max(channel.antennas), grid.dtype, is_exact)
     return map_batch(one, *frames, *known, extra_bytes=extra)
 
 

@@ -3,7 +3,9 @@
     step = (HᴴH + D)⁻¹ Hᴴ residual,    D = diag(shifts)
 
 While whole blocks share a shift, D is diagonal in time too, and the banded solve does it.
-A shift for each cell makes the blocks dense, at a cost of O(M³) each.
+With a shift for each subcarrier it is diagonal in frequency, where the same operator gives
+the step, and a narrow band the shares. Exact shares for each cell make the blocks dense, at
+a cost of O(M³) each.
 """
 
 from collections.abc import Callable
@@ -18,6 +20,7 @@ from jaxtyping import Array, Complex, Float
 from otfs_jax.core.checks import fits_in_memory
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.dense import product
+from otfs_jax.linalg.fourier import REACH, fourier_solver
 from otfs_jax.linalg.hermitian import shifted_inverse
 from otfs_jax.linalg.planar import scale
 from otfs_jax.linalg.precision import rounding
@@ -26,7 +29,8 @@ from otfs_jax.linalg.trace import LEAST_SHARE, Shares, exact_shares, local_share
 from otfs_jax.waveform.frame import Frame, waveform_of
 from otfs_jax.waveform.modem import to_blocks, to_grid
 
-_DENSE_COPIES = 8  # Of all blocks' matrices, in the working memory.
+_COPIES = 8  # Of all blocks' matrices, in the working memory.
+_FEW_SUBCARRIERS = 4 * REACH  # Up to here the band would be most of a block.
 
 
 class Solved(NamedTuple):
@@ -47,26 +51,34 @@ def balance(variances: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.exp((jnp.log(variances.min()) - jnp.log(variances)) / 2)
 
 
-def _is_dense(frame: Frame) -> bool:
+def has_cell_variances(frame: Frame) -> bool:
+    """Whether a belief about this frame has a variance for each cell."""
     return waveform_of(frame).variance_shape[0] > 1
 
 
-def dense_bytes(frame: Frame, antennas: int, dtype: np.dtype) -> int:
-    """The memory that a frame's dense blocks take, if it has any, or an error."""
-    if not _is_dense(frame):
+def _is_dense(frame: Frame, exact: bool) -> bool:
+    waveform = waveform_of(frame)
+    is_wide = waveform.has_subcarriers and waveform.blocks.sent > _FEW_SUBCARRIERS
+    return has_cell_variances(frame) and (exact or not is_wide)
+
+
+def solver_bytes(frame: Frame, antennas: int, dtype: np.dtype, exact: bool) -> int:
+    """The memory that a frame's dense blocks or their bands take, if it has any."""
+    if not has_cell_variances(frame):
         return 0
     m, n = frame.shape
-    shape = (n, antennas * m, antennas * m)
-    fits_in_memory("A matrix for each symbol", shape, dtype, _DENSE_COPIES)
-    return _DENSE_COPIES * int(np.prod(shape)) * dtype.itemsize
+    width = antennas * (m if _is_dense(frame, exact) else 2 * REACH)
+    return _COPIES * n * antennas * m * width * dtype.itemsize
 
 
 def solver_for(
     blocks: Banded, frame: Frame, rows: np.ndarray, exact: bool = False
 ) -> Solver:
     """The solver for the cells in `rows`. What does not depend on the shifts is done here."""
-    if _is_dense(frame):
+    if _is_dense(frame, exact):
         return _dense_solver(blocks, frame, rows)
+    if has_cell_variances(frame):
+        return _subcarrier_solver(blocks, frame, rows)
     groups = waveform_of(frame).variance_shape[1]
     shares = (exact_shares if exact else local_shares)(blocks, rows, groups)
     return partial(_solve_banded, blocks, rows, shares)
@@ -93,8 +105,27 @@ def _solve_banded(
     return Solved(step, recovered, lost)
 
 
+def _subcarrier_solver(blocks: Banded, frame: Frame, rows: np.ndarray) -> Solver:
+    sent = waveform_of(frame).blocks.sent
+    silence = (0, 0), (0, 0), (0, frame.num_subcarriers - sent)
+    solve_spectra = fourier_solver(blocks, rows[:sent])
+
+    def solve(residual: Array, shifts: Array, tolerance: float | None) -> Solved:
+        x, recovered, lost = solve_spectra(residual, shifts.mT[..., :sent], tolerance)
+        return Solved(
+            jnp.pad(jnp.fft.ifft(x, norm="ortho"), silence),
+            jnp.maximum(jnp.pad(recovered, silence), LEAST_SHARE).mT,
+            jnp.pad(lost, silence, constant_values=1).mT,
+        )
+
+    return solve
+
+
 def _dense_solver(blocks: Banded, frame: Frame, rows: np.ndarray) -> Solver:
     m, n = frame.shape
+    size = max(blocks.antennas) * m
+    dtype = blocks.diagonals.dtype
+    fits_in_memory("A matrix for each symbol", (n, size, size), dtype, _COPIES)
 
     def as_grids(columns: Array) -> Array:
         """`[N, S·M]` as `[S, M, N]`."""
@@ -124,8 +155,9 @@ def _dense_solver(blocks: Banded, frame: Frame, rows: np.ndarray) -> Solver:
 def mmse_shares(
     blocks: Banded, frame: Frame, noise_var: Array, exact: bool = False
 ) -> tuple[Float[Array, "S #M #N"], Float[Array, "S #M #N"]]:
-    """The shares of each cell that `mmse` recovers and loses."""
+    """The shares of each cell that `mmse` recovers and loses. A cell's own are exact."""
     receivers, transmitters = blocks.antennas
+    exact = exact or has_cell_variances(frame)
     shifts = jnp.full((transmitters, *waveform_of(frame).variance_shape), noise_var)
     nothing = jnp.zeros_like(blocks.diagonals, shape=(receivers, *frame.block_shape))
     solved = solver_for(blocks, frame, frame.sent_rows, exact)(nothing, shifts, None)

@@ -21,7 +21,7 @@ from otfs_jax.equalization.demapping import Demapper, Denoiser, check_denoiser
 from otfs_jax.equalization.detector import checked_pilot, checked_prior
 from otfs_jax.equalization.linear import checked_inputs, grid_rank
 from otfs_jax.equalization.propagation import solve_frame
-from otfs_jax.equalization.solving import dense_bytes, solver_for
+from otfs_jax.equalization.solving import has_cell_variances, solver_bytes, solver_for
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
@@ -114,7 +114,7 @@ def linear_step(
         belief: Grids `[..., M, N]` or `[..., S, M, N]`. `Belief(0, 1)` knows nothing, and
             gives the unbiased MMSE estimate.
         pilot: The pilot that was sent, if any. It is removed.
-        exact_variance: As for `detect`.
+        exact_variance: As for `detect`. OFDM's is always exact, and costs O(M³) a symbol.
         tolerance: As for `mmse`, but 2e-4 by default in complex64. `detect` uses 2e-3, since
             each round corrects the last.
 
@@ -143,14 +143,14 @@ def linear_step(
     one = Bound(
         _linear_step,
         pilot=checked_pilot(pilot, channel, frame),
-        exact_variance=exact_variance,
+        exact_variance=exact_variance or has_cell_variances(frame),
         tolerance=tolerance,
     )
     # Done for the whole batch, so that under `jit` the rounds of a loop share it.
     received = on_shards(Bound(to_blocks, frame=frame), (grid, rank))
     blocks = on_shards(Bound(time_blocks, frame=frame), (channel, channel.rank))
     frames = (received, rank), (blocks, 5), (variance, 0), (belief, rank)
-    extra = dense_bytes(frame, max(channel.antennas), grid.dtype)
+    extra = solver_bytes(frame, max(channel.antennas), grid.dtype, exact=True)
     return map_batch(one, *frames, extra_bytes=extra, quick=True)
 
 

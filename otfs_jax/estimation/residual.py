@@ -8,7 +8,7 @@ from otfs_jax.equalization.chain import Chain
 from otfs_jax.equalization.detector import checked_pilot
 from otfs_jax.equalization.linear import checked_inputs, grid_rank
 from otfs_jax.equalization.loop import KnownChannel, Schedule, propagate
-from otfs_jax.equalization.solving import dense_bytes
+from otfs_jax.equalization.solving import solver_bytes
 from otfs_jax.linalg.planar import power
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
@@ -31,7 +31,7 @@ def residual_noise_var(
     grid, channel, _ = checked_inputs(y, channel, frame)
     one = Bound(_estimate, qam, checked_pilot(pilot, channel, frame))
     frames = (grid, grid_rank(channel)), (channel, channel.rank)
-    extra = dense_bytes(frame, max(channel.antennas), grid.dtype)
+    extra = solver_bytes(frame, max(channel.antennas), grid.dtype, exact=False)
     return map_batch(one, *frames, extra_bytes=extra)
 
 

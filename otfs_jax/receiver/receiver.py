@@ -15,7 +15,7 @@ from otfs_jax.equalization import turbo
 from otfs_jax.equalization.demapping import Denoiser, check_denoiser
 from otfs_jax.equalization.detection import Detection
 from otfs_jax.equalization.detector import checked_prior
-from otfs_jax.equalization.solving import dense_bytes
+from otfs_jax.equalization.solving import solver_bytes
 from otfs_jax.equalization.traits import Traits
 from otfs_jax.estimation.estimate import Estimate
 from otfs_jax.estimation.fourier_basis import OVERSAMPLING
@@ -244,6 +244,6 @@ class Receiver(Parts):
         earlier = checked_buffer(buffer, code, batch, jnp.finfo(grid.dtype).dtype)
         one = Bound(receive_frame, self, code)
         antennas = max(self.receive_antennas or 1, self.pilot.num_senders)
-        extra = dense_bytes(self.frame, antennas, grid.dtype)
+        extra = solver_bytes(self.frame, antennas, grid.dtype, self.iterations == 1)
         frames = (grid, rank), (variance, 0), (llrs, rank + 1), (earlier, 2)
         return map_batch(one, *frames, extra_bytes=extra)

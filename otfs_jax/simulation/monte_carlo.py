@@ -15,7 +15,7 @@ from otfs_jax.core.atomic import PathLike
 from otfs_jax.core.checks import real_number, seed_number, whole_number
 from otfs_jax.core.limits import check_total
 from otfs_jax.core.progress import Bar
-from otfs_jax.equalization.solving import dense_bytes
+from otfs_jax.equalization.solving import solver_bytes
 from otfs_jax.parallel import platforms
 from otfs_jax.parallel.hosts import least_of_hosts
 from otfs_jax.parallel.pieces import even_size
@@ -54,7 +54,8 @@ def _frames_a_device(link: Link, schemes: list[Scheme]) -> int:
     dtype = np.dtype(link.precision)
     taps = (frame.guard_length + 1) * samples
     each = _WORKING_COPIES * taps * dtype.itemsize
-    each += max(dense_bytes(x.layout(link).frame, max(r, s), dtype) for x in schemes)
+    frames = (scheme.layout(link).frame for scheme in schemes)
+    each += max(solver_bytes(own, max(r, s), dtype, exact=True) for own in frames)
     return max((memory or platforms.ACCELERATOR_BYTES) // each, 1)
 
 

@@ -127,6 +127,10 @@ class Chirps(Waveform):
             )
         return 1, 1
 
+    @property
+    def has_subcarriers(self) -> bool:
+        return not self.c1
+
     def _echo_correlation(self) -> float:
         """The largest |Σ_n exp(j4π·c1·l·n)| / Q over the delays l that the guard covers."""
         delays = 1 + np.arange(max(self.blocks.reach, 1))

@@ -45,6 +45,11 @@ class Waveform(ABC):
         return self.variance_shape != (1, 1)
 
     @property
+    def has_subcarriers(self) -> bool:
+        """Whether each cell is one frequency of its block, up to a phase."""
+        return False
+
+    @property
     def prefix_phases(self) -> np.ndarray | None:
         """`[Q]`: the factor on each sample where it is repeated in a prefix, if not 1."""
         return None
