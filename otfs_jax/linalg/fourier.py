@@ -10,8 +10,10 @@ The coefficients of all S vectors take turns along one axis, of length C = Q·S.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -19,7 +21,7 @@ from jaxtyping import Array, Complex, Float
 
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.lattice import approximate_inverse
-from otfs_jax.linalg.planar import inner, ratio, scale, stored
+from otfs_jax.linalg.planar import inner, power, ratio, scale, stored
 from otfs_jax.linalg.precision import rounding
 from otfs_jax.linalg.spectrum import response
 from otfs_jax.parallel.varying import varying_like
@@ -49,56 +51,82 @@ def _apart(values: Array, vectors: int) -> Array:
     return jnp.moveaxis(values.reshape(len(values), -1, vectors), -1, 0)
 
 
-def gram_band(adjoint: Banded, length: int) -> Complex[Array, "W B C"]:
-    """G[k, k + i] for i up to `REACH`·S, from Aᴴ and Q.
+@partial(jax.jit, static_argnums=1)
+def gram_band(matrix: Banded, length: int) -> Complex[Array, "W B C"]:
+    """G[k, k + i] for i up to `REACH`·S, where Q is `length`.
 
-    With the diagonals a_p(u) of Aᴴ, A's offsets d_p, and ω = exp(−j2π/Q), the entry for the
-    frequencies k and k + j is
+    With A's diagonals a_p(t) at the offsets d_p, and ω = exp(−j2π/Q), the entry for the
+    frequencies k and k + i is
 
-        Σ_pq ω^(k·(d_q − d_p)) · Σ_u a_p(u) · a_q*(u + d_p − d_q) · ω^(−j·(u + d_p − d_q)) / Q.
+        Σ_pq ω^(k·(d_q − d_p)) · Σ_t a_p*(t) · a_q(t) · ω^(−i·(t − d_q)) / Q.
     """
-    vectors, _, _, blocks, size = adjoint.diagonals.shape
-    delays = -np.array(adjoint.offsets)
-    # For each row t of A, the entries u = t − d_p that it reads.
+    _, vectors, _, blocks, size = matrix.diagonals.shape
+    delays = np.array(matrix.offsets)
     reads = (np.arange(size) - delays[:, None]) % size
-    rows = adjoint.diagonals.swapaxes(2, 3)[..., np.arange(len(delays))[:, None], reads]
-    rows = jnp.where((reads < length)[None, None, None], rows, 0)
-    turns = np.arange(REACH + 1)[:, None, None] * reads % length / length
-    turns = jnp.asarray(np.exp(2j * np.pi * turns) / length, rows.dtype)
-    turned = rows.conj()[None] * turns[:, None, None, None]
-    products = jnp.einsum("srbpu,jzrbqu->sjzpqb", rows, turned, precision="highest")
+    taps = matrix.diagonals
+    if length < size:
+        taps = jnp.where((reads < length)[None, None, :, None], taps, 0)
+    cycles = np.arange(REACH + 1)[:, None, None] * reads % length / length
+    turns = jnp.asarray(np.exp(2j * np.pi * cycles) / length, taps.dtype)
+    turned = taps[None] * turns[:, None, None, :, None]
+    sums = jnp.einsum("rspbt,irzqbt->sizpqb", taps.conj(), turned, precision="highest")
     lags = tuple((delays[None] - delays[:, None]).ravel().tolist())
-    entries = response(lax.collapse(products, 3, 5), lags, length)
+    entries = response(lax.collapse(sums, 3, 5), lags, length)
     entries = entries.reshape(vectors, -1, blocks, length)
     width = REACH * vectors + 1
     band = jnp.stack([entries[s, s : s + width] for s in range(vectors)], axis=-1)
     return lax.collapse(band, 2)
 
 
+class _System(NamedTuple):
+    """G + D, with G times `units`. Those are zero for the coefficients that are."""
+
+    matrix: Banded
+    adjoint: Banded
+    units: Float[Array, "1 C"]
+    shifts: Float[Array, "B C"]
+
+
+@jax.jit
+def _matched(system: _System, samples: Complex[Array, "R B M"]) -> Array:
+    """T Aᴴ samples, times √Q and the units."""
+    length = system.shifts.shape[-1] // system.matrix.antennas[1]
+    spectra = jnp.fft.fft(system.adjoint(samples)[..., :length])
+    return scale(system.units, _in_turn(spectra))
+
+
+@jax.jit
+def _apply(system: _System, x: Complex[Array, "B C"]) -> Complex[Array, "B C"]:
+    matrix = system.matrix
+    sent = jnp.fft.ifft(_apart(x, matrix.antennas[1]))
+    silence = (0, 0), (0, 0), (0, matrix.diagonals.shape[-1] - sent.shape[-1])
+    return _matched(system, matrix(jnp.pad(sent, silence))) + scale(system.shifts, x)
+
+
+@partial(jax.jit, static_argnums=3)
 def _conjugate_gradients(
-    apply: Callable[[Array], Array],
+    system: _System,
     root: Banded,
     weights: Float[Array, "B C"],
-    rhs: Complex[Array, "B C"],
     tolerance: float,
+    rhs: Complex[Array, "B C"],
 ) -> Complex[Array, "B C"]:
-    """Iterate on each block until its residual, times `weights`, has fallen by `tolerance`."""
+    """Iterate until each block's Σ weights·|residual|² has fallen by `tolerance` squared."""
     root_adjoint = root.adjoint_function()
-
-    def size(residual: Array) -> Array:
-        weighted = scale(weights, residual)
-        return inner(weighted, weighted)
 
     def step(state: tuple) -> tuple:
         count, x, residual, direction, previous, left = state
-        half = stored(root_adjoint, residual[None])
+        half = stored(root.__call__, residual[None])
         current = inner(half[0], half[0])
-        direction = root(half)[0] + scale(ratio(current, previous), direction)
-        product = apply(direction)
+        direction = root_adjoint(half)[0] + scale(ratio(current, previous), direction)
+        product = _apply(system, direction)
         length = jnp.where(left > goal, ratio(current, inner(direction, product)), 0)
         x += scale(length, direction)
         residual -= scale(length, product)
         return count + 1, x, residual, direction, current, size(residual)
+
+    def size(residual: Array) -> Array:
+        return (weights * power(residual)).sum(-1, keepdims=True)
 
     def unfinished(state: tuple) -> Array:
         return (state[0] < _MOST_STEPS) & jnp.any(state[-1] > goal)
@@ -107,10 +135,9 @@ def _conjugate_gradients(
     rhs = scale(ratio(1.0, peak), rhs)  # So that no square underflows.
     zero, whole = jnp.zeros_like(rhs), size(rhs)
     goal = tolerance**2 * whole
-    _, x, *_, left = lax.while_loop(
-        unfinished, step, (0, zero, rhs, zero, whole, whole)
-    )
-    return jnp.where(jnp.isfinite(left), scale(peak, x), jnp.nan)
+    start = 0, zero, rhs, zero, whole, whole
+    _, x, *_, left = lax.while_loop(unfinished, step, start)
+    return jnp.where(left <= goal, scale(peak, x), jnp.nan)
 
 
 def fourier_solver(
@@ -122,45 +149,33 @@ def fourier_solver(
     If Q < M, no offset may be negative or above M − Q.
     """
     vectors, length = matrix.antennas[1], len(keep)
-    silence = [(0, 0), (0, 0), (0, matrix.diagonals.shape[-1] - length)]
     live = np.repeat(keep, vectors)[None]
     adjoint = matrix.adjoint()
-    band = gram_band(adjoint, length)
+    band = gram_band(matrix, length)
     if not keep.all():
         pairs = [live & np.roll(live, -i, axis=-1) for i in range(len(band))]
         band = jnp.where(np.stack(pairs), band, 0)
     peak = lax.stop_gradient(band[0].real.max())
-    least = rounding(peak) + 1e-30
 
     def solve(rhs: Array, shifts: Array, tolerance: float | None) -> Solution:
-        shifts = jnp.maximum(_in_turn(shifts), least)
+        shifts = jnp.maximum(_in_turn(shifts), rounding(peak) + 1e-30)
         unit = 1 / (peak + lax.stop_gradient(shifts.min()))
         shifts *= unit
         root, complements = approximate_inverse(scale(unit, band), shifts, vectors)
-        # `custom_linear_solve` needs all that `apply` reads to vary alike, constants too.
-        given = matrix, adjoint, shifts, jnp.where(live, unit, 0), rhs
-        forward, backward, shifts, units, rhs = varying_like(given, given)
-
-        def matched(samples: Array) -> Array:
-            spectra = jnp.fft.fft(backward(samples)[..., :length])
-            return scale(units, _in_turn(spectra))
-
-        def apply(x: Array) -> Array:
-            samples = jnp.pad(jnp.fft.ifft(_apart(x, vectors)), silence)
-            return matched(forward(samples)) + scale(shifts, x)
-
-        # A residual r moves an unbiased estimate by r/s, whose own error goes as 1/√s.
-        weights = lax.rsqrt(complements + rounding(jnp.ones_like(unit)))
-        fixed = lax.stop_gradient((root, weights))
+        # A residual r moves an unbiased estimate by r/s, whose own variance goes as 1/s.
+        weights = 1 / (complements + rounding(jnp.ones_like(unit)))
+        system = _System(matrix, adjoint, jnp.where(live, unit, 0), shifts)
+        # `custom_linear_solve` needs all that it reads to vary alike, constants too.
+        system, rhs = varying_like((system, rhs), (system, rhs))
+        fixed = lax.stop_gradient((system, root, weights))
         goal = _TOLERANCES[rhs.dtype.name] if tolerance is None else tolerance
-
-        def run(apply: Callable[[Array], Array], b: Array) -> Array:
-            return _conjugate_gradients(apply, *fixed, b, goal)
-
-        def run_transposed(_: object, b: Array) -> Array:
-            return run(apply, b.conj()).conj()
-
-        x = lax.custom_linear_solve(apply, matched(rhs), run, run_transposed)
+        run = partial(_conjugate_gradients, *fixed, goal)
+        x = lax.custom_linear_solve(
+            partial(_apply, system),
+            _matched(system, rhs),
+            lambda _, b: run(b),
+            lambda _, b: run(b.conj()).conj(),
+        )
         whole = complements + shifts
         parts = x / length**0.5, complements / whole, shifts / whole
         return Solution(*(_apart(part, vectors) for part in parts))

@@ -7,40 +7,36 @@ k … k + m. With that least value α_k,
 
 This reads only principal submatrices of A, so it is positive definite, which A cut to its
 band need not be. Levinson's recursion finds all predictors at once, in O(m²) an entry.
+
+The diagonal of the inverse is given as *complements* s, with A⁻¹[k, k] = 1 / (s_k + d_k).
+Where G falls off as 1/i, their error does so as 1/(m + ½). So the error that is left shows in
+the change since a lower order. It is taken off, and the order stops growing once it is small.
 """
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import add_all, power, scale, stored
+from otfs_jax.parallel.stopping import until_finished
 from otfs_jax.parallel.varying import varying_like
 
-# The sum above is no bound, so a complement is kept above this share of its one-sided values.
-_LEAST_COMPLEMENT = 1e-2
+_STAGE = 2  # The orders between two looks at the complements.
+_SETTLED = 0.01  # The RMS of the complements' relative corrections that needs no more orders.
+# The sum above is no bound, so it may take away only so much of what α_k leaves.
+_LEAST_LEFT = 1e-2
 _TINY = 1e-18
-
-
-class Inverse(NamedTuple):
-    """What is known of each block's A⁻¹.
-
-    Attributes:
-        root: A matrix L with A⁻¹ ≈ L Lᴴ, for a preconditioner.
-        complements: The s with A⁻¹[k, k] = 1 / (s_k + d_k): what the other entries leave of
-            G[k, k].
-    """
-
-    root: Banded
-    complements: Float[Array, "B C"]
 
 
 class _Lattice(NamedTuple):
     """The predictors of each window k … k + m, which are 1 at its first or its last entry.
 
-    `first` and `last` are their least values, without that entry's d.
+    `first` and `last` are their least values, without that entry's d, which could swamp them.
     """
 
     forward: Complex[Array, "W B C"]
@@ -50,16 +46,31 @@ class _Lattice(NamedTuple):
     last_shifts: Float[Array, "B C"]
 
 
+class _State(NamedTuple):
+    """`rough` holds the complements' logs at the order `earlier`, and `logs` the best so far."""
+
+    band: Complex[Array, "W B C"]
+    shifts: Float[Array, "B C"]
+    lattice: _Lattice
+    order: Float[Array, ""]
+    earlier: Float[Array, ""]
+    rough: Float[Array, "B C"]
+    logs: Float[Array, "B C"]
+    finished: Bool[Array, ""]
+
+
 def _next(values: Array) -> Array:
-    return jnp.roll(values, -1, axis=-1)
+    return jnp.concatenate([values[..., 1:], values[..., :1]], axis=-1)
 
 
 def _from_next_window(backward: Array) -> Array:
     return jnp.concatenate([jnp.zeros_like(backward[:1]), _next(backward[:-1])])
 
 
+@jax.jit
 def _coupling(band: Array, backward: Array) -> Array:
-    return add_all([band[i] * backward[i] for i in range(1, len(band))])
+    pairs = zip(jnp.unstack(band)[1:], jnp.unstack(backward)[1:], strict=True)
+    return add_all([entry * weight for entry, weight in pairs])
 
 
 def _widened(band: Array, shifts: Array, lattice: _Lattice) -> _Lattice:
@@ -78,38 +89,53 @@ def _widened(band: Array, shifts: Array, lattice: _Lattice) -> _Lattice:
     )
 
 
-def _on_rows(columns: Array) -> Array:
-    """`[i, B, k]` moved to `[i, B, k + i]`."""
-    return jnp.stack([jnp.roll(row, i, axis=-1) for i, row in enumerate(columns)])
+def _log_complements(lattice: _Lattice, shifts: Array) -> Float[Array, "B C"]:
+    """A⁻¹[k, k] = (1 + others) / α_k, where `others` is from the predictors before k."""
+    first, pivots = lattice.first, lattice.first + shifts
+    terms = power(lattice.forward[1:]) / pivots[None]
+    reach, length = len(terms), shifts.shape[-1]
+    rows = jnp.unstack(jnp.concatenate([terms[..., -reach:], terms[..., :-1]], axis=-1))
+    others = add_all([row[:, i : i + length] for i, row in enumerate(rows[::-1])])
+    others *= pivots
+    left = jnp.maximum(first - shifts * others, _LEAST_LEFT * first)
+    return jnp.log(left / (1 + others) + _TINY)
 
 
-def approximate_inverse(
-    band: Complex[Array, "W B C"], shifts: Float[Array, "B C"], stride: int = 1
-) -> Inverse:
-    """For band[i, :, k] = G[k, k + i] with i up to an even m < C, and a G of about one or less.
-
-    If G falls off as 1/i, in steps of `stride` entries, a complement's error falls off as
-    1/(m + stride/2). So those of the orders m/2 and m are extrapolated.
-    """
-    half = len(band) // 2
+def _stage(stride: int, state: _State) -> _State:
+    band, shifts, lattice, order, earlier, rough, _, _ = state
 
     def widen(lattice: _Lattice, _: None) -> tuple[_Lattice, None]:
         return _widened(band, shifts, lattice), None
 
-    def stage(lattice: _Lattice, _: None) -> tuple[_Lattice, tuple[Array, Array]]:
-        lattice, _ = lax.scan(widen, lattice, length=half)
-        first, pivots = lattice.first, lattice.first + shifts
-        root = stored(_on_rows, scale(lax.rsqrt(pivots)[None], lattice.forward))
-        # A⁻¹[k, k] = (1 + others) / α_k, where `others` is from the earlier predictors.
-        others = pivots * add_all([power(row) for row in root[1:]])
-        complements = (first - shifts * others) / (1 + others)
-        least = _LEAST_COMPLEMENT * first / (1 + others) + _TINY
-        return lattice, (root[: half + 1], jnp.maximum(complements, least))
+    lattice, _ = lax.scan(widen, lattice, length=_STAGE * stride)
+    order += _STAGE
+    logs = _log_complements(lattice, shifts)
+    correction = jnp.minimum(logs - rough, 0) * (earlier + 0.5) / (order - earlier)
+    finished = (correction**2).mean() < _SETTLED**2
+    is_early = 2 * order * stride < len(band)
+    kept = jnp.where(is_early, order, earlier), jnp.where(is_early, logs, rough)
+    return _State(band, shifts, lattice, order, *kept, logs + correction, finished)
 
-    energy = band[0].real
-    unit = jnp.zeros_like(band).at[0].set(1)
-    start = varying_like(_Lattice(unit, unit, energy, energy, shifts), (band, shifts))
-    _, (roots, (rough, fine)) = lax.scan(stage, start, length=2)
-    change = jnp.minimum(jnp.log(fine) - jnp.log(rough), 0)
-    root = Banded(roots[0][None, None], tuple(range(half + 1)))
-    return Inverse(root, fine * jnp.exp(change * (1 + stride / (2 * half))))
+
+@partial(jax.jit, static_argnums=2)
+def approximate_inverse(
+    band: Complex[Array, "W B C"], shifts: Float[Array, "B C"], stride: int
+) -> tuple[Banded, Float[Array, "B C"]]:
+    """A matrix U with A⁻¹ ≈ UᴴU, and the complements, for B blocks of G.
+
+    Args:
+        band: band[i, :, k] = G[k, k + i], of about one or less. The last i is below C, and
+            a multiple of 4·`stride`.
+        shifts: d, which must outweigh G's rounding.
+        stride: The entries that count as one step of G's fall, and as one order.
+    """
+    energy = jnp.maximum(band[0].real, 0)
+    unit = jnp.pad(jnp.ones_like(band[:1]), [(0, len(band) - 1), (0, 0), (0, 0)])
+    lattice = _Lattice(unit, unit, energy, energy, shifts)
+    zero, logs = jnp.zeros((), shifts.dtype), jnp.log(energy + _TINY)
+    start = _State(band, shifts, lattice, zero, zero, logs, logs, jnp.array(False))
+    stages = (len(band) - 1) // (_STAGE * stride)
+    end = until_finished(partial(_stage, stride), stages, varying_like(start, start))
+    rows = scale(lax.rsqrt(end.lattice.first + shifts)[None], end.lattice.forward.conj())
+    root = Banded(rows[None, None], tuple(-i for i in range(len(band))))
+    return root, jnp.exp(end.logs)
