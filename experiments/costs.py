@@ -46,6 +46,11 @@ jobs = {
         partial(jax.lax.map, simulate_without_equalizer), keys
     ),
 }
+for size in 64, 640:
+    ofdm = oj.Link(oj.Frame(size, 32, size // 3, waveform="ofdm"))
+    own = ofdm.draw(keys[0], count)
+    arguments = ofdm.receive(own, noise_var), own.channel, ofdm.frame, noise_var, qam
+    jobs[f"detect, OFDM on {size} subcarriers"] = job(oj.detect, *arguments)
 hard = oj.Link(channel=oj.ChannelModel(max_doppler=7.5e3))
 hard_draw = hard.draw(keys[0], count)
 for solver in "cg", "cholesky":

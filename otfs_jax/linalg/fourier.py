@@ -30,7 +30,7 @@ REACH = 8
 """The frequencies on each side of G's diagonal that the band holds."""
 
 _TOLERANCES = {"complex64": 5e-5, "complex128": 1e-12}
-_MOST_STEPS = 600
+_MOST_STEPS = 10_000
 
 
 class Solution(NamedTuple):

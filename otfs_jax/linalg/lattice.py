@@ -27,7 +27,7 @@ from otfs_jax.parallel.stopping import until_finished
 from otfs_jax.parallel.varying import varying_like
 
 _STAGE = 2  # The orders between two looks at the complements.
-_SETTLED = 0.01  # The RMS of the complements' relative corrections that needs no more orders.
+_SETTLED = 0.02  # The RMS of the complements' relative corrections that needs no more orders.
 # The sum above is no bound, so it may take away only so much of what α_k leaves.
 _LEAST_LEFT = 1e-2
 _TINY = 1e-18
@@ -36,14 +36,13 @@ _TINY = 1e-18
 class _Lattice(NamedTuple):
     """The predictors of each window k … k + m, which are 1 at its first or its last entry.
 
-    `first` and `last` are their least values, without that entry's d, which could swamp them.
+    `first` and `last` are their least values. `first` leaves out d_k, which could swamp it.
     """
 
     forward: Complex[Array, "W B C"]
     backward: Complex[Array, "W B C"]
     first: Float[Array, "B C"]
     last: Float[Array, "B C"]
-    last_shifts: Float[Array, "B C"]
 
 
 class _State(NamedTuple):
@@ -73,19 +72,18 @@ def _coupling(band: Array, backward: Array) -> Array:
     return add_all([entry * weight for entry, weight in pairs])
 
 
-def _widened(band: Array, shifts: Array, lattice: _Lattice) -> _Lattice:
+def _widened(band: Array, shifts: Array, least: Array, lattice: _Lattice) -> _Lattice:
     """With b and β of the next window, and Δ = (A b)[k]: f − b·Δ*/β and b − f·Δ/α."""
     forward, first = lattice.forward, lattice.first
     backward = stored(_from_next_window, lattice.backward)
-    last, last_shifts = _next(lattice.last), _next(lattice.last_shifts)
+    last = _next(lattice.last)
     coupling = stored(_coupling, band, backward)
-    over_first, over_last = 1 / (first + shifts), 1 / (last + last_shifts)
+    over_first, over_last = 1 / (first + shifts), 1 / last
     return _Lattice(
         forward - scale(over_last, coupling.conj())[None] * backward,
         backward - scale(over_first, coupling)[None] * forward,
         jnp.maximum(first - power(coupling) * over_last, 0),
-        jnp.maximum(last - power(coupling) * over_first, 0),
-        last_shifts,
+        jnp.maximum(last - power(coupling) * over_first, least),
     )
 
 
@@ -103,9 +101,10 @@ def _log_complements(lattice: _Lattice, shifts: Array) -> Float[Array, "B C"]:
 
 def _stage(stride: int, state: _State) -> _State:
     band, shifts, lattice, order, earlier, rough, _, _ = state
+    least = lax.stop_gradient(shifts.min()) / 2  # No value is so low, except by rounding.
 
     def widen(lattice: _Lattice, _: None) -> tuple[_Lattice, None]:
-        return _widened(band, shifts, lattice), None
+        return _widened(band, shifts, least, lattice), None
 
     lattice, _ = lax.scan(widen, lattice, length=_STAGE * stride)
     order += _STAGE
@@ -131,7 +130,7 @@ def approximate_inverse(
     """
     energy = jnp.maximum(band[0].real, 0)
     unit = jnp.pad(jnp.ones_like(band[:1]), [(0, len(band) - 1), (0, 0), (0, 0)])
-    lattice = _Lattice(unit, unit, energy, energy, shifts)
+    lattice = _Lattice(unit, unit, energy, energy + shifts)
     zero, logs = jnp.zeros((), shifts.dtype), jnp.log(energy + _TINY)
     start = _State(band, shifts, lattice, zero, zero, logs, logs, jnp.array(False))
     stages = (len(band) - 1) // (_STAGE * stride)
