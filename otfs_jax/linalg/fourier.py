@@ -31,6 +31,8 @@ REACH = 8
 
 _TOLERANCES = {"complex64": 5e-5, "complex128": 1e-12}
 _MOST_STEPS = 10_000
+# Where less than this share is lost, the tolerance shrinks with the estimate's own error.
+_CLEAR = 0.03
 
 
 class Solution(NamedTuple):
@@ -103,15 +105,15 @@ def _apply(system: _System, x: Complex[Array, "B C"]) -> Complex[Array, "B C"]:
     return _matched(system, matrix(jnp.pad(sent, silence))) + scale(system.shifts, x)
 
 
-@partial(jax.jit, static_argnums=3)
+@jax.jit
 def _conjugate_gradients(
     system: _System,
     root: Banded,
     weights: Float[Array, "B C"],
-    tolerance: float,
+    fall: Float[Array, "B 1"],
     rhs: Complex[Array, "B C"],
 ) -> Complex[Array, "B C"]:
-    """Iterate until each block's Σ weights·|residual|² has fallen by `tolerance` squared."""
+    """Iterate until each block's Σ weights·|residual|² has fallen by the factor `fall`."""
     root_adjoint = root.adjoint_function()
 
     def step(state: tuple) -> tuple:
@@ -134,7 +136,7 @@ def _conjugate_gradients(
     peak = (jnp.abs(rhs.real) + jnp.abs(rhs.imag)).max(-1, keepdims=True)
     rhs = scale(ratio(1.0, peak), rhs)  # So that no square underflows.
     zero, whole = jnp.zeros_like(rhs), size(rhs)
-    goal = tolerance**2 * whole
+    goal = fall * whole
     start = 0, zero, rhs, zero, whole, whole
     _, x, *_, left = lax.while_loop(unfinished, step, start)
     return jnp.where(left <= goal, scale(peak, x), jnp.nan)
@@ -167,17 +169,20 @@ def fourier_solver(
         system = _System(matrix, adjoint, jnp.where(live, unit, 0), shifts)
         # `custom_linear_solve` needs all that it reads to vary alike, constants too.
         system, rhs = varying_like((system, rhs), (system, rhs))
-        fixed = lax.stop_gradient((system, root, weights))
-        goal = _TOLERANCES[rhs.dtype.name] if tolerance is None else tolerance
-        run = partial(_conjugate_gradients, *fixed, goal)
+        whole = complements + shifts
+        lost = shifts / whole
+        if tolerance is None:
+            tolerance = _TOLERANCES[rhs.dtype.name]
+        fall = tolerance**2 * jnp.minimum(lost.min(-1, keepdims=True) / _CLEAR, 1)
+        fixed = lax.stop_gradient((system, root, weights, fall))
+        run = partial(_conjugate_gradients, *fixed)
         x = lax.custom_linear_solve(
             partial(_apply, system),
             _matched(system, rhs),
             lambda _, b: run(b),
             lambda _, b: run(b.conj()).conj(),
         )
-        whole = complements + shifts
-        parts = x / length**0.5, complements / whole, shifts / whole
+        parts = x / length**0.5, complements / whole, lost
         return Solution(*(_apart(part, vectors) for part in parts))
 
     return solve

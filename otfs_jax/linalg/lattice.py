@@ -27,10 +27,11 @@ from otfs_jax.parallel.stopping import until_finished
 from otfs_jax.parallel.varying import varying_like
 
 _STAGE = 2  # The orders between two looks at the complements.
-_SETTLED = 0.02  # The RMS of the complements' relative corrections that needs no more orders.
+_SETTLED = 0.04  # The RMS of a block's relative corrections that needs no more orders.
+_MOST_EXCESS = 0.8  # The share of a complement that a correction may take.
 # The sum above is no bound, so it may take away only so much of what α_k leaves.
 _LEAST_LEFT = 1e-2
-_TINY = 1e-18
+_TINY = 1e-15
 
 
 class _Lattice(NamedTuple):
@@ -46,7 +47,7 @@ class _Lattice(NamedTuple):
 
 
 class _State(NamedTuple):
-    """`rough` holds the complements' logs at the order `earlier`, and `logs` the best so far."""
+    """`rough` holds the complements at the order `earlier`, and `best` the corrected ones."""
 
     band: Complex[Array, "W B C"]
     shifts: Float[Array, "B C"]
@@ -54,7 +55,7 @@ class _State(NamedTuple):
     order: Float[Array, ""]
     earlier: Float[Array, ""]
     rough: Float[Array, "B C"]
-    logs: Float[Array, "B C"]
+    best: Float[Array, "B C"]
     finished: Bool[Array, ""]
 
 
@@ -87,7 +88,7 @@ def _widened(band: Array, shifts: Array, least: Array, lattice: _Lattice) -> _La
     )
 
 
-def _log_complements(lattice: _Lattice, shifts: Array) -> Float[Array, "B C"]:
+def _complements(lattice: _Lattice, shifts: Array) -> Float[Array, "B C"]:
     """A⁻¹[k, k] = (1 + others) / α_k, where `others` is from the predictors before k."""
     first, pivots = lattice.first, lattice.first + shifts
     terms = power(lattice.forward[1:]) / pivots[None]
@@ -96,7 +97,7 @@ def _log_complements(lattice: _Lattice, shifts: Array) -> Float[Array, "B C"]:
     others = add_all([row[:, i : i + length] for i, row in enumerate(rows[::-1])])
     others *= pivots
     left = jnp.maximum(first - shifts * others, _LEAST_LEFT * first)
-    return jnp.log(left / (1 + others) + _TINY)
+    return left / (1 + others) + _TINY
 
 
 def _stage(stride: int, state: _State) -> _State:
@@ -108,12 +109,13 @@ def _stage(stride: int, state: _State) -> _State:
 
     lattice, _ = lax.scan(widen, lattice, length=_STAGE * stride)
     order += _STAGE
-    logs = _log_complements(lattice, shifts)
-    correction = jnp.minimum(logs - rough, 0) * (earlier + 0.5) / (order - earlier)
-    finished = (correction**2).mean() < _SETTLED**2
+    fine = _complements(lattice, shifts)
+    excess = (rough / fine - 1) * (earlier + 0.5) / (order - earlier)
+    excess = jnp.clip(excess, 0, _MOST_EXCESS)
+    finished = (excess**2).mean(-1).max() < _SETTLED**2
     is_early = 2 * order * stride < len(band)
-    kept = jnp.where(is_early, order, earlier), jnp.where(is_early, logs, rough)
-    return _State(band, shifts, lattice, order, *kept, logs + correction, finished)
+    kept = jnp.where(is_early, order, earlier), jnp.where(is_early, fine, rough)
+    return _State(band, shifts, lattice, order, *kept, fine * (1 - excess), finished)
 
 
 @partial(jax.jit, static_argnums=2)
@@ -128,13 +130,13 @@ def approximate_inverse(
         shifts: d, which must outweigh G's rounding.
         stride: The entries that count as one step of G's fall, and as one order.
     """
-    energy = jnp.maximum(band[0].real, 0)
+    energy = jnp.maximum(band[0].real, _TINY)
     unit = jnp.pad(jnp.ones_like(band[:1]), [(0, len(band) - 1), (0, 0), (0, 0)])
     lattice = _Lattice(unit, unit, energy, energy + shifts)
-    zero, logs = jnp.zeros((), shifts.dtype), jnp.log(energy + _TINY)
-    start = _State(band, shifts, lattice, zero, zero, logs, logs, jnp.array(False))
+    zero = jnp.zeros((), shifts.dtype)
+    start = _State(band, shifts, lattice, zero, zero, energy, energy, jnp.array(False))
     stages = (len(band) - 1) // (_STAGE * stride)
     end = until_finished(partial(_stage, stride), stages, varying_like(start, start))
     rows = scale(lax.rsqrt(end.lattice.first + shifts)[None], end.lattice.forward.conj())
     root = Banded(rows[None, None], tuple(-i for i in range(len(band))))
-    return root, jnp.exp(end.logs)
+    return root, end.best
