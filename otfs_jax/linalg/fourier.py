@@ -21,7 +21,7 @@ from jaxtyping import Array, Complex, Float
 
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.lattice import approximate_inverse
-from otfs_jax.linalg.planar import inner, power, ratio, scale, stored
+from otfs_jax.linalg.planar import inner, power, ratio, scale, stored, total
 from otfs_jax.linalg.precision import rounding
 from otfs_jax.linalg.spectrum import response
 from otfs_jax.parallel.varying import varying_like
@@ -54,26 +54,39 @@ def _apart(values: Array, vectors: int) -> Array:
 
 
 @partial(jax.jit, static_argnums=1)
-def gram_band(matrix: Banded, length: int) -> Complex[Array, "W B C"]:
-    """G[k, k + i] for i up to `REACH`·S, where Q is `length`.
+def gram_band(adjoint: Banded, length: int) -> Complex[Array, "W B C"]:
+    """G[k, k + i] for i up to `REACH`·S, from Aᴴ and Q.
 
-    With A's diagonals a_p(t) at the offsets d_p, and ω = exp(−j2π/Q), the entry for the
+    With the diagonals γ_l(v) = (AᴴA)[v + l, v], and ω = exp(−j2π/Q), the entry for the
     frequencies k and k + i is
 
-        Σ_pq ω^(k·(d_q − d_p)) · Σ_t a_p*(t) · a_q(t) · ω^(−i·(t − d_q)) / Q.
+        Σ_l ω^(k·l) · Γ_l(i),    Γ_l(i) = Σ_v γ_l(v) · ω^(−i·v) / Q.
+
+    AᴴA is Hermitian, so Γ_(−l)(i) = ω^(−i·l) · Γ_l(−i)ᴴ.
     """
-    _, vectors, _, blocks, size = matrix.diagonals.shape
-    delays = np.array(matrix.offsets)
-    reads = (np.arange(size) - delays[:, None]) % size
-    taps = matrix.diagonals
-    if length < size:
-        taps = jnp.where((reads < length)[None, None, :, None], taps, 0)
-    cycles = np.arange(REACH + 1)[:, None, None] * reads % length / length
-    turns = jnp.asarray(np.exp(2j * np.pi * cycles) / length, taps.dtype)
-    turned = taps[None] * turns[:, None, None, :, None]
-    sums = jnp.einsum("rspbt,irzqbt->sizpqb", taps.conj(), turned, precision="highest")
-    lags = tuple((delays[None] - delays[:, None]).ravel().tolist())
-    entries = response(lax.collapse(sums, 3, 5), lags, length)
+    vectors, _, paths, blocks, size = adjoint.diagonals.shape
+    apart = np.subtract.outer(adjoint.offsets, adjoint.offsets)
+    lags = np.unique(np.abs(apart))
+    # For each lag and diagonal, the one that far from it, or else an added one of zeros.
+    meets = apart[None] == lags[:, None, None]
+    partners = np.where(meets.any(1), meets.argmax(1), paths)
+    own = adjoint.diagonals[..., :length]
+    padded = jnp.pad(own, [(0, 0), (0, 0), (0, 1), (0, 0), (0, size - length)])
+    wrapped = jnp.concatenate([padded, padded[..., : lags[-1]]], axis=-1)
+    bins = np.arange(-REACH, REACH + 1)
+
+    def spectrum(lag: Array, rows: Array) -> Complex[Array, "S S B bins"]:
+        later = lax.dynamic_slice_in_dim(wrapped[:, :, rows], lag, length, axis=4)
+        products = lax.collapse(later[:, None] * own[None].conj(), 2, 4)
+        gram = jnp.fft.ifft(total(products, 2)[:, :, 0])
+        return jnp.concatenate([gram[..., -REACH:], gram[..., : REACH + 1]], axis=-1)
+
+    spectra = lax.map(lambda each: spectrum(*each), (lags, partners))
+    turns = np.exp(2j * np.pi * (np.outer(lags[1:], bins[REACH:]) / length))
+    turns = jnp.asarray(turns[:, None, None, None], spectra.dtype)
+    mirrored = turns * spectra[1:, ..., REACH::-1].swapaxes(1, 2).conj()
+    both = jnp.concatenate([spectra[..., REACH:], mirrored]).transpose(1, 4, 2, 0, 3)
+    entries = response(both, (*lags.tolist(), *(-lags[1:]).tolist()), length)
     entries = entries.reshape(vectors, -1, blocks, length)
     width = REACH * vectors + 1
     band = jnp.stack([entries[s, s : s + width] for s in range(vectors)], axis=-1)
@@ -102,7 +115,8 @@ def _apply(system: _System, x: Complex[Array, "B C"]) -> Complex[Array, "B C"]:
     matrix = system.matrix
     sent = jnp.fft.ifft(_apart(x, matrix.antennas[1]))
     silence = (0, 0), (0, 0), (0, matrix.diagonals.shape[-1] - sent.shape[-1])
-    return _matched(system, matrix(jnp.pad(sent, silence))) + scale(system.shifts, x)
+    received = matrix.stored_product(jnp.pad(sent, silence))
+    return _matched(system, received) + scale(system.shifts, x)
 
 
 @jax.jit
@@ -153,7 +167,7 @@ def fourier_solver(
     vectors, length = matrix.antennas[1], len(keep)
     live = np.repeat(keep, vectors)[None]
     adjoint = matrix.adjoint()
-    band = gram_band(matrix, length)
+    band = gram_band(adjoint, length)
     if not keep.all():
         pairs = [live & np.roll(live, -i, axis=-1) for i in range(len(band))]
         band = jnp.where(np.stack(pairs), band, 0)
