@@ -153,8 +153,8 @@ def detect(
         exact_variance: Take the bias and variance from a factorisation, at many
             times the cost, and not from the momentary frequency response. The default
             does so for one iteration on frames of up to 1,024 cells. OFDM's costs O(M³)
-            a symbol. It is always used for one iteration, and on up to 32 subcarriers.
-            Otherwise OFDM's come from the neighbouring subcarriers.
+            a symbol. It is always used for one iteration, for several transmit antennas
+            and on up to 32 subcarriers, and otherwise a cell's neighbours give it.
         code: The code of `encode_frame`. Its decoder then runs after each solve, until
             the CRC holds, and the result has `decoded`. One block spans all transmit
             antennas if the pilot has `send_antennas`, and otherwise each has its own.
@@ -195,7 +195,7 @@ def detect(
     frames = (grid, rank), (channel, channel.rank), (variance, 0)
     known = (llrs, rank + 1), (earlier, 2 + len(senders))
     is_exact = exact_variance or iterations == 1
-    extra = solver_bytes(frame, max(channel.antennas), grid.dtype, is_exact)
+    extra = solver_bytes(frame, channel.antennas, grid.dtype, is_exact)
     return map_batch(one, *frames, *known, extra_bytes=extra)
 
 

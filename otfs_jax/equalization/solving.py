@@ -4,8 +4,8 @@
 
 While whole blocks share a shift, D is diagonal in time too, and the banded solve does it.
 With a shift for each subcarrier it is diagonal in frequency, where the same operator gives
-the step, and a narrow band the shares. Exact shares for each cell make the blocks dense, at
-a cost of O(M³) each.
+the step, and a narrow band the shares. The blocks become dense, at a cost of O(M³) each, if
+each cell's shares must be exact, or if several transmit antennas share the subcarriers.
 """
 
 from collections.abc import Callable
@@ -56,26 +56,29 @@ def has_cell_variances(frame: Frame) -> bool:
     return waveform_of(frame).variance_shape[0] > 1
 
 
-def _is_dense(frame: Frame, exact: bool) -> bool:
+def _is_dense(frame: Frame, senders: int, exact: bool) -> bool:
     waveform = waveform_of(frame)
     is_wide = waveform.has_subcarriers and waveform.blocks.sent > _FEW_SUBCARRIERS
-    return has_cell_variances(frame) and (exact or not is_wide)
+    return has_cell_variances(frame) and (exact or senders > 1 or not is_wide)
 
 
-def solver_bytes(frame: Frame, antennas: int, dtype: np.dtype, exact: bool) -> int:
+def solver_bytes(
+    frame: Frame, antennas: tuple[int, int], dtype: np.dtype, exact: bool
+) -> int:
     """The memory that a frame's dense blocks or their bands take, if it has any."""
     if not has_cell_variances(frame):
         return 0
     m, n = frame.shape
-    width = antennas * (m if _is_dense(frame, exact) else 2 * REACH)
-    return _COPIES * n * antennas * m * width * dtype.itemsize
+    size = max(antennas) * m
+    width = size if _is_dense(frame, antennas[1], exact) else 2 * REACH
+    return _COPIES * n * size * width * dtype.itemsize
 
 
 def solver_for(
     blocks: Banded, frame: Frame, rows: np.ndarray, exact: bool = False
 ) -> Solver:
     """The solver for the cells in `rows`. What does not depend on the shifts is done here."""
-    if _is_dense(frame, exact):
+    if _is_dense(frame, blocks.antennas[1], exact):
         return _dense_solver(blocks, frame, rows)
     if has_cell_variances(frame):
         return _subcarrier_solver(blocks, frame, rows)
@@ -111,7 +114,8 @@ def _subcarrier_solver(blocks: Banded, frame: Frame, rows: np.ndarray) -> Solver
     solve_spectra = fourier_solver(blocks, rows[:sent])
 
     def solve(residual: Array, shifts: Array, tolerance: float | None) -> Solved:
-        x, recovered, lost = solve_spectra(residual, shifts.mT[..., :sent], tolerance)
+        solution = solve_spectra(residual, shifts[0, :sent].T, tolerance)
+        x, recovered, lost = (part[None] for part in solution)
         return Solved(
             jnp.pad(jnp.fft.ifft(x, norm="ortho"), silence),
             jnp.maximum(jnp.pad(recovered, silence), LEAST_SHARE).mT,

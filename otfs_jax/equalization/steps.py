@@ -150,7 +150,7 @@ def linear_step(
     received = on_shards(Bound(to_blocks, frame=frame), (grid, rank))
     blocks = on_shards(Bound(time_blocks, frame=frame), (channel, channel.rank))
     frames = (received, rank), (blocks, 5), (variance, 0), (belief, rank)
-    extra = solver_bytes(frame, max(channel.antennas), grid.dtype, exact=True)
+    extra = solver_bytes(frame, channel.antennas, grid.dtype, exact=True)
     return map_batch(one, *frames, extra_bytes=extra, quick=True)
 
 

@@ -31,7 +31,7 @@ def residual_noise_var(
     grid, channel, _ = checked_inputs(y, channel, frame)
     one = Bound(_estimate, qam, checked_pilot(pilot, channel, frame))
     frames = (grid, grid_rank(channel)), (channel, channel.rank)
-    extra = solver_bytes(frame, max(channel.antennas), grid.dtype, exact=False)
+    extra = solver_bytes(frame, channel.antennas, grid.dtype, exact=False)
     return map_batch(one, *frames, extra_bytes=extra)
 
 

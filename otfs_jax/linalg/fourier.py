@@ -6,7 +6,8 @@ T is the unitary DFT of a block's first Q entries, and the rest are zero. G is d
 falls off as 1/i from its diagonal. Conjugate gradients apply it exactly, through A and the
 FFT. Its band gives their preconditioner, and the diagonal of the inverse.
 
-The coefficients of all S vectors take turns along one axis, of length C = Q·S.
+A has R×1 pairs of antennas. Several unknown vectors can look alike, and the inverse then
+hangs on entries of G that are far outside the band.
 """
 
 from collections.abc import Callable
@@ -38,82 +39,65 @@ _CLEAR = 0.03
 class Solution(NamedTuple):
     """x, and the diagonals of (G + D)⁻¹G and (G + D)⁻¹D."""
 
-    x: Complex[Array, "S B Q"]
-    recovered: Float[Array, "S B Q"]
-    lost: Float[Array, "S B Q"]
-
-
-def _in_turn(values: Array) -> Array:
-    """`[S, B, Q]` as `[B, C]`."""
-    return lax.collapse(jnp.moveaxis(values, 0, -1), 1)
-
-
-def _apart(values: Array, vectors: int) -> Array:
-    """The inverse of `_in_turn`."""
-    return jnp.moveaxis(values.reshape(len(values), -1, vectors), -1, 0)
+    x: Complex[Array, "B Q"]
+    recovered: Float[Array, "B Q"]
+    lost: Float[Array, "B Q"]
 
 
 @partial(jax.jit, static_argnums=1)
-def gram_band(adjoint: Banded, length: int) -> Complex[Array, "W B C"]:
-    """G[k, k + i] for i up to `REACH`·S, from Aᴴ and Q.
+def gram_band(adjoint: Banded, length: int) -> Complex[Array, "W B Q"]:
+    """G[k, k + i] for i up to `REACH`, from Aᴴ and Q.
 
     With the diagonals γ_l(v) = (AᴴA)[v + l, v], and ω = exp(−j2π/Q), the entry for the
     frequencies k and k + i is
 
         Σ_l ω^(k·l) · Γ_l(i),    Γ_l(i) = Σ_v γ_l(v) · ω^(−i·v) / Q.
 
-    AᴴA is Hermitian, so Γ_(−l)(i) = ω^(−i·l) · Γ_l(−i)ᴴ.
+    AᴴA is Hermitian, so Γ_(−l)(i) = ω^(−i·l) · Γ_l(−i)*.
     """
-    vectors, _, paths, blocks, size = adjoint.diagonals.shape
+    paths, _, size = adjoint.diagonals.shape[-3:]
     apart = np.subtract.outer(adjoint.offsets, adjoint.offsets)
     lags = np.unique(np.abs(apart))
     # For each lag and diagonal, the one that far from it, or else an added one of zeros.
     meets = apart[None] == lags[:, None, None]
     partners = np.where(meets.any(1), meets.argmax(1), paths)
-    own = adjoint.diagonals[..., :length]
-    padded = jnp.pad(own, [(0, 0), (0, 0), (0, 1), (0, 0), (0, size - length)])
+    own = adjoint.diagonals[0, ..., :length]
+    padded = jnp.pad(own, [(0, 0), (0, 1), (0, 0), (0, size - length)])
     wrapped = jnp.concatenate([padded, padded[..., : lags[-1]]], axis=-1)
-    bins = np.arange(-REACH, REACH + 1)
 
-    def spectrum(lag: Array, rows: Array) -> Complex[Array, "S S B bins"]:
-        later = lax.dynamic_slice_in_dim(wrapped[:, :, rows], lag, length, axis=4)
-        products = lax.collapse(later[:, None] * own[None].conj(), 2, 4)
-        gram = jnp.fft.ifft(total(products, 2)[:, :, 0])
+    def spectrum(lag: Array, rows: Array) -> Complex[Array, "B bins"]:
+        later = lax.dynamic_slice_in_dim(wrapped[:, rows], lag, length, axis=3)
+        gram = jnp.fft.ifft(total(lax.collapse(later * own.conj(), 0, 2), 0)[0])
         return jnp.concatenate([gram[..., -REACH:], gram[..., : REACH + 1]], axis=-1)
 
     spectra = lax.map(lambda each: spectrum(*each), (lags, partners))
-    turns = np.exp(2j * np.pi * (np.outer(lags[1:], bins[REACH:]) / length))
-    turns = jnp.asarray(turns[:, None, None, None], spectra.dtype)
-    mirrored = turns * spectra[1:, ..., REACH::-1].swapaxes(1, 2).conj()
-    both = jnp.concatenate([spectra[..., REACH:], mirrored]).transpose(1, 4, 2, 0, 3)
-    entries = response(both, (*lags.tolist(), *(-lags[1:]).tolist()), length)
-    entries = entries.reshape(vectors, -1, blocks, length)
-    width = REACH * vectors + 1
-    band = jnp.stack([entries[s, s : s + width] for s in range(vectors)], axis=-1)
-    return lax.collapse(band, 2)
+    turns = np.exp(2j * np.pi * (np.outer(lags[1:], np.arange(REACH + 1)) / length))
+    turns = jnp.asarray(turns[:, None], spectra.dtype)
+    mirrored = turns * spectra[1:, ..., REACH::-1].conj()
+    both = jnp.concatenate([spectra[..., REACH:], mirrored]).transpose(2, 0, 1)
+    return response(both, (*lags.tolist(), *(-lags[1:]).tolist()), length)
 
 
 class _System(NamedTuple):
-    """G + D, with G times `units`. Those are zero for the coefficients that are."""
+    """G + D, with the rows of G times `units`, which are zero where x is known to be."""
 
     matrix: Banded
     adjoint: Banded
-    units: Float[Array, "1 C"]
-    shifts: Float[Array, "B C"]
+    units: Float[Array, "1 Q"]
+    shifts: Float[Array, "B Q"]
 
 
 @jax.jit
 def _matched(system: _System, samples: Complex[Array, "R B M"]) -> Array:
     """T Aᴴ samples, times √Q and the units."""
-    length = system.shifts.shape[-1] // system.matrix.antennas[1]
-    spectra = jnp.fft.fft(system.adjoint(samples)[..., :length])
-    return scale(system.units, _in_turn(spectra))
+    sent = system.adjoint(samples)[0, :, : system.shifts.shape[-1]]
+    return scale(system.units, jnp.fft.fft(sent))
 
 
 @jax.jit
-def _apply(system: _System, x: Complex[Array, "B C"]) -> Complex[Array, "B C"]:
+def _apply(system: _System, x: Complex[Array, "B Q"]) -> Complex[Array, "B Q"]:
     matrix = system.matrix
-    sent = jnp.fft.ifft(_apart(x, matrix.antennas[1]))
+    sent = jnp.fft.ifft(x)[None]
     silence = (0, 0), (0, 0), (0, matrix.diagonals.shape[-1] - sent.shape[-1])
     received = matrix.stored_product(jnp.pad(sent, silence))
     return _matched(system, received) + scale(system.shifts, x)
@@ -123,10 +107,10 @@ def _apply(system: _System, x: Complex[Array, "B C"]) -> Complex[Array, "B C"]:
 def _conjugate_gradients(
     system: _System,
     root: Banded,
-    weights: Float[Array, "B C"],
+    weights: Float[Array, "B Q"],
     fall: Float[Array, "B 1"],
-    rhs: Complex[Array, "B C"],
-) -> Complex[Array, "B C"]:
+    rhs: Complex[Array, "B Q"],
+) -> Complex[Array, "B Q"]:
     """Iterate until each block's Σ weights·|residual|² has fallen by the factor `fall`."""
     root_adjoint = root.adjoint_function()
 
@@ -159,13 +143,12 @@ def _conjugate_gradients(
 def fourier_solver(
     matrix: Banded, keep: np.ndarray
 ) -> Callable[[Array, Array, float | None], Solution]:
-    """(rhs [R, B, M], d [S, B, Q], tolerance) -> Solution, differentiated implicitly.
+    """(rhs [R, B, M], d [B, Q], tolerance) -> Solution, differentiated implicitly.
 
     `keep` says which of the Q > `REACH` coefficients are unknown, and the others are zero.
     If Q < M, no offset may be negative or above M − Q.
     """
-    vectors, length = matrix.antennas[1], len(keep)
-    live = np.repeat(keep, vectors)[None]
+    length, live = len(keep), keep[None]
     adjoint = matrix.adjoint()
     band = gram_band(adjoint, length)
     if not keep.all():
@@ -174,10 +157,10 @@ def fourier_solver(
     peak = lax.stop_gradient(band[0].real.max())
 
     def solve(rhs: Array, shifts: Array, tolerance: float | None) -> Solution:
-        shifts = jnp.maximum(_in_turn(shifts), rounding(peak) + 1e-30)
+        shifts = jnp.maximum(shifts, rounding(peak) + 1e-30)
         unit = 1 / (peak + lax.stop_gradient(shifts.min()))
         shifts *= unit
-        root, complements = approximate_inverse(scale(unit, band), shifts, vectors)
+        root, complements = approximate_inverse(scale(unit, band), shifts)
         # A residual r moves an unbiased estimate by r/s, whose own variance goes as 1/s.
         weights = 1 / (complements + rounding(jnp.ones_like(unit)))
         system = _System(matrix, adjoint, jnp.where(live, unit, 0), shifts)
@@ -196,7 +179,6 @@ def fourier_solver(
             lambda _, b: run(b),
             lambda _, b: run(b.conj()).conj(),
         )
-        parts = x / length**0.5, complements / whole, lost
-        return Solution(*(_apart(part, vectors) for part in parts))
+        return Solution(x / length**0.5, complements / whole, lost)
 
     return solve

@@ -13,7 +13,6 @@ Where G falls off as 1/i, their error does so as 1/(m + ½). So the error that i
 the change since a lower order. It is taken off, and the order stops growing once it is small.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -100,43 +99,46 @@ def _complements(lattice: _Lattice, shifts: Array) -> Float[Array, "B C"]:
     return left / (1 + others) + _TINY
 
 
-def _stage(stride: int, state: _State) -> _State:
+def _stage(state: _State) -> _State:
     band, shifts, lattice, order, earlier, rough, _, _ = state
-    least = lax.stop_gradient(shifts.min()) / 2  # No value is so low, except by rounding.
+    least = (
+        lax.stop_gradient(shifts.min()) / 2
+    )  # No value is so low, except by rounding.
 
     def widen(lattice: _Lattice, _: None) -> tuple[_Lattice, None]:
         return _widened(band, shifts, least, lattice), None
 
-    lattice, _ = lax.scan(widen, lattice, length=_STAGE * stride)
+    lattice, _ = lax.scan(widen, lattice, length=_STAGE)
     order += _STAGE
     fine = _complements(lattice, shifts)
     excess = (rough / fine - 1) * (earlier + 0.5) / (order - earlier)
     excess = jnp.clip(excess, 0, _MOST_EXCESS)
     finished = (excess**2).mean(-1).max() < _SETTLED**2
-    is_early = 2 * order * stride < len(band)
+    is_early = 2 * order < len(band)
     kept = jnp.where(is_early, order, earlier), jnp.where(is_early, fine, rough)
     return _State(band, shifts, lattice, order, *kept, fine * (1 - excess), finished)
 
 
-@partial(jax.jit, static_argnums=2)
+@jax.jit
 def approximate_inverse(
-    band: Complex[Array, "W B C"], shifts: Float[Array, "B C"], stride: int
+    band: Complex[Array, "W B C"], shifts: Float[Array, "B C"]
 ) -> tuple[Banded, Float[Array, "B C"]]:
     """A matrix U with A⁻¹ ≈ UᴴU, and the complements, for B blocks of G.
 
     Args:
         band: band[i, :, k] = G[k, k + i], of about one or less. The last i is below C, and
-            a multiple of 4·`stride`.
+            a multiple of 4.
         shifts: d, which must outweigh G's rounding.
-        stride: The entries that count as one step of G's fall, and as one order.
     """
     energy = jnp.maximum(band[0].real, _TINY)
     unit = jnp.pad(jnp.ones_like(band[:1]), [(0, len(band) - 1), (0, 0), (0, 0)])
     lattice = _Lattice(unit, unit, energy, energy + shifts)
     zero = jnp.zeros((), shifts.dtype)
     start = _State(band, shifts, lattice, zero, zero, energy, energy, jnp.array(False))
-    stages = (len(band) - 1) // (_STAGE * stride)
-    end = until_finished(partial(_stage, stride), stages, varying_like(start, start))
-    rows = scale(lax.rsqrt(end.lattice.first + shifts)[None], end.lattice.forward.conj())
+    stages = (len(band) - 1) // _STAGE
+    end = until_finished(_stage, stages, varying_like(start, start))
+    rows = scale(
+        lax.rsqrt(end.lattice.first + shifts)[None], end.lattice.forward.conj()
+    )
     root = Banded(rows[None, None], tuple(-i for i in range(len(band))))
     return root, end.best

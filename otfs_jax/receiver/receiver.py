@@ -243,7 +243,7 @@ class Receiver(Parts):
             code = code.retransmission(redundancy_version)
         earlier = checked_buffer(buffer, code, batch, jnp.finfo(grid.dtype).dtype)
         one = Bound(receive_frame, self, code)
-        antennas = max(self.receive_antennas or 1, self.pilot.num_senders)
+        antennas = self.receive_antennas or 1, self.pilot.num_senders
         extra = solver_bytes(self.frame, antennas, grid.dtype, self.iterations == 1)
         frames = (grid, rank), (variance, 0), (llrs, rank + 1), (earlier, 2)
         return map_batch(one, *frames, extra_bytes=extra)

@@ -55,7 +55,7 @@ def _frames_a_device(link: Link, schemes: list[Scheme]) -> int:
     taps = (frame.guard_length + 1) * samples
     each = _WORKING_COPIES * taps * dtype.itemsize
     frames = (scheme.layout(link).frame for scheme in schemes)
-    each += max(solver_bytes(own, max(r, s), dtype, exact=True) for own in frames)
+    each += max(solver_bytes(own, (r, s), dtype, exact=True) for own in frames)
     return max((memory or platforms.ACCELERATOR_BYTES) // each, 1)
 
 

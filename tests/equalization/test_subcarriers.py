@@ -18,7 +18,7 @@ PADDED = oj.Frame(48, 2, 7, "zp", waveform=oj.AFDM(0, 0.1))
 
 @pytest.mark.parametrize(
     ("frame", "antennas", "empty"),
-    [(FRAME, (1, 1), []), (PADDED, (3, 2), [0, 20, 21])],
+    [(FRAME, (1, 1), []), (PADDED, (2, 1), [0, 20, 21])],
     ids=["plain", "padded, with antennas and empty rows"],
 )
 @pytest.mark.exact
@@ -62,6 +62,16 @@ def test_one_solve_and_the_linear_step_stay_exact():
 
     for found in variances():
         np.testing.assert_allclose(vec(found), lost / (1 - lost), rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_several_senders_keep_exact_variances():
+    rng = np.random.default_rng(0)
+    taps = mimo_taps(rng, FRAME, (1, 2), len(DELAYS), doppler=0.3)
+    channel = oj.MimoChannel(taps, DELAYS)
+    given = normal(rng, 1, *FRAME.shape), channel, FRAME, 1e-3, oj.QAM(), 2
+    usual, exact = (oj.detect(*given, exact_variance=e) for e in (False, True))
+    np.testing.assert_array_equal(usual.llrs, exact.llrs)
 
 
 @pytest.mark.slow
