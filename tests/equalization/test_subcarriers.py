@@ -81,9 +81,9 @@ def test_the_detector_errs_as_with_exact_variances_at_the_doppler_limit():
     draw = link.draw(jax.random.key(0), 16)
     given = link.receive(draw, 0.004), draw.channel, frame, 0.004, link.qam
     fast, exact = (oj.detect(*given, exact_variance=e) for e in (False, True))
-    errors = [np.mean(found.bits != draw.bits) for found in (fast, exact)]
+    errors = [float(np.mean(found.bits != draw.bits)) for found in (fast, exact)]
     assert errors[0] < 1.015 * errors[1]  # That is 0.05 dB.
-    assert fast.predicted_ber.mean() == pytest.approx(errors[0], rel=0.2)
+    assert float(fast.predicted_ber.mean()) == pytest.approx(errors[0], rel=0.2)
 
 
 @pytest.mark.slow
