@@ -1,4 +1,4 @@
-"""JAX's persistent cache of compiled programs, in the user's cache folder.
+"""JAX's persistent cache of compiled programs, and our traces, in the user's cache folder.
 
 The cache only saves time, so no fault in it may stop a command. JAX's own bound on its
 size is not used: it needs a lock, which a read-only folder cannot give.
@@ -65,6 +65,8 @@ def compilation_cache() -> Iterator[None]:
     import jax
     from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
+    from otfs_jax.recording.traces import keeping_traces
+
     folder = cache_folder()
     before = dict(jax.config.values)
     wanted = (
@@ -90,7 +92,7 @@ def compilation_cache() -> Iterator[None]:
         jax.config.update(name, value)
     reset_cache()
     try:
-        with _mending(folder):
+        with _mending(folder), keeping_traces(folder):
             yield
     finally:
         for name in settings:

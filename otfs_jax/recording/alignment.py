@@ -1,14 +1,13 @@
 """How late each antenna is, from its correlation with another signal."""
 
 import math
-from typing import Any
 
 import numpy as np
-import scipy.fft
 from jaxtyping import Complex, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from otfs_jax.recording.conditioning import Signal
+from otfs_jax.recording.resampling import fast_size
 
 LONGEST_LAG = 4096
 """In the frame's samples. An antenna that is further from the others is not found."""
@@ -34,7 +33,7 @@ def correlation_profile(
     lags = len(samples) - len(reference) + 1
     pieces = reference[: count * segment].reshape(count, segment)
     windows = sliding_window_view(samples, lags + segment - 1)[::segment][:count]
-    size: Any = scipy.fft.next_fast_len(lags + segment)
+    size = fast_size(lags + segment)
     spectra = np.fft.fft(windows, size) * np.fft.fft(pieces, size).conj()
     matches = np.abs(np.fft.ifft(spectra)[:, :lags]) ** 2
     sums = np.cumsum(np.pad(np.abs(windows) ** 2, [(0, 0), (1, 0)]), axis=1)

@@ -1,7 +1,9 @@
 """Decide which of the places after a preamble hold a frame."""
 
+from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import islice
 
 from otfs_jax.recording.correction import Place
 from otfs_jax.recording.fine_sync import FineSync
@@ -12,6 +14,20 @@ from otfs_jax.recording.tracking import SyncTracker
 _PATIENCE = 16  # Uncertain frames in a row that fail. Then their burst is over.
 # The predicted BER, beyond twice the usual one, that shows a frame is there.
 _WELL = 0.03
+
+
+class _Upcoming(Iterator[Place]):
+    """Places, which can be searched for before they are needed."""
+
+    def __init__(self, places: Iterable[Place]) -> None:
+        self._rest = iter(places)
+        self._ready: deque[Place] = deque()
+
+    def prepare(self, count: int) -> None:
+        self._ready.extend(islice(self._rest, max(count - len(self._ready), 0)))
+
+    def __next__(self) -> Place:
+        return self._ready.popleft() if self._ready else next(self._rest)
 
 
 def _batches(tracker: SyncTracker, places: Iterable[Place]) -> Iterator[list[Place]]:
@@ -33,12 +49,15 @@ def receive_bursts(fine_sync: FineSync, places: Iterable[Place]) -> Iterator[Rec
     """The frames at `places` that are really there."""
     signal = fine_sync.signal
     tracker = SyncTracker(fine_sync)
+    upcoming = _Upcoming(places)
+    # One short of a batch, so that a trial of one frame pays for no further search.
+    fine_sync.demodulator.meanwhile = lambda: upcoming.prepare(tracker.batch_size - 1)
     latest = signal.length - signal.frame.num_samples + signal.frame.guard_length + 2
     kept = 0
     pending: list[Reception] = []
     usual_ber = 0.0
     longest = 0  # The last index that was ever shown to hold a frame.
-    for batch in _batches(tracker, places):
+    for batch in _batches(tracker, upcoming):
         if not batch[0].index:
             pending = []
         if sum(not each.has_gap for each in pending) >= _PATIENCE:

@@ -9,13 +9,18 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Complex
-from scipy.fft import next_fast_len
 
 from otfs_jax.core.checks import real_number, whole_number
 from otfs_jax.core.errors import InputError
 from otfs_jax.recording.gaps import Gap, close_gaps
 from otfs_jax.recording.iq import IqFault, Samples
-from otfs_jax.recording.resampling import interpolate, lowpass, phase_ramp, polyphase
+from otfs_jax.recording.resampling import (
+    fast_size,
+    interpolate,
+    lowpass,
+    phase_ramp,
+    polyphase,
+)
 from otfs_jax.waveform.antennas import MOST_ANTENNAS, antenna_axes
 from otfs_jax.waveform.frame import Frame
 
@@ -144,7 +149,7 @@ class Signal:
 
         # The offset goes first, since it moves the edges of the band.
         margin = self.margin(tolerance)
-        size: Any = next_fast_len(math.ceil(step * count) + 2 * margin)
+        size = fast_size(math.ceil(step * count) + 2 * margin)
         begin = math.floor(position) - margin
         values = self._decimated(begin, size) * phase_ramp(
             cycles, size, begin - position

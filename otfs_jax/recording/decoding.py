@@ -1,10 +1,10 @@
 """One frame of a recording, through its `Method`: detected, decoded and assessed."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex
 
 from otfs_jax.channel.noise import floored
 from otfs_jax.channel.taps import AnyChannel, MimoChannel, apply_channel
@@ -27,16 +27,16 @@ from otfs_jax.waveform.modem import demodulate, modulate
 class Outcome(NamedTuple):
     """What a method makes of one grid. `Reception` documents the parts."""
 
-    symbols: Array
-    equalized: Array
-    llrs: Array
+    symbols: Any
+    equalized: Any
+    llrs: Any
     decoded: Decoded | None
     channel: AnyChannel
-    noise_var: Array
+    noise_var: Any
     quality: Quality
     sync_errors: SyncErrors
-    sent: Array
-    antenna_noise: Array
+    sent: Any
+    antenna_noise: Any
 
 
 def _with_message(method: Method, found: Detection) -> Detection:
@@ -60,12 +60,13 @@ def _sent(method: Method, found: Detection) -> Complex[Array, "... T"]:
     return modulate(method.layout.embed(data), method.layout.frame)
 
 
-def _leftover_noise(
+def _unexplained(
     y: Array, sent: Array, channel: AnyChannel, frame: Frame
-) -> Float[Array, " R"]:
-    """The power that the decoded frame leaves unexplained at each antenna."""
-    rest = y - demodulate(apply_channel(channel, sent), frame)
-    return power(rest).mean((-2, -1)).ravel()
+) -> Complex[Array, "R M N"]:
+    """What the decoded frame leaves of each antenna's grid."""
+    pairs = MimoChannel(channel.pairs, channel.delays)
+    heard = apply_channel(pairs, sent.reshape(-1, frame.num_samples))
+    return y.reshape(-1, *frame.shape) - demodulate(heard, frame)
 
 
 def _is_live(y: Array) -> Bool[Array, " R"]:
@@ -88,7 +89,7 @@ def _by_estimate(method: Method, y: Array, found: Detection) -> tuple[_Received,
     assert channel is not None
     found = _with_message(method, found)
     sent = _sent(method, found)
-    leftover = _leftover_noise(y, sent, channel, method.pilot.frame)
+    leftover = power(_unexplained(y, sent, channel, method.pilot.frame)).mean((1, 2))
     is_live = _is_live(y)
     usual = leftover.sum() / jnp.maximum(is_live.sum(), 1)
     leftover = floored(jnp.where(is_live, leftover, usual), leftover.max())
@@ -160,10 +161,11 @@ def apply_method(
     (found, channel, noise_var, sent), output = _receive(method, y, channel, noise_var)
     pairs = MimoChannel(channel.pairs, channel.delays)
     streams = sent.reshape(-1, frame.num_samples)
+    rest = _unexplained(y, sent, channel, frame)
     sync_errors = estimate_sync_errors(
-        grids, streams, pairs, dc_shape, pilot, is_estimated
+        grids, rest, streams, pairs, dc_shape, pilot, is_estimated
     )
-    leftover = _leftover_noise(grids, streams, pairs, frame)
+    leftover = power(rest).mean((1, 2))
     shape = method.pilot.shape
     return Outcome(
         found.symbols.reshape(shape),

@@ -128,6 +128,11 @@ def _copies(preamble: np.ndarray, lags: int) -> Complex[np.ndarray, "rows lags"]
     return np.pad(preamble, lags - 1)[rows[:, None] - np.arange(lags) + lags - 1]
 
 
+def _times(matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Without BLAS, whose threads would spin on the cores that decode."""
+    return np.einsum("ij,...j->...i", matrix, vectors)
+
+
 class _Fit(NamedTuple):
     gains: Complex[np.ndarray, "R lags"]
     errors: Float[np.ndarray, "R lags"]  # Each gain's variance.
@@ -208,15 +213,15 @@ class EchoFitter:
         samples = np.atleast_2d(signal.read(first, len(weights), carrier_offset))
         shape = signal.dc_shape(first, len(weights), carrier_offset)
         # Both without what echoes can explain of them.
-        rest = samples - samples @ self._solver.T @ self._copies.T
-        own = shape - self._copies @ (self._solver @ shape)
+        rest = samples - _times(self._copies, _times(self._solver, samples))
+        own = shape - _times(self._copies, _times(self._solver, shape))
         energy = weights @ np.abs(own) ** 2 + 1e-9
         dc_offsets = own.conj() * rest @ weights / energy
         misses = np.abs(rest - np.outer(dc_offsets, own)) ** 2
         noise_vars = misses @ weights / self._freedom
         dc_offsets *= np.abs(dc_offsets) ** 2 * energy > _REAL * noise_vars
         samples = samples - np.outer(dc_offsets, shape)
-        gains = samples @ self._solver.T
+        gains = _times(self._solver, samples)
         least = (
             1e-6 * np.max(np.abs(gains) ** 2, 1, keepdims=True) + np.finfo(float).tiny
         )

@@ -9,16 +9,16 @@ from jaxtyping import Complex, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from otfs_jax.core.errors import InputError
-from otfs_jax.estimation.sync import preamble_scores
 from otfs_jax.recording.alignment import blind_lags
 from otfs_jax.recording.conditioning import Signal
 from otfs_jax.recording.correction import Place, as_dc_offset, on_pilots_carrier
 from otfs_jax.recording.echoes import EchoFitter
-from otfs_jax.recording.resampling import time_shifted
+from otfs_jax.recording.matching import Matcher
 from otfs_jax.recording.sparse_echoes import SHORT, fit_sparse_echoes
 from otfs_jax.waveform.pilots import EmbeddedPilot
 
-_CHUNK = 2**15  # Samples searched at once.
+_CHUNK = 2**12  # Samples searched at once.
+_LEAST = 2**10  # Enough for their mean to be the DC offset.
 _GROUP = 64  # Carrier offsets searched at once.
 _FALSE_ALARMS = 1e-11  # The chance that noise passes for a preamble, at each try.
 _FRACTIONS = np.arange(4) / 4  # Of a sample, at which a preamble is looked for.
@@ -78,7 +78,7 @@ class PreambleSearch:
         self._reach = reach
         self._pilot = pilot
         self._fitter = EchoFitter(signal, preamble, max_delay)
-        self._templates = time_shifted(preamble - preamble.mean(), -_FRACTIONS)
+        self._scores = Matcher(preamble, signal.frame.sample_rate).scores
         # An offset of this much turns the phase once over the preamble.
         self._width = signal.frame.sample_rate / self.length
         # A pilot cannot tell offsets apart that differ by this much.
@@ -109,9 +109,7 @@ class PreambleSearch:
         first = hit - 2
         offsets = self._offsets(min(self._width / 6, self._alias / 4))
         samples = self._read(first, 2 * self.length + self._max_delay + 4)
-        layers = [
-            self._scores(samples, each, offsets).mean(0) for each in self._templates
-        ]
+        layers = [self._scores(samples, each, offsets).mean(0) for each in _FRACTIONS]
         scores = np.stack(layers, axis=-1).reshape(len(offsets), -1)
         times = first + np.arange(scores.shape[1]) / len(_FRACTIONS)
 
@@ -131,7 +129,7 @@ class PreambleSearch:
         if self._reference is None:
             samples = self._read(hit, self.length + self._max_delay + 1)
             offsets = self._offsets(self._width / 2)
-            scores = self._scores(samples, self._templates[0], offsets)
+            scores = self._scores(samples, 0.0, offsets)
             self._reference = int(scores.max((1, 2)).argmax())
         plain = self._signal.aligned(())
         lags = blind_lags(plain, hit, self._reference, self._max_delay)
@@ -162,24 +160,19 @@ class PreambleSearch:
         count = math.ceil(self._reach / step)
         return np.linspace(-self._reach, self._reach, 2 * count + 1)
 
-    def _scores(
-        self, samples: np.ndarray, template: np.ndarray, offsets: np.ndarray
-    ) -> Float[np.ndarray, "R offsets starts"]:
-        rate = self._signal.frame.sample_rate
-        return np.stack(
-            [preamble_scores(each, template, offsets, rate) for each in samples]
-        )
-
     def _search_from(self, first: int) -> None:
-        size = 2 ** (4 * self.length).bit_length()
-        size = min(max(_CHUNK, size), 2 ** int(self._signal.length).bit_length())
+        size = 2 ** (3 * self.length).bit_length()
+        # A preamble often follows a frame at once, and the frame after it needs no search.
+        if self._searched and first == self._searched.stop:
+            size = max(_CHUNK, 2 * size)
+        size = min(max(size, _LEAST), 2 ** int(self._signal.length).bit_length())
         samples = self._read(first, size)
         offsets = self._offsets(self._width / 2)
         best = np.zeros(size - self.length + 1)
         best_offsets = np.zeros_like(best)
-        for template in self._templates[::2]:
+        for fraction in _FRACTIONS[::2]:
             for group in np.array_split(offsets, math.ceil(len(offsets) / _GROUP)):
-                scores = self._scores(samples, template, group).max(0)
+                scores = self._scores(samples, fraction, group).max(0)
                 if self.length < SHORT:
                     is_better = scores.max(0) > best
                     best_offsets[is_better] = group[scores.argmax(0)[is_better]]

@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from operator import itemgetter
-from typing import Any
+from functools import cached_property
 
 import jax
 import numpy as np
@@ -11,14 +10,13 @@ from jaxtyping import Array, Complex, Float
 
 from otfs_jax.channel.taps import AnyChannel, Channel, MimoChannel
 from otfs_jax.core.errors import InputTypeError
-from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
-from otfs_jax.parallel.pieces import flatten_frames
 from otfs_jax.receiver.contract import Contract
 from otfs_jax.receiver.outside_jit import OutsideJit, is_untraceable
 from otfs_jax.recording.correction import Place
-from otfs_jax.recording.decoding import apply_method
+from otfs_jax.recording.decoding import Outcome, apply_method
 from otfs_jax.recording.methods import Method
+from otfs_jax.recording.programs import FrameProgram, each_frame
 from otfs_jax.recording.sync_errors import SyncErrors
 
 UNDECODED = 0.15
@@ -98,7 +96,7 @@ class Reception:
 
 
 def _by_antenna(
-    factors: Float[np.ndarray, "frames R"], values: np.ndarray, rank: int
+    factors: Float[np.ndarray, "*frames R"], values: np.ndarray, rank: int
 ) -> np.ndarray:
     """Each antenna's values, which have `rank` axes, times its factor."""
     return (np.expand_dims(factors, tuple(range(-rank, 0))) * values).astype(
@@ -112,12 +110,18 @@ class Demodulator:
 
     Attributes:
         noise_vars: One σ² a frame, or one for all.
+        meanwhile: Work for the host, while the device has a batch.
     """
 
     method: Method
     channels: Channels | None
     noise_vars: np.ndarray | None
+    meanwhile: Callable[[], None] = lambda: None
     _outside: OutsideJit | None = field(default=None, init=False)
+
+    @cached_property
+    def _program(self) -> FrameProgram:
+        return FrameProgram(Bound(apply_method, self.method))
 
     def __call__(
         self,
@@ -138,73 +142,72 @@ class Demodulator:
         noise_var = None
         if self.noise_vars is not None:
             values = self.noise_vars.take(numbers, mode="clip")
-            noise_var = jax.device_put(values.astype(np.finfo(y.dtype).dtype))
-        dc_shapes = dc_shapes.astype(y.dtype)
+            noise_var = values.astype(np.finfo(y.dtype).dtype)
         antennas = self.method.receive_antennas or 1
         weights = np.array([place.weights or [1.0] * antennas for place in places])
-        given = channel
+        grids, weighted = np.asarray(y), channel
         if is_weighted := (weights != 1).any():
-            y = jax.device_put(_by_antenna(weights, np.asarray(y), 2))
+            grids = _by_antenna(weights, grids, 2)
             if channel is not None:
                 taps = _by_antenna(weights, np.asarray(channel.taps), 3)
-                channel = channel.with_taps(taps)
-        out = self._outcomes(y, jax.device_put(dc_shapes), channel, noise_var)
+                weighted = channel.with_taps(taps)
+        outcomes = self._outcomes(grids, dc_shapes.astype(y.dtype), weighted, noise_var)
         # The results are on each antenna's own scale.
         undone = 1 / np.where(weights > 0, weights, np.inf)
-        taps = out.channel.taps
-        if is_weighted and given is not None:
-            taps = np.broadcast_to(np.asarray(given.taps, taps.dtype), taps.shape)
-        elif is_weighted:
-            taps = _by_antenna(undone, taps, 3)
-        errors = out.sync_errors._replace(dc_offset=out.sync_errors.dc_offset * undone)
-        grids = np.asarray(y)
-        bers = out.quality.predicted_bers
-        return [
-            Reception(
-                number,
-                place,
-                symbols=out.symbols[i],
-                equalized=out.equalized[i],
-                llrs=out.llrs[i],
-                noise_var=float(out.noise_var[i]),
-                predicted_ber=float(bers[i].mean()),
-                taps=taps[i],
+
+        def reception(i: int, out: Outcome) -> Reception:
+            taps = np.asarray(out.channel.taps)
+            if is_weighted and channel is not None:
+                given = np.asarray(channel.taps, taps.dtype)
+                taps = np.broadcast_to(given, (len(y), *taps.shape))[i]
+            elif is_weighted:
+                taps = _by_antenna(undone[i], taps, 3)
+            dc_offset = out.sync_errors.dc_offset * undone[i]
+            bers = out.quality.predicted_bers
+            return Reception(
+                numbers[i],
+                places[i],
+                symbols=out.symbols,
+                equalized=out.equalized,
+                llrs=out.llrs,
+                noise_var=float(out.noise_var),
+                predicted_ber=float(bers.mean()),
+                taps=taps,
                 delays=out.channel.delays,
                 is_estimated=channel is None,
-                misfit=float(out.quality.misfit[i]),
-                sync_errors=SyncErrors(*(part[i] for part in errors)),
-                message=out.decoded.bits[i].astype(np.uint8) if out.decoded else None,
-                crc_ok=bool(out.decoded.ok[i]) if out.decoded else None,
-                lost_senders=tuple(np.flatnonzero(bers[i] > UNDECODED).tolist()),
+                misfit=float(out.quality.misfit),
+                sync_errors=out.sync_errors._replace(dc_offset=dc_offset),
+                message=np.array(out.decoded.bits, np.uint8) if out.decoded else None,
+                crc_ok=bool(out.decoded.ok) if out.decoded else None,
+                lost_senders=tuple(np.flatnonzero(bers > UNDECODED).tolist()),
                 grid=grids[i].copy(),
-                sent=out.sent[i],
-                antenna_noise=out.antenna_noise[i] * undone[i] ** 2,
+                sent=out.sent,
+                antenna_noise=out.antenna_noise * undone[i] ** 2,
             )
-            for i, (number, place) in enumerate(zip(numbers, places, strict=True))
-        ]
+
+        return [reception(i, out) for i, out in enumerate(outcomes)]
 
     def _outcomes(
-        self, y: Array, dc_shapes: Array, channel: AnyChannel | None, noise_var: Any
-    ) -> Any:
-        """Each frame's `Outcome` in NumPy, from one program unless the receiver is not JAX's."""
-        frames = y, dc_shapes, channel, noise_var
-        ranks = y.ndim - 1, 1, 0 if channel is None else channel.rank, 0
+        self,
+        y: np.ndarray,
+        dc_shapes: np.ndarray,
+        channel: AnyChannel | None,
+        noise_var: np.ndarray | None,
+    ) -> list[Outcome]:
+        """Each frame's, in NumPy, from one program unless the receiver is not JAX's."""
+        rank = 0 if channel is None else channel.rank
+        frames = (y, y.ndim - 1), (dc_shapes, 1), (channel, rank), (noise_var, 0)
         if self._outside is None and not Contract.of(self.method.receiver).traits.jit:
             self._outside = OutsideJit(self.method.receiver, "The receiver", None)
         if self._outside is None:
             try:
-                one = Bound(apply_method, self.method)
-                return jax.device_get(map_batch(one, *zip(frames, ranks, strict=True)))
+                return self._program(*frames, meanwhile=self.meanwhile)
             except Exception as error:
-                if not is_untraceable(error):
+                if self._program.is_ours or not is_untraceable(error):
                     raise
                 reason = type(error).__name__
                 self._outside = OutsideJit(self.method.receiver, "The receiver", reason)
-        stacks = flatten_frames(frames, ranks, (len(y),))
-        outcomes = [
-            self._outside.run(
-                apply_method, self.method, *jax.tree.map(itemgetter(i), stacks)
-            )
-            for i in range(len(y))
+        return [
+            jax.device_get(self._outside.run(apply_method, self.method, *frame))
+            for frame in jax.device_put(each_frame(frames))
         ]
-        return jax.tree.map(lambda *parts: np.stack(parts), *outcomes)

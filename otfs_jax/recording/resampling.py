@@ -6,7 +6,6 @@ from fractions import Fraction
 from functools import lru_cache, partial
 
 import numpy as np
-import scipy.fft
 from jaxtyping import Complex, Float
 
 # scipy.signal takes half a second to load, so it is imported only where it is needed.
@@ -19,6 +18,7 @@ Here time is the last axis, and any antennas come before it.
 
 _STOPBAND_DB = 70
 _BLOCK = 2**17
+_RAMP = 64
 
 
 def lowpass(passband: float, stopband: float) -> Float[np.ndarray, " taps"]:
@@ -74,18 +74,28 @@ class Upsampler:
             yield self._read(first, min(_BLOCK, self.length - first))
 
 
+def fast_size(least: int) -> int:
+    """The first size from `least` on that is a power of 2 times 1, 3, 5, 9 or 15."""
+    odds = 1, 3, 5, 9, 15
+    return min(odd << (math.ceil(least / odd) - 1).bit_length() for odd in odds)
+
+
 def phase_ramp(
     cycles: float, count: int, start: float = 0.0
 ) -> Complex[np.ndarray, " _"]:
     """exp(j2π · cycles · q), for `count` values of q from `start` on."""
-    return np.exp(2j * np.pi * cycles * (start + np.arange(count)))
+    # Products of a coarse ramp and a fine one take far less time than exponentials.
+    coarse = np.exp(2j * np.pi * cycles * (start + np.arange(0, count, _RAMP)))
+    fine = np.exp(2j * np.pi * cycles * np.arange(_RAMP))
+    return (coarse[:, None] * fine).ravel()[:count]
 
 
 @lru_cache(maxsize=4)
-def _spaced_sums(size: int, step: float, count: int) -> Callable[..., np.ndarray]:
-    from scipy.signal import ZoomFFT
-
-    return ZoomFFT(size, [0, -step * count], count, fs=size)  # pyright: ignore
+def _chirps(size: int, step: float, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The chirp of `interpolate`, and the spectrum of the filter that it makes."""
+    chirp = np.exp(1j * np.pi * step / size * np.arange(max(size, count)) ** 2)
+    taps = np.r_[chirp[size - 1 : 0 : -1], chirp[:count]].conj()
+    return chirp, np.fft.fft(taps, fast_size(len(taps))) / size
 
 
 def interpolate(
@@ -94,14 +104,25 @@ def interpolate(
     """The band-limited, periodic signal through `values`, at the times start + step · q.
 
     x(t) = Σ_k X[k] · exp(j2πkt/size) / size,   −size/2 ≤ k < size/2
+
+    Since 2kq = k² + q² − (q − k)², that is a convolution between two chirps (Bluestein).
     """
     size = values.shape[-1]
-    advance = np.exp(2j * np.pi * start * np.fft.fftfreq(size))
-    spectrum = np.asarray(scipy.fft.fft(values)) * advance
+    lowest = -(size // 2)
+    spectrum = np.fft.fftshift(np.fft.fft(values), -1)
+    spectrum = spectrum * phase_ramp(start / size, size, lowest)
     if step == round(step):
-        return np.asarray(scipy.fft.ifft(spectrum))[..., :: round(step)][..., :count]
-    sums = _spaced_sums(size, step, count)(np.fft.fftshift(spectrum, axes=-1))
-    return sums * phase_ramp(-(size // 2) * step / size, count) / size
+        shifted = np.fft.ifft(np.fft.ifftshift(spectrum, -1))
+        return shifted[..., :: round(step)][..., :count]
+    chirp, response = _chirps(size, step, count)
+    sums = np.fft.ifft(np.fft.fft(spectrum * chirp[:size], len(response)) * response)
+    turns = chirp[:count] * phase_ramp(lowest * step / size, count)
+    return sums[..., size - 1 : size - 1 + count] * turns
+
+
+@lru_cache(maxsize=8)
+def _advances(shifts: tuple[float, ...], size: int) -> np.ndarray:
+    return np.exp(2j * np.pi * np.outer(shifts, np.fft.fftfreq(size)))
 
 
 def time_shifted(
@@ -110,5 +131,5 @@ def time_shifted(
     """A short signal with zeros round it, at the times q + shift for each shift."""
     length = values.shape[-1]
     size = 2 ** (2 * length).bit_length()
-    advance = np.exp(2j * np.pi * np.outer(shifts, np.fft.fftfreq(size)))
+    advance = _advances(tuple(shifts.tolist()), size)
     return np.fft.ifft(np.fft.fft(values, size)[..., None, :] * advance)[..., :length]

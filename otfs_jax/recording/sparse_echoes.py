@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
-from scipy.special import betainc, binom
 
 from otfs_jax.recording.resampling import time_shifted
 
@@ -41,6 +40,8 @@ def fit_sparse_echoes(
     J is kept for which the fit is least likely by chance, given how many ways there were
     to choose the copies. All copies are later by `fraction` of a sample.
     """
+    from scipy.special import betainc, binom  # It is slow to load.
+
     length = len(preamble)
     lags = 2 * reach + 1
     padded = time_shifted(np.pad(preamble, reach), np.array([-fraction]))[0]

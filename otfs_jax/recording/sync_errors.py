@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Complex
 
 from otfs_jax.channel.taps import MimoChannel, apply_channel
-from otfs_jax.linalg.planar import power, ratio, scale
+from otfs_jax.linalg.planar import power, ratio, scale, stored
 from otfs_jax.waveform.frame import Frame, blocks_of
 from otfs_jax.waveform.layout import Pilot
-from otfs_jax.waveform.modem import modulate, to_blocks, to_grid
+from otfs_jax.waveform.modem import modulate, to_blocks
 
 # An error is reported if it explains this share of the residual, and if noise would do
 # so much less than once in 100,000 frames.
@@ -51,21 +52,27 @@ def _sinc_slopes(lags: np.ndarray) -> np.ndarray:
     return np.where(lags == 0, 0, (1 - 2 * (lags % 2)) / np.where(lags == 0, 1, lags))
 
 
-def _echo_slope(
-    sent: Complex[Array, "S T"], channel: MimoChannel, is_estimated: bool
-) -> Complex[Array, "R T"]:
-    """How the received samples change with their timing, beyond what the taps take up."""
+def _echo_shapes(
+    sent: Complex[Array, "S T"],
+    known: Complex[Array, "S T"],
+    channel: MimoChannel,
+    is_estimated: bool,
+) -> tuple[Complex[Array, "R T"], Complex[Array, "R T"]]:
+    """How the received samples change with their timing, and the echoes of the `known` ones.
+
+    The change is that beyond what estimated taps take up.
+    """
     length = sent.shape[-1]
     size = 2 ** (length + 64).bit_length()
     response = (2j * np.pi * np.fft.fftfreq(size)).astype(sent.dtype)
     slope = jnp.fft.ifft(jnp.fft.fft(sent, size) * response[None])[:, :length]
-    whole = apply_channel(channel, slope)
+    whole, echoes = stored(apply_channel, channel, jnp.stack([slope, known]))
     if not is_estimated:
-        return whole
+        return whole, echoes
     delays = np.array(channel.delays)
     kernel = _sinc_slopes(delays[:, None] - delays).astype(sent.dtype)
     taps = jnp.matmul(kernel, channel.taps, precision="highest")
-    return whole - apply_channel(channel.with_taps(taps), sent)
+    return whole - stored(apply_channel, channel.with_taps(taps), sent), echoes
 
 
 def _slip(
@@ -80,14 +87,21 @@ def _slip(
     last = max(channel.delays)
     reach = max(min(last, (m - last) // 2), 1)
     lags = np.r_[-reach:0, last + 1 : last + 1 + reach]
-    streams, length = sent.shape
+    # Each symbol's window holds what was sent from its longest lag to its shortest.
+    starts = blocks_of(frame).cut(np.arange(frame.num_samples)).ravel()[::m]
+    width = m + last + 2 * reach
     padded = jnp.pad(sent, [(0, 0), (last + reach, reach)])
-    copies = padded[:, last + reach - lags[:, None] + jnp.arange(length)[None]]
-    copies = blocks_of(frame).fold(copies).reshape(1, streams, -1, n, m)
-    sums = (copies.conj() * residual.reshape(-1, 1, 1, n, m)).sum(-1)
+    copies = jax.vmap(
+        lambda start: lax.dynamic_slice_in_dim(padded, start, width, 1), out_axes=1
+    )(starts)
+    size = 2 ** (width - 1).bit_length()
+    theirs = jnp.fft.fft(copies.reshape(-1, width), size).reshape(1, -1, n, size)
+    own = jnp.fft.fft(residual.reshape(-1, m), size).reshape(-1, 1, n, size)
+    sums = jnp.fft.ifft((theirs * own.conj()).reshape(-1, size))
+    matches = power(sums).mean(0)[last + reach - lags]
     noise = power(residual).mean()
     energy = power(sent).mean()
-    outside = (power(sums).mean((0, 1, 3)) / (m * energy) - noise) / m
+    outside = (matches / (m * energy) - noise) / m
     inside = jnp.zeros(last + 1, noise.dtype).at[np.array(channel.delays)]
     inside = inside.add(energy * power(channel.taps).mean((0, 1, 3)))
     powers = jnp.concatenate([outside[:reach], inside, outside[reach:]])
@@ -104,13 +118,14 @@ def _slip(
 
 def estimate_sync_errors(
     y: Complex[Array, "R M N"],
+    rest: Complex[Array, "R M N"],
     sent: Complex[Array, "S T"],
     channel: MimoChannel,
     dc_shape: Complex[Array, " T"],
     pilot: Pilot,
     is_estimated: bool,
 ) -> SyncErrors:
-    """Fit the residual e = r − Hs with the shapes that small errors give it.
+    """Fit the residual e = r − Hs, which is `rest`, with the shapes that small errors give it.
 
     e[q] ≈ (timing_error + clock_drift · (q − T/2)) · slope[q] + dc_offset · dc_shape[q]
 
@@ -120,9 +135,10 @@ def estimate_sync_errors(
     level = jnp.abs(y).max()
     unit = ratio(1.0, level)
     channel = MimoChannel(scale(unit, channel.taps), channel.delays)
-    received = to_blocks(scale(unit, y), frame)
-    residual = received - blocks_of(frame).fold(apply_channel(channel, sent))
-    energy = power(residual).sum() + _ROUNDING * power(received).sum()
+    received = power(scale(unit, y))
+    rest = scale(unit, rest)
+    residual = to_blocks(rest, frame)
+    energy = power(residual).sum() + _ROUNDING * received.sum()
     least = max(_WORTHWHILE, _SIGNIFICANT / residual.size) * energy
 
     def amount(shape: Array, is_real: bool, axes: Any = None) -> Array:
@@ -132,11 +148,11 @@ def estimate_sync_errors(
         fit = fit.real if is_real else fit
         return jnp.where(jnp.abs(fit) ** 2 * norm > least, fit, 0)
 
-    slope = _echo_slope(sent, channel, is_estimated)
+    known = modulate(pilot.grid(y.dtype), frame).reshape(sent.shape)
+    slope, echoes = _echo_shapes(sent, known, channel, is_estimated)
     length = frame.num_samples
     time = (np.arange(length)[None] - length / 2).astype(level.dtype)
     turn = jnp.sum(channel.taps[..., 1:] * channel.taps[..., :-1].conj())
-    known = modulate(pilot.grid(y.dtype), frame).reshape(sent.shape)
 
     def slip(rest: Array, taps: Array) -> Array:
         if not is_estimated:
@@ -152,8 +168,8 @@ def estimate_sync_errors(
         slip(residual, channel.taps),
         scale(level, amount(dc_shape[None], False, (1, 2))),
         jnp.angle(turn) * frame.sample_rate / (2 * np.pi),
-        1 + amount(apply_channel(channel, known), False),
-        ratio(power(to_grid(residual, frame)).mean((0, 2)), power(received).mean()),
+        1 + amount(echoes, False),
+        ratio(power(rest).mean((0, 2)), received.mean()),
         amount(slope, True, (1, 2)),
         slips,
     )

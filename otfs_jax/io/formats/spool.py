@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-import scipy.io
 
 from otfs_jax.core.atomic import replacing
 from otfs_jax.io.formats.detection import check_size, format_of
@@ -71,6 +70,8 @@ class Spool:
         """Write the arrays and `constants` to the path, atomically."""
         with replacing(self.path) as temporary, temporary.open("wb") as target:
             if self._is_mat:
+                import scipy.io  # It is slow to load.
+
                 arrays = {n: self.read(n, 0, self.length(n)) for n in self._files}
                 scipy.io.savemat(target, arrays | constants, oned_as="column")
                 return

@@ -1,0 +1,88 @@
+"""A function of one frame, applied to frames in NumPy's arrays on all of a CPU's cores."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from operator import itemgetter
+from typing import Any
+
+import jax
+import numpy as np
+
+from otfs_jax.parallel import platforms
+from otfs_jax.parallel.batching import map_batch
+from otfs_jax.parallel.bound import Bound, call
+from otfs_jax.parallel.sharding import Argument
+from otfs_jax.recording.traces import described, with_kept_trace
+
+
+def _cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def each_frame(arguments: Sequence[Argument]) -> list[tuple[Any, ...]]:
+    """Each frame's arguments. The first has one batch axis, to which the others broadcast."""
+    count = len(arguments[0][0])
+
+    def stacked(tree: Any, rank: int) -> Any:
+        return jax.tree.map(
+            lambda a: np.broadcast_to(a, (count, *a.shape[a.ndim - rank :])), tree
+        )
+
+    stacks = tuple(stacked(*argument) for argument in arguments)
+    return [jax.tree.map(itemgetter(i), stacks) for i in range(count)]
+
+
+class FrameProgram:
+    """Gives each frame's result in NumPy's arrays, whatever its batch and its thread.
+
+    One frame is too small to share between cores, and a second CPU device would compile the
+    program again. But calls from different threads run side by side on one device.
+
+    An accelerator takes whole batches. So does a user's function, which may not be safe in
+    two threads: see the trap of LAPACK in docs/architecture.md.
+
+    Attributes:
+        is_ours: Whether the function holds none of a user's code.
+    """
+
+    def __init__(self, function: Bound) -> None:
+        self.is_ours = described(function) is not None
+        (device,) = jax.device_put(np.zeros(())).devices()
+        self._is_threaded = self.is_ours and platforms.is_narrow(device.platform)
+        self._function = jax.device_put(function) if self._is_threaded else function
+        self._compiled: dict[Any, Any] = {}
+
+    def __call__(
+        self, *arguments: Argument, meanwhile: Callable[[], None] = lambda: None
+    ) -> list[Any]:
+        """The arguments are as for `each_frame`. `meanwhile` runs as the frames are worked on."""
+        if not self._is_threaded:
+            on_device = ((jax.device_put(tree), rank) for tree, rank in arguments)
+            results = jax.device_get(map_batch(self._function, *on_device))
+            count = len(arguments[0][0])
+            return [jax.tree.map(itemgetter(i), results) for i in range(count)]
+
+        # JAX's settings belong to this thread, so the others get finished arrays and code.
+        frames = jax.device_put(each_frame(arguments))
+        compiled = self._compiled_for(frames[0])
+
+        def run(frame: tuple[Any, ...]) -> Any:
+            return jax.tree.map(np.asarray, compiled(self._function, *frame))
+
+        pool = ThreadPoolExecutor(_cores())
+        try:
+            results = pool.map(run, frames)
+            meanwhile()
+            return list(results)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def _compiled_for(self, frame: tuple[Any, ...]) -> Any:
+        leaves, structure = jax.tree.flatten(frame)
+        key = structure, *map(jax.typeof, leaves)
+        if key not in self._compiled:
+            program = with_kept_trace(call, self._function, *frame)
+            self._compiled[key] = program.lower(self._function, *frame).compile()
+        return self._compiled[key]
