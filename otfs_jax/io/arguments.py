@@ -12,7 +12,6 @@ from otfs_jax.estimation.wiener import Prior
 from otfs_jax.io.contents.channel import CHANNEL_NAMES
 from otfs_jax.io.contents.payloads import damaged_name
 from otfs_jax.io.reader import Capture
-from otfs_jax.learning.saved import load_model
 from otfs_jax.receiver.catalog import recording_names
 from otfs_jax.receiver.contract import Contract
 from otfs_jax.recording.methods import (
@@ -101,6 +100,8 @@ def name_or_model(receiver: PathLike | AnyReceiver, frame: Frame | None) -> AnyR
                 f"Unknown receiver {str(receiver)!r}. Give {', '.join(recording_names())} "
                 "or a saved model's file."
             )
+        from otfs_jax.learning.saved import load_model  # It loads the simulation.
+
         model = load_model(receiver, frame=frame)
     is_part = isinstance(model, Estimator | Prior) or not callable(model)
     if is_part or (frame and own_part(model, "frame", Frame) not in (None, frame)):

@@ -59,6 +59,8 @@ class Echoes:
         if weights and gains[np.array(weights) > 0].any():
             gains[np.array(weights) == 0] = 0
         shifts = np.round(self._shifts(lags)).astype(int)
+        if not shifts.any():
+            return gains, self.end
         rows = [
             np.pad(row, (shifts.max() - shift, shift - shifts.min()))
             for row, shift in zip(gains, shifts, strict=True)

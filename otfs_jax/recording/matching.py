@@ -26,22 +26,36 @@ class Matcher:
     def scores(
         self,
         samples: Complex[np.ndarray, "R Q"],
-        fraction: float,
+        fractions: Float[np.ndarray, " fractions"],
         offsets: Float[np.ndarray, " offsets"],
-    ) -> Float[np.ndarray, "R offsets starts"]:
-        """The share of the power that it explains, if it is a `fraction` of a sample late."""
+        floor: float = 0.0,
+    ) -> Float[np.ndarray, "fractions R offsets starts"]:
+        """The share of the power that it explains, if it is each fraction of a sample late.
+
+        Carrier offsets that stay under `floor` times the best score at the first fraction
+        are not tried at the others, and have 0 there.
+        """
         length = len(self._preamble)
         samples = samples / (np.abs(samples).max(1, keepdims=True) + 1e-300)
         sums = np.cumsum(np.pad(np.abs(samples) ** 2, [(0, 0), (1, 0)]), 1)
         # In silence the FFT's rounding would otherwise look like a match.
-        energies = sums[:, length:] - sums[:, :-length] + 1e-8 * length
+        energies = sums[:, None, length:] - sums[:, None, :-length] + 1e-8 * length
+        weights = (1 / energies).astype(np.float32)
+        starts = weights.shape[-1]
 
         size = fast_size(samples.shape[1])
         spectra = self._kept_spectra if size * len(offsets) <= _KEPT else self._spectra
-        own = np.fft.fft(samples, size).astype(np.complex64)
-        products = own[:, None] * spectra(fraction, tuple(offsets.tolist()), size)
-        matches = np.fft.ifft(products)[..., : energies.shape[1]]
-        return np.abs(matches) ** 2 / energies.astype(np.float32)[:, None]
+        own = np.fft.fft(samples, size).astype(np.complex64)[:, None]
+        scores = np.zeros((len(fractions), len(own), len(offsets), starts), np.float32)
+        tried = slice(None)
+        for index, fraction in enumerate(fractions.tolist()):
+            copies = spectra(fraction, tuple(offsets.tolist()), size)[tried]
+            matches = np.fft.ifft(own * copies)[..., :starts]
+            scores[index][:, tried] = np.abs(matches) ** 2 * weights
+            if floor and not index:
+                best = scores[0].mean(0).max(1)
+                tried = np.flatnonzero(best >= floor * best.max())
+        return scores
 
     def _spectra(
         self, fraction: float, offsets: tuple[float, ...], size: int

@@ -23,6 +23,9 @@ _GROUP = 64  # Carrier offsets searched at once.
 _FALSE_ALARMS = 1e-11  # The chance that noise passes for a preamble, at each try.
 _FRACTIONS = np.arange(4) / 4  # Of a sample, at which a preamble is looked for.
 _RIVAL = 0.6  # Of the best score.
+_NO_RIVAL = (
+    0.15  # Likewise, on whole samples. Between two, a score is 2.5 times as high.
+)
 _MOST_RIVALS = 8
 # A short preamble's echoes are fitted together wherever one has this many times the mean
 # score of noise, and fitted finely where that gives this many nats.
@@ -109,8 +112,8 @@ class PreambleSearch:
         first = hit - 2
         offsets = self._offsets(min(self._width / 6, self._alias / 4))
         samples = self._read(first, 2 * self.length + self._max_delay + 4)
-        layers = [self._scores(samples, each, offsets).mean(0) for each in _FRACTIONS]
-        scores = np.stack(layers, axis=-1).reshape(len(offsets), -1)
+        layers = self._scores(samples, _FRACTIONS, offsets, _NO_RIVAL).mean(1)
+        scores = np.moveaxis(layers, 0, -1).reshape(len(offsets), -1)
         times = first + np.arange(scores.shape[1]) / len(_FRACTIONS)
 
         peaks = self._peaks(scores, times, offsets)
@@ -129,7 +132,7 @@ class PreambleSearch:
         if self._reference is None:
             samples = self._read(hit, self.length + self._max_delay + 1)
             offsets = self._offsets(self._width / 2)
-            scores = self._scores(samples, 0.0, offsets)
+            scores = self._scores(samples, _FRACTIONS[:1], offsets)[0]
             self._reference = int(scores.max((1, 2)).argmax())
         plain = self._signal.aligned(())
         lags = blind_lags(plain, hit, self._reference, self._max_delay)
@@ -170,9 +173,8 @@ class PreambleSearch:
         offsets = self._offsets(self._width / 2)
         best = np.zeros(size - self.length + 1)
         best_offsets = np.zeros_like(best)
-        for fraction in _FRACTIONS[::2]:
-            for group in np.array_split(offsets, math.ceil(len(offsets) / _GROUP)):
-                scores = self._scores(samples, fraction, group).max(0)
+        for group in np.array_split(offsets, math.ceil(len(offsets) / _GROUP)):
+            for scores in self._scores(samples, _FRACTIONS[::2], group).max(1):
                 if self.length < SHORT:
                     is_better = scores.max(0) > best
                     best_offsets[is_better] = group[scores.argmax(0)[is_better]]

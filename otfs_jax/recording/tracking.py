@@ -6,7 +6,7 @@ import numpy as np
 
 from otfs_jax.recording.combining import Combiner
 from otfs_jax.recording.conditioning import TOLERANCE
-from otfs_jax.recording.correction import MOST_CLOCK_ERROR, Place
+from otfs_jax.recording.correction import MOST_CLOCK_ERROR, Place, as_dc_offset
 from otfs_jax.recording.fine_sync import FineSync, clipped_clock_error, needed_tolerance
 from otfs_jax.recording.reception import POOR_BER, Reception
 from otfs_jax.recording.sync_errors import profile_shift
@@ -16,6 +16,8 @@ _MAX_BACKOFF = 64  # Poor frames between two tries, when the tries keep failing.
 _SURPRISE = 0.15  # Samples. After a frame this far from its forecast, batches shrink.
 _NOTICEABLE = 0.1  # Samples of drift.
 _BETTER = 0.95  # Of the misfit.
+_AVERAGED = 16  # Preambles, for the DC offset.
+_JUMP = 25  # A change in it whose square is this many variances starts the mean anew.
 
 
 @dataclass
@@ -29,6 +31,28 @@ class _Burst:
 
     reference: Reception
     anchor: Reception
+
+
+class _DcMean:
+    """Each antenna's DC offset, averaged over the last preambles.
+
+    One preamble shows it so roughly that most frames would be decoded a second time.
+    """
+
+    def __init__(self) -> None:
+        self._mean = np.zeros(1, complex)
+        self._count = np.zeros(1)
+
+    def steadied(self, place: Place) -> Place:
+        """`place` with the mean, which takes in what its preamble shows."""
+        if place.echoes is None or not place.dc_offset:
+            return place
+        change = np.ravel(place.dc_offset) - self._mean
+        variance = place.echoes.noise_vars / len(place.echoes.preamble)
+        is_steady = np.abs(change) ** 2 < _JUMP * variance
+        self._count = np.minimum(self._count * is_steady + 1, _AVERAGED)
+        self._mean = self._mean + change / self._count
+        return replace(place, dc_offset=as_dc_offset(self._mean))
 
 
 class SyncTracker:
@@ -47,6 +71,7 @@ class SyncTracker:
         # The clock error is all the drift that was seen, over the time that it took.
         self._drift = 0.0
         self._elapsed = 0
+        self._dc_mean = _DcMean()
         self._failures = 0
         self._backoff = 0
         self._combiner = Combiner(
@@ -94,9 +119,8 @@ class SyncTracker:
 
     def _first_places(self, number: int, found: Place) -> list[Place]:
         """A burst's first place and its rivals, with what is known. The likeliest is first."""
-        places = [
-            self._with_tracked_state(number, place) for place in (found, *found.rivals)
-        ]
+        options = self._dc_mean.steadied(found), *found.rivals
+        places = [self._with_tracked_state(number, place) for place in options]
         if self._last is not None and self._fine_sync.finds_carrier:
             # An oscillator does not jump. Sorting is stable, so equals keep their order.
             offset = self._last.place.carrier_offset

@@ -1,6 +1,6 @@
 """Bits in a file: in the order sent, or as grids."""
 
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from otfs_jax.io.formats.variable import Variable, as_vector, frames_first
 from otfs_jax.recording.true_bits import BITS_AT_ONCE, TrueBits
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.layout import Pilot
+
+_BITS_AHEAD = 2**17
 
 
 def _rows(
@@ -71,4 +73,12 @@ def read_bits(
     step = max(BITS_AT_ONCE // size, 1)
     for first in range(0, stack.shape[0], step):
         read(first, step)
-    return TrueBits(stack.shape[0], read)
+    ahead = max(_BITS_AHEAD // size, 1)
+    block = lru_cache(1)(lambda index: read(index * ahead, ahead))
+
+    def buffered(first: int, count: int) -> np.ndarray:
+        """Frames are asked for one by one, and each read opens the file."""
+        index, row = divmod(first, ahead)
+        return block(index)[row : row + 1] if count == 1 else read(first, count)
+
+    return TrueBits(stack.shape[0], buffered)

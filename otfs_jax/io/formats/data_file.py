@@ -12,15 +12,12 @@ from otfs_jax.core.atomic import PathLike
 from otfs_jax.core.errors import InputError, WriteError
 from otfs_jax.io.formats.detection import Loaders, format_to_read
 from otfs_jax.io.formats.gnuradio import gnuradio_variables
-from otfs_jax.io.formats.matlab import matlab_variables
 from otfs_jax.io.formats.npy import npy_variables, npz_variables
 from otfs_jax.io.formats.octave import octave_variables
 from otfs_jax.io.formats.raw import RawSamples, Stretch, part_type, unused_raw_options
 from otfs_jax.io.formats.references import split_reference
-from otfs_jax.io.formats.sigmf import sigmf_variables
 from otfs_jax.io.formats.table import table_variables
 from otfs_jax.io.formats.variable import Variable
-from otfs_jax.io.formats.wav import wav_variables
 
 _FILE_ENDS = (".npy", ".npz", ".mat", ".csv", ".txt")  # Not the field of a struct.
 
@@ -124,16 +121,26 @@ class DataFile:
             is_iq = sample_type is not None
             return gnuradio_variables(path, self.notes, self.warnings, channels, is_iq)
         self.warnings += unused_raw_options(path, sample_type, byte_order)
+        # The libraries for these three are slow to load.
+        if self.format == "mat":
+            from otfs_jax.io.formats.matlab import matlab_variables
+
+            return matlab_variables(path)
+        if self.format == "sigmf":
+            from otfs_jax.io.formats.sigmf import sigmf_variables
+
+            return sigmf_variables(path, self.notes, self.warnings)
+        if self.format == "wav":
+            from otfs_jax.io.formats.wav import wav_variables
+
+            return wav_variables(path, self.notes)
         readers = {
             "npy": partial(npy_variables, notes=self.notes),
             "npz": npz_variables,
-            "mat": matlab_variables,
             "octave": octave_variables,
-            "wav": partial(wav_variables, notes=self.notes),
             "csv": partial(
                 table_variables, notes=self.notes, is_recording=is_recording
             ),
-            "sigmf": partial(sigmf_variables, notes=self.notes, warnings=self.warnings),
         }
         return readers[self.format](path)
 
