@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import replace
-from functools import cache, lru_cache
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -22,20 +22,23 @@ from typing import Any
 import jax
 
 from otfs_jax.core.atomic import replacing
+from otfs_jax.core.version import __version__
 
 _LIBRARIES = "jax", "jaxlib", "equinox", "numpy", "scipy"
 _KNOWN = {"otfs_jax", "builtins", "functools", "copyreg", *_LIBRARIES}
-_FOLDER: ContextVar[Path | None] = ContextVar("folder of traces", default=None)
+_KEPT: ContextVar[tuple[Path, dict[Path, Any]] | None] = ContextVar(
+    "the folder of traces, and those in use", default=None
+)
 
 
 @contextmanager
 def keeping_traces(folder: Path) -> Iterator[None]:
     """Keep traces in `folder`, which the caller trims."""
-    token = _FOLDER.set(folder)
+    token = _KEPT.set((folder, {}))
     try:
         yield
     finally:
-        _FOLDER.reset(token)
+        _KEPT.reset(token)
 
 
 class _Describer(pickle.Pickler):
@@ -66,7 +69,7 @@ def described(tree: Any) -> bytes | None:
 @cache
 def _installation() -> bytes:
     """A hash of the package's files, and of the versions that shape its programs."""
-    state = hashlib.sha256(" ".join(map(version, _LIBRARIES)).encode())
+    state = hashlib.sha256(" ".join([__version__, *map(version, _LIBRARIES)]).encode())
     for file in sorted(Path(__file__).parent.parent.rglob("*")):
         if file.suffix in (".py", ".npz"):
             state.update(file.read_bytes())
@@ -75,12 +78,20 @@ def _installation() -> bytes:
 
 def with_kept_trace(program: Any, *arguments: Any) -> Any:
     """The jitted `program` for such `arguments`, from its kept trace if it can have one."""
-    folder = _FOLDER.get()
-    if folder is None or not (call := described(arguments)):
+    kept = _KEPT.get()
+    if kept is None or not (call := described(arguments)):
         return program
+    folder, in_use = kept
     settings = sorted(jax.config.values.items()), jax.default_backend()
     parts = _installation(), call, program.__name__, settings
     file = folder / f"trace-{hashlib.sha256(repr(parts).encode()).hexdigest()}-cache"
+    if file not in in_use:
+        in_use[file] = _from_file(file, program, arguments)
+    return in_use[file]
+
+
+def _from_file(file: Path, program: Any, arguments: tuple[Any, ...]) -> Any:
+    """The trace in `file`, which is written first if it is missing or damaged."""
     with suppress(OSError, zlib.error):  # zlib's checksum finds a damaged file.
         return _loaded(zlib.decompress(file.read_bytes()))
 
@@ -103,7 +114,6 @@ def with_kept_trace(program: Any, *arguments: Any) -> Any:
     return _loaded(data)
 
 
-@lru_cache(maxsize=8)
 def _loaded(data: bytes) -> Callable[..., Any]:
     exported, skeleton = pickle.loads(data)
     structure = jax.tree.structure(skeleton)

@@ -9,6 +9,8 @@ from commands import SMALL, run
 
 import otfs_jax as oj
 from otfs_jax.cli import cache
+from otfs_jax.parallel.bound import Bound
+from otfs_jax.recording.programs import FrameProgram
 
 FOLDER = Path("cache/compiled")
 
@@ -92,6 +94,28 @@ def test_a_kept_program_serves_its_own_run_alone_and_a_damaged_one_is_replaced()
     for entry in kept:
         entry.write_bytes(entry.read_bytes()[:-9])
     assert errors("") == expected[0]
+
+
+def test_a_trace_serves_the_same_call_alone_and_a_damaged_one_is_replaced(monkeypatch):
+    samples = np.random.default_rng(0).normal(size=(3, 10)).astype(np.complex64)
+
+    def check(frame, function=oj.demodulate):
+        with cache.compilation_cache():
+            grids = FrameProgram(Bound(function, frame=frame))((samples, 1))
+        np.testing.assert_allclose(grids, oj.demodulate(samples, frame), atol=1e-6)
+        return sorted(FOLDER.glob("trace-*"))
+
+    frame = oj.Frame(4, 2, 1)
+    assert not check(frame, lambda y, frame: oj.demodulate(y, frame))  # A user's code.
+    (trace,) = check(frame)
+    trace.write_bytes(trace.read_bytes()[:-9])
+    assert check(frame) == [trace]
+    assert len(check(oj.Frame(4, 2, 2, "rcp"))) == 2
+    with monkeypatch.context() as patch:
+        patch.setattr(jax.export, "export", None)
+        check(oj.Frame(4, 2, 1))
+    monkeypatch.setattr("otfs_jax.recording.traces._installation", lambda: b"other")
+    assert len(check(frame)) == 3
 
 
 def test_the_entries_used_longest_ago_make_room():
