@@ -136,8 +136,11 @@ class LearnedPrior(Prior):
         """The weights that `otfs-jax train prior` made, on random channels."""
         data = resources.files("otfs_jax.estimation").joinpath(_SHIPPED).read_bytes()
         header, arrays = read_archive(data, *MODEL_FORMAT, _SHIPPED)
+        # Drawing weights only to replace them would compile some twenty programs.
+        shapes = eqx.filter_eval_shape(LearnedPrior, header["model"]["width"])
+        blank = jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), shapes)
         with jax.ensure_compile_time_eval():
-            return fill(LearnedPrior(header["model"]["width"]), arrays, _SHIPPED)
+            return fill(blank, arrays, _SHIPPED)
 
     @property
     def passes(self) -> int:

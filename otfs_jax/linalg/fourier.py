@@ -14,7 +14,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -25,6 +24,7 @@ from otfs_jax.linalg.lattice import approximate_inverse
 from otfs_jax.linalg.planar import inner, power, ratio, scale, stored, total
 from otfs_jax.linalg.precision import rounding
 from otfs_jax.linalg.spectrum import response
+from otfs_jax.parallel.programs import bounded_jit
 from otfs_jax.parallel.varying import varying_like
 
 REACH = 8
@@ -44,7 +44,7 @@ class Solution(NamedTuple):
     lost: Float[Array, "B Q"]
 
 
-@partial(jax.jit, static_argnums=1)
+@bounded_jit(static_argnums=1)
 def gram_band(adjoint: Banded, length: int) -> Complex[Array, "W B Q"]:
     """G[k, k + i] for i up to `REACH`, from Aᴴ and Q.
 
@@ -87,14 +87,14 @@ class _System(NamedTuple):
     shifts: Float[Array, "B Q"]
 
 
-@jax.jit
+@bounded_jit
 def _matched(system: _System, samples: Complex[Array, "R B M"]) -> Array:
     """T Aᴴ samples, times √Q and the units."""
     sent = system.adjoint(samples)[0, :, : system.shifts.shape[-1]]
     return scale(system.units, jnp.fft.fft(sent))
 
 
-@jax.jit
+@bounded_jit
 def _apply(system: _System, x: Complex[Array, "B Q"]) -> Complex[Array, "B Q"]:
     matrix = system.matrix
     sent = jnp.fft.ifft(x)[None]
@@ -103,7 +103,7 @@ def _apply(system: _System, x: Complex[Array, "B Q"]) -> Complex[Array, "B Q"]:
     return _matched(system, received) + scale(system.shifts, x)
 
 
-@jax.jit
+@bounded_jit
 def _conjugate_gradients(
     system: _System,
     root: Banded,

@@ -15,13 +15,13 @@ the change since a lower order. It is taken off, and the order stops growing onc
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import add_all, power, scale, stored
+from otfs_jax.parallel.programs import bounded_jit
 from otfs_jax.parallel.stopping import until_finished
 from otfs_jax.parallel.varying import varying_like
 
@@ -66,7 +66,7 @@ def _from_next_window(backward: Array) -> Array:
     return jnp.concatenate([jnp.zeros_like(backward[:1]), _next(backward[:-1])])
 
 
-@jax.jit
+@bounded_jit
 def _coupling(band: Array, backward: Array) -> Array:
     pairs = zip(jnp.unstack(band)[1:], jnp.unstack(backward)[1:], strict=True)
     return add_all([entry * weight for entry, weight in pairs])
@@ -119,7 +119,7 @@ def _stage(state: _State) -> _State:
     return _State(band, shifts, lattice, order, *kept, fine * (1 - excess), finished)
 
 
-@jax.jit
+@bounded_jit
 def approximate_inverse(
     band: Complex[Array, "W B C"], shifts: Float[Array, "B C"]
 ) -> tuple[Banded, Float[Array, "B C"]]:

@@ -7,6 +7,7 @@ signature gets a function of its own, and the one that was used least recently i
 
 import gc
 import itertools
+import operator
 import threading
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -22,9 +23,8 @@ from otfs_jax.core.checks import is_traced
 KEPT_MAPS = 16_000
 """The memory maps that the kept programs may hold. Their memory is in proportion."""
 
-_LEAST_MAPS = (
-    32  # What a mere trace counts as, and any program where maps cannot be seen.
-)
+# What a mere trace counts as, and any program where maps cannot be seen.
+_LEAST_MAPS = 32
 _CROWDED = 0.75  # The share of the free maps that the whole process may fill.
 
 
@@ -43,24 +43,28 @@ _other_maps = 0  # Those that were left when JAX's caches were last emptied.
 
 
 def bounded_jit(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
-    """`jax.jit` for a function that a module defines, and which therefore never dies."""
+    """`jax.jit` for a function that a module defines, and which therefore never dies.
+
+    The result's `compiled(*args)` gives the finished program for such arguments.
+    """
     if function is None:
         return partial(bounded_jit, **options)
 
-    @wraps(function)
-    def jitted(*args: Any, **kwargs: Any) -> Any:
+    def use(action: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         leaves, structure = jax.tree.flatten((args, kwargs))
         # `jit` still tells apart all that it must. This only says what is dropped together.
-        key = jitted, structure, is_traced(leaves), *map(_signature, leaves)
+        key = use, structure, is_traced(leaves), *map(_signature, leaves)
         if program := _programs.get(key):
             program.last_use = next(_clock)
-            return program.run(*args, **kwargs)
+            return action(program.run, *args, **kwargs)
         mortal = wraps(function)(lambda *args, **kwargs: function(*args, **kwargs))
         program = _Program(jax.jit(mortal, **options), next(_clock))
         with _lock:
             program = _programs.setdefault(key, program)
-        return _first_call(program, args, kwargs)
+        return _first_use(program, partial(action, program.run, *args, **kwargs))
 
+    jitted: Any = wraps(function)(lambda *args, **kw: use(operator.call, *args, **kw))
+    jitted.compiled = partial(use, lambda run, *args: run.lower(*args).compile())
     return jitted
 
 
@@ -70,14 +74,14 @@ def _signature(leaf: Any) -> Any:
     return type(leaf) if isinstance(leaf, float | complex) else leaf
 
 
-def _first_call(program: _Program, args: tuple, kwargs: dict[str, Any]) -> Any:
+def _first_use(program: _Program, build: Callable[[], Any]) -> Any:
     """Run a new program, see how many maps it took, and make room for them."""
     if _is_building.get():  # It becomes part of another, which is charged for it.
-        return program.run(*args, **kwargs)
+        return build()
     before = count_maps()
     outer = _is_building.set(True)
     try:
-        return program.run(*args, **kwargs)
+        return build()
     finally:
         _is_building.reset(outer)
         after = count_maps()

@@ -12,7 +12,7 @@ import numpy as np
 from otfs_jax.parallel import platforms
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound, call
-from otfs_jax.parallel.sharding import Argument
+from otfs_jax.parallel.layout import Argument
 from otfs_jax.recording.traces import described, with_kept_trace
 
 
@@ -83,6 +83,9 @@ class FrameProgram:
         leaves, structure = jax.tree.flatten(frame)
         key = structure, *map(jax.typeof, leaves)
         if key not in self._compiled:
-            program = with_kept_trace(call, self._function, *frame)
-            self._compiled[key] = program.lower(self._function, *frame).compile()
+            given = self._function, *frame
+            kept = with_kept_trace(call, *given)
+            self._compiled[key] = (
+                call.compiled(*given) if kept is call else kept.lower(*given).compile()
+            )
         return self._compiled[key]

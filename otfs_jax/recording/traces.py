@@ -56,9 +56,8 @@ def described(tree: Any) -> bytes | None:
     leaves, structure = jax.tree.flatten(tree)
     text = io.BytesIO()
     describer = _Describer(text)
-    describer.fast = (
-        True  # Equal values are spelled alike, whether or not they are one.
-    )
+    # Equal values are then spelled alike, whether or not they are one object.
+    describer.fast = True
     try:
         describer.dump((structure, [repr(jax.typeof(leaf)) for leaf in leaves]))
     except Exception:  # Pickling a user's object can fail in any way.
@@ -100,7 +99,7 @@ def _from_file(file: Path, program: Any, arguments: tuple[Any, ...]) -> Any:
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always")
         exported = jax.export.export(flat)(*leaves)
-        skeleton = jax.tree.map(lambda _: 0, program.eval_shape(*arguments))
+        skeleton = jax.tree.map(lambda _: 0, jax.eval_shape(program, *arguments))
     for each in raised:
         warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
     try:
