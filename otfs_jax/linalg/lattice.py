@@ -101,9 +101,8 @@ def _complements(lattice: _Lattice, shifts: Array) -> Float[Array, "B C"]:
 
 def _stage(state: _State) -> _State:
     band, shifts, lattice, order, earlier, rough, _, _ = state
-    least = (
-        lax.stop_gradient(shifts.min()) / 2
-    )  # No value is so low, except by rounding.
+    # No value is so low, except by rounding.
+    least = lax.stop_gradient(shifts.min()) / 2
 
     def widen(lattice: _Lattice, _: None) -> tuple[_Lattice, None]:
         return _widened(band, shifts, least, lattice), None
