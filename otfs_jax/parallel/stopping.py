@@ -35,8 +35,7 @@ def _(size: int, batched: list[bool], done: Array) -> tuple[Array, bool]:
 def redone(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, of which a backward pass keeps only the arguments.
 
-    Each array that is kept in a loop or a branch takes three kernels to compile, and
-    working the rest out again is as fast as storing it.
+    Each array that is kept in a loop or a branch takes memory, and three kernels to compile.
     """
     return jax.checkpoint(function, prevent_cse=False)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -232,9 +231,9 @@ def receive_frame(
         noise_var = end.noise_var
 
     if receiver.detector is not None:
-        grids, scaled, least = equal_noise(y, channel, noise_var)
-        scaled = _on_scale(scaled, level, pilot)
-        known = Known(pilot, qam, scaled, least * level * level, code=code)
+        grids, taps, least = equal_noise(y, channel, noise_var)
+        taps = _on_scale(taps, level, pilot)
+        known = Known(pilot, qam, taps, least * level * level, code=code)
         detector = Contract.of(receiver.detector)
         found = _run_detector(
             detector, scale(level, grids), known, prior, buffer, silent
@@ -245,9 +244,7 @@ def receive_frame(
             last = estimate_symbols(*balanced, chain, schedule, is_told=False)
         else:
             solves = len(schedule.damping)
-            last = redone(
-                partial(outcome, end, tracker, chain, solves, is_told=False)
-            )()
+            last = redone(lambda: outcome(end, tracker, chain, solves, is_told=False))()
         mean, var = last.estimate
         heard = Belief(jnp.where(silent, 0, mean), jnp.where(silent, _NO_SIGNAL, var))
         found = last._replace(estimate=heard).conclude(chain)

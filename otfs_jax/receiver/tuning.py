@@ -39,9 +39,8 @@ class Tuning(eqx.Module):
         snr_db = -10 * jnp.log10(jnp.asarray(noise_var) + 1e-30)
         values = self.noise.astype(snr_db.dtype)
         # A sum of ramps, one between each two knots. `interp` compiles a search.
-        passed = (
-            snr_db.reshape(-1, 1) - SNR_KNOTS[None, :-1].astype(values.dtype)
-        ) / _STEP_DB
+        starts = SNR_KNOTS[None, :-1].astype(values.dtype)
+        passed = (snr_db.reshape(-1, 1) - starts) / _STEP_DB
         rises = jnp.clip(passed, 0, 1) * jnp.diff(values)[None]
         return jnp.exp(values[0] + rises.sum(1)).reshape(snr_db.shape)
 
