@@ -9,7 +9,7 @@ demo: $(VENV)/.base
 	$(BIN)/otfs-jax ber
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n 2 --dist loadfile -m 'not slow'
+	$(BIN)/pytest -q -n 2 --dist loadfile -m 'not slow' $(TESTS)
 
 # Also the slow tests: several processes, gradients of whole receivers, and the like.
 # Those of exactness then run again, compiled with the flags that users have.
