@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint notebooks wheel lowest docs
+.PHONY: demo test test-all test-slow test-exact lint notebooks wheel lowest docs
 
 # Simulate the paper's set-up and draw its figure in results/.
 demo: $(VENV)/.base
@@ -11,10 +11,14 @@ demo: $(VENV)/.base
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist loadfile -m 'not slow' $(TESTS)
 
-# Also the slow tests: several processes, gradients of whole receivers, and the like.
-# Those of exactness then run again, compiled with the flags that users have.
-test-all: test
+test-all: test test-slow test-exact
+
+# Several processes, gradients of whole receivers, and the like.
+test-slow: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 -m slow --timeout 600
+
+# The tests of exactness again, compiled with the flags that users have.
+test-exact: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 -m 'exact and not slow' --default-xla-flags
 
 lint: $(VENV)/.dev
