@@ -3,7 +3,6 @@
 import gc
 import os
 from importlib.metadata import version
-from pathlib import Path
 
 import jax
 import jaxtyping
@@ -41,8 +40,9 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True)
 def room_to_compile():
     """Each kept program holds hundreds of memory maps, and Linux allows a process 65,530."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+    from otfs_jax.parallel.programs import count_maps  # After the import hook.
+
+    if count_maps() > 30_000:
         jax.clear_caches()
         gc.collect()
 

@@ -22,7 +22,7 @@ from jaxtyping import Array, Complex, Float
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.lattice import approximate_inverse
 from otfs_jax.linalg.planar import inner, power, ratio, scale, stored, total
-from otfs_jax.linalg.precision import rounding
+from otfs_jax.linalg.precision import TOLERANCES, rounding
 from otfs_jax.linalg.spectrum import response
 from otfs_jax.parallel.programs import bounded_jit
 from otfs_jax.parallel.varying import varying_like
@@ -30,7 +30,6 @@ from otfs_jax.parallel.varying import varying_like
 REACH = 8
 """The frequencies on each side of G's diagonal that the band holds."""
 
-_TOLERANCES = {"complex64": 5e-5, "complex128": 1e-12}
 _MOST_STEPS = 10_000
 # Where less than this share is lost, the tolerance shrinks with the estimate's own error.
 _CLEAR = 0.03
@@ -169,7 +168,7 @@ def fourier_solver(
         whole = complements + shifts
         lost = shifts / whole
         if tolerance is None:
-            tolerance = _TOLERANCES[rhs.dtype.name]
+            tolerance = TOLERANCES[rhs.dtype.name]
         fall = tolerance**2 * jnp.minimum(lost.min(-1, keepdims=True) / _CLEAR, 1)
         fixed = lax.stop_gradient((system, root, weights, fall))
         run = partial(_conjugate_gradients, *fixed)

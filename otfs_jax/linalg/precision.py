@@ -6,6 +6,9 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from otfs_jax.linalg.planar import power
 
+TOLERANCES = {"complex64": 5e-5, "complex128": 1e-12}
+"""The relative error at which an iteration stops by default."""
+
 LEAST_SHIFT = 1 / 32
 """The least shift that refinement reaches from a factor, in eps times a row's energy."""
 

@@ -12,13 +12,13 @@ from otfs_jax.core.checks import one_of
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.plan import Plan
 from otfs_jax.linalg.planar import scale
+from otfs_jax.linalg.precision import TOLERANCES
 from otfs_jax.linalg.solvers import run
 from otfs_jax.parallel.pieces import flatten_batch
 from otfs_jax.parallel.varying import varying_like
 
 Solver = Literal["auto", "cg", "cholesky"]
 
-_TOLERANCES = {"complex64": 5e-5, "complex128": 1e-12}
 # In eps. A tolerance below this can be out of reach of the normal equations.
 _NORMAL_REACH = 1e4
 
@@ -69,10 +69,8 @@ def _solve_square(plan: Plan, diagonals: Array, rhs: Array) -> Array:
     matrix = Banded(diagonals, plan.offsets)
 
     def solve(matrix: Banded, b: Array) -> Array:
-        own, shift = (
-            replace(plan, offsets=matrix.offsets),
-            jnp.zeros(len(b), b.real.dtype),
-        )
+        own = replace(plan, offsets=matrix.offsets)
+        shift = jnp.zeros(len(b), b.real.dtype)
         return run(own, matrix.diagonals, shift, b, jnp.zeros_like(b))[1]
 
     return lax.custom_linear_solve(
@@ -106,7 +104,7 @@ def least_squares(
     """
     one_of("solver", solver, get_args(Solver))
     if tolerance is None:
-        tolerance = _TOLERANCES[rhs.dtype.name]
+        tolerance = TOLERANCES[rhs.dtype.name]
     method = "cg" if solver == "auto" else solver
     if shift is None:
         method, shift = "qr", jnp.zeros((), rhs.real.dtype)

@@ -18,6 +18,12 @@ from otfs_jax.parallel.pieces import repeated_to
 from otfs_jax.parallel.sharding import moved
 
 
+def usable_cores() -> int:
+    """How many CPU cores this process may run on."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
 def use_cpu_cores(count: int | None = None) -> None:
     """Make each CPU core a JAX device, so that simulation, training and `spread` use all.
 
@@ -29,8 +35,7 @@ def use_cpu_cores(count: int | None = None) -> None:
         flags = os.environ.get("XLA_FLAGS", "")
         if "JAX_NUM_CPU_DEVICES" in os.environ or "host_platform_device_count" in flags:
             return
-        affinity = getattr(os, "sched_getaffinity", None)
-        count = len(affinity(0)) if affinity else os.cpu_count() or 1
+        count = usable_cores()
     count = whole_number("The number of devices", count, 1)
     check_limit("devices", count)
     jax.config.update("jax_num_cpu_devices", count)

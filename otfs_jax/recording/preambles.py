@@ -23,9 +23,8 @@ _GROUP = 64  # Carrier offsets searched at once.
 _FALSE_ALARMS = 1e-11  # The chance that noise passes for a preamble, at each try.
 _FRACTIONS = np.arange(4) / 4  # Of a sample, at which a preamble is looked for.
 _RIVAL = 0.6  # Of the best score.
-_NO_RIVAL = (
-    0.15  # Likewise, on whole samples. Between two, a score is 2.5 times as high.
-)
+# Likewise, on whole samples. Between two, a score is 2.5 times as high.
+_NO_RIVAL = 0.15
 _MOST_RIVALS = 8
 # A short preamble's echoes are fitted together wherever one has this many times the mean
 # score of noise, and fitted finely where that gives this many nats.

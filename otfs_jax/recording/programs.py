@@ -1,6 +1,5 @@
 """A function of one frame, applied to frames in NumPy's arrays on all of a CPU's cores."""
 
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from operator import itemgetter
@@ -12,13 +11,9 @@ import numpy as np
 from otfs_jax.parallel import platforms
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound, call
+from otfs_jax.parallel.devices import usable_cores
 from otfs_jax.parallel.layout import Argument
 from otfs_jax.recording.traces import described, with_kept_trace
-
-
-def _cores() -> int:
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
 def each_frame(arguments: Sequence[Argument]) -> list[tuple[Any, ...]]:
@@ -71,7 +66,7 @@ class FrameProgram:
         def run(frame: tuple[Any, ...]) -> Any:
             return jax.tree.map(np.asarray, compiled(self._function, *frame))
 
-        pool = ThreadPoolExecutor(_cores())
+        pool = ThreadPoolExecutor(usable_cores())
         try:
             results = pool.map(run, frames)
             meanwhile()
