@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from otfs_jax.core.checks import as_complex, as_noise_var, batch_shape, frame_values
 from otfs_jax.core.errors import InputError
+from otfs_jax.linalg.elementwise import at_least
 from otfs_jax.linalg.planar import scale
 
 
@@ -43,7 +44,7 @@ def checked_snrs(snr_db: Any) -> Float[np.ndarray, " count"]:
 def floored(noise_var: Array, signal_power: Array) -> Array:
     """Keep a noise variance above a signal's rounding, so that it can be divided by."""
     rounding = jnp.finfo(noise_var.dtype).eps * signal_power
-    return jnp.maximum(noise_var, rounding + 1e-30)
+    return at_least(noise_var, rounding + 1e-30)
 
 
 def add_noise(

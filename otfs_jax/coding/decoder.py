@@ -13,7 +13,8 @@ from otfs_jax.coding.graph import syndromes
 from otfs_jax.coding.rate_matching import Matching
 from otfs_jax.coding.segmentation import Segments
 from otfs_jax.coding.sum_product import Messages, sweep
-from otfs_jax.parallel.stopping import redone, until_finished
+from otfs_jax.parallel.recomputing import redone
+from otfs_jax.parallel.stopping import until_finished
 from otfs_jax.parallel.varying import varying_like
 
 CERTAIN = 1e3

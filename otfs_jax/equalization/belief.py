@@ -82,7 +82,8 @@ class Cells(NamedTuple):
         # NumPy counts a pilot's cells, so that the count is a constant of the program.
         xp: Any = np if isinstance(self.unknown, np.ndarray) else jnp
         count = xp.broadcast_to(self.unknown, known.shape).sum(axes, keepdims=True)
-        return known.sum(axes, keepdims=True) / xp.maximum(count, 1).astype(var.dtype)
+        share = (1 / xp.maximum(count, 1)).astype(var.dtype)
+        return known.sum(axes, keepdims=True) * share
 
     def pooled(self, belief: Belief, shape: tuple[int, ...]) -> Belief:
         """Each cell's own `belief`, with the known zeros put in and the variances `shared`."""

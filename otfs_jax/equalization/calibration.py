@@ -24,6 +24,7 @@ from otfs_jax.equalization.detection import Detection, expected_errors
 from otfs_jax.equalization.loop import State, Tracker
 from otfs_jax.equalization.propagation import block_inflation
 from otfs_jax.equalization.solving import balance
+from otfs_jax.linalg.elementwise import at_least, at_most, reciprocal, within
 from otfs_jax.linalg.planar import power
 from otfs_jax.linalg.trace import correlation_cubes
 from otfs_jax.waveform.constellation import decodable_noise
@@ -63,7 +64,7 @@ class Outcome(NamedTuple):
 def _beyond_chance(excess: Array, samples: Array | int) -> Array:
     """A mean of `samples` powers over its expectation, or 1 if chance explains it."""
     deviations = (excess - 1) * jnp.sqrt(samples + TINY)
-    return 1 + (excess - 1) * jnp.clip((deviations - _CHANCE) / 2, 0, 1)
+    return 1 + (excess - 1) * within((deviations - _CHANCE) / 2, 0, 1)
 
 
 def scatter_misfit(estimate: Belief, chain: Chain) -> Float[Array, "#S 1 1"]:
@@ -72,14 +73,15 @@ def scatter_misfit(estimate: Belief, chain: Chain) -> Float[Array, "#S 1 1"]:
         return jnp.ones_like(estimate.var, shape=(1, 1, 1))
     mask = chain.pilot.antenna_mask[None]
     distances = power(estimate.mean - chain.demapper.qam.nearest(estimate.mean))
-    excess = (distances / (estimate.var + TINY)).mean((1, 2), where=mask, keepdims=True)
+    excess = distances * reciprocal(estimate.var + TINY)
+    excess = excess.mean((1, 2), where=mask, keepdims=True)
     return _beyond_chance(excess, int(mask.sum()))
 
 
 def _clarity(var: Float[Array, "S #M #N"], chain: Chain) -> Float[Array, "S #M #N"]:
     """The SNR, over that at which the constellation starts to be decoded."""
     noise = decodable_noise(chain.demapper.qam)
-    return noise / jnp.maximum(var, noise / _MOST_CLARITY)
+    return noise * reciprocal(at_least(var, noise / _MOST_CLARITY))
 
 
 def _coupling(
@@ -97,13 +99,15 @@ def _coupling(
     cubes = correlation_cubes(blocks, chain.pilot.frame.num_subcarriers, var.shape[1:])
     clarity = _clarity(var * misfit, chain)
     inner = max(1 - 2 / qam.order**0.5, 0)
-    residual = jnp.clip(end.misfit.excess[None, None] / misfit, *_EXCESS_RANGE)
+    residual = within(
+        end.misfit.excess[None, None] * reciprocal(misfit), *_EXCESS_RANGE
+    )
     coupling = (cubes * clarity) ** 1.5 * (1 + _INNER_POINTS * inner) * residual**3
     cells = chain.pilot.antenna_mask.size / var[0].size
     coupling *= min(_FEW_CELLS / cells, 1) ** 0.6
     if chain.prior is not None:
         coupling *= chain.start(end.estimate.mean)[0].var
-    return jnp.minimum(_COUPLING * coupling, _MOST_COUPLING)
+    return at_most(_COUPLING * coupling, _MOST_COUPLING)
 
 
 def _stuck(excess: Float[Array, " N"]) -> Float[Array, " N"]:
@@ -124,7 +128,7 @@ def outcome(
     elif not is_fitted:  # Rounds have measured σ² already.
         misfit *= _beyond_chance(excess.mean(), samples)
     # A solve that knows little of the data leaves a residual only in the fades.
-    misfit = jnp.maximum(misfit, scatter_misfit(end.estimate, chain))
+    misfit = at_least(misfit, scatter_misfit(end.estimate, chain))
 
     doubt = 1.0
     if solves > 1 and chain.decoder is None:
@@ -135,7 +139,7 @@ def outcome(
         doubt /= block_inflation(excess)[None, None]  # `_stuck` takes its place.
     elif is_fitted:
         clarity = _clarity(end.estimate.var, chain)
-        doubt += _OVERFIT * overfit / (1 + _OVERFIT_FADES * clarity)
+        doubt += _OVERFIT * overfit * reciprocal(1 + _OVERFIT_FADES * clarity)
     return Outcome(end.estimate, end.decoding, misfit, doubt)
 
 

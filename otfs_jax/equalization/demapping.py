@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from otfs_jax.core.errors import InputError
 from otfs_jax.equalization.belief import LEAST_VAR, TINY, Belief, Cells
+from otfs_jax.linalg.elementwise import at_least, at_most, reciprocal
 from otfs_jax.linalg.planar import scale
 from otfs_jax.waveform.constellation import (
     Constellation,
@@ -70,12 +71,13 @@ class Demapper:
             moments = point_moments(self.qam, logits, estimate.mean.dtype)
         mean, var = self.cells.pooled(Belief(*moments), estimate.var.shape[1:])
         limit = _MAX_RATIO if var.shape[1] == 1 else _MAX_CELL_RATIO
-        ratio = jnp.minimum(var / (estimate.var + TINY), limit)
+        ratio = at_most(var * reciprocal(estimate.var + TINY), limit)
         if self.denoiser is not None:
             extrinsic_var = (var / (1 - ratio)).mean((1, 2), keepdims=True)
             ratio = jnp.where(extrinsic_var > _MAX_DENOISER_VAR, 0, ratio)
-        mean = scale(1 / (1 - ratio), mean - scale(ratio, estimate.mean))
-        var = jnp.maximum(var / (1 - ratio), LEAST_VAR)
+        gain = reciprocal(1 - ratio)
+        mean = scale(gain, mean - scale(ratio, estimate.mean))
+        var = at_least(gain * var, LEAST_VAR)
         return Belief(jnp.where(self.cells.unknown, mean, 0), var)
 
     def llrs(self, estimate: Belief, prior: Array | None) -> Float[Array, "S M N k"]:

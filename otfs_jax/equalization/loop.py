@@ -22,8 +22,10 @@ from otfs_jax.equalization.chain import Chain
 from otfs_jax.equalization.propagation import Misfit, solve_frame
 from otfs_jax.equalization.solving import Solver, solver_for
 from otfs_jax.linalg.banded import Banded
+from otfs_jax.linalg.elementwise import at_least
 from otfs_jax.linalg.planar import power
-from otfs_jax.parallel.stopping import redone, unless_done
+from otfs_jax.parallel.recomputing import redone_cond
+from otfs_jax.parallel.stopping import unless_done
 from otfs_jax.parallel.varying import varying_like
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import to_blocks
@@ -201,12 +203,15 @@ def propagate(
             if least_noise is None:
                 return fit, state.noise_var
             least = least_noise + tracker.error_var(fit)
-            return fit, jnp.maximum(seen.noise_var, least)
+            return fit, at_least(seen.noise_var, least)
 
         if state.fit is None:
             return with_noise(None)
-        again = redone(lambda fit: with_noise(tracker.refit(fit, seen, step.floor)))
-        return lax.cond(step.refit, again, with_noise, state.fit)
+
+        def again(fit: Any) -> tuple[Any, Array]:
+            return with_noise(tracker.refit(fit, seen, step.floor))
+
+        return redone_cond(step.refit, again, with_noise, state.fit)
 
     def iterate(state: State, step: Schedule) -> State:
         blocks = tracker.blocks(state.fit)

@@ -24,6 +24,7 @@ from otfs_jax.equalization.belief import (
 )
 from otfs_jax.equalization.solving import Solver, balance
 from otfs_jax.linalg.banded import Banded
+from otfs_jax.linalg.elementwise import at_least, reciprocal
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.linalg.trace import row_leverage
 from otfs_jax.waveform.layout import Pilot
@@ -56,7 +57,7 @@ class Misfit(NamedTuple):
 
 def block_inflation(excess: Float[Array, " N"]) -> Float[Array, " N"]:
     """The factor on the variance of each block, where the channel is fitted to the blocks."""
-    return jnp.maximum(excess / _CHANCE_MISFIT, 1) ** _INFLATION_POWER
+    return at_least(excess / _CHANCE_MISFIT, 1) ** _INFLATION_POWER
 
 
 def _by_antenna(
@@ -112,7 +113,7 @@ def solve_frame(
     sent = to_blocks(expected_grid(belief, pilot), frame)
     residual = received - blocks.stored_product(sent)
     if leverage is not None:
-        residual = _by_antenna(1 / (1 - leverage), residual)
+        residual = _by_antenna(reciprocal(1 - leverage), residual)
     has_own_noise = len(noise_var) > 1
     gains = jnp.ones_like(noise_var)
     if has_own_noise:
@@ -121,19 +122,23 @@ def solve_frame(
         residual = _by_antenna(gains, residual)
 
     amplitude = jnp.asarray(pilot.data_amplitude, belief.var.dtype)
-    assumed = floored_shift(noise_var.min(), blocks)
-    shifts = assumed / (belief.var * amplitude**2)
+    assumed = noise_var.min()
+    if not is_fitted:  # A measured σ² is above the rounding already.
+        assumed = floored_shift(assumed, blocks)
+    shifts = assumed * reciprocal(belief.var * amplitude**2)
     step, recovered, lost = make_solver(blocks)(residual, shifts, tolerance)
-    mean = belief.mean + scale(1 / (amplitude * recovered), to_grid(step, frame))
-    var = belief.var * lost / recovered
+    gain = reciprocal(amplitude * recovered)
+    mean = belief.mean + scale(gain, to_grid(step, frame))
+    var = belief.var * lost * gain * amplitude
 
     # The misfit is the power that is left, over the share of it that the solve is not free to take.
     rest = power(residual - blocks.stored_product(step))
     share = float(rows.mean())
     load = share * len(shifts) / len(received)
     freedoms = 1 - load + load * mean_over_rows(lost, pilot).mean(0)
-    freedoms = jnp.maximum(freedoms, _LEAST_FREEDOM * (load > 1))
-    excess = rest.mean((0, 2)).reshape(len(freedoms), -1).mean(1) / (freedoms * assumed)
+    freedoms = at_least(freedoms, _LEAST_FREEDOM * (load > 1))
+    excess = rest.mean((0, 2)).reshape(len(freedoms), -1).mean(1)
+    excess *= reciprocal(freedoms * assumed)
     if is_fitted and len(freedoms) > 1:
         var *= block_inflation(excess)[None, None]
     estimate = Belief(mean, var)
@@ -141,7 +146,9 @@ def solve_frame(
     freedom = freedoms.mean()
     measured = excess, freedom * rest.size
     if not has_own_noise:
-        return estimate, Misfit(left.mean(keepdims=True) / freedom, *measured)
+        return estimate, Misfit(
+            left.mean(keepdims=True) * reciprocal(freedom), *measured
+        )
     typical = 1 / unknown_mean(1 / shifts, pilot)[:, None]
     spare = 1 - share * row_leverage(blocks, len(rows), typical)
     spare = jnp.maximum(spare, _LEAST_FREEDOM)

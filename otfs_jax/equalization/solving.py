@@ -75,29 +75,37 @@ def solver_bytes(
 
 
 def solver_for(
-    blocks: Banded, frame: Frame, rows: np.ndarray, exact: bool = False
+    blocks: Banded,
+    frame: Frame,
+    rows: np.ndarray,
+    exact: bool = False,
+    is_fitted: bool = False,
 ) -> Solver:
-    """The solver for the cells in `rows`. What does not depend on the shifts is done here."""
+    """The solver for the cells in `rows`. What does not depend on the shifts is done here.
+
+    A channel that `is_fitted` is no surer than its estimate, so a loop's solves may be rough.
+    """
     if _is_dense(frame, blocks.antennas[1], exact):
         return _dense_solver(blocks, frame, rows)
     if has_cell_variances(frame):
         return _subcarrier_solver(blocks, frame, rows)
     groups = waveform_of(frame).variance_shape[1]
     shares = (exact_shares if exact else local_shares)(blocks, rows, groups)
-    return partial(_solve_banded, blocks, rows, shares)
+    return partial(_solve_banded, blocks, rows, shares, is_fitted)
 
 
 def _solve_banded(
     blocks: Banded,
     rows: np.ndarray,
     shares: Shares,
+    is_fitted: bool,
     residual: Complex[Array, "R B Q"],
     shifts: Float[Array, "S 1 #B"],
     tolerance: float | None,
 ) -> Solved:
     def solve(matrix: Banded) -> Array:
-        shift = shifts.min()
-        return least_squares(matrix, residual[None], shift, rows, "auto", tolerance)[0]
+        settings = rows, "auto", tolerance, is_fitted and tolerance is not None
+        return least_squares(matrix, residual[None], shifts.min(), *settings)[0]
 
     recovered, lost = (share[:, None] for share in shares(shifts[:, 0]))
     if shifts.size == 1:

@@ -9,6 +9,7 @@ pilots differ in where that data is weak, and so in how the residual is weighted
 receive antenna has its own residual, which serves all transmit antennas.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -23,14 +24,18 @@ from otfs_jax.estimation.fourier_basis import taps_at
 from otfs_jax.estimation.soft_symbols import (
     correlate_symbols,
     echo_energies,
+    first_lags,
     row_precision,
     unknown_power,
 )
 from otfs_jax.estimation.wiener import Spectrum, TapObservations
 from otfs_jax.linalg.banded import Banded
-from otfs_jax.linalg.planar import power, scale, unitary_dft
+from otfs_jax.linalg.elementwise import at_least, reciprocal
+from otfs_jax.linalg.planar import power, scale, stored, unitary_dft
 from otfs_jax.linalg.spectrum import response, segment_means, variation
+from otfs_jax.parallel.bound import bounded_filter_jit
 from otfs_jax.parallel.pieces import side_by_side
+from otfs_jax.parallel.recomputing import redone
 from otfs_jax.waveform.frame import blocks_of
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import to_blocks
@@ -85,12 +90,13 @@ def _noise_in_fades(
 ) -> Float[Array, "R 1 1 1"]:
     """σ² by scoring, from the residual's power. It includes the channel's error."""
 
-    def rescore(_: Array, noise_var: Array) -> Array:
-        weights = (noise_var / (leak + noise_var)) ** 2
-        excess = _mean(weights * (rest - leak)) / _mean(weights)
-        return floored(jnp.maximum(excess, noise_var / 4), received_power)
+    @redone
+    def rescore(noise_var: Array, _: None) -> tuple[Array, None]:
+        weights = (noise_var * reciprocal(leak + noise_var)) ** 2
+        excess = _mean(weights * (rest - leak)) * reciprocal(_mean(weights))
+        return floored(at_least(excess, noise_var / 4), received_power), None
 
-    return lax.fori_loop(0, 4, rescore, floored(_mean(rest), received_power) + 1e-15)
+    return lax.scan(rescore, floored(_mean(rest), received_power) + 1e-15, length=4)[0]
 
 
 def _unknown_spectrum(seen: Observation, pilot: Pilot) -> Float[Array, "S #N #M"]:
@@ -131,8 +137,8 @@ def _score_by_frequency(
 
     # Precisions are in units of their mean's inverse, so that no power of them overflows.
     cautious = variance + _CAUTION * _mean(leak)
-    per_unit = jnp.exp(-jnp.log(_mean(cautious)))
-    precision = 1 / (cautious * per_unit)
+    per_unit = reciprocal(_mean(cautious))
+    precision = reciprocal(cautious * per_unit)
     weighted = scale(precision, rest)
     blind = scale(unknown * precision**2 * ((power(rest) - variance) * per_unit), gains)
     from_power = (unknown * precision) ** 2 * (power(gains) * per_unit)
@@ -147,15 +153,20 @@ def _score_by_frequency(
     scatter = length * _mean(power(weighted * known.conj() + blind))
     return _Score(
         weighted=unitary_dft(weighted[:, 0], inverse=True),
-        direct=jnp.fft.ifft(blind, norm="forward").mT[:, :, np.arange(taps) % length],
+        direct=first_lags(jnp.fft.ifft(blind, norm="forward"), taps),
         rows=jnp.ones((1, length), variance.dtype),
         information=information[..., 0],
-        noise=(scatter / information**2)[..., 0, 0],
+        noise=(scatter * reciprocal(information) ** 2)[..., 0, 0],
     )
 
 
 def observe_data(seen: Observation, fit: Spectrum, pilot: Pilot) -> TapObservations:
     """The taps as a belief about the data shows them, where `fit` made `seen.blocks`."""
+    return stored(partial(_observe_data, pilot), seen, fit)  # As in `filter_pass`.
+
+
+@bounded_filter_jit
+def _observe_data(pilot: Pilot, seen: Observation, fit: Spectrum) -> TapObservations:
     frame = pilot.frame
     shape = (-1, *frame.shape[::-1])
     taps = fit.weights.shape[2]
@@ -171,7 +182,9 @@ def observe_data(seen: Observation, fit: Spectrum, pilot: Pilot) -> TapObservati
     samples = blocks_of(frame).cut(jnp.arange(frame.num_samples))
     samples = samples.reshape(shape)[None, :, :1]
     weights = energies[None] * score.rows[:, None, None] + 1e-10
-    start = (weights * samples).sum(-1) / (weights.sum(-1) * frame.symbol_length)
+    start = (weights * samples).sum(-1) * reciprocal(
+        weights.sum(-1) * frame.symbol_length
+    )
 
     gradient = side_by_side(
         lambda own: correlate_symbols(own, score.weighted, taps, frame), sent
@@ -179,6 +192,6 @@ def observe_data(seen: Observation, fit: Spectrum, pilot: Pilot) -> TapObservati
     # The echoes are not quite orthogonal, and less so the more of them are fitted.
     freedom = fit.learned.sum((1, 2, 3))[:, None, None]
     overlap = 1 + freedom / int(pilot.antenna_mask.sum())
-    length = 1 / (score.information * overlap)[..., None]
+    length = reciprocal(score.information * overlap)[..., None]
     step = scale(length, gradient.swapaxes(0, 1) + score.direct)
     return TapObservations(taps_at(fit.weights, start) + step, start, score.noise)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from otfs_jax.core.checks import whole_number
 from otfs_jax.estimation.wiener import Evidence, Prior
+from otfs_jax.linalg.elementwise import reciprocal
 from otfs_jax.storage.archive import fill, read_archive
 from otfs_jax.storage.headers import MODEL_FORMAT
 
@@ -32,15 +33,21 @@ class _Linear(eqx.Module):
 
     def __call__(self, x: Float[Array, "inputs A B"]) -> Float[Array, "outputs A B"]:
         inputs, *cells = x.shape
-        weights = inputs**-0.5 * self.weights.T.astype(x.dtype)
+        weights = self.weights.astype(x.dtype)
+        if weights.shape[1] == 1:  # XLA would compile each such product by itself.
+            return inputs**-0.5 * (weights[..., None] * x).sum(0, keepdims=True)
         # On a CPU, a product of plain matrices has a gradient three times as fast.
-        rows = jnp.matmul(weights, x.reshape(inputs, -1), precision="highest")
-        return rows.reshape(-1, *cells)
+        rows = jnp.matmul(weights.T, x.reshape(inputs, -1), precision="highest")
+        return inputs**-0.5 * rows.reshape(-1, *cells)
 
 
 def _with_neighbours(x: Float[Array, "C P G"], stride: int) -> Float[Array, "3*C P G"]:
     """Each cell's channels, and those of the cells `stride` away. Doppler wraps around."""
-    return jnp.concatenate([x, jnp.roll(x, stride, -1), jnp.roll(x, -stride, -1)])
+
+    def rolled(steps: int) -> Array:  # `roll` takes slices, which transpose into pads.
+        return jnp.concatenate(jnp.split(x, [-steps % x.shape[-1]], -1)[::-1], -1)
+
+    return jnp.concatenate([x, rolled(stride), rolled(-stride)])
 
 
 class _Block(eqx.Module):
@@ -86,7 +93,7 @@ def _features(evidence: Evidence) -> Float[Array, "features P G"]:
         (fitted, 0.01),
         (variances, 0.01),
         # The variance that the last fit alone would ask for (MacKay's update).
-        (fitted / (learned + 1e-3), 0.01),
+        (fitted * reciprocal(learned + 1e-3), 0.01),
         (padded[:-2] + padded[2:], 0.1),
         (tapered.mean(0, keepdims=True), 0.3),
         ((0.3 + plain.mean(1, keepdims=True)) ** 2, 0),

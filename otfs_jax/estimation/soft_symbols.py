@@ -34,6 +34,11 @@ def _at_each_delay(rows: int, taps: int) -> np.ndarray:
     return (np.arange(rows) - np.arange(taps)[:, None]) % rows
 
 
+def first_lags(lags: Complex[Array, "... N M"], taps: int) -> Complex[Array, "... P N"]:
+    """A cyclic correlation in each symbol, at each delay from 0."""
+    return jnp.tile(lags, -(-taps // lags.shape[-1]))[..., :taps].mT
+
+
 def echo_energies(
     sent: Complex[Array, "... N M"], taps: int
 ) -> Float[Array, "... P M"]:
@@ -62,7 +67,7 @@ def correlate_symbols(
     window = jnp.concatenate(parts, axis=-1)
     padded = jnp.pad(values, ((0, 0), (0, 0), (before, 0)))
     lags = jnp.fft.ifft(jnp.fft.fft(padded) * jnp.fft.fft(window).conj())
-    return lags.mT[:, np.arange(taps) % window.shape[-1]]
+    return first_lags(lags, taps)
 
 
 def unknown_power(belief: Belief, pilot: Pilot) -> Float[Array, "S #M #N"]:

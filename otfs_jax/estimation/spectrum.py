@@ -12,18 +12,20 @@ from otfs_jax.core.checks import whole_number
 from otfs_jax.core.errors import InputError
 from otfs_jax.estimation.data_observations import observe_data
 from otfs_jax.estimation.estimate import Estimate, Estimator
-from otfs_jax.estimation.fourier_basis import OVERSAMPLING, fourier_channel
+from otfs_jax.estimation.fourier_basis import (
+    OVERSAMPLING,
+    fourier_blocks,
+    fourier_channel,
+)
 from otfs_jax.estimation.learned_prior import LearnedPrior
 from otfs_jax.estimation.observations import observe_pilot
 from otfs_jax.estimation.soft_symbols import before_detection
 from otfs_jax.estimation.wiener import (
     Prior,
     Spectrum,
-    TapObservations,
     blank_spectrum,
     fit_spectrum,
 )
-from otfs_jax.parallel.stopping import redone
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.pilots import EmbeddedPilot, require_pilot
 
@@ -84,12 +86,9 @@ def first_spectrum(
     """The spectrum of one frame, from the pilot alone. `bias` is as in `filter_pass`."""
     nothing = blank_spectrum((len(y), pilot.num_senders, *bias.shape), y.dtype)
     if not isinstance(pilot, EmbeddedPilot):
-
-        @redone
-        def observe() -> TapObservations:
-            return observe_data(before_detection(y, pilot, noise_var), nothing, pilot)
-
-        return fit_spectrum(prior, observe(), bias)
+        silence = fourier_blocks(nothing.weights, pilot.frame)
+        seen = before_detection(y, pilot, noise_var)._replace(blocks=silence)
+        return fit_spectrum(prior, observe_data(seen, nothing, pilot), bias)
 
     # A reduced guard shows the inner frequencies only.
     observed = observe_pilot(y, pilot, noise_var, len(bias) - 1)

@@ -16,6 +16,7 @@ from otfs_jax.estimation.data_observations import observe_data
 from otfs_jax.estimation.fourier_basis import fourier_blocks, fourier_channel, taps_at
 from otfs_jax.estimation.wiener import Prior, Spectrum, filter_pass
 from otfs_jax.linalg.banded import Banded
+from otfs_jax.linalg.elementwise import at_most, reciprocal
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.waveform.layout import Pilot, sent_energy
 from otfs_jax.waveform.pilots import EmbeddedPilot
@@ -56,8 +57,8 @@ class FittedChannel(Tracker):
     def leverage(self, fit: Any) -> Array:
         # Each sample has its say in the fit by its energy, and so has an embedded pilot.
         freedom = self.freedom(fit) * (_CODED_LEVERAGE if self.is_coded else 1)
-        return jnp.minimum(
-            freedom / self._antenna_energy(freedom.dtype), _MOST_LEVERAGE
+        return at_most(
+            freedom * reciprocal(self._antenna_energy(freedom.dtype)), _MOST_LEVERAGE
         )
 
     def overfit(self, fit: Any) -> Array | float:
@@ -66,7 +67,8 @@ class FittedChannel(Tracker):
         return 0.0 if is_anchored else self.leverage(fit).mean()
 
     def solver(self, blocks: Banded) -> Solver:
-        return solver_for(blocks, self.pilot.frame, unknown_rows(self.pilot))
+        rows = unknown_rows(self.pilot)
+        return solver_for(blocks, self.pilot.frame, rows, is_fitted=True)
 
 
 @dataclass(frozen=True)

@@ -16,10 +16,11 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from otfs_jax.estimation.fourier_basis import OVERSAMPLING, turn
-from otfs_jax.linalg.planar import power, scale
+from otfs_jax.linalg.elementwise import at_most, reciprocal, within
+from otfs_jax.linalg.planar import power, scale, stored
 from otfs_jax.linalg.toeplitz import solve_sinusoids
+from otfs_jax.parallel.bound import bounded_filter_jit
 from otfs_jax.parallel.pieces import map_pieces, side_by_side
-from otfs_jax.parallel.stopping import redone
 from otfs_jax.parallel.varying import varying_like
 
 # Noise is taken to be at least this share of the observations' energy, which keeps the
@@ -167,15 +168,21 @@ def filter_pass(
 
     `bias` is added to the log of Λ.
     """
+    # With the same borders wherever it is called, it compiles to the same kernels.
+    return stored(partial(_filter_pass, prior), observed, last, bias)
 
+
+@bounded_filter_jit
+def _filter_pass(
+    prior: Prior, observed: TapObservations, last: Spectrum, bias: Array
+) -> Spectrum:
     def ask(*own: Array) -> Array:
         return prior(Evidence(*own)) + bias
 
     count = observed.values.shape[-1]
     size = OVERSAMPLING * count
     noise = observed.noise + _LEAST_NOISE * power(observed.values).sum((2, 3)) + 1e-30
-    # Not a division, whose gradient would square the noise and underflow.
-    unit = jnp.exp(-0.5 * jnp.log(noise))[..., None, None]
+    unit = reciprocal(jnp.sqrt(noise))[..., None, None]
     values = scale(unit, observed.values)
     phases = turn(observed.start, size)
     fit = scale(unit, last.weights) * phases
@@ -193,15 +200,15 @@ def filter_pass(
         logarithms = _shared(logarithms, fitted, last.learned, _strengths(values))
     # No weight can be much stronger than all that its tap shows.
     ceiling = jnp.log(2 * (count + power(values).sum(-1, keepdims=True)))
-    variances = jnp.exp(jnp.clip(logarithms, -20, ceiling)) / count
+    variances = jnp.exp(within(logarithms, -20, ceiling)) / count
     if count == 1:  # One observation shows no Doppler shift, so assume none.
         variances = jnp.zeros_like(variances).at[..., 0].set(variances.sum(-1))
 
     solved = solve_sinusoids(lax.collapse(variances, 0, 3), lax.collapse(values, 0, 3))
     matched, sharpness = (part.reshape(variances.shape) for part in solved)
-    learned = jnp.minimum(variances * sharpness, 1)
+    learned = at_most(variances * sharpness, 1)
     return Spectrum(
-        scale(variances / unit, matched) * phases.conj(),
+        scale(variances * reciprocal(unit), matched) * phases.conj(),
         variances * noise[..., None, None],
         learned,
         learned.sum((2, 3)) * noise / count,
@@ -213,7 +220,6 @@ def fit_spectrum(
 ) -> Spectrum:
     """Alternate the prior and the filter, starting from nothing."""
 
-    @redone
     def again(last: Spectrum, _: None) -> tuple[Spectrum, None]:
         return filter_pass(prior, observed, last, bias), None
 

@@ -41,13 +41,14 @@ def conjugate_gradients(
     *,
     tolerance: float,
     certify_u: bool,
+    insist: bool = True,
 ) -> tuple[Complex[Array, "G K R N M"], Complex[Array, "G K S N M"]]:
     """Solve (A Aᴴ + shift) u = rhs, for operands scaled to about one. Return u and Aᴴu.
 
     A residual r leaves an error of at most ‖r‖ / shift in u, and of at most
     ‖r‖ / (2 √shift) in x = Aᴴu, whatever A and the preconditioner are. The iteration
     stops when that bound is below `tolerance`, relative to u if `certify_u` and to x
-    otherwise. A problem that never gets there is NaN.
+    otherwise. With `insist`, a problem that never gets there is NaN.
 
     The first `cheap_steps` use the `cheap` preconditioner, and the rest the `exact`
     one. Each block takes its own step lengths, and a problem that has converged stands
@@ -91,5 +92,5 @@ def conjugate_gradients(
     ones = jnp.ones_like(rhs[..., :1, :, :1], shift.dtype)
     start = _State(0, zero, rhs, zero, ones, ones[..., :1, :])
     end = lax.while_loop(unfinished, step, start)
-    u = jnp.where(end.excess <= 0, end.u, jnp.nan)
+    u = jnp.where(end.excess <= 0, end.u, jnp.nan) if insist else end.u
     return u, stored(adjoint, u)

@@ -28,8 +28,8 @@ class Plan:
 
     `keep` has one flag for each row of a *segment*, a stretch of a block over which
     the diagonals change little. Rows with a false flag are zero, and so is u there.
-    `wants_u` says that u is the answer, and so must be accurate, and not x. `narrow` is
-    known last, and says whether the code is a CPU's.
+    `wants_u` says that u is the answer, and so must be accurate, and not x. `rough` is as in
+    `least_squares`. `narrow` is known last, and says whether the code is a CPU's.
     """
 
     offsets: tuple[int, ...]
@@ -38,6 +38,7 @@ class Plan:
     solver: str
     tolerance: float
     wants_u: bool = False
+    rough: bool = False
     narrow: bool = True
 
     def live(self, length: int) -> np.ndarray:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact
 
+from otfs_jax.parallel.recomputing import redone_cond
 from otfs_jax.parallel.varying import varying_like
 
 _MOST_SLICES = 48  # In one sum. More take longer to compile than they save.
@@ -28,7 +29,7 @@ def stored(function: Callable[..., Any], *arguments: Any) -> Any:
         zeros = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), like)
         return varying_like(zeros, arguments)
 
-    return lax.cond(lax.optimization_barrier(True), function, never, *arguments)
+    return redone_cond(lax.optimization_barrier(True), function, never, *arguments)
 
 
 def power(x: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:

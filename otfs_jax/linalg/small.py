@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact
 
+from otfs_jax.linalg.elementwise import reciprocal
 from otfs_jax.linalg.planar import add_all, each_antenna, power, scale
 from otfs_jax.linalg.precision import rounding
 
@@ -39,7 +40,7 @@ def shifted_inverse(
     """(matrix + diag(shift))⁻¹ by Gauss-Jordan, for a shift that broadcasts to `[..., A, N, M]`."""
     size = matrix.shape[-3]
     if size == 1:
-        return 1 / (matrix + shift[..., None, :, :])
+        return reciprocal(matrix + shift[..., None, :, :])
     rows = lax.broadcast_to_rank(np.arange(size).reshape(-1, 1, 1, 1), matrix.ndim)
     columns = rows.swapaxes(-4, -3)
 

@@ -88,6 +88,7 @@ def least_squares(
     keep: np.ndarray,
     solver: str = "auto",
     tolerance: float | None = None,
+    rough: bool = False,
 ) -> Complex[Array, "... K S N M"]:
     """Minimise ‖rhs − A x‖² + shift·‖x‖², for K right-hand sides a matrix.
 
@@ -101,6 +102,8 @@ def least_squares(
             shift, the zeros must end the block and be as many as the largest offset.
         solver: See `otfs_jax.mmse`.
         tolerance: The bound on the relative error at which iterations stop.
+        rough: The caller corrects the answer, and A's rows have an energy near one. So CG
+            needs no factorisation to fall back on, and gives what it has at its last step.
     """
     one_of("solver", solver, get_args(Solver))
     if tolerance is None:
@@ -116,7 +119,8 @@ def least_squares(
     shift = flatten_batch(shift, batch, 0)
     antennas = receivers, transmitters = matrix.antennas
     zero = jnp.zeros_like(rhs, shape=(*rhs.shape[:2], transmitters, *rhs.shape[3:]))
-    plan = Plan(matrix.offsets, antennas, tuple(keep.tolist()), method, tolerance)
+    settings = tuple(keep.tolist()), method, tolerance
+    plan = Plan(matrix.offsets, antennas, *settings, rough=rough)
 
     if method == "qr" and keep.all() and receivers == transmitters > 1:
         x = _solve_square(plan, matrix.diagonals, rhs)
@@ -145,8 +149,8 @@ def _solve_normal(
     corrects = plan.solver != "qr" and is_tight and matrix.antennas[1] > 1
     # The errors of two passes multiply.
     tolerance = plan.tolerance**0.5 if corrects else plan.tolerance
-    settings = plan.keep, plan.solver, tolerance
-    plan = Plan(adjoint.offsets, adjoint.antennas, *settings, wants_u=True)
+    shape = {"offsets": adjoint.offsets, "antennas": adjoint.antennas}
+    plan = replace(plan, **shape, tolerance=tolerance, wants_u=True)
 
     def solve(a: Array, c: Array) -> Array:
         x, _ = _solve_saddle(plan, adjoint.diagonals, shift, a, c)

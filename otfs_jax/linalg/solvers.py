@@ -50,12 +50,14 @@ def _normalised(method: Callable, plan: Plan, *problem: Array) -> tuple[Array, A
     diagonals, shift, a, c = problem
     shift = shift.reshape(-1, 1, 1, 1, 1)
     eps = jnp.finfo(shift.dtype).eps
-    rows = stored(Banded.row_energy, Banded(diagonals[:, None], plan.offsets))
-    unit = _unit(_sum(rows) / rows[0].size + shift)
-    matrix = Banded(scale(unit[..., None], diagonals)[:, None], plan.offsets)
+    entries = a[0, 0].size
+    matrix, unit = Banded(diagonals[:, None], plan.offsets), jnp.ones_like(shift)
+    if not plan.rough:
+        unit = _unit(_sum(stored(Banded.row_energy, matrix)) / entries + shift)
+        matrix = Banded(scale(unit[..., None], diagonals)[:, None], plan.offsets)
     rhs = scale(unit, a)
     rhs = lax.cond(jnp.any(c != 0), lambda: rhs + matrix(c), lambda: rhs)
-    size = _unit(_sum(jnp.abs(rhs.real) + jnp.abs(rhs.imag))) ** 2 * rows[0].size ** 0.5
+    size = _unit(_sum(jnp.abs(rhs.real) + jnp.abs(rhs.imag))) ** 2 * entries**0.5
     shift = jnp.maximum(shift * unit * unit, LEAST_SHIFT * eps)
     is_corrected = plan.solver == "qr" and plan.wants_u
     sides = (scale(unit, a), c) if is_corrected else (rhs,)
@@ -80,6 +82,8 @@ def _by_cg(plan: Plan, matrix: Banded, shift: Array, rhs: Array) -> tuple[Array,
     circulant = by_circulant(
         plan, circulant_inverse(matrix, np.array(plan.keep), shift)
     )
+    if plan.rough:
+        return iterate(circulant, insist=False)
 
     # This is seldom needed, and then mostly once. Factoring afresh on each call spares
     # every other problem the memory, and the compiler a second copy of the loop.

@@ -6,6 +6,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from otfs_jax.linalg import small
 from otfs_jax.linalg.banded import Banded
+from otfs_jax.linalg.elementwise import at_least
 from otfs_jax.linalg.planar import add_all, power, stored, total
 
 
@@ -30,6 +31,8 @@ def response(
     means: Complex[Array, "... P segments"], offsets: tuple[int, ...], length: int
 ) -> Complex[Array, "... segments length"]:
     """The eigenvalues of circulants of `length` with `means` at `offsets`."""
+    if offsets == tuple(range(min(len(offsets), length))):  # These need no scatter.
+        return jnp.fft.fft(means.mT, length)
     column = jnp.zeros((*means.shape[:-2], means.shape[-1], length), means.dtype)
     column = column.at[..., np.array(offsets) % length].add(means.swapaxes(-1, -2))
     return jnp.fft.fft(column)
@@ -38,7 +41,7 @@ def response(
 def variation(matrix: Banded, keep: np.ndarray) -> Float[Array, "... R segments 1"]:
     """The energy that a row has beyond the means of its diagonals over a segment."""
     steady = power(segment_means(matrix, keep)).sum((-3, -2))[..., None]
-    return jnp.maximum(_means(stored(Banded.row_energy, matrix), keep) - steady, 0)
+    return at_least(_means(stored(Banded.row_energy, matrix), keep) - steady, 0)
 
 
 def circulant_inverse(

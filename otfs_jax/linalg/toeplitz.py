@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from otfs_jax.linalg.planar import scale
+from otfs_jax.linalg.elementwise import at_least, reciprocal
+from otfs_jax.linalg.planar import power, scale
 from otfs_jax.parallel.platforms import deferred
 from otfs_jax.parallel.programs import bounded_jit
 
@@ -23,10 +24,11 @@ def _levinson(
         # No pivot of T ⪰ I is below one, whatever rounding says.
         pivot = backward[1, order]
         pivot = jnp.where(pivot.real < 0.5, 0.5, pivot)
+        inverse = scale(1 / power(pivot), pivot.conj())
         miss = solution[:, 1, order]
-        solution -= (miss / pivot[None])[:, None, None] * backward[None]
+        solution -= (miss * inverse[None])[:, None, None] * backward[None]
 
-        reflection = forward[1, (order + 1) % forward.shape[1]] / pivot
+        reflection = forward[1, (order + 1) % forward.shape[1]] * inverse
         reflection = reflection[None, None]
         shifted = jnp.pad(backward[:, :-1], ((0, 0), (1, 0), (0, 0)))
         backward = shifted - reflection.conj() * forward
@@ -82,7 +84,7 @@ def solve_sinusoids(
     matched, plain, ramped = jnp.fft.fft(
         jnp.stack([whitened, first, scale(ramp[None], first)]), bins
     )
-    information = (plain.conj() * ramped).real / first[:, :1].real
+    information = (plain.conj() * ramped).real * reciprocal(first[:, :1].real)
     # That difference cancels at a strong sinusoid, but T ⪯ (1 + N·Σ variances)·I bounds it.
-    least = count / (1 + count * variances.sum(-1, keepdims=True))
-    return matched, jnp.maximum(information, least)
+    least = count * reciprocal(1 + count * variances.sum(-1, keepdims=True))
+    return matched, at_least(information, least)

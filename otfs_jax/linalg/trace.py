@@ -18,6 +18,7 @@ from jaxtyping import Array, Complex, Float
 
 from otfs_jax.linalg import frontal, small
 from otfs_jax.linalg.banded import Banded
+from otfs_jax.linalg.elementwise import at_least, within
 from otfs_jax.linalg.planar import power
 from otfs_jax.linalg.spectrum import response
 
@@ -97,12 +98,12 @@ def local_shares(matrix: Banded, keep: np.ndarray, groups: int = 1) -> Shares:
         inverse, shift = _local_inverse(gram, shift)
         own = small.diagonal(inverse)
         recovered = _group_means((inverse * gram.conj()).real.sum(1), groups)
-        recovered = jnp.maximum(recovered, LEAST_SHARE)
+        recovered = at_least(recovered, LEAST_SHARE)
         lost = shift * _group_means(own, groups)
         if keep.all():
             return recovered, lost
         edge = _edge_term(own, shift, int(keep.sum()))
-        edge = jnp.clip(edge, -_MAX_EDGE_SHARE * lost, 0)
+        edge = within(edge, -_MAX_EDGE_SHARE * lost, 0)
         return recovered - edge, lost + edge
 
     return shares

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from otfs_jax.parallel.recomputing import redone_cond
+
 
 @jax.custom_batching.custom_vmap
 def holds_for_all(flag: Array) -> Array:
@@ -32,14 +34,6 @@ def _(size: int, batched: list[bool], done: Array) -> tuple[Array, bool]:
     return done, True
 
 
-def redone(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, of which a backward pass keeps only the arguments.
-
-    Each array that is kept in a loop or a branch takes memory, and three kernels to compile.
-    """
-    return jax.checkpoint(function, prevent_cse=False)
-
-
 def unless_done(done: Array, step: Callable[[Any], Any], state: Any) -> Any:
     """`step(state)`, or `state` if it is `done`.
 
@@ -47,12 +41,10 @@ def unless_done(done: Array, step: Callable[[Any], Any], state: Any) -> Any:
     pass keeps only `state`.
     """
 
-    # Without the inner `redone`, the idle branch would make zeros for all that the other keeps.
-    @redone
-    def go_on() -> Any:
+    def go_on(state: Any) -> Any:
         return jax.tree.map(partial(jnp.where, _waits(done)), state, step(state))
 
-    return redone(lambda: lax.cond(holds_for_all(done), lambda: state, go_on))()
+    return redone_cond(holds_for_all(done), lambda state: state, go_on, state)
 
 
 def repeat(step: Callable[[Any], Any], limit: int, state: Any) -> Any:

@@ -19,6 +19,7 @@ from jaxtyping import Array
 from otfs_jax.core.checks import is_traced
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.parallel.layout import Argument, Layout, mesh_of
+from otfs_jax.parallel.primitives import ad, define_primitive, filled, only, without
 
 _NO_MESH = AbstractMesh((), ())
 
@@ -42,8 +43,8 @@ class _Map:
         """Bind the arrays that all frames share. The first one, the grid, is never bound."""
         pairs = list(zip(arrays, self.ranks, strict=True))
         own = [i == 0 or a.ndim > rank for i, (a, rank) in enumerate(pairs)]
-        function = Bound(_filled, self.function, _without(arrays, own))
-        return function, _only(pairs, own)
+        function = Bound(filled, self.function, without(arrays, own))
+        return function, only(pairs, own)
 
     def traced(self, *arrays: Array) -> Any:
         """The same result, from the primitive wherever that can stand for it."""
@@ -101,20 +102,6 @@ def _unflattened(structure: Any, *arrays: Array) -> Any:
     return function(*trees)
 
 
-def _only(items: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
-    return [item for item, flag in zip(items, flags, strict=True) if flag]
-
-
-def _without(items: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
-    return [None if flag else item for item, flag in zip(items, flags, strict=True)]
-
-
-def _filled(function: Callable[..., Any], arrays: list[Any], *missing: Array) -> Any:
-    """Call `function` with `missing` in the place of each None."""
-    rest = iter(missing)
-    return function(*(next(rest) if array is None else array for array in arrays))
-
-
 def _evaluate(*values: Any, work: _Map, **_: Any) -> list[Array]:
     return jax.tree.leaves(work(*map(jnp.asarray, values)))
 
@@ -157,8 +144,8 @@ def _slopes(
 ) -> list[Array]:
     """The tangents of the inexact results. Those of the `moving` arrays come last."""
     points, tangents = arrays[: len(moving)], arrays[len(moving) :]
-    of_moving = partial(_filled, function, _without(points, moving))
-    slopes = jax.jvp(of_moving, tuple(_only(points, moving)), tangents)[1]
+    of_moving = partial(filled, function, without(points, moving))
+    slopes = jax.jvp(of_moving, tuple(only(points, moving)), tangents)[1]
     return [s for s in jax.tree.leaves(slopes) if s.dtype != jax.dtypes.float0]
 
 
@@ -167,22 +154,22 @@ def _differentiate(
 ) -> tuple[list[Array], list[Any]]:
     """The rule for `jvp`. Its tangents are a map too, since `vmap` may be yet to come."""
     arrays = [*map(jnp.asarray, values)]
-    moving = tuple(not isinstance(tangent, _ad.Zero) for tangent in tangents)
-    given = _only(tangents, moving)
+    moving = tuple(not isinstance(tangent, ad.Zero) for tangent in tangents)
+    given = only(tangents, moving)
     if options["is_split"]:  # The devices are taken, so JAX's own way serves.
         whole = partial(_evaluate, work=work)
-        of_moving = partial(_filled, whole, _without(arrays, moving))
-        return jax.jvp(of_moving, _only(arrays, moving), given)
+        of_moving = partial(filled, whole, without(arrays, moving))
+        return jax.jvp(of_moving, only(arrays, moving), given)
     results = _PRIMITIVE.bind(*arrays, work=work, **options)
     types = [kind.to_tangent_aval() for kind in options["types"]]
     inexact = [kind.dtype != jax.dtypes.float0 for kind in types]
     function = Bound(_slopes, work.function, moving)
-    linear = _Map(function, (*work.ranks, *_only(work.ranks, moving)), work.mapper)
+    linear = _Map(function, (*work.ranks, *only(work.ranks, moving)), work.mapper)
     # These are not traced until they must be, as a `custom_vjp` can only be transposed.
-    options |= {"types": tuple(_only(types, inexact)), "jaxpr": None}
+    options |= {"types": tuple(only(types, inexact)), "jaxpr": None}
     found = iter(_PRIMITIVE.bind(*arrays, *given, work=linear, **options))
     pairs = zip(types, inexact, strict=True)
-    return results, [next(found) if flag else _ad.Zero(kind) for kind, flag in pairs]
+    return results, [next(found) if flag else ad.Zero(kind) for kind, flag in pairs]
 
 
 def _pulled_back(
@@ -193,7 +180,7 @@ def _pulled_back(
     known = [next(rest) if kind is None else None for kind in inputs]
 
     def linear(*unknown: Array) -> list[Array]:
-        return _only(jax.tree.leaves(_filled(function, known, *unknown)), used)
+        return only(jax.tree.leaves(filled(function, known, *unknown)), used)
 
     unknown = [jnp.zeros(*kind) for kind in inputs if kind is not None]
     return jax.linear_transpose(linear, *unknown)(list(rest))
@@ -203,9 +190,9 @@ def _transpose(
     cotangents: Sequence[Any], *values: Any, work: _Map, **_: Any
 ) -> list[Array | None]:
     """The rule for the transpose: each frame's, summed where frames share an array."""
-    unknown = [_ad.is_undefined_primal(value) for value in values]
+    unknown = [ad.is_undefined_primal(value) for value in values]
     known = [not flag for flag in unknown]
-    used = tuple(not isinstance(cotangent, _ad.Zero) for cotangent in cotangents)
+    used = tuple(not isinstance(cotangent, ad.Zero) for cotangent in cotangents)
     if not any(used):
         return [None] * len(values)
     kinds = [
@@ -214,12 +201,12 @@ def _transpose(
     pairs = list(zip(kinds, work.ranks, strict=True))
     depth = max(kind.ndim - rank for kind, rank in pairs)
     frames = [(kind.shape[kind.ndim - rank :], kind.dtype) for kind, rank in pairs]
-    function = Bound(_pulled_back, work.function, tuple(_without(frames, known)), used)
-    arrays = [*map(jnp.asarray, _only(values, known))]
-    given = [*map(jnp.asarray, _only(cotangents, used))]
-    ranks = *_only(work.ranks, known), *(array.ndim - depth for array in given)
+    function = Bound(_pulled_back, work.function, tuple(without(frames, known)), used)
+    arrays = [*map(jnp.asarray, only(values, known))]
+    given = [*map(jnp.asarray, only(cotangents, used))]
+    ranks = *only(work.ranks, known), *(array.ndim - depth for array in given)
     found = replace(work, function=function, ranks=ranks).traced(*arrays, *given)
-    sums = map(_summed_to, found, _only(kinds, unknown))
+    sums = map(_summed_to, found, only(kinds, unknown))
     return [next(sums) if flag else None for flag in unknown]
 
 
@@ -231,23 +218,6 @@ def _summed_to(array: Array, kind: Any) -> Array:
     )
 
 
-def _define_primitive() -> tuple[Any, Any]:
-    """The primitive and JAX's module for derivatives, or None if JAX lacks a hook."""
-    try:
-        from jax.extend.core import Primitive
-        from jax.interpreters import ad, batching, mlir
-
-        primitive = Primitive("otfs_map")
-        primitive.multiple_results = True
-        primitive.def_impl(_evaluate)
-        primitive.def_abstract_eval(lambda *_, types, **__: list(types))
-        mlir.register_lowering(primitive, mlir.lower_fun(_evaluate))
-        batching.primitive_batchers[primitive] = _join_axis
-        ad.primitive_jvps[primitive] = _differentiate
-        ad.primitive_transposes[primitive] = _transpose
-    except (ImportError, AttributeError, TypeError):
-        return None, None
-    return primitive, ad
-
-
-_PRIMITIVE, _ad = _define_primitive()
+_PRIMITIVE = define_primitive(
+    "otfs_map", _evaluate, _join_axis, _differentiate, _transpose
+)

@@ -34,7 +34,7 @@ from otfs_jax.estimation.trackers import FittedChannel, SpectrumTracker
 from otfs_jax.estimation.wiener import fit_spectrum
 from otfs_jax.linalg.planar import power, scale, stored
 from otfs_jax.parallel.pieces import side_by_side
-from otfs_jax.parallel.stopping import redone
+from otfs_jax.parallel.recomputing import redone
 from otfs_jax.receiver.contract import Contract, Known
 from otfs_jax.receiver.output import Output
 from otfs_jax.receiver.pilot_check import checked_ber

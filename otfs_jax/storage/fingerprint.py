@@ -67,6 +67,8 @@ def _words(value: Any) -> Iterator[str]:
     if hasattr(value, "eqns"):
         yield from map(_constant, getattr(value, "consts", ()))
         yield from _operations(getattr(value, "jaxpr", value))
+    elif hasattr(value, "consts"):
+        yield from map(_constant, value.consts)
     elif isinstance(value, tuple | list):
         for item in value:
             yield from _words(item)

@@ -20,7 +20,8 @@ from otfs_jax.core.checks import (
     one_of,
 )
 from otfs_jax.core.errors import InputError
-from otfs_jax.linalg.planar import power, scale
+from otfs_jax.linalg.elementwise import at_least, reciprocal
+from otfs_jax.linalg.planar import add_all, power, scale
 from otfs_jax.parallel.programs import bounded_jit
 from otfs_jax.waveform.labels import (
     ORDERS,
@@ -178,7 +179,7 @@ class Constellation:
         symbols = as_complex(symbols)
         variance = as_noise_var(noise_var, symbols.dtype)
         variance = cell_variance("noise_var", variance, symbols.shape)
-        precision = 1 / jnp.maximum(variance, 1e-18)
+        precision = reciprocal(at_least(variance, 1e-18))
         if prior is None:
             return symbols, precision, None
         prior = finite_logs(jnp.asarray(prior, variance.dtype))
@@ -321,7 +322,7 @@ class QAM(Constellation):
             top = lax.stop_gradient(reduce(jnp.maximum, axis))
             odds = [jnp.exp(weight - top) for weight in axis]
             pairs = list(zip(odds, self._levels(), strict=True))
-            norm = 1 / sum(odds)
+            norm = reciprocal(add_all(odds))
             mean = norm * sum(odd * level for odd, level in pairs)
             return mean, norm * sum(odd * (level - mean) ** 2 for odd, level in pairs)
 
