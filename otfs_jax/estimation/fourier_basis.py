@@ -6,6 +6,7 @@ Time is in symbols from the frame's first sample, so the frequencies span ±½ c
 symbol: all that N observations, one a symbol, can tell apart.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -76,3 +77,9 @@ def fourier_blocks(weights: Complex[Array, "R S P G"], frame: Frame) -> Banded:
         return time_blocks(fourier_channel(weights, frame), frame)
     gains = _taps_in_symbols(weights, frame, blocks.prefix)
     return cyclic_blocks(gains, tuple(range(weights.shape[2])), frame)
+
+
+def silent_blocks(weights: Complex[Array, "R S P G"], frame: Frame) -> Banded:
+    """`fourier_blocks` of weights that are zero, with no work."""
+    like = jax.eval_shape(lambda zeros: fourier_blocks(zeros, frame), weights)
+    return jax.tree.map(jnp.zeros_like, like)

@@ -14,8 +14,8 @@ from otfs_jax.estimation.data_observations import observe_data
 from otfs_jax.estimation.estimate import Estimate, Estimator
 from otfs_jax.estimation.fourier_basis import (
     OVERSAMPLING,
-    fourier_blocks,
     fourier_channel,
+    silent_blocks,
 )
 from otfs_jax.estimation.learned_prior import LearnedPrior
 from otfs_jax.estimation.observations import observe_pilot
@@ -86,7 +86,7 @@ def first_spectrum(
     """The spectrum of one frame, from the pilot alone. `bias` is as in `filter_pass`."""
     nothing = blank_spectrum((len(y), pilot.num_senders, *bias.shape), y.dtype)
     if not isinstance(pilot, EmbeddedPilot):
-        silence = fourier_blocks(nothing.weights, pilot.frame)
+        silence = silent_blocks(nothing.weights, pilot.frame)
         seen = before_detection(y, pilot, noise_var)._replace(blocks=silence)
         return fit_spectrum(prior, observe_data(seen, nothing, pilot), bias)
 

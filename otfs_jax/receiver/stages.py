@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +16,7 @@ from otfs_jax.channel.taps import AnyChannel, Channel, MimoChannel
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.core.errors import InputError, InputTypeError
 from otfs_jax.equalization.belief import Belief
-from otfs_jax.equalization.calibration import outcome
+from otfs_jax.equalization.calibration import Outcome, outcome
 from otfs_jax.equalization.chain import Chain
 from otfs_jax.equalization.demapping import Denoiser
 from otfs_jax.equalization.detection import Detection, expected_errors
@@ -32,6 +33,7 @@ from otfs_jax.estimation.pilot_noise import pilot_noise_var
 from otfs_jax.estimation.spectrum import SpectrumEstimator, first_spectrum
 from otfs_jax.estimation.trackers import FittedChannel, SpectrumTracker
 from otfs_jax.estimation.wiener import fit_spectrum
+from otfs_jax.linalg.elementwise import reciprocal
 from otfs_jax.linalg.planar import power, scale, stored
 from otfs_jax.parallel.pieces import side_by_side
 from otfs_jax.parallel.recomputing import redone
@@ -137,6 +139,16 @@ def _first_estimate(
     return Estimate(first.channel, first.error_var.reshape(1, 1)), tracker
 
 
+def _loop_noise(
+    noise_var: Array, first: Estimate, tuning: Tuning
+) -> Float[Array, " R"]:
+    """The σ² of the first solve, which includes the channel's error."""
+    error_var = first.error_var.sum(1)
+    gain = stored(power, first.channel.pairs).mean(-1).sum((1, 2)) + error_var
+    factor = tuning.noise_factor(noise_var * reciprocal(gain + 1e-30))
+    return (noise_var + error_var) * factor
+
+
 def _on_scale(channel: AnyChannel, level: Array, pilot: Pilot) -> AnyChannel:
     """`channel` as the caller sees it: times `level`, and with antenna axes only if asked."""
     pairs = MimoChannel(scale(level, channel.pairs), channel.delays)
@@ -183,6 +195,12 @@ def _run_detector(
     )
 
 
+def _conclude(chain: Chain, last: Outcome, silent: Array) -> Detection:
+    mean, var = last.estimate
+    heard = Belief(jnp.where(silent, 0, mean), jnp.where(silent, _NO_SIGNAL, var))
+    return last._replace(estimate=heard).conclude(chain)
+
+
 def receive_frame(
     receiver: Parts,
     code: LDPC | None,
@@ -215,11 +233,7 @@ def receive_frame(
     noise_var = floored(noise_var, power(y).mean())
 
     first, tracker = _first_estimate(receiver, y, noise_var, level, prior_bias(tuning))
-    error_var = first.error_var.sum(1)
-    gain = stored(power, first.channel.pairs).mean(-1).sum((1, 2)) + error_var
-    # Not a division, whose gradient overflows for a channel estimated as zero.
-    factor = tuning.noise_factor(jnp.exp(jnp.log(noise_var) - jnp.log(gain + 1e-30)))
-    noise_var = (noise_var + error_var) * factor
+    noise_var = redone(_loop_noise)(noise_var, first, tuning)
 
     channel = first.channel
     end = None
@@ -245,9 +259,7 @@ def receive_frame(
         else:
             solves = len(schedule.damping)
             last = redone(lambda: outcome(end, tracker, chain, solves, is_told=False))()
-        mean, var = last.estimate
-        heard = Belief(jnp.where(silent, 0, mean), jnp.where(silent, _NO_SIGNAL, var))
-        found = last._replace(estimate=heard).conclude(chain)
+        found = redone(partial(_conclude, chain))(last, silent)
     channel = _on_scale(channel, jnp.where(silent, 0, level), pilot)
     found = replace(found, channel=channel)
     # A CRC is the better check, and an embedded pilot shares no cell with the data.
