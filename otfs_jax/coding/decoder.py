@@ -13,6 +13,7 @@ from otfs_jax.coding.graph import syndromes
 from otfs_jax.coding.rate_matching import Matching
 from otfs_jax.coding.segmentation import Segments
 from otfs_jax.coding.sum_product import Messages, sweep
+from otfs_jax.linalg.elementwise import within
 from otfs_jax.parallel.recomputing import redone
 from otfs_jax.parallel.stopping import until_finished
 from otfs_jax.parallel.varying import varying_like
@@ -78,7 +79,7 @@ class Decoding(NamedTuple):
 
 
 def _clipped(llrs: Float[Array, "*bits"]) -> Float[Array, "*bits"]:
-    return jnp.clip(llrs, -_LLR_CLIP, _LLR_CLIP)
+    return within(llrs, -_LLR_CLIP, _LLR_CLIP)
 
 
 class Decoder(NamedTuple):
@@ -144,7 +145,7 @@ class Decoder(NamedTuple):
 
         # What the checks did not see of an LLR still counts, unless they overruled it.
         llrs = self.matching.send(beliefs)
-        given = jnp.clip(state.llrs, -CERTAIN, CERTAIN)
+        given = within(state.llrs, -CERTAIN, CERTAIN)
         unseen = given - _clipped(given)
         llrs += jnp.where(llrs * unseen > 0, unseen, 0)
 

@@ -11,12 +11,18 @@ own, one for each edge and still shifted, and the next layer that needs a column
 that slot. So a layer is one gather and one contiguous write.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from otfs_jax.coding.graph import Graph, shifted, twice
+from otfs_jax.parallel.recomputing import redone
+
+_NEAR_ZERO = (
+    1e-15  # It stands in for a mean of 0 that is divided by, and cancels again.
+)
 
 Messages = tuple[Float[Array, "..."], ...]
 """What each check last told each of its bits: `[layers, degree, Z]` for each group."""
@@ -49,15 +55,36 @@ def _route(graph: Graph) -> tuple[list[_Reads], _Reads]:
     return reads, (latest, -turned % graph.size)
 
 
-def _check_messages(rest: Float[Array, "degree Z"]) -> Float[Array, "degree Z"]:
-    means = jnp.tanh(-rest / 2)
-    edge = np.arange(len(rest))[:, None]
+def _of_the_others(means: Float[Array, "degree Z"]) -> Float[Array, "degree Z"]:
+    """For each edge, the product of all other edges' means."""
+    edge = np.arange(len(means))[:, None]
     # In single precision tanh(10) is 1, so this keeps the messages finite, below 16.
-    product = jnp.full_like(means, 1 - 2 * jnp.finfo(rest.dtype).eps)
+    product = jnp.full_like(means, 1 - 2 * jnp.finfo(means.dtype).eps)
     # Dividing one factor out of the whole product would fail: punctured bits have a 0.
-    for other in range(len(rest)):
+    for other in range(len(means)):
         product *= jnp.where(edge == other, 1, means[other : other + 1])
+    return product
+
+
+@jax.custom_jvp
+def _check_messages(rest: Float[Array, "degree Z"]) -> Float[Array, "degree Z"]:
+    product = _of_the_others(jnp.tanh(-rest / 2))
     return jnp.log((1 - product) / (1 + product))
+
+
+@_check_messages.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """With means m and their products P, which JAX would take apart factor by factor,
+
+    d message[i] = P[i] / (1 − P[i]²) · Σ_{j ≠ i} (1 − m[j]²) / m[j] · d rest[j]
+    """
+    means = jnp.tanh(-primals[0] / 2)
+    means = jnp.where(jnp.abs(means) < _NEAR_ZERO, _NEAR_ZERO, means)
+    product = _of_the_others(means)
+    slopes = (1 - means) * (1 + means) / means * tangents[0]
+    others = ~np.eye(len(means), dtype=bool)[..., None]
+    sums = jnp.where(others, slopes[None], 0).sum(1)
+    return _check_messages(*primals), product / ((1 - product) * (1 + product)) * sums
 
 
 def sweep(
@@ -68,7 +95,7 @@ def sweep(
     def update(slots: Array, layer: tuple) -> tuple[Array, Array]:
         reads, first_slot, old = layer
         rest = shifted(slots, *reads) - old
-        new = _check_messages(rest)
+        new = redone(_check_messages)(rest)
         slots = lax.dynamic_update_slice_in_dim(slots, twice(rest + new), first_slot, 0)
         return slots, new
 

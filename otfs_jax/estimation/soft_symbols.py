@@ -12,7 +12,7 @@ from otfs_jax.equalization.belief import (
 )
 from otfs_jax.equalization.loop import Observation
 from otfs_jax.linalg.banded import Banded
-from otfs_jax.linalg.planar import power
+from otfs_jax.linalg.planar import power, stored
 from otfs_jax.waveform.constellation import QAM
 from otfs_jax.waveform.frame import Frame, waveform_of
 from otfs_jax.waveform.layout import Pilot
@@ -43,7 +43,7 @@ def echo_energies(
     sent: Complex[Array, "... N M"], taps: int
 ) -> Float[Array, "... P M"]:
     """The mean power that the symbols `sent` bring to each row, at each delay from 0."""
-    energies = power(sent).mean(-2)
+    energies = stored(lambda sent: power(sent).mean(-2), sent)
     return energies[..., _at_each_delay(energies.shape[-1], taps)]
 
 

@@ -181,7 +181,8 @@ def _filter_pass(
 
     count = observed.values.shape[-1]
     size = OVERSAMPLING * count
-    noise = observed.noise + _LEAST_NOISE * power(observed.values).sum((2, 3)) + 1e-30
+    energies = stored(power, observed.values).sum(-1, keepdims=True)
+    noise = observed.noise + _LEAST_NOISE * energies.sum((2, 3)) + 1e-30
     unit = reciprocal(jnp.sqrt(noise))[..., None, None]
     values = scale(unit, observed.values)
     phases = turn(observed.start, size)
@@ -199,8 +200,8 @@ def _filter_pass(
     if noise.size > 1:
         logarithms = _shared(logarithms, fitted, last.learned, _strengths(values))
     # No weight can be much stronger than all that its tap shows.
-    ceiling = jnp.log(2 * (count + power(values).sum(-1, keepdims=True)))
-    variances = jnp.exp(within(logarithms, -20, ceiling)) / count
+    ceiling = 2 * (count + unit * (unit * energies))
+    variances = at_most(jnp.exp(within(logarithms, -20, 40)), ceiling) / count
     if count == 1:  # One observation shows no Doppler shift, so assume none.
         variances = jnp.zeros_like(variances).at[..., 0].set(variances.sum(-1))
 

@@ -20,7 +20,7 @@ from otfs_jax.core.checks import (
     one_of,
 )
 from otfs_jax.core.errors import InputError
-from otfs_jax.linalg.elementwise import at_least, reciprocal
+from otfs_jax.linalg.elementwise import at_least, at_most, reciprocal
 from otfs_jax.linalg.planar import add_all, power, scale
 from otfs_jax.parallel.programs import bounded_jit
 from otfs_jax.waveform.labels import (
@@ -285,28 +285,40 @@ class QAM(Constellation):
             parts = [2**depth - jnp.abs(part) for part in parts]
         return jnp.stack(bits, axis=-1).astype(jnp.int32)
 
+    def nearest(self, symbols: ArrayLike) -> Complex[Array, "..."]:
+        """The point nearest to each symbol."""
+        symbols, most = lax.stop_gradient(as_complex(symbols)), self.order**0.5 - 1
+        parts = symbols.real, symbols.imag
+        odd = (2 * jnp.floor(part / (2 * self._step)) + 1 for part in parts)
+        return lax.complex(*(self._step * jnp.clip(n, -most, most) for n in odd))
+
     def _levels(self) -> list[float]:
         """The amplitudes of one axis, in the order of their labels."""
         signs = 1 - 2 * binary_words(self.bits_per_symbol // 2)
         return (self._step * square_amplitude(list(signs.T))).tolist()
 
     def _log_weights(self, symbols: Any, noise_var: Any, prior: Any) -> Any:
-        """Each amplitude's log posterior, up to a constant, on each of the two axes."""
+        """Each amplitude's log posterior up to a constant, `[2, ...]` for the two axes."""
         symbols, precision, prior = self._checked(symbols, noise_var, prior)
-        axes = [
-            [(2 * part - level) * level * precision for level in self._levels()]
-            for part in (symbols.real, symbols.imag)
-        ]
-        if prior is not None:
-            labels = binary_words(self.bits_per_symbol // 2)
-            for axis, i, j in np.ndindex(2, *labels.shape):
-                llr = prior[..., 2 * j + axis]
-                axes[axis][i] += jax.nn.log_sigmoid(llr if labels[i, j] else -llr)
-        return axes
+        rank = max(symbols.ndim, 0 if prior is None else prior.ndim - 1, precision.ndim)
+        symbols = lax.broadcast_to_rank(symbols, rank)
+        parts = jnp.stack([symbols.real, symbols.imag])
+        precision = lax.broadcast_to_rank(precision, rank + 1)
+        weights = [(2 * parts - level) * level * precision for level in self._levels()]
+        if prior is None:
+            return weights
+        prior = jnp.moveaxis(lax.broadcast_to_rank(prior, rank + 1), -1, 0)
+        labels = binary_words(self.bits_per_symbol // 2)
+        for bits, llrs in zip(labels.T, jnp.split(prior, len(labels.T)), strict=True):
+            # The likelier value adds nothing, so a certain bit hides no other evidence.
+            of_one = at_most(llrs, 0)
+            terms = of_one - llrs, of_one
+            weights = [w + terms[bit] for w, bit in zip(weights, bits, strict=True)]
+        return weights
 
-    def _llrs(self, weights: list[list[Array]], max_log: bool) -> Array:
-        def total(axis: list[Array], chosen: np.ndarray) -> Array:
-            terms = [axis[i] for i in np.flatnonzero(chosen)]
+    def _llrs(self, weights: list[Array], max_log: bool) -> Array:
+        def total(chosen: np.ndarray) -> Array:
+            terms = [weights[i] for i in np.flatnonzero(chosen)]
             top = reduce(jnp.maximum, terms)
             if max_log or len(terms) == 1:
                 return top
@@ -314,20 +326,17 @@ class QAM(Constellation):
             return top + jnp.log(sum(jnp.exp(term - top) for term in terms))
 
         bits = binary_words(self.bits_per_symbol // 2).T
-        llrs = [total(w, bit) - total(w, 1 - bit) for bit in bits for w in weights]
-        return jnp.stack(llrs, axis=-1)
+        llrs = jnp.concatenate([total(bit) - total(1 - bit) for bit in bits])
+        return jnp.moveaxis(llrs, 0, -1)
 
-    def _moments(self, weights: list[list[Array]], dtype: Any) -> tuple[Array, Array]:
-        def of_axis(axis: list[Array]) -> tuple[Any, Any]:
-            top = lax.stop_gradient(reduce(jnp.maximum, axis))
-            odds = [jnp.exp(weight - top) for weight in axis]
-            pairs = list(zip(odds, self._levels(), strict=True))
-            norm = reciprocal(add_all(odds))
-            mean = norm * sum(odd * level for odd, level in pairs)
-            return mean, norm * sum(odd * (level - mean) ** 2 for odd, level in pairs)
-
-        (real, real_var), (imag, imag_var) = map(of_axis, weights)
-        return lax.complex(real, imag), real_var + imag_var
+    def _moments(self, weights: list[Array], dtype: Any) -> tuple[Array, Array]:
+        top = lax.stop_gradient(reduce(jnp.maximum, weights))
+        odds = [jnp.exp(weight - top) for weight in weights]
+        pairs = list(zip(odds, self._levels(), strict=True))
+        norm = reciprocal(add_all(odds))
+        mean = norm * sum(odd * level for odd, level in pairs)
+        var = norm * sum(odd * (level - mean) ** 2 for odd, level in pairs)
+        return lax.complex(*jnp.unstack(mean)), add_all([*jnp.unstack(var)])
 
 
 def _as_vector(points: Any) -> Any:
