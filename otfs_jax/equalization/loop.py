@@ -24,7 +24,6 @@ from otfs_jax.equalization.solving import Solver, solver_for
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.elementwise import at_least
 from otfs_jax.linalg.planar import power
-from otfs_jax.parallel.recomputing import redone_cond
 from otfs_jax.parallel.stopping import unless_done
 from otfs_jax.parallel.varying import varying_like
 from otfs_jax.waveform.layout import Pilot
@@ -196,23 +195,6 @@ def propagate(
     is_inner = len(schedule.damping) > 1 and y.dtype == jnp.complex64
     tolerance = _INNER_TOLERANCE if is_inner else None
 
-    def estimate_channel(state: State, seen: Observation, step: Schedule) -> tuple:
-        """The next fit and σ²."""
-
-        def with_noise(fit: Any) -> tuple[Any, Array]:
-            if least_noise is None:
-                return fit, state.noise_var
-            least = least_noise + tracker.error_var(fit)
-            return fit, at_least(seen.noise_var, least)
-
-        if state.fit is None:
-            return with_noise(None)
-
-        def again(fit: Any) -> tuple[Any, Array]:
-            return with_noise(tracker.refit(fit, seen, step.floor))
-
-        return redone_cond(step.refit, again, with_noise, state.fit)
-
     def iterate(state: State, step: Schedule) -> State:
         blocks = tracker.blocks(state.fit)
         estimate, misfit = solve_frame(
@@ -233,11 +215,18 @@ def propagate(
         belief = state.belief.damped(added, step.damping)
 
         seen = Observation(received, blocks, belief, measured)
-        fit, noise_var = estimate_channel(state, seen, step)
         if decoding:
             settled = decoding.blocks.finished.all()
         else:
             settled = _has_settled(state.estimate, estimate, belief, pilot)
+        # Settled symbols would give the same fit again, and no solve would follow.
+        is_last = settled & (stop_early and not decoding)
+        fit, noise_var = state.fit, state.noise_var
+        if fit is not None:
+            refit = partial(tracker.refit, seen=seen, floor=step.floor)
+            fit = unless_done(is_last | ~step.refit, refit, fit)
+        if least_noise is not None:
+            noise_var = at_least(measured, least_noise + tracker.error_var(fit))
         return State(estimate, misfit, belief, fit, noise_var, settled, decoding)
 
     def advance(state: State, step: Schedule) -> tuple[State, None]:

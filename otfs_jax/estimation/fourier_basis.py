@@ -27,7 +27,8 @@ _NODES = 6  # A symbol. They give even the highest frequency to 1e-3.
 def turn(times: Float[Array, "*taps"], size: int) -> Complex[Array, "*taps G"]:
     """exp(j2π·ν_g·t) at each of `times`."""
     rates = (2 * np.pi * np.fft.fftfreq(size)).astype(times.dtype)
-    return phasor(times[..., None] * lax.broadcast_to_rank(rates, times.ndim + 1))
+    angles = times[..., None] * lax.broadcast_to_rank(rates, times.ndim + 1)
+    return stored(phasor, angles)
 
 
 def taps_at(

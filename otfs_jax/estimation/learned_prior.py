@@ -34,7 +34,7 @@ class _Linear(eqx.Module):
     def __call__(self, x: Float[Array, "inputs A B"]) -> Float[Array, "outputs A B"]:
         inputs, *cells = x.shape
         weights = self.weights.astype(x.dtype)
-        if weights.shape[1] == 1:  # XLA would compile each such product by itself.
+        if cells[1] == 1 == weights.shape[1]:  # As a product, each use is a kernel.
             return inputs**-0.5 * (weights[..., None] * x).sum(0, keepdims=True)
         # On a CPU, a product of plain matrices has a gradient three times as fast.
         rows = jnp.matmul(weights.T, x.reshape(inputs, -1), precision="highest")

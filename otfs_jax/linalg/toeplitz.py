@@ -5,9 +5,13 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from otfs_jax.linalg.elementwise import at_least, reciprocal
-from otfs_jax.linalg.planar import power, scale
+from otfs_jax.linalg.planar import scale
 from otfs_jax.parallel.platforms import deferred
 from otfs_jax.parallel.programs import bounded_jit
+
+_LANES = (
+    8  # A whole number of a CPU's vectors is a third faster than a few problems less.
+)
 
 
 def _levinson(
@@ -22,24 +26,29 @@ def _levinson(
     def grow(state: tuple, order: Array) -> tuple[tuple, None]:
         forward, backward, solution = state
         # No pivot of T ⪰ I is below one, whatever rounding says.
-        pivot = backward[1, order]
-        pivot = jnp.where(pivot.real < 0.5, 0.5, pivot)
-        inverse = scale(1 / power(pivot), pivot.conj())
-        miss = solution[:, 1, order]
-        solution -= (miss * inverse[None])[:, None, None] * backward[None]
+        pivot = jnp.maximum(backward[1, order].real, 0.5)
+        following = forward[1, (order + 1) % forward.shape[1]]
+        misses = jnp.concatenate([solution[:, 1, order], following[None]])
+        steps = scale(1 / pivot[None], misses)
+        solution -= steps[:-1, None, None] * backward[None]
 
-        reflection = forward[1, (order + 1) % forward.shape[1]] * inverse
-        reflection = reflection[None, None]
+        reflection = steps[-1:, None]
         shifted = jnp.pad(backward[:, :-1], ((0, 0), (1, 0), (0, 0)))
         backward = shifted - reflection.conj() * forward
         forward -= reflection * shifted
         return (forward, backward, solution), None
 
+    count = len(column)
+    spare = 0, -count % _LANES
+    column, rhs = (
+        jnp.pad(column, (spare, (0, 0))),
+        jnp.pad(rhs, (spare, (0, 0), (0, 0))),
+    )
     first = jnp.stack([jnp.zeros_like(column.T).at[0].set(1), column.T])
     rhs = jnp.moveaxis(rhs, 0, -1)
     start = first, first, jnp.stack([jnp.zeros_like(rhs), -rhs], axis=1)
     (_, _, solution), _ = lax.scan(grow, start, jnp.arange(column.shape[-1]))
-    return (jnp.moveaxis(solution[:, 0], -1, 0),)
+    return (jnp.moveaxis(solution[:, 0, :, :count], -1, 0),)
 
 
 def _solve(column: Complex[Array, "P N"], rhs: Complex[Array, "K P N"]) -> Array:
