@@ -30,6 +30,7 @@ def pytest_configure(config):
     # The tests are small and compiling dominates them, so trade run time for compile time.
     # Tests that start the command in a new process, and the notebooks, use XLA's defaults.
     os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+    os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"
     if version("jaxlib").startswith("0.10."):
         os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
     if config.getoption("--default-xla-flags"):

@@ -116,8 +116,15 @@ class Banded(eqx.Module):
     def adjoint(self) -> "Banded":
         """The conjugate transpose of every block."""
         wrapped = _wrap(self.diagonals, *self.margins[::-1])
-        columns = [jnp.stack(column, -3) for column in self._columns(wrapped)]
-        return Banded(jnp.stack(columns, -4), tuple(-d for d in self.offsets))
+        length = self.diagonals.shape[-1]
+
+        def stretch(diagonal: Array, start: Array) -> Array:
+            return lax.dynamic_slice_in_dim(diagonal, start, length, diagonal.ndim - 1)
+
+        # One gather. A stack of slices would compile a kernel for each diagonal.
+        starts = jnp.asarray(self.margins[1] + np.array(self.offsets), jnp.uint32)
+        columns = jax.vmap(stretch, (-3, 0), -3)(wrapped, starts)
+        return Banded(columns.swapaxes(-5, -4).conj(), tuple(-d for d in self.offsets))
 
     def adjoint_function(self) -> Callable[[Array], Array]:
         """`self.adjoint()` as a function, whose views are free inside a loop."""
