@@ -42,19 +42,33 @@ def _run(functions: Sequence[Callable[..., Any]], index: Any, *operands: Any) ->
     captured = {id(c): c for jaxpr in jaxprs for c in jaxpr.consts if is_traced(c)}
     branches = tuple(_opened(jaxpr, list(captured)) for jaxpr in jaxprs)
     arrays = *captured.values(), *jax.tree.leaves(operands)
+    # An effect, such as a print or a collective, must stay in JAX's sight.
     if _PRIMITIVE is None or any(jaxpr.effects for jaxpr in jaxprs):
         keep = partial(jax.checkpoint, prevent_cse=False)
         results = keep(_Step(tuple(map(keep, branches))))(index, *arrays)
     else:
-        # The jaxprs and their constants are there for people and a run's fingerprint to read.
         consts = tuple(c for jaxpr in jaxprs for c in jaxpr.consts if not is_traced(c))
         options = {
             "step": _Step(branches, consts),
             "types": tuple(jaxprs[-1].out_avals),
-            "jaxprs": tuple(jaxpr.jaxpr for jaxpr in jaxprs),
+            "jaxprs": tuple(jaxpr.jaxpr for jaxpr in jaxprs),  # Only to be read.
         }
         results = _PRIMITIVE.bind(index, *arrays, **options)
     return jax.tree.structure(traced[-1][1]).unflatten(results)
+
+
+def _together(*items: Any) -> tuple[Any, ...]:
+    return items
+
+
+def _in_place(items: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
+    """The inverse of `only`, with None where a flag is not set."""
+    rest = iter(items)
+    return [next(rest) if flag else None for flag in flags]
+
+
+def _is_inexact(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.inexact)
 
 
 def _opened(closed: Any, captured: list[int]) -> Callable[..., list[Array]]:
@@ -64,7 +78,7 @@ def _opened(closed: Any, captured: list[int]) -> Callable[..., list[Array]]:
     fixed = [None if is_traced(c) else c for c in closed.consts]
 
     def branch(*arrays: Array) -> list[Array]:
-        consts = filled(lambda *all: all, fixed, *(arrays[i] for i in places))
+        consts = filled(_together, fixed, *(arrays[i] for i in places))
         return jax.core.eval_jaxpr(jaxpr, consts, *arrays[len(captured) :])
 
     return branch
@@ -75,6 +89,7 @@ class _Step:
     """Functions of the same arrays, of which an index chooses one, or their derivative.
 
     Attributes:
+        consts: The numbers that they hold, for a run's fingerprint to read.
         moving: For a derivative, the arguments that have tangents. Those come last.
         used: For its transpose, the inexact results that have cotangents. Those come last.
     """
@@ -98,7 +113,7 @@ class _Step:
 
         def inexact_results(*moved: Array) -> list[Array]:
             results = filled(branch, without(points, self.moving), *moved)
-            results = [r for r in results if jnp.issubdtype(r.dtype, jnp.inexact)]
+            results = [*filter(_is_inexact, results)]
             return results if self.used is None else only(results, self.used)
 
         moved = only(points, self.moving)
@@ -114,14 +129,14 @@ def _evaluate(*values: Any, step: _Step, **_: Any) -> list[Array]:
 def _differentiate(
     values: Sequence[Any], tangents: Sequence[Any], *, step: _Step, **options: Any
 ) -> tuple[list[Array], list[Any]]:
-    moving = tuple(not isinstance(tangent, ad.Zero) for tangent in tangents)
+    moving = tuple(not isinstance(t, ad.Zero) and _is_inexact(t) for t in tangents)
     given = only(tangents, moving)
     if step.moving is not None:  # A second derivative is rare, and takes JAX's own way.
         whole = partial(filled, partial(_evaluate, step=step), without(values, moving))
         return jax.jvp(whole, only(values, moving), given)
     results = _PRIMITIVE.bind(*values, step=step, **options)
     types = [kind.to_tangent_aval() for kind in options["types"]]
-    inexact = [kind.dtype != jax.dtypes.float0 for kind in types]
+    inexact = [*map(_is_inexact, types)]
     options |= {"types": tuple(only(types, inexact)), "jaxprs": None}
     linear = replace(step, moving=moving[1:])
     found = iter(_PRIMITIVE.bind(*values, *given, step=linear, **options))
@@ -129,21 +144,25 @@ def _differentiate(
     return results, [next(found) if flag else ad.Zero(kind) for kind, flag in pairs]
 
 
+def _transpose_linear(
+    cotangents: Sequence[Any], values: Sequence[Any], step: _Step, types: tuple
+) -> list[Array | None]:
+    """A step that is linear in some arguments is its own derivative in those, at any point."""
+    unknown = [*map(ad.is_undefined_primal, values)]
+    vectors = only(values, unknown)
+    zeros = [jnp.zeros(v.aval.shape, v.aval.dtype) for v in vectors]
+    points = filled(_together, without(values, unknown), *zeros)
+    inexact = only(cotangents, [*map(_is_inexact, types)])
+    linear = replace(step, moving=tuple(unknown[1:]))
+    found = _transpose(inexact, *points, *vectors, step=linear, types=())
+    return _in_place(found[len(points) :], unknown)
+
+
 def _transpose(
     cotangents: Sequence[Any], *values: Any, step: _Step, types: tuple, **_: Any
 ) -> list[Array | None]:
-    if step.moving is None:  # A linear function is its own derivative, at any point.
-        unknown = [*map(ad.is_undefined_primal, values)]
-        zeros = [ad.instantiate_zeros(ad.Zero(v.aval)) for v in only(values, unknown)]
-        points = filled(lambda *all: all, without(values, unknown), *zeros)
-        linear = replace(step, moving=tuple(unknown[1:]))
-        pairs = zip(cotangents, types, strict=True)
-        inexact = [c for c, kind in pairs if jnp.issubdtype(kind.dtype, jnp.inexact)]
-        found = _transpose(
-            inexact, *points, *only(values, unknown), step=linear, types=()
-        )
-        rest = iter(found[len(points) :])
-        return [next(rest) if flag else None for flag in unknown]
+    if step.moving is None:
+        return _transpose_linear(cotangents, values, step, types)
     index, *points = values[: 1 + len(step.moving)]
     vectors = values[1 + len(step.moving) :]
     used = tuple(not isinstance(cotangent, ad.Zero) for cotangent in cotangents)
@@ -155,10 +174,8 @@ def _transpose(
     moving = tuple(flag and next(unknown) for flag in step.moving)
     backward = replace(step, moving=moving, used=used)
     arrays = *points, *only(cotangents, used)
-    found = iter(
-        _PRIMITIVE.bind(index, *arrays, step=backward, types=types, jaxprs=None)
-    )
-    return [None] * (1 + len(points)) + [next(found) if w else None for w in wanted]
+    found = _PRIMITIVE.bind(index, *arrays, step=backward, types=types, jaxprs=None)
+    return [None] * (1 + len(points)) + _in_place(found, wanted)
 
 
 def _map(
