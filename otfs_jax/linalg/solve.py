@@ -102,8 +102,9 @@ def least_squares(
             shift, the zeros must end the block and be as many as the largest offset.
         solver: See `otfs_jax.mmse`.
         tolerance: The bound on the relative error at which iterations stop.
-        rough: The caller corrects the answer, and A's rows have an energy near one. So CG
-            needs no factorisation to fall back on, and gives what it has at its last step.
+        rough: The caller corrects the answer, has scaled A to no more than about one, and
+            keeps the shift above its rounding. CG then has no factorisation to fall back
+            on, and gives what it has at its last step.
     """
     one_of("solver", solver, get_args(Solver))
     if tolerance is None:

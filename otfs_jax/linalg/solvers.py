@@ -49,16 +49,16 @@ def _normalised(method: Callable, plan: Plan, *problem: Array) -> tuple[Array, A
     """Solve by `method` with operands scaled to about one, so that no square overflows."""
     diagonals, shift, a, c = problem
     shift = shift.reshape(-1, 1, 1, 1, 1)
-    eps = jnp.finfo(shift.dtype).eps
     entries = a[0, 0].size
     matrix, unit = Banded(diagonals[:, None], plan.offsets), jnp.ones_like(shift)
     if not plan.rough:
         unit = _unit(_sum(stored(Banded.row_energy, matrix)) / entries + shift)
         matrix = Banded(scale(unit[..., None], diagonals)[:, None], plan.offsets)
+        least = LEAST_SHIFT * jnp.finfo(shift.dtype).eps
+        shift = jnp.maximum(shift * unit * unit, least)
     rhs = scale(unit, a)
     rhs = lax.cond(jnp.any(c != 0), lambda: rhs + matrix(c), lambda: rhs)
     size = _unit(_sum(jnp.abs(rhs.real) + jnp.abs(rhs.imag))) ** 2 * entries**0.5
-    shift = jnp.maximum(shift * unit * unit, LEAST_SHIFT * eps)
     is_corrected = plan.solver == "qr" and plan.wants_u
     sides = (scale(unit, a), c) if is_corrected else (rhs,)
     u, x = method(plan, matrix, shift, *(scale(size, side) for side in sides))
