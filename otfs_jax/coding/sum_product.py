@@ -74,10 +74,8 @@ def _check_messages(rest: Float[Array, "degree Z"]) -> Float[Array, "degree Z"]:
 
 @_check_messages.defjvp
 def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """With means m and their products P, which JAX would take apart factor by factor,
-
-    d message[i] = P[i] / (1 − P[i]²) · Σ_{j ≠ i} (1 − m[j]²) / m[j] · d rest[j]
-    """
+    # JAX would take the products P of the means m apart, factor by factor. In one piece,
+    #   d message[i] = P[i] / (1 − P[i]²) · Σ_{j ≠ i} (1 − m[j]²) / m[j] · d rest[j].
     means = jnp.tanh(-primals[0] / 2)
     means = jnp.where(jnp.abs(means) < _NEAR_ZERO, _NEAR_ZERO, means)
     product = _of_the_others(means)

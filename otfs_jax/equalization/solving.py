@@ -22,7 +22,7 @@ from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.dense import product
 from otfs_jax.linalg.fourier import REACH, fourier_solver
 from otfs_jax.linalg.hermitian import shifted_inverse
-from otfs_jax.linalg.planar import scale
+from otfs_jax.linalg.planar import scale, unitary_dft
 from otfs_jax.linalg.precision import rounding
 from otfs_jax.linalg.solve import least_squares
 from otfs_jax.linalg.trace import LEAST_SHARE, Shares, exact_shares, local_shares
@@ -125,7 +125,7 @@ def _subcarrier_solver(blocks: Banded, frame: Frame, rows: np.ndarray) -> Solver
         solution = solve_spectra(residual, shifts[0, :sent].T, tolerance)
         x, recovered, lost = (part[None] for part in solution)
         return Solved(
-            jnp.pad(jnp.fft.ifft(x, norm="ortho"), silence),
+            jnp.pad(unitary_dft(x, inverse=True), silence),
             jnp.maximum(jnp.pad(recovered, silence), LEAST_SHARE).mT,
             jnp.pad(lost, silence, constant_values=1).mT,
         )

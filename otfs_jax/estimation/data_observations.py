@@ -182,9 +182,8 @@ def _observe_data(pilot: Pilot, seen: Observation, fit: Spectrum) -> TapObservat
     samples = blocks_of(frame).cut(jnp.arange(frame.num_samples))
     samples = samples.reshape(shape)[None, :, :1]
     weights = energies[None] * score.rows[:, None, None] + 1e-10
-    start = (weights * samples).sum(-1) * reciprocal(
-        weights.sum(-1) * frame.symbol_length
-    )
+    middle = (weights * samples).sum(-1) * reciprocal(weights.sum(-1))
+    start = middle / frame.symbol_length
 
     gradient = side_by_side(
         lambda own: correlate_symbols(own, score.weighted, taps, frame), sent

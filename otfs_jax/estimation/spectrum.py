@@ -86,6 +86,7 @@ def first_spectrum(
     """The spectrum of one frame, from the pilot alone. `bias` is as in `filter_pass`."""
     nothing = blank_spectrum((len(y), pilot.num_senders, *bias.shape), y.dtype)
     if not isinstance(pilot, EmbeddedPilot):
+        # With a round's shapes, this shares a round's kernels.
         silence = silent_blocks(nothing.weights, pilot.frame)
         seen = before_detection(y, pilot, noise_var)._replace(blocks=silence)
         return fit_spectrum(prior, observe_data(seen, nothing, pilot), bias)

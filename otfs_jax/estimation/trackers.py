@@ -57,9 +57,8 @@ class FittedChannel(Tracker):
     def leverage(self, fit: Any) -> Array:
         # Each sample has its say in the fit by its energy, and so has an embedded pilot.
         freedom = self.freedom(fit) * (_CODED_LEVERAGE if self.is_coded else 1)
-        return at_most(
-            freedom * reciprocal(self._antenna_energy(freedom.dtype)), _MOST_LEVERAGE
-        )
+        share = freedom * reciprocal(self._antenna_energy(freedom.dtype))
+        return at_most(share, _MOST_LEVERAGE)
 
     def overfit(self, fit: Any) -> Array | float:
         # An embedded pilot has no data on it, and anchors the fit.

@@ -12,6 +12,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -107,16 +108,16 @@ class _Step:
         return lax.switch(index, branches, *arrays)
 
     def _branch(self, branch: Callable[..., Any], *arrays: Array) -> list[Array]:
-        if self.moving is None:
+        if (moving := self.moving) is None:
             return branch(*arrays)
-        points, vectors = arrays[: len(self.moving)], list(arrays[len(self.moving) :])
+        points, vectors = arrays[: len(moving)], list(arrays[len(moving) :])
 
         def inexact_results(*moved: Array) -> list[Array]:
-            results = filled(branch, without(points, self.moving), *moved)
+            results = filled(branch, without(points, moving), *moved)
             results = [*filter(_is_inexact, results)]
             return results if self.used is None else only(results, self.used)
 
-        moved = only(points, self.moving)
+        moved = only(points, moving)
         if self.used is None:
             return jax.jvp(inexact_results, moved, vectors)[1]
         return list(jax.vjp(inexact_results, *moved)[1](vectors))
@@ -167,7 +168,7 @@ def _transpose(
     vectors = values[1 + len(step.moving) :]
     used = tuple(not isinstance(cotangent, ad.Zero) for cotangent in cotangents)
     if not any(used):
-        return [None] * len(values)
+        return [None for _ in values]
     wanted = [ad.is_undefined_primal(vector) for vector in vectors]
     types = tuple(vector.aval for vector in only(vectors, wanted))
     unknown = iter(wanted)

@@ -6,6 +6,7 @@ from commands import ROOT
 from scipy.stats import binomtest
 
 import otfs_jax as oj
+from otfs_jax.coding.sum_product import _check_messages
 
 CODE = oj.LDPC(100, 300)
 
@@ -108,6 +109,19 @@ def test_the_gradient_is_the_finite_difference(x64, stop_early):
     assert float(jax.grad(loss)(llrs) @ direction) == pytest.approx(
         float(step), rel=1e-4
     )
+
+
+def test_a_checks_derivative_is_that_of_its_formula_even_at_zeros(x64):
+    rest = np.random.default_rng(0).normal(scale=3, size=(5, 4))
+    rest[0, 1] = rest[:2, 2] = rest[:3, 3] = 0
+
+    def formula(rest):
+        means = jnp.tanh(-rest / 2)
+        others = [jnp.delete(means, i, axis=0).prod(0) for i in range(len(rest))]
+        return -2 * jnp.arctanh(jnp.stack(others))
+
+    ours, plain = (jax.jit(jax.jacrev(f))(rest) for f in (_check_messages, formula))
+    np.testing.assert_allclose(ours, plain, atol=1e-10)
 
 
 @pytest.mark.slow

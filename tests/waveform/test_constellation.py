@@ -154,3 +154,11 @@ def test_rows_are_filled_as_numpy_fills_them():
 def test_bad_points_are_refused(points, cause):
     with pytest.raises(ValueError, match=cause):
         oj.Constellation(points)
+
+
+@pytest.mark.parametrize("order", [4, 64])
+def test_the_nearest_point_is_the_closest_of_all(order):
+    qam, z = oj.QAM(order), 2 * normal(np.random.default_rng(1), 200)
+    points = qam.point_table()
+    closest = points[np.abs(z[:, None] - points).argmin(1)]
+    np.testing.assert_allclose(qam.nearest(z), closest, atol=1e-6)
