@@ -147,7 +147,7 @@ def _differentiate(
 
 def _transpose_linear(
     cotangents: Sequence[Any], values: Sequence[Any], step: _Step, types: tuple
-) -> list[Array | None]:
+) -> list[Any]:
     """A step that is linear in some arguments is its own derivative in those, at any point."""
     unknown = [*map(ad.is_undefined_primal, values)]
     vectors = only(values, unknown)
@@ -161,14 +161,14 @@ def _transpose_linear(
 
 def _transpose(
     cotangents: Sequence[Any], *values: Any, step: _Step, types: tuple, **_: Any
-) -> list[Array | None]:
+) -> list[Any]:
     if step.moving is None:
         return _transpose_linear(cotangents, values, step, types)
     index, *points = values[: 1 + len(step.moving)]
     vectors = values[1 + len(step.moving) :]
     used = tuple(not isinstance(cotangent, ad.Zero) for cotangent in cotangents)
     if not any(used):
-        return [None for _ in values]
+        return [None] * len(values)
     wanted = [ad.is_undefined_primal(vector) for vector in vectors]
     types = tuple(vector.aval for vector in only(vectors, wanted))
     unknown = iter(wanted)
