@@ -67,6 +67,7 @@ def _solve_square(plan: Plan, diagonals: Array, rhs: Array) -> Array:
     """Solve A x = rhs. Unlike the saddle system, this needs no solve with Aᴴ to find x."""
     diagonals, rhs = varying_like((diagonals, rhs), (diagonals, rhs))
     matrix = Banded(diagonals, plan.offsets)
+    adjoint = matrix.adjoint()  # Out here, since it has constants.
 
     def solve(matrix: Banded, b: Array) -> Array:
         own = replace(plan, offsets=matrix.offsets)
@@ -77,7 +78,7 @@ def _solve_square(plan: Plan, diagonals: Array, rhs: Array) -> Array:
         lambda x: Banded(diagonals[:, None], plan.offsets)(x),
         rhs,
         lambda _, b: solve(matrix, b),
-        lambda _, b: solve(matrix.adjoint(), b.conj()).conj(),
+        lambda _, b: solve(adjoint, b.conj()).conj(),
     )
 
 
