@@ -151,7 +151,7 @@ def _transpose_linear(
     """A step that is linear in some arguments is its own derivative in those, at any point."""
     unknown = [*map(ad.is_undefined_primal, values)]
     vectors = only(values, unknown)
-    zeros = [jnp.zeros(v.aval.shape, v.aval.dtype) for v in vectors]
+    zeros = [ad.instantiate_zeros(ad.Zero(vector.aval)) for vector in vectors]
     points = filled(_together, without(values, unknown), *zeros)
     inexact = only(cotangents, [*map(_is_inexact, types)])
     linear = replace(step, moving=tuple(unknown[1:]))
