@@ -60,7 +60,8 @@ def conjugate_gradients(
 
     adjoint = matrix.adjoint_function()
     gain = tolerance**2 * (shift**2 if certify_u else 4 * shift)
-    negligible = jnp.finfo(rhs.dtype).eps ** 4
+    # A rough solve's shift may be far above one, where so small a residual would underflow.
+    negligible = jnp.finfo(rhs.dtype).eps ** (4 if insist else 2)
     once = np.pad(np.ones(rhs.shape[-1], shift.dtype), matrix.margins)
     once = once.reshape(1, 1, 1, 1, -1)
 
