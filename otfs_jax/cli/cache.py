@@ -1,4 +1,4 @@
-"""JAX's persistent cache of compiled programs, and our traces, in the user's cache folder.
+"""JAX's persistent cache of compiled programs, and our own, in the user's cache folder.
 
 The cache only saves time, so no fault in it may stop a command. JAX's own bound on its
 size is not used: it needs a lock, which a read-only folder cannot give.
@@ -65,7 +65,7 @@ def compilation_cache() -> Iterator[None]:
     import jax
     from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-    from otfs_jax.recording.traces import keeping_traces
+    from otfs_jax.recording.executables import keeping_programs
 
     folder = cache_folder()
     before = dict(jax.config.values)
@@ -92,7 +92,7 @@ def compilation_cache() -> Iterator[None]:
         jax.config.update(name, value)
     reset_cache()
     try:
-        with _mending(folder), keeping_traces(folder):
+        with _mending(folder), keeping_programs(folder):
             yield
     finally:
         for name in settings:

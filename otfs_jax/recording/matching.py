@@ -51,7 +51,7 @@ class Matcher:
         for index, fraction in enumerate(fractions.tolist()):
             copies = spectra(fraction, tuple(offsets.tolist()), size)[tried]
             matches = np.fft.ifft(own * copies)[..., :starts]
-            scores[index][:, tried] = np.abs(matches) ** 2 * weights
+            scores[index][:, tried] = (matches.real**2 + matches.imag**2) * weights
             if floor and not index:
                 best = scores[0].mean(0).max(1)
                 tried = np.flatnonzero(best >= floor * best.max())

@@ -10,10 +10,10 @@ import numpy as np
 
 from otfs_jax.parallel import platforms
 from otfs_jax.parallel.batching import map_batch
-from otfs_jax.parallel.bound import Bound, call
+from otfs_jax.parallel.bound import Bound
 from otfs_jax.parallel.devices import usable_cores
 from otfs_jax.parallel.layout import Argument
-from otfs_jax.recording.traces import described, with_kept_trace
+from otfs_jax.recording.executables import compiled_call, described
 
 
 def each_frame(arguments: Sequence[Argument]) -> list[tuple[Any, ...]]:
@@ -78,9 +78,5 @@ class FrameProgram:
         leaves, structure = jax.tree.flatten(frame)
         key = structure, *map(jax.typeof, leaves)
         if key not in self._compiled:
-            given = self._function, *frame
-            kept = with_kept_trace(call, *given)
-            self._compiled[key] = (
-                call.compiled(*given) if kept is call else kept.lower(*given).compile()
-            )
+            self._compiled[key] = compiled_call(self._function, *frame)
         return self._compiled[key]

@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -10,6 +12,7 @@ from commands import SMALL, run
 import otfs_jax as oj
 from otfs_jax.cli import cache
 from otfs_jax.parallel.bound import Bound
+from otfs_jax.recording import executables
 from otfs_jax.recording.programs import FrameProgram
 
 FOLDER = Path("cache/compiled")
@@ -96,26 +99,47 @@ def test_a_kept_program_serves_its_own_run_alone_and_a_damaged_one_is_replaced()
     assert errors("") == expected[0]
 
 
-def test_a_trace_serves_the_same_call_alone_and_a_damaged_one_is_replaced(monkeypatch):
+def test_a_finished_program_serves_the_same_call_alone_and_a_damaged_one_is_replaced(
+    monkeypatch,
+):
     samples = np.random.default_rng(0).normal(size=(3, 10)).astype(np.complex64)
 
     def check(frame, function=oj.demodulate):
         with cache.compilation_cache():
             grids = FrameProgram(Bound(function, frame=frame))((samples, 1))
         np.testing.assert_allclose(grids, oj.demodulate(samples, frame), atol=1e-6)
-        return sorted(FOLDER.glob("trace-*"))
+        return sorted(FOLDER.glob("program-*"))
 
     frame = oj.Frame(4, 2, 1)
     assert not check(frame, lambda y, frame: oj.demodulate(y, frame))  # A user's code.
-    (trace,) = check(frame)
-    trace.write_bytes(trace.read_bytes()[:-9])
-    assert check(frame) == [trace]
+    (program,) = check(frame)
+    program.write_bytes(program.read_bytes()[:-9])
+    assert check(frame) == [program]
     assert len(check(oj.Frame(4, 2, 2, "rcp"))) == 2
     with monkeypatch.context() as patch:
-        patch.setattr(jax.export, "export", None)
+        patch.setattr(executables, "_write", None)
         check(oj.Frame(4, 2, 1))
-    monkeypatch.setattr("otfs_jax.recording.traces._installation", lambda: b"other")
-    assert len(check(frame)) == 3
+    for count, other in enumerate(["_installation", "_processor"], 3):
+        monkeypatch.setattr(executables, other, lambda: b"other")
+        assert len(check(frame)) == count
+
+
+def test_a_new_process_can_run_a_finished_program_that_calls_lapack():
+    script = """
+import numpy as np
+from otfs_jax.cli.cache import compilation_cache
+from otfs_jax.linalg.dense import least_squares
+from otfs_jax.parallel.bound import Bound
+from otfs_jax.recording.programs import FrameProgram
+with compilation_cache():
+    program = FrameProgram(Bound(least_squares, shift=None))
+    (x,) = program((np.complex64([[[3], [4]]]), 2), (np.complex64([[6], [8]]), 2))
+print(x.real.item())
+"""
+    for _ in range(2):
+        printed = subprocess.check_output([sys.executable, "-c", script])
+        assert float(printed) == pytest.approx(2)
+        assert len(list(FOLDER.glob("program-*"))) == 1
 
 
 def test_the_entries_used_longest_ago_make_room():

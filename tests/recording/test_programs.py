@@ -8,10 +8,10 @@ from reference import normal
 import otfs_jax as oj
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.recording.decoding import apply_method
+from otfs_jax.recording.executables import described
 from otfs_jax.recording.matching import Matcher
 from otfs_jax.recording.methods import choose_method
 from otfs_jax.recording.programs import FrameProgram
-from otfs_jax.recording.traces import described
 
 FRAME = oj.Frame(4, 2, 1)
 SAMPLES = normal(np.random.default_rng(0), 7, 10)

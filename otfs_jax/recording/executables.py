@@ -1,0 +1,151 @@
+"""Finished programs, which the commands keep from one run to the next.
+
+JAX's persistent cache is looked up by the traced program, so every run would still pay for
+tracing and lowering. These are looked up by a description of the call instead. That is complete
+only if all of the code is this package's own, so nothing is kept of a user's function.
+"""
+
+import hashlib
+import io
+import os
+import pickle
+import platform
+import re
+import warnings
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from otfs_jax.core.atomic import replacing
+from otfs_jax.core.version import __version__
+from otfs_jax.parallel.bound import Bound, call
+
+_LIBRARIES = "jax", "jaxlib", "equinox", "numpy", "scipy"
+_KNOWN = {"otfs_jax", "builtins", "functools", "copyreg", *_LIBRARIES}
+_KEPT: ContextVar[tuple[Path, dict[Path, Any]] | None] = ContextVar(
+    "the folder of programs, and those in use", default=None
+)
+_LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
+
+
+@contextmanager
+def keeping_programs(folder: Path) -> Iterator[None]:
+    """Keep programs in `folder`, which the caller trims."""
+    token = _KEPT.set((folder, {}))
+    try:
+        yield
+    finally:
+        _KEPT.reset(token)
+
+
+class _Describer(pickle.Pickler):
+    """Spells out values, and names functions and classes if their code is known."""
+
+    def reducer_override(self, obj: Any) -> Any:
+        module = obj.__module__ if callable(obj) else type(obj).__module__
+        if str(module).partition(".")[0] not in _KNOWN:
+            raise pickle.PicklingError(f"{module} may change between runs.")
+        return NotImplemented
+
+
+def described(tree: Any) -> bytes | None:
+    """All of `tree` but its arrays' values, or None if it holds any of a user's code."""
+    leaves, structure = jax.tree.flatten(tree)
+    text = io.BytesIO()
+    describer = _Describer(text)
+    # Equal values are then spelled alike, whether or not they are one object.
+    describer.fast = True
+    try:
+        describer.dump((structure, [repr(jax.typeof(leaf)) for leaf in leaves]))
+    except Exception:  # Pickling a user's object can fail in any way.
+        return None
+    return text.getvalue()
+
+
+@cache
+def _installation() -> bytes:
+    """A hash of the package's files, and of the versions that shape its programs."""
+    state = hashlib.sha256(" ".join([__version__, *map(version, _LIBRARIES)]).encode())
+    for file in sorted(Path(__file__).parent.parent.rglob("*")):
+        if file.suffix in (".py", ".npz"):
+            state.update(file.read_bytes())
+    return state.digest()
+
+
+def _processor() -> tuple[Any, ...]:
+    """The instructions that a program may use. Machines with others can share the folder."""
+    flags = None
+    with suppress(OSError):
+        text = Path("/proc/cpuinfo").read_text()
+        flags = re.findall(r"^(?:flags|Features)\b.*", text, re.MULTILINE)[:1]
+    return platform.machine(), flags or platform.node()
+
+
+def compiled_call(function: Bound, *arguments: Any) -> Callable[..., Any]:
+    """`call` for such arguments on one CPU device, from its kept file if it can have one."""
+    given = function, *arguments
+    kept = _KEPT.get()
+    if kept is None or not (description := described(given)):
+        return call.compiled(*given)
+    folder, in_use = kept
+    (device,) = jax.tree.leaves(arguments)[0].devices()
+    settings = sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS")
+    parts = _installation(), _processor(), device.id, settings, description
+    file = folder / f"program-{hashlib.sha256(repr(parts).encode()).hexdigest()}-cache"
+    if file not in in_use:
+        try:
+            in_use[file] = _read(file, device)
+        except (OSError, zlib.error):  # zlib's checksum finds a damaged file.
+            in_use[file] = _write(file, given)
+    flat, skeleton = in_use[file]
+    structure = jax.tree.structure(skeleton)
+    return lambda *given: structure.unflatten(flat(*jax.tree.leaves(given)))
+
+
+def _write(file: Path, given: tuple[Any, ...]) -> tuple[Any, Any]:
+    """Compile and keep a program of flat arrays. Return it, and the shape of its result."""
+    from jax.experimental.serialize_executable import serialize
+
+    leaves, structure = jax.tree.flatten(given)
+
+    def kept(*leaves: Any) -> list[Any]:
+        return jax.tree.leaves(call(*structure.unflatten(leaves)))
+
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always")
+        lowered = jax.jit(kept).lower(*leaves)
+        skeleton = jax.tree.map(lambda _: 0, jax.eval_shape(call, *given))
+    for each in raised:
+        warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+    if raised:  # A later run would not repeat the warnings.
+        return lowered.compile(), skeleton
+
+    # A program that came from JAX's cache would be saved without its code, so it stays out.
+    before = jax.config.values[_LEAST_SECONDS]
+    jax.config.update(_LEAST_SECONDS, float("inf"))
+    try:
+        flat = lowered.compile()
+    finally:
+        jax.config.update(_LEAST_SECONDS, before)
+    # Another JAX may refuse in any way, and the file only saves time.
+    with suppress(Exception), replacing(file) as temporary:
+        data = pickle.dumps((serialize(flat), skeleton, "lapack_" in lowered.as_text()))
+        temporary.write_bytes(zlib.compress(data, 1))
+    return flat, skeleton
+
+
+def _read(file: Path, device: Any) -> tuple[Any, Any]:
+    from jax.experimental.serialize_executable import deserialize_and_load
+
+    saved, skeleton, needs_lapack = pickle.loads(zlib.decompress(file.read_bytes()))
+    if needs_lapack:  # JAX loads it on lowering a call to it, and would crash without.
+        jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
+    return deserialize_and_load(*saved, device.client, [device]), skeleton
