@@ -97,7 +97,9 @@ def _equalize(
     sizes = frame.block_shape, channel.delays, channel.antennas
     together = problems_at_once(*sizes, factored)
     frames = (y, grid_rank(channel)), (channel, channel.rank), (noise_var, 0)
-    return map_batch(one, *frames, together=together, quick=not factored)
+    return map_batch(
+        one, *frames, together=together, pace="usual" if factored else "quick"
+    )
 
 
 def require_block_circulant(frame: Frame) -> None:

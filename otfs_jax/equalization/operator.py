@@ -52,7 +52,7 @@ class ChannelOperator(Jittable):
         rank = grid_rank(channel)
         batch_shape(**{name: grid.shape[:-rank]}, channel=channel.batch_shape)
         one = Bound(_product, frame=self.frame, is_adjoint=side == "receive")
-        return map_batch(one, (grid, rank), (channel, channel.rank), quick=True)
+        return map_batch(one, (grid, rank), (channel, channel.rank), pace="quick")
 
 
 def _product(grid: Array, channel: AnyChannel, frame: Frame, is_adjoint: bool) -> Array:

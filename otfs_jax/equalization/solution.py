@@ -167,7 +167,7 @@ def try_solve(equalizer: Callable[..., Any], /, *args: Any, **kwargs: Any) -> So
             "The result has batch axes that `y`, `channel` and `noise_var` lack, so its frames "
             "cannot be told apart. Put any vmap around try_solve, not inside it."
         )
-    return Solution(value, map_batch(Bound(_status), *fixed, quick=True))
+    return Solution(value, map_batch(Bound(_status), *fixed, pace="quick"))
 
 
 def _status(x: Array, y: Array | None, taps: Array, noise_var: Array | None) -> Array:

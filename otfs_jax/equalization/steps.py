@@ -151,7 +151,7 @@ def linear_step(
     blocks = on_shards(Bound(time_blocks, frame=frame), (channel, channel.rank))
     frames = (received, rank), (blocks, 5), (variance, 0), (belief, rank)
     extra = solver_bytes(frame, channel.antennas, grid.dtype, exact=True)
-    return map_batch(one, *frames, extra_bytes=extra, quick=True)
+    return map_batch(one, *frames, extra_bytes=extra, pace="quick")
 
 
 def _symbol_step(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from otfs_jax.core.checks import is_traced
 from otfs_jax.parallel import platforms
 from otfs_jax.parallel.bound import Bound, call
-from otfs_jax.parallel.eager import map_in_chunks
+from otfs_jax.parallel.eager import Pace, map_in_chunks
 from otfs_jax.parallel.layout import Argument, Layout
 from otfs_jax.parallel.pieces import (
     even_size,
@@ -33,7 +33,7 @@ def map_batch(
     *arguments: Argument,
     together: int = 1,
     extra_bytes: int = 0,
-    quick: bool = False,
+    pace: Pace = "usual",
 ) -> Any:
     """Map `function` over the arguments' batch axes, which broadcast.
 
@@ -42,16 +42,16 @@ def map_batch(
         arguments: Each with the rank that its arrays have for one frame.
         together: How many frames a CPU should work on at once.
         extra_bytes: A frame's working memory, if it is far more than its own arrays.
-        quick: A frame takes about one solve.
+        pace: How long a frame takes.
     """
-    mapper = partial(_map_batch, together, extra_bytes, quick)
+    mapper = partial(_map_batch, together, extra_bytes, pace)
     if may_be_vmapped_over_devices(function, arguments):
         return joining_vmap(mapper, function, arguments)
     return mapper(function, *arguments)
 
 
 def _map_batch(
-    together: int, extra_bytes: int, quick: bool, function: Bound, *arguments: Argument
+    together: int, extra_bytes: int, pace: Pace, function: Bound, *arguments: Argument
 ) -> Any:
     layout = Layout.of(function, *arguments)
     trees = tuple(tree for tree, _ in arguments)
@@ -65,7 +65,7 @@ def _map_batch(
     if is_traced((function, trees, jnp.negative(1))) or not count:
         return whole(layout, trees)
     if platforms.is_narrow(next(iter(jax.tree.leaves(trees)[0].devices())).platform):
-        results = map_in_chunks(function, layout, trees, together, quick)
+        results = map_in_chunks(function, layout, trees, together, pace)
         return whole(layout, trees) if results is None else results
     if layout.mesh is not None:
         return whole(layout, trees)

@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -24,12 +24,13 @@ from otfs_jax.parallel.pieces import leading_size, map_pieces, side_by_side
 from otfs_jax.parallel.programs import bounded_jit
 from otfs_jax.parallel.sharding import moved
 
+Pace = Literal["quick", "usual", "slow"]
+"""Whether a frame takes about one solve, a few, or dozens."""
+
 # Grid cells a chunk. This many hide the cost of a call, and add little to the time of a
-# single frame. Several devices wait for each other after every call, so they take more,
-# and most of all for a function that is quick.
-_CELLS = 2**14
-_SHARDED_CELLS = 2**16
-_QUICK_SHARDED_CELLS = 2**18
+# single frame. Several devices wait for each other after every call, so they take more.
+_CELLS = {"quick": 2**14, "usual": 2**14, "slow": 2**11}
+_SHARDED_CELLS = {"quick": 2**18, "usual": 2**16, "slow": 2**16}
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ def _devices(layout: Layout, leaves: list[Any]) -> _Devices | None:
 
 
 def map_in_chunks(
-    function: Bound, layout: Layout, trees: tuple[Any, ...], together: int, quick: bool
+    function: Bound, layout: Layout, trees: tuple[Any, ...], together: int, pace: Pace
 ) -> Any | None:
     """`map_batch` for arrays at hand on a CPU, or None if they lie where it cannot work."""
     leaves, structure = jax.tree.flatten(trees)
@@ -90,10 +91,10 @@ def map_in_chunks(
     batch = layout.local_batch
     count = math.prod(batch)
     cells = math.prod(leaves[0].shape[leaves[0].ndim - layout.ranks[0] :])
-    wanted = _CELLS
-    if devices.mesh is not None:
-        wanted = _QUICK_SHARDED_CELLS if quick else _SHARDED_CELLS
+    wanted = (_CELLS if devices.mesh is None else _SHARDED_CELLS)[pace]
     capacity = together * max(wanted // (together * cells), 1)
+    # A chunk of one frame needs no axis, and its result no joining.
+    is_plain = capacity == 1 and devices.mesh is None
     # A chunk has one axis, which all of the mesh's axes divide.
     flat = Layout((), (), (sum(layout.split, ()),), layout.mesh)
 
@@ -106,12 +107,19 @@ def map_in_chunks(
     ]
 
     def start_chunk(start: int) -> Any:
+        if is_plain:
+            index = *np.unravel_index(start, (1, *batch)), ...
+            frame = [devices.argument([p[index]], jax.P()) for (p,) in frames]
+            return call(function, *structure.unflatten(frame))
         cuts = [[_cut(p, batch, start, capacity) for p in parts] for parts in frames]
         chunk = [devices.argument(parts, flat.batch_spec) for parts in cuts]
         size = np.int32(min(capacity, count - start))
         return _work(function, flat, structure.unflatten(chunk), size, together)
 
     def join(*chunks: Array) -> Array:
+        if is_plain:
+            stack = np.stack(chunks).reshape(batch + chunks[0].shape)
+            return devices.array([stack], layout.batch_spec)
         by_chunk = [devices.parts(chunk, flat.batch_spec) for chunk in chunks]
         parts = [_joined(stacks, batch) for stacks in zip(*by_chunk, strict=True)]
         return devices.array(parts, layout.batch_spec)
@@ -119,6 +127,8 @@ def map_in_chunks(
     first = start_chunk(0)
     if is_traced(first):  # The function closes over something that is differentiated.
         return None
+    if is_plain and not batch:
+        return first
     others = map(start_chunk, range(capacity, count, capacity))
     return jax.tree.map(join, first, *others)
 

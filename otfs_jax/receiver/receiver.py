@@ -246,4 +246,4 @@ class Receiver(Parts):
         antennas = self.receive_antennas or 1, self.pilot.num_senders
         extra = solver_bytes(self.frame, antennas, grid.dtype, self.iterations == 1)
         frames = (grid, rank), (variance, 0), (llrs, rank + 1), (earlier, 2)
-        return map_batch(one, *frames, extra_bytes=extra)
+        return map_batch(one, *frames, extra_bytes=extra, pace="slow")

@@ -148,4 +148,5 @@ def _read(file: Path, device: Any) -> tuple[Any, Any]:
     saved, skeleton, needs_lapack = pickle.loads(zlib.decompress(file.read_bytes()))
     if needs_lapack:  # JAX loads it on lowering a call to it, and would crash without.
         jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
-    return deserialize_and_load(*saved, device.client, [device]), skeleton
+    code, given, found = saved
+    return deserialize_and_load(code, given, found, device.client, [device]), skeleton

@@ -34,13 +34,14 @@ def as_an_accelerator(monkeypatch):
 
 
 @pytest.mark.parametrize("batch", [(), (0,), (1,), (4,), (9,), (2, 5)])
-def test_frames_keep_their_places_however_they_are_cut(batch):
+@pytest.mark.parametrize("cut", [{"together": 2}, {"pace": "slow"}])
+def test_frames_keep_their_places_however_they_are_cut(batch, cut):
     rng = np.random.default_rng(0)
     grids = rng.normal(size=(*batch, 64, 64)).astype(np.float32)
     offsets = rng.normal(size=batch[-1:]).astype(np.float32)
 
     def run(grids, offsets):
-        return map_batch(Bound(shifted, 2), (grids, 2), (offsets, 0), together=2)
+        return map_batch(Bound(shifted, 2), (grids, 2), (offsets, 0), **cut)
 
     for way in run, jax.jit(run):
         found = way(jnp.asarray(grids), jnp.asarray(offsets))
@@ -59,6 +60,14 @@ def test_outside_jit_a_new_batch_size_compiles_nothing(caplog):
         logs.append(re.findall(r"Compiling jit\((\w+)", caplog.text))
     assert "_work" in logs[0] and not any("_work" in names for names in logs[1:])
     assert not logs[2]
+
+
+def test_a_slow_function_compiles_once_for_one_frame_and_for_many(caplog):
+    with jax.log_compiles():
+        for batch in (), (3,), (2, 2):
+            grids = jax.device_put(np.ones((*batch, 65, 64), np.float32))
+            map_batch(Bound(shifted, 2, offset=1), (grids, 2), pace="slow")
+    assert caplog.text.count("Finished XLA compilation of jit(call)") == 1
 
 
 def test_a_gradient_reaches_what_a_function_closes_over_outside_jit():
