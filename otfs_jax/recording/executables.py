@@ -103,7 +103,7 @@ def compiled_call(function: Bound, *arguments: Any) -> Callable[..., Any]:
     if file not in in_use:
         try:
             in_use[file] = _read(file, device)
-        except (OSError, zlib.error):  # zlib's checksum finds a damaged file.
+        except Exception:  # It is missing, zlib finds it damaged, or JAX refuses it.
             in_use[file] = _write(file, given)
     flat, skeleton = in_use[file]
     structure = jax.tree.structure(skeleton)
@@ -125,8 +125,8 @@ def _write(file: Path, given: tuple[Any, ...]) -> tuple[Any, Any]:
         skeleton = jax.tree.map(lambda _: 0, jax.eval_shape(call, *given))
     for each in raised:
         warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
-    if raised:  # A later run would not repeat the warnings.
-        return lowered.compile(), skeleton
+    if raised:  # A later run would not repeat them. JAX caches it, under another name.
+        return jax.jit(lambda *flat: kept(*flat)).lower(*leaves).compile(), skeleton
 
     # A program that came from JAX's cache would be saved without its code, so it stays out.
     before = jax.config.values[_LEAST_SECONDS]
