@@ -22,6 +22,7 @@ nav:
   - Tutorial: tutorial.md
   - Tasks:
       - Model a channel: channels.md
+      - Add real hardware: hardware.md
       - Detect and estimate: receivers.md
       - Train a receiver: training.md
       - Add a code: coding.md
@@ -50,6 +51,7 @@ nav:
       - reference/frames.md
       - reference/pilots.md
       - reference/channels.md
+      - reference/hardware.md
       - reference/equalizers.md
       - reference/detectors.md
       - reference/estimators.md

@@ -58,6 +58,16 @@ from .estimation.sync import estimate_carrier_offset as estimate_carrier_offset
 from .estimation.sync import preamble_scores as preamble_scores
 from .estimation.sync import remove_carrier_offset as remove_carrier_offset
 from .estimation.threshold import ThresholdEstimator as ThresholdEstimator
+from .hardware.amplifiers import MeasuredAmplifier as MeasuredAmplifier
+from .hardware.amplifiers import Rapp as Rapp
+from .hardware.amplifiers import Saleh as Saleh
+from .hardware.converter import Quantizer as Quantizer
+from .hardware.impulses import ImpulsiveNoise as ImpulsiveNoise
+from .hardware.measures import evm as evm
+from .hardware.measures import papr_db as papr_db
+from .hardware.oscillator import IQImbalance as IQImbalance
+from .hardware.oscillator import PhaseNoise as PhaseNoise
+from .hardware.radio import Hardware as Hardware
 from .io.contents.constellation import read_constellation as read_constellation
 from .io.dataset import read_frames as read_frames
 from .io.equalize import equalize_file as equalize_file
@@ -83,6 +93,7 @@ from .plotting.curves import plot_bler as plot_bler
 from .plotting.curves import plot_goodput as plot_goodput
 from .plotting.curves import plot_nmse as plot_nmse
 from .plotting.losses import plot_loss as plot_loss
+from .plotting.papr import plot_papr as plot_papr
 from .plotting.signals import plot_channel as plot_channel
 from .plotting.signals import plot_constellation as plot_constellation
 from .plotting.signals import plot_grid as plot_grid

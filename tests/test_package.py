@@ -18,6 +18,7 @@ LAYERS = [
     {"linalg", "coding"},
     {"waveform"},
     {"channel"},
+    {"hardware"},
     {"equalization"},
     {"estimation"},
     {"receiver"},

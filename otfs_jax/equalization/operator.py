@@ -6,9 +6,8 @@ from jaxtyping import Array, ArrayLike, Complex
 from otfs_jax.channel.taps import AnyChannel, time_blocks
 from otfs_jax.core.checks import as_complex, batch_shape
 from otfs_jax.equalization.linear import check_channel, grid_rank
-from otfs_jax.equalization.traits import Jittable
 from otfs_jax.parallel.batching import map_batch
-from otfs_jax.parallel.bound import Bound
+from otfs_jax.parallel.bound import Bound, Jittable
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.modem import as_grid, only_sent, to_blocks, to_grid
 

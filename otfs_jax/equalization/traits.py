@@ -74,16 +74,6 @@ class _DeclaredModel(eqx.Module):
         return self.model(*args, **kwargs)
 
 
-class Jittable(eqx.Module):
-    """A module that `jax.jit` can wrap. That hashes and compares it, which arrays do not allow."""
-
-    def __hash__(self) -> int:
-        return id(self)
-
-    def __eq__(self, other: object) -> Any:
-        return self is other or super().__eq__(other)
-
-
 def declare(
     *,
     blind: bool = False,

@@ -7,7 +7,8 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from otfs_jax.channel.taps import AnyChannel
 from otfs_jax.core.checks import real_number
 from otfs_jax.equalization.linear import mmse
-from otfs_jax.equalization.traits import Jittable, Traits
+from otfs_jax.equalization.traits import Traits
+from otfs_jax.parallel.bound import Jittable
 from otfs_jax.waveform.frame import Frame
 
 

@@ -16,6 +16,7 @@ from otfs_jax.channel.noise import checked_snrs, snr_to_noise_var
 from otfs_jax.core.checks import batch_shape, one_of
 from otfs_jax.core.errors import InputError
 from otfs_jax.equalization.detection import Detection, cell_variances
+from otfs_jax.hardware.radio import Hardware, checked_power
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.receiver.output import Output
 from otfs_jax.simulation.bounds import Reach
@@ -66,7 +67,11 @@ def scored(output: Output, bits: Array, symbols: Array, over: str) -> Float[Arra
 
 
 def link_loss(
-    links: Link | Sequence[Link], snr_db: float | Sequence[float], over: str = "bits"
+    links: Link | Sequence[Link],
+    snr_db: float | Sequence[float],
+    over: str = "bits",
+    *,
+    hardware: Hardware | None = None,
 ) -> Callable[..., Array]:
     """A loss `(model, key)` for `train`: send one new frame and score the model on it.
 
@@ -79,7 +84,9 @@ def link_loss(
         links: A link, or several that differ in their channel, one of which is drawn.
         snr_db: An SNR in dB, or the two ends of a range to draw it from.
         over: "bits" for `bit_loss`, or "symbols" for `symbol_loss`.
+        hardware: What the frames are sent through, as for `simulate_ber`.
     """
+    output_power = checked_power(hardware)
     one_of("loss", over, TARGETS)
     links = [links] if isinstance(links, Link) else list(links)
     if not links:
@@ -106,6 +113,8 @@ def link_loss(
         frame_key, snr_key, link_key = jax.random.split(key, 3)
         snr = jax.random.uniform(snr_key, (), jnp.float32, ends.min(), ends.max())
         noise_var = snr_to_noise_var(snr).astype(np.finfo(links[0].precision).dtype)
+        if hardware is not None:
+            noise_var *= jnp.asarray(output_power, noise_var.dtype)
 
         if len(links) > 1 and "channel" in scheme.needs:
             raise InputError(
@@ -116,9 +125,7 @@ def link_loss(
             return scheme.encode(link, scheme.own_link(link).draw(frame_key))
 
         def send(link: Link) -> Array:
-            draw = drawn(link)
-            signal, noise = scheme.signal(link, draw)
-            return signal + scale(jnp.sqrt(noise_var), noise)
+            return scheme.received(link, drawn(link), hardware)(noise_var)
 
         choice = jax.random.randint(link_key, (), 0, len(links), jnp.int32)
         y = lax.switch(choice, [partial(send, link) for link in links])

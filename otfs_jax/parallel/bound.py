@@ -1,4 +1,4 @@
-"""A function with some of its arguments, in a form that passes through `jax.jit`."""
+"""Functions, with some of their arguments, in forms that pass through `jax.jit`."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -31,6 +31,22 @@ class Bound(eqx.Module):
         leaves = [other if array is None else array for array, other in pairs]
         function, args, kwargs = jax.tree.unflatten(self.structure, leaves)
         return function(*args, *later, **kwargs)
+
+
+class Jittable(eqx.Module):
+    """A module that `jax.jit` can wrap. That hashes and compares it, which arrays do not allow."""
+
+    def __hash__(self) -> int:
+        return id(self)
+
+    def __eq__(self, other: object) -> Any:
+        return self is other or super().__eq__(other)
+
+
+def as_pytree(part: Any) -> Any:
+    """`part` in a form that passes through `jax.jit`, which a plain function does not."""
+    is_leaf = part is not None and jax.tree_util.all_leaves([part])
+    return jax.tree_util.Partial(part) if is_leaf else part
 
 
 @bounded_jit

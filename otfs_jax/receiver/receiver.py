@@ -24,11 +24,10 @@ from otfs_jax.estimation.lmmse import LMMSEEstimator
 from otfs_jax.estimation.spectrum import SpectrumEstimator
 from otfs_jax.estimation.window import Window
 from otfs_jax.parallel.batching import map_batch
-from otfs_jax.parallel.bound import Bound
+from otfs_jax.parallel.bound import Bound, as_pytree
 from otfs_jax.receiver.contract import Contract
 from otfs_jax.receiver.stages import Parts, receive_frame
 from otfs_jax.receiver.tuning import untrained
-from otfs_jax.receiver.wrappers import as_pytree
 from otfs_jax.waveform.antennas import antenna_axes, antenna_count, check_shared_noise
 from otfs_jax.waveform.coded import check_code, settled_code
 from otfs_jax.waveform.constellation import Constellation

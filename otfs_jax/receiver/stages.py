@@ -23,7 +23,6 @@ from otfs_jax.equalization.detection import Detection, expected_errors
 from otfs_jax.equalization.detector import estimate_symbols
 from otfs_jax.equalization.loop import propagate
 from otfs_jax.equalization.propagation import equal_noise
-from otfs_jax.equalization.traits import Jittable
 from otfs_jax.estimation.estimate import Estimate
 from otfs_jax.estimation.jakes_basis import doppler_basis, project
 from otfs_jax.estimation.jakes_tracker import Fit, JakesTracker
@@ -35,6 +34,7 @@ from otfs_jax.estimation.trackers import FittedChannel, SpectrumTracker
 from otfs_jax.estimation.wiener import fit_spectrum
 from otfs_jax.linalg.elementwise import reciprocal
 from otfs_jax.linalg.planar import power, scale, stored
+from otfs_jax.parallel.bound import Jittable
 from otfs_jax.parallel.pieces import side_by_side
 from otfs_jax.parallel.recomputing import redone
 from otfs_jax.receiver.contract import Contract, Known

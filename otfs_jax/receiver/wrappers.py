@@ -10,6 +10,7 @@ from jax.tree_util import GetAttrKey
 
 from otfs_jax.core.errors import InputError
 from otfs_jax.core.inspection import is_partial, reachable
+from otfs_jax.parallel.bound import as_pytree
 from otfs_jax.waveform.layout import NoPilot, Pilot
 
 
@@ -24,12 +25,6 @@ def layers_of(receiver: Any) -> Iterator[Any]:
             receiver = receiver.__self__
         else:
             receiver = getattr(receiver, "__wrapped__", None)
-
-
-def as_pytree(part: Any) -> Any:
-    """`part` in a form that passes through `jax.jit`, which a plain function does not."""
-    is_leaf = part is not None and jax.tree_util.all_leaves([part])
-    return jax.tree_util.Partial(part) if is_leaf else part
 
 
 def as_field(receiver: Any) -> Any:

@@ -34,7 +34,7 @@ def describe(value: Any) -> Any:
     if isinstance(value, tuple | list):
         return [describe(item) for item in value]
     if isinstance(value, jax.Array | np.ndarray):
-        return value.tolist()
+        return describe(value.tolist()) if np.iscomplexobj(value) else value.tolist()
     if isinstance(value, jax.tree_util.Partial):
         return describe(value.func)
     if isinstance(value, DrawnChannels):

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Complex, Int
+from jaxtyping import Array, ArrayLike, Complex, Int, UInt32
 
 from otfs_jax.channel.model import ChannelModel
 from otfs_jax.channel.noise import complex_normal
@@ -20,6 +20,7 @@ from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.core import defaults
 from otfs_jax.core.checks import as_noise_var, batch_shape, check_types, one_of
 from otfs_jax.core.errors import InputError, InputTypeError
+from otfs_jax.hardware.radio import Hardware, received_grid
 from otfs_jax.linalg.planar import scale
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
@@ -46,6 +47,7 @@ class Draw(eqx.Module):
         channel: The true channel.
         noise: Unit-variance noise as it appears on the received grid, `[..., M, N]`.
         message: After `Link.encode`, the bits that were encoded, `[..., num_bits]`.
+        seed: Two words a frame, from which a `Hardware` draws its phase noise and impulses.
     """
 
     bits: Int[Array, "... M N k"]
@@ -53,6 +55,7 @@ class Draw(eqx.Module):
     channel: AnyChannel
     noise: Complex[Array, "... M N"]
     message: Int[Array, "... A"] | None = None
+    seed: UInt32[Array, "... 2"] | None = None
 
 
 @jax.tree_util.register_static
@@ -153,7 +156,7 @@ class Link:
         check_code(code, self.qam, pilot)
         bits = frame_bits(message, code, pilot)
         symbols = self.qam.map(bits, draw.symbols.dtype)
-        return Draw(bits, symbols, draw.channel, draw.noise, message)
+        return Draw(bits, symbols, draw.channel, draw.noise, message, draw.seed)
 
     def transmit(self, draw: Draw, grid: Array) -> Complex[Array, "... M N"]:
         """Send any `grid` through the drawn channel, sample by sample, with no noise."""
@@ -161,16 +164,56 @@ class Link:
         return demodulate(samples, self.frame)
 
     def receive(
-        self, draw: Draw, noise_var: ArrayLike | list, pilot: Pilot | None = None
+        self,
+        draw: Draw,
+        noise_var: ArrayLike | list,
+        pilot: Pilot | None = None,
+        *,
+        hardware: Hardware | None = None,
     ) -> Complex[Array, "... M N"]:
-        """The received grid of the drawn symbols, with `pilot` if one is given."""
+        """The received grid of the drawn symbols, with any `pilot`, through any `hardware`."""
+        check_types(optional=True, hardware=(hardware, Hardware))
         sent = draw.symbols if pilot is None else self.layout(pilot).embed(draw.symbols)
+        if hardware is not None:
+            return self._receive_through(hardware, draw, sent, noise_var)
         clean = self.transmit(draw, sent)
         deviation = jnp.sqrt(as_noise_var(noise_var, clean.dtype))
         rank = len(self.layout().shape)
         batch_shape(draw=clean.shape[:-rank], noise_var=deviation.shape)
         deviation = deviation.reshape(deviation.shape + (1,) * rank)
         return _with_noise(clean, deviation, draw.noise)
+
+    def _receive_through(
+        self, hardware: Hardware, draw: Draw, sent: Array, noise_var: ArrayLike | list
+    ) -> Array:
+        check_hardware(hardware, self, draw)
+        deviation = jnp.sqrt(as_noise_var(noise_var, sent.dtype))
+        rank = len(self.layout().shape)
+        batch_shape(draw=draw.noise.shape[:-rank], noise_var=deviation.shape)
+        channel = draw.channel, draw.channel.rank
+        frames = (
+            (sent, rank),
+            channel,
+            (draw.noise, rank),
+            (deviation, 0),
+            (draw.seed, 1),
+        )
+        return map_batch(Bound(received_grid, hardware, self.frame), *frames)
+
+
+def check_hardware(hardware: Hardware, link: Link, draw: Draw) -> None:
+    """Refuse a link or a draw that cannot go through `hardware`."""
+    if type(link).transmit is not Link.transmit:
+        raise InputError(
+            f"{type(link).__name__} has its own `transmit`, which `hardware` would bypass. "
+            "Apply the hardware's parts inside it."
+        )
+    is_random = hardware.phase_noise is not None or hardware.impulses is not None
+    if draw.seed is None and (is_random or blocks_of(link.frame).tail):
+        raise InputError(
+            "The draw has no `seed`, which this hardware needs. Give your Draw the seed "
+            "of one from `link.draw`."
+        )
 
 
 @bounded_jit
@@ -232,7 +275,8 @@ def _draw_around(link: Link, key: Array, channel: AnyChannel) -> Draw:
     bits = (words >> np.arange(32, dtype=np.uint32)[:, None] & 1).ravel()[:count]
     bits = bits.astype(jnp.int32).reshape(shape)
     noise = _noise(noise_key, grids, frame, dtype)
-    return Draw(bits, qam.map(bits, dtype), channel, noise)
+    seed = jax.random.bits(jax.random.fold_in(key, 4), (*batch, 2), jnp.uint32)
+    return Draw(bits, qam.map(bits, dtype), channel, noise, seed=seed)
 
 
 def _noise(key: Array, batch: tuple[int, ...], frame: Frame, dtype: Any) -> Array:

@@ -16,6 +16,7 @@ from otfs_jax.core.checks import real_number, seed_number, whole_number
 from otfs_jax.core.limits import check_total
 from otfs_jax.core.progress import Bar
 from otfs_jax.equalization.solving import solver_bytes
+from otfs_jax.hardware.radio import Hardware
 from otfs_jax.parallel import platforms
 from otfs_jax.parallel.hosts import least_of_hosts
 from otfs_jax.parallel.pieces import even_size
@@ -143,6 +144,7 @@ def simulate_ber(
     code: Coding | Callable[..., Coding | None] | None = None,
     block_errors: int = defaults.BLOCK_ERRORS,
     sweep: Mapping[str, Any] | None = None,
+    hardware: Hardware | Callable[..., Hardware | None] | None = None,
 ) -> list[BerPoint]:
     """Measure bit error rates, and with a code block error rates, on all of JAX's devices.
 
@@ -178,9 +180,12 @@ def simulate_ber(
             `frame_code`: each receiver's block fills the cells that its pilot leaves.
         block_errors: Without `frames`, a coded point stops once it has this many.
         sweep: Numbers to vary besides the SNR, as `{name: values}`. Every combination is run
-            on the same seed, and each point has its own in `swept`. `link`, `receivers` and
-            `code` may then be functions that take any of the names. A name that no function
-            takes replaces that number in the link's channel or frame, as "max_doppler" does.
+            on the same seed, and each point has its own in `swept`. `link`, `receivers`, `code`
+            and `hardware` may then be functions that take any of the names. A name that no
+            function takes replaces that number in the link's channel or frame, as
+            "max_doppler" does.
+        hardware: What the frames are sent through. The SNR then counts from its amplifier's
+            output. No receiver is told of it.
 
     >>> import otfs_jax as oj
     >>> def halved(y, channel, frame, noise_var):
@@ -200,7 +205,7 @@ def simulate_ber(
     if batch_size is not None:
         batch_size = whole_number("batch_size", batch_size, 1)
     link = Link() if link is None else link
-    cases = cases_of({} if sweep is None else sweep, link, receivers, code)
+    cases = cases_of({} if sweep is None else sweep, link, receivers, code, hardware)
     if batch_size is not None:
         each = max(_samples_a_frame(case.link) for case in cases)
         check_total("samples in a batch", min(batch_size, limit) * each, "batch_size")

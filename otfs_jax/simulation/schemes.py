@@ -1,20 +1,24 @@
 """A receiver in a simulation: what is sent to it, and what it is allowed to see."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.core.checks import check_types
 from otfs_jax.core.errors import InputError
 from otfs_jax.equalization.traits import Traits
+from otfs_jax.hardware.radio import Hardware, received_grid
+from otfs_jax.linalg.planar import scale
 from otfs_jax.receiver.contract import Contract, Known
 from otfs_jax.receiver.wrappers import arguments_of, as_field
-from otfs_jax.simulation.link import Draw, Link
+from otfs_jax.simulation.link import Draw, Link, check_hardware
 from otfs_jax.waveform.chirps import AFDM
 from otfs_jax.waveform.coded import Coding, settled_code
 from otfs_jax.waveform.constellation import Constellation
@@ -147,6 +151,19 @@ class Scheme(eqx.Module):
         sent = pilot.embed(draw.symbols)
         received = replace(link, frame=pilot.frame).transmit(draw, sent)
         return received, regrid(draw.noise, link.frame, pilot.frame)
+
+    def received(
+        self, link: Link, draw: Draw, hardware: Hardware | None
+    ) -> Callable[[Array], Array]:
+        """The function from σ² to one frame's received grid. What all σ² share is done here."""
+        if hardware is None:
+            signal, noise = self.signal(link, draw)
+            return lambda noise_var: signal + scale(jnp.sqrt(noise_var), noise)
+        check_hardware(hardware, link, draw)
+        pilot = self.layout(link)
+        noise = regrid(draw.noise, link.frame, pilot.frame)
+        given = hardware, pilot.frame, pilot.embed(draw.symbols), draw.channel, noise
+        return lambda noise_var: received_grid(*given, jnp.sqrt(noise_var), draw.seed)
 
     def known(
         self, link: Link, draw: Draw, noise_var: Array, key: Array | None = None

@@ -1,5 +1,6 @@
 """One frame of a simulation: drawn, sent to every receiver at every SNR, and scored."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from otfs_jax.coding.ldpc import ITERATIONS
 from otfs_jax.equalization import turbo
 from otfs_jax.equalization.detection import Detection
 from otfs_jax.estimation.estimate import channel_error
+from otfs_jax.hardware.radio import Hardware
 from otfs_jax.linalg.planar import scale, total
 from otfs_jax.receiver.output import Output
 from otfs_jax.simulation.link import Draw, Link, draw_with, receiver_key
@@ -67,9 +69,23 @@ def _drawn(scheme: Scheme, link: Link, key: Array, channel: AnyChannel) -> Draw:
     return scheme.encode(link, draw_with(scheme.own_link(link), key, channel))
 
 
+def _equalized(
+    scheme: Scheme, link: Link, draw: Draw, noise_var: Array, is_wanted: Array
+) -> Callable[[Array], Array]:
+    """A linear receiver's symbols at any σ², from its results for the signal and the noise."""
+    both = jnp.stack(scheme.signal(link, draw))
+    signal, noise = lax.cond(
+        is_wanted,
+        lambda: scheme(both, link, draw, noise_var),
+        lambda: jnp.zeros((2, *draw.symbols.shape), both.dtype),
+    )
+    return lambda noise_var: signal + scale(jnp.sqrt(noise_var), noise)
+
+
 def _run_scheme(
     scheme: Scheme,
     link: Link,
+    hardware: Hardware | None,
     key: Array,
     channel: AnyChannel,
     noise_vars: Array,
@@ -77,20 +93,17 @@ def _run_scheme(
 ) -> Score:
     """Score one frame at every SNR that is still `active`."""
     draw = _drawn(scheme, link, key, channel)
-    signal, noise = scheme.signal(link, draw)
     contract = scheme.contract
-    # Removing a pilot is not linear in the grid.
+    # Removing a pilot is not linear in the grid, and hardware is not in the noise.
     is_linear = scheme.linear and not contract.needs_removal(scheme.layout(link))
+    is_linear &= hardware is None
     if is_linear:
-        both = jnp.stack([signal, noise])
-        signal, noise = lax.cond(
-            active.any(),
-            lambda: scheme(both, link, draw, noise_vars[0]),
-            lambda: jnp.zeros((2, *draw.symbols.shape), both.dtype),
-        )
+        at = _equalized(scheme, link, draw, noise_vars[0], active.any())
+    else:
+        at = scheme.received(link, draw, hardware)
 
     def point(noise_var: Array) -> Score:
-        y = signal + scale(jnp.sqrt(noise_var), noise)
+        y = at(noise_var)
         known = scheme.known(link, draw, noise_var, receiver_key(key))
         if contract.traits.is_limit:
             return Score(block_error=_count(~contract.call(y, known)))
@@ -107,6 +120,7 @@ def _run_scheme(
 
 def score_frame(
     link: Link,
+    hardware: Hardware | None,
     schemes: list[Scheme],
     noise_vars: Array,
     active: Array,
@@ -116,19 +130,23 @@ def score_frame(
 ) -> Score:
     """The scores `[schemes, SNRs]` of one frame. New fingerprints in `code` compile it again."""
     results = [
-        _run_scheme(s, link, key, channel, noise_vars[i], active[i])
+        _run_scheme(s, link, hardware, key, channel, noise_vars[i], active[i])
         for i, s in enumerate(schemes)
     ]
     return Score(*map(jnp.stack, zip(*results, strict=True)))
 
 
 def score_point(
-    scheme: Scheme, link: Link, noise_var: Array, key: Array, channel: AnyChannel
+    scheme: Scheme,
+    link: Link,
+    hardware: Hardware | None,
+    noise_var: Array,
+    key: Array,
+    channel: AnyChannel,
 ) -> Score:
     """The score of one frame at one SNR. The receiver is called in no loop or branch."""
     draw = _drawn(scheme, link, key, channel)
-    signal, noise = scheme.signal(link, draw)
-    y = signal + scale(jnp.sqrt(noise_var), noise)
+    y = scheme.received(link, draw, hardware)(noise_var)
     known = scheme.known(link, draw, noise_var, receiver_key(key))
     return _score(Output.of(scheme.contract, y, known), draw)
 

@@ -1,4 +1,4 @@
-"""The settings of a sweep, and the link, receivers and code that each one stands for."""
+"""The settings of a sweep, and the link, receivers, code and hardware that each one stands for."""
 
 import inspect
 import itertools
@@ -27,6 +27,7 @@ class Case(NamedTuple):
     link: Link
     receivers: Any
     code: Any
+    hardware: Any
 
 
 def grid_of(sweep: Mapping[str, Any]) -> list[Swept]:
@@ -102,7 +103,7 @@ def _with_number(link: Link, name: str, value: float) -> Link | None:
 
 
 def cases_of(
-    sweep: Mapping[str, Any], link: Any, receivers: Any, code: Any
+    sweep: Mapping[str, Any], link: Any, receivers: Any, code: Any, hardware: Any
 ) -> list[Case]:
     """One case for each setting, or with an empty `sweep` just one."""
 
@@ -113,10 +114,8 @@ def cases_of(
                 f"`link` gives {own!r:.60}. Give a Link, or with `sweep` a function that "
                 "returns one."
             )
-        others = {
-            *_taken_by(receivers, swept).values(),
-            *_taken_by(code, swept).values(),
-        }
+        parts = receivers, code, hardware
+        others = {name for part in parts for name in _taken_by(part, swept).values()}
         for name in [n for n in swept if n not in _taken_by(link, swept).values()]:
             changed = _with_number(own, name, swept[name])
             if changed is not None and name in others:
@@ -127,10 +126,10 @@ def cases_of(
             if changed is None and name not in others:
                 raise InputError(
                     f"Nothing depends on the swept {name!r}. Name a number of the link's "
-                    "channel or frame, such as max_doppler, or give the link, the receivers "
-                    f"or the code as a function of {name}."
+                    "channel or frame, such as max_doppler, or give the link, the receivers, "
+                    f"the code or the hardware as a function of {name}."
                 )
             own = changed or own
-        return Case(swept, own, _at(receivers, swept), _at(code, swept))
+        return Case(swept, own, *(_at(part, swept) for part in parts))
 
     return [case(swept) for swept in grid_of(sweep)]

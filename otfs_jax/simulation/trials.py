@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, UInt
 
 from otfs_jax.channel.noise import snr_to_noise_var
 from otfs_jax.core.errors import InputError, InputTypeError
+from otfs_jax.hardware.radio import checked_power
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.receiver.catalog import GENERAL_RECEIVERS, PAPERS_RECEIVERS
 from otfs_jax.receiver.outside_jit import OutsideJit
@@ -101,7 +102,9 @@ class Trials:
         energies = [
             s.energy_per_bit(link) if ebn0 else 1 for s in self.schemes.values()
         ]
-        self._noise_vars = np.outer(energies, snr_to_noise_var(snrs)).astype(self._real)
+        self._hardware = hardware = case.hardware
+        noise_vars = snr_to_noise_var(snrs) * checked_power(hardware)
+        self._noise_vars = np.outer(energies, noise_vars).astype(self._real)
 
         self.functions: dict[str, str] = {}
         self._compiled: dict[str, Scheme] = {}
@@ -110,6 +113,10 @@ class Trials:
         if not _is_described(link.channel):
             key = jax.eval_shape(jax.random.key, 0)
             self.functions["channel"] = fingerprint(self._frames.channel_of, key)
+        if hardware is not None and hardware.amplifier and not _is_described(hardware):
+            sent = jax.ShapeDtypeStruct((link.frame.num_samples,), link.precision)
+            self.functions["amplifier"] = fingerprint(hardware.amplifier, sent)
+            self._code.append(self.functions["amplifier"])
         for name, scheme in self.schemes.items():
             if _is_described(scheme):
                 self._compiled[name] = numbers_as_arrays(scheme, self._real)
@@ -139,6 +146,7 @@ class Trials:
         return {
             "list of receivers": list(schemes),
             **describe(self.link),
+            **({"hardware": describe(self._hardware)} if self._hardware else {}),
             **{
                 f"receiver {name}": [digest(s), describe(s)]
                 for name, s in schemes.items()
@@ -158,7 +166,13 @@ class Trials:
         rows = [names.index(name) for name in self._compiled]
         if active[rows].any():
             fixed = list(self._compiled.values()), self._noise_vars[rows], active[rows]
-            work = Bound(scoring.score_frame, link, *fixed, code=" ".join(self._code))
+            work = Bound(
+                scoring.score_frame,
+                link,
+                self._hardware,
+                *fixed,
+                code=" ".join(self._code),
+            )
             for all_of, own in zip(
                 scores, self._frames.map(work, indices), strict=True
             ):
@@ -171,7 +185,7 @@ class Trials:
                 key = jax.random.wrap_key_data(words)
                 channel = channels.with_taps(channels.taps[n])
                 for i, j in points:
-                    frame = link, self._noise_vars[i, j], key, channel
+                    frame = link, self._hardware, self._noise_vars[i, j], key, channel
                     run = self._outside[names[i]].run
                     score = run(scoring.score_point, self.schemes[names[i]], *frame)
                     for all_of, own in zip(scores, score, strict=True):
