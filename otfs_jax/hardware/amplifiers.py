@@ -103,7 +103,8 @@ class MeasuredAmplifier(Amplifier):
     """An amplifier from a table of its outputs, in any units.
 
     The table is scaled so that the gain at its first row is 1, and its largest output is
-    10^(backoff_db/20). The gain is interpolated between the rows. Past the last, the output stays.
+    10^(backoff_db/20). Amplitude and phase are straight lines between the rows, and stay as
+    they are past the last.
 
     Attributes:
         inputs: Amplitudes, not powers or dB. They lie above 0, and rise.
@@ -130,7 +131,13 @@ class MeasuredAmplifier(Amplifier):
         self.backoff_db = parameter("backoff_db", backoff_db, decibels)
 
     def _gain(self, drive: Array) -> Array:
-        gains = self.outputs / self.inputs
-        amplitude = jnp.sqrt(drive * power(self.outputs).max() / power(gains[0]))
-        held = jnp.minimum(amplitude, self.inputs[-1])
-        return jnp.interp(held, self.inputs, gains / gains[0]) * (held / amplitude)
+        sizes = jnp.abs(self.outputs)
+        # Both in units of the largest output.
+        inputs = self.inputs * sizes[0] / (self.inputs[0] * sizes.max())
+        outputs = sizes / sizes.max()
+        amplitude = jnp.sqrt(drive)
+        size = jnp.interp(amplitude, jnp.pad(inputs, (1, 0)), jnp.pad(outputs, (1, 0)))
+        angles = jnp.unwrap(jnp.angle(self.outputs))
+        return scale(
+            size / amplitude, phasor(jnp.interp(amplitude, inputs, angles - angles[0]))
+        )

@@ -40,6 +40,12 @@ def test_a_table_in_any_units_gives_the_curve_that_it_was_read_from():
     assert abs(measured(50.0)) == pytest.approx(10 ** (4 / 20), rel=1e-5)
 
 
+def test_a_coarse_table_never_exceeds_its_largest_output():
+    limiter = oj.MeasuredAmplifier([1, 2, 3], [1, np.exp(2j), np.exp(4j)], backoff_db=0)
+    found = limiter(np.array([0, 0.5, 1.5, 2.5, 9]))
+    np.testing.assert_allclose(found, [0, 0.5, *np.exp([1j, 3j, 4j])], atol=1e-6)
+
+
 def test_the_output_power_is_that_of_a_limiter_for_gaussian_samples():
     def limiter(s):
         return s / jnp.maximum(abs(s), 1)
