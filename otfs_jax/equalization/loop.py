@@ -22,7 +22,7 @@ from otfs_jax.equalization.chain import Chain
 from otfs_jax.equalization.propagation import Misfit, solve_frame
 from otfs_jax.equalization.solving import Solver, solver_for
 from otfs_jax.linalg.banded import Banded
-from otfs_jax.linalg.elementwise import at_least, at_most, reciprocal
+from otfs_jax.linalg.elementwise import at_least
 from otfs_jax.linalg.planar import power
 from otfs_jax.parallel.stopping import unless_done
 from otfs_jax.parallel.varying import varying_like
@@ -38,9 +38,6 @@ _SETTLED = 0.003
 # It must also have a belief whose variance is below this. Above it, a dense constellation
 # may move as little and still converge later.
 _SETTLED_VAR = 0.25
-# A new belief with less than this share of the last one's variance is damped less, in
-# proportion. Damping steadies a loop near its fixed point, and only delays one so far from it.
-_FAR_SURER = 0.1
 # Each iteration corrects the last, so in single precision its solve stops at this error.
 _INNER_TOLERANCE = 2e-3
 
@@ -176,13 +173,6 @@ def _has_settled(
     )
 
 
-def _hastened(damping: Array, last: Belief, new: Belief, pilot: Pilot) -> Array:
-    """The share of `new` to accept: `damping`, or up to all of a belief that is far surer."""
-    before, after = (unknown_mean(each.var, pilot) for each in (last, new))
-    lag = at_most(after * reciprocal(_FAR_SURER * before), 1).max()
-    return 1 - (1 - damping) * lag
-
-
 def propagate(
     y: Complex[Array, "R M N"],
     tracker: Tracker,
@@ -204,7 +194,6 @@ def propagate(
     # A single solve is the result, so it goes to the end.
     is_inner = len(schedule.damping) > 1 and y.dtype == jnp.complex64
     tolerance = _INNER_TOLERANCE if is_inner else None
-    settles = stop_early and chain.decoder is None
 
     def iterate(state: State, step: Schedule) -> State:
         blocks = tracker.blocks(state.fit)
@@ -223,10 +212,7 @@ def propagate(
 
         tuned = estimate._replace(var=estimate.var * step.var_scale)
         added, decoding = chain(tuned, state.decoding)
-        damping = step.damping
-        if settles:
-            damping = _hastened(damping, state.belief, added, pilot)
-        belief = state.belief.damped(added, damping)
+        belief = state.belief.damped(added, step.damping)
 
         seen = Observation(received, blocks, belief, measured)
         if decoding:
@@ -234,7 +220,7 @@ def propagate(
         else:
             settled = _has_settled(state.estimate, estimate, belief, pilot)
         # Settled symbols would give the same fit again, and no solve would follow.
-        is_last = settled & settles
+        is_last = settled & (stop_early and not decoding)
         fit, noise_var = state.fit, state.noise_var
         if fit is not None:
             refit = partial(tracker.refit, seen=seen, floor=step.floor)
