@@ -75,6 +75,13 @@ def check_types(optional: bool = False, **arguments: tuple[Any, Any]) -> None:
             raise InputTypeError(f"`{name}` is {value!r:.60}. Give a {kind.__name__}.")
 
 
+def kind_of(value: Any) -> str:
+    """For an error: an array's type and shape, or else the class of `value`."""
+    if hasattr(value, "shape"):
+        return f"{value.dtype} of shape {value.shape}"
+    return f"a {type(value).__name__}"
+
+
 def is_traced(value: Any) -> bool:
     """Whether `value` holds a tracer, so that only its shape can be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))

@@ -15,6 +15,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from otfs_jax.core.checks import kind_of
 from otfs_jax.core.errors import InputError
 from otfs_jax.equalization.belief import LEAST_VAR, TINY, Belief, Cells
 from otfs_jax.linalg.elementwise import at_least, at_most, reciprocal
@@ -96,11 +97,8 @@ class Demapper:
 
         wanted = (*shape, self.qam.order)
         if getattr(logits, "shape", None) != wanted or jnp.iscomplexobj(logits):
-            found = f"a {type(logits).__name__}"
-            if hasattr(logits, "shape"):
-                found = f"{logits.dtype} of shape {logits.shape}"
             raise InputError(
-                f"The denoiser returned {found}. Return real logits of shape {wanted}: "
+                f"The denoiser returned {kind_of(logits)}. Return real logits of shape {wanted}: "
                 f"[{'S, ' * len(self.send_axes)}M, N, len(qam.points)], for one frame."
             )
         logits = finite_logs(jnp.asarray(logits, var.dtype))

@@ -5,7 +5,6 @@ back-off is how far saturation lies above a signal of unit power. The output is 
 """
 
 from abc import abstractmethod
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +12,11 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from otfs_jax.core.checks import as_complex, is_traced, real_number
 from otfs_jax.core.errors import InputError
-from otfs_jax.hardware.parameters import decibels, parameter, table
+from otfs_jax.hardware.parameters import decibels, parameter, positive, table
 from otfs_jax.linalg.planar import phasor, power, scale
 from otfs_jax.parallel.bound import Jittable
 
 _TINY = 1e-18  # Added to a power, so that a sample of zero has a gradient.
-_POSITIVE = partial(real_number, positive=True)
 
 
 class Amplifier(Jittable):
@@ -54,7 +52,7 @@ class Rapp(Amplifier):
 
     def __init__(self, backoff_db: ArrayLike = 3, smoothness: ArrayLike = 2) -> None:
         self.backoff_db = parameter("backoff_db", backoff_db, decibels)
-        self.smoothness = parameter("smoothness", smoothness, _POSITIVE)
+        self.smoothness = parameter("smoothness", smoothness, positive)
 
     def _gain(self, drive: Array) -> Array:
         p = self.smoothness  # In logarithms, since a sharp knee's power would overflow.
@@ -89,7 +87,7 @@ class Saleh(Amplifier):
         beta_phase: ArrayLike = 9.1040,
     ) -> None:
         self.backoff_db = parameter("backoff_db", backoff_db, decibels)
-        self.beta_amplitude = parameter("beta_amplitude", beta_amplitude, _POSITIVE)
+        self.beta_amplitude = parameter("beta_amplitude", beta_amplitude, positive)
         self.alpha_phase = parameter("alpha_phase", alpha_phase)
         self.beta_phase = parameter("beta_phase", beta_phase, real_number)
 

@@ -1,6 +1,6 @@
 """The analogue-to-digital converter."""
 
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import equinox as eqx
@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from otfs_jax.core.checks import as_complex, real_number, whole_number
+from otfs_jax.core.checks import as_complex, whole_number
 from otfs_jax.core.errors import InputError
-from otfs_jax.hardware.parameters import parameter
+from otfs_jax.hardware.parameters import parameter, positive
 from otfs_jax.linalg.planar import power
 from otfs_jax.parallel.bound import Jittable
 
@@ -62,7 +62,6 @@ class Quantizer(Jittable):
             raise InputError(
                 f"`bits` is {bits}. Give at most {_MOST_BITS}, or leave the converter out."
             )
-        positive = partial(real_number, positive=True)
         self.step = None if step is None else parameter("step", step, positive)
 
     def __call__(self, samples: ArrayLike) -> Complex[Array, "... T"]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from otfs_jax.core.checks import finite_number, is_traced
+from otfs_jax.core.checks import finite_number, is_traced, real_number
 from otfs_jax.core.errors import InputError
 
 _MOST_DB = 200
@@ -24,6 +24,11 @@ def parameter(
             f"`{name}` has shape {jnp.shape(value)}. Give one number, and use jax.vmap for several."
         )
     return jnp.asarray(value, float)
+
+
+def positive(name: str, value: Any) -> float:
+    """A finite number above 0."""
+    return real_number(name, value, positive=True)
 
 
 def decibels(name: str, value: Any) -> float:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex, Float, UInt32
 
 from otfs_jax.channel.noise import complex_normal
 from otfs_jax.channel.taps import AnyChannel, apply_channel
-from otfs_jax.core.checks import as_complex, check_types, is_traced
+from otfs_jax.core.checks import as_complex, check_types, is_traced, kind_of
 from otfs_jax.core.errors import InputError, InputTypeError
 from otfs_jax.hardware.converter import Quantizer
 from otfs_jax.hardware.impulses import ImpulsiveNoise
@@ -121,11 +121,9 @@ def _amplified(
         return jax.vmap(lambda own: _amplified(hardware, own))(sent)
     output = hardware.amplifier(sent)
     if getattr(output, "shape", None) != sent.shape or not jnp.iscomplexobj(output):
-        found = f"a {type(output).__name__}"
-        if hasattr(output, "shape"):
-            found = f"{output.dtype} of shape {output.shape}"
         raise InputError(
-            f"The amplifier returned {found}. Return complex samples of shape {sent.shape}."
+            f"The amplifier returned {kind_of(output)}. Return complex samples of shape "
+            f"{sent.shape}."
         )
     return jnp.asarray(output, sent.dtype)
 

@@ -155,7 +155,7 @@ class Scheme(eqx.Module):
     def received(
         self, link: Link, draw: Draw, hardware: Hardware | None
     ) -> Callable[[Array], Array]:
-        """The function from σ² to one frame's received grid. What all σ² share is done here."""
+        """The function from σ² to one frame's received grid."""
         if hardware is None:
             signal, noise = self.signal(link, draw)
             return lambda noise_var: signal + scale(jnp.sqrt(noise_var), noise)
