@@ -27,6 +27,7 @@ from .equalization.detection import Detection as Detection
 from .equalization.detector import detect as detect
 from .equalization.linear import mmse as mmse
 from .equalization.linear import zf as zf
+from .equalization.linearised import linearised as linearised
 from .equalization.matrices import dense_channel as dense_channel
 from .equalization.matrices import effective_channel as effective_channel
 from .equalization.matrices import mmse_matrix as mmse_matrix
@@ -63,6 +64,7 @@ from .hardware.amplifiers import Rapp as Rapp
 from .hardware.amplifiers import Saleh as Saleh
 from .hardware.converter import Quantizer as Quantizer
 from .hardware.impulses import ImpulsiveNoise as ImpulsiveNoise
+from .hardware.learned import LearnedAmplifier as LearnedAmplifier
 from .hardware.measures import evm as evm
 from .hardware.measures import papr_db as papr_db
 from .hardware.oscillator import IQImbalance as IQImbalance

@@ -104,6 +104,21 @@ def unknown_mean(values: Float[Array, "S #M #N"], pilot: Pilot) -> Float[Array, 
     return mean_over_rows(values, pilot).mean(1)
 
 
+def unknown_samples(pilot: Pilot) -> np.ndarray:
+    """[M] booleans: the samples of each symbol that data reaches."""
+    has_subcarriers = waveform_of(pilot.frame).variance_shape[0] > 1
+    return pilot.frame.sent_rows if has_subcarriers else unknown_rows(pilot)
+
+
+def sample_variances(belief: Belief, pilot: Pilot) -> Float[Array, "S #N M"]:
+    """The variance of each sample that is sent, symbol by symbol."""
+    reached = unknown_samples(pilot)
+    share = float(unknown_rows(pilot).sum() / reached.sum())
+    amplitude = jnp.asarray(pilot.data_amplitude, belief.var.dtype)
+    var = mean_over_rows(belief.var, pilot) * amplitude**2 * share
+    return jnp.where(reached[None, None], var[..., None], 0)
+
+
 def first_belief(
     pilot: Pilot, qam: Constellation, prior: Array | None, antennas: int, like: Array
 ) -> Belief:

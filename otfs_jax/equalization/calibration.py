@@ -3,7 +3,7 @@
 Its variance takes the errors for independent and Gaussian, and the channel and σ² for right.
 Each of those can fail, so the LLRs are worked out with that variance times a *temperature*:
 
-    temperature = misfit · doubt,    doubt = 1 + coupling + overfit + stuck
+    temperature = misfit · doubt,    doubt = 1 + coupling + overfit + stuck + dropped
 
 `misfit` is measured. The other terms have constants that were fitted to counted errors, and
 `experiments/calibration.py` checks them on other frames.
@@ -21,6 +21,7 @@ from otfs_jax.coding.decoder import Decoding
 from otfs_jax.equalization.belief import TINY, Belief, expected_grid
 from otfs_jax.equalization.chain import Chain
 from otfs_jax.equalization.detection import Detection, expected_errors
+from otfs_jax.equalization.front_end import Heard
 from otfs_jax.equalization.loop import State, Tracker
 from otfs_jax.equalization.propagation import block_inflation
 from otfs_jax.equalization.solving import balance
@@ -47,15 +48,21 @@ _OVERFIT_FADES = 8.0  # With the clarity, since fewer decisions are then wrong.
 _BLOCK_OVERFIT = 4.6
 _STUCK = 3.8
 _STUCK_FROM = 1.4
+_DROPPED = 0.75  # Times the share of the noise that a converter or impulses add.
 
 
 class Outcome(NamedTuple):
-    """The last estimate and the decoder's state, with the factors in the formula above."""
+    """The last estimate and the decoder's state, with the factors in the formula above.
+
+    Attributes:
+        heard: What the last solve was given, if a front end came before it.
+    """
 
     estimate: Belief
     decoding: Decoding | None
     misfit: Float[Array, "#S 1 1"]
     doubt: Float[Array, "#S #M #N"] | float = 1.0
+    heard: Heard | None = None
 
     def conclude(self, chain: Chain) -> Detection:
         return chain.conclude(self.estimate, self.decoding, self.misfit * self.doubt)
@@ -140,7 +147,9 @@ def outcome(
     elif is_fitted:
         clarity = _clarity(end.estimate.var, chain)
         doubt += _OVERFIT * overfit * reciprocal(1 + _OVERFIT_FADES * clarity)
-    return Outcome(end.estimate, end.decoding, misfit, doubt)
+    if end.heard and chain.front_end and chain.front_end.drops_samples:
+        doubt += _DROPPED * (1 - end.noise_var * reciprocal(end.heard.noise_var)).mean()
+    return Outcome(end.estimate, end.decoding, misfit, doubt, end.heard)
 
 
 def as_told(last: Outcome, chain: Chain) -> Detection:
@@ -158,12 +167,12 @@ def as_told(last: Outcome, chain: Chain) -> Detection:
 
 def ber_after_misfit(
     found: Detection,
-    misfit: Float[Array, "#S 1 1"],
+    last: Outcome,
     y: Complex[Array, "R M N"],
     channel: AnyChannel,
     chain: Chain,
 ) -> Float[Array, "..."]:
-    """The predicted BER, raised towards ½ if a faint frame, or one with a `misfit`, may be noise.
+    """The predicted BER, raised towards ½ if a faint frame, or one with a misfit, may be noise.
 
     Decisions on b bits a sample can explain all but 2⁻ᵇ of the power of mere noise. A frame
     that they explain no better is no evidence of itself. Its LLRs stay, since zeros would
@@ -174,7 +183,11 @@ def ber_after_misfit(
     blocks, received = time_blocks(channel, pilot.frame), to_blocks(y, pilot.frame)
     points = qam.map(found.bits, y.dtype).reshape(-1, *y.shape[1:])
     points = jnp.where(pilot.antenna_mask[None], points, 0)
-    sent = expected_grid(Belief(points, misfit), pilot)
+    decided = Belief(points, jnp.zeros_like(last.estimate.var))
+    if chain.amplifier:
+        decided = chain.amplifier(decided).output
+    received = received if last.heard is None else last.heard.evened
+    sent = expected_grid(decided, pilot)
     left = power(received - blocks(to_blocks(sent, pilot.frame))).sum()
     explained = jnp.log2((power(received).sum() + 1e-30) / (left + 1e-30))
     bits = qam.bits_per_symbol * len(points) * int(pilot.antenna_mask.sum()) / y.size
@@ -184,8 +197,12 @@ def ber_after_misfit(
         jnp.array([1, 0], left.dtype),
     )
     promised = blocks.row_energy().mean() * float(pilot.antenna_mask.mean())
-    is_suspect = (misfit > 1).any() | (power(received).mean() < _FAINT * promised)
+    if chain.amplifier:
+        promised *= power(sent).mean()
+    is_suspect = (last.misfit > 1).any() | (power(received).mean() < _FAINT * promised)
     lost = jnp.where(is_suspect, lax.stop_gradient(lost), 0)
+    if slip := chain.slip(last.heard):
+        lost = jnp.maximum(lost, slip.chance)
     if found.decoded is not None:
         lost = jnp.where(found.decoded.ok, 0, lost)
     return (1 - lost) * found.predicted_ber + lost / 2

@@ -1,6 +1,6 @@
-"""The links that follow the linear solve in the loop, for one frame.
+"""The links on both sides of the linear solve in the loop, for one frame.
 
-    linear solve ⇄ constellation or denoiser ⇄ decoder
+    front end ⇄ linear solve ⇄ amplifier ⇄ constellation or denoiser ⇄ decoder
 
 Each link takes a belief and returns what it adds to it. One that a chain lacks is None,
 and is never traced.
@@ -16,17 +16,22 @@ from jaxtyping import Array, Float
 
 from otfs_jax.coding.decoder import Decoding
 from otfs_jax.coding.ldpc import ITERATIONS, LDPC
+from otfs_jax.equalization.amplifying import AmplifierLink
 from otfs_jax.equalization.belief import Belief, Cells, first_belief
 from otfs_jax.equalization.demapping import Demapper, Denoiser
 from otfs_jax.equalization.detection import Detection, error_chances, public_variance
+from otfs_jax.equalization.front_end import FrontEnd, Heard
+from otfs_jax.equalization.slips import Slip, find_slip
 from otfs_jax.equalization.turbo import SWEEPS, DecoderLink
-from otfs_jax.waveform.constellation import Constellation
-from otfs_jax.waveform.layout import Pilot
+from otfs_jax.hardware.radio import Hardware
+from otfs_jax.waveform.constellation import QAM, Constellation
+from otfs_jax.waveform.frame import waveform_of
+from otfs_jax.waveform.layout import NoPilot, Pilot
 
 
 @dataclass(frozen=True)
 class Chain:
-    """All that a receiver knows of what was sent.
+    """All that a receiver knows of what was sent, and of the radios.
 
     Attributes:
         prior: The LLRs that the caller knew beforehand.
@@ -36,6 +41,8 @@ class Chain:
     demapper: Demapper
     decoder: DecoderLink | None
     prior: Float[Array, "S M N k"] | None
+    amplifier: AmplifierLink | None = None
+    front_end: FrontEnd | None = None
 
     @staticmethod
     def of(
@@ -47,16 +54,46 @@ class Chain:
         code: LDPC | None = None,
         prior: Array | None = None,
         buffer: Array | None = None,
+        hardware: Hardware | None = None,
+        level: Array | float = 1.0,
     ) -> "Chain":
-        """The chain for one frame, whose arrays the caller sees with `send_axes`."""
+        """The chain for one frame, whose arrays the caller sees with `send_axes`.
+
+        The received grid has been divided by `level`.
+        """
         if buffer is not None:
             buffer = buffer.reshape(-1, *buffer.shape[-2:])
+        amplifier = hardware and hardware.amplifier
+        front_end = FrontEnd.of(hardware, pilot, level)
+        drops_samples = front_end is not None and front_end.drops_samples
+        has_rows = waveform_of(pilot.frame).keeps_rows
         return Chain(
             pilot,
-            Demapper(qam, Cells.of(pilot), denoiser, send_axes),
+            Demapper(
+                qam, Cells.of(pilot), denoiser, send_axes, drops_samples and has_rows
+            ),
             None if code is None else DecoderLink(code, pilot, buffer),
             None if prior is None else prior.reshape(-1, *prior.shape[-3:]),
+            None if amplifier is None else AmplifierLink(amplifier, pilot),
+            front_end,
         )
+
+    def as_estimated(self, like: Array) -> "Chain":
+        """This chain, for a channel that is estimated from the pilot."""
+        if self.amplifier is None:
+            return self
+        first = first_belief(self.pilot, QAM(), None, self.pilot.num_senders, like)
+        return replace(self, amplifier=self.amplifier.as_estimated(first))
+
+    @property
+    def has_hardware(self) -> bool:
+        return self.amplifier is not None or self.front_end is not None
+
+    def slip(self, heard: Heard | None) -> Slip | None:
+        """Any cycle slip, unless there is no oscillator, or a pilot holds its phase."""
+        if heard is None or heard.phase is None or not isinstance(self.pilot, NoPilot):
+            return None
+        return find_slip(heard.phase.jumps, self.demapper.qam, self.pilot.frame)
 
     def start(self, like: Array) -> tuple[Belief, Decoding | None]:
         """The belief and the decoder's state before the frame is seen."""

@@ -19,7 +19,7 @@ from otfs_jax.core.checks import kind_of
 from otfs_jax.core.errors import InputError
 from otfs_jax.equalization.belief import LEAST_VAR, TINY, Belief, Cells
 from otfs_jax.linalg.elementwise import at_least, at_most, reciprocal
-from otfs_jax.linalg.planar import scale
+from otfs_jax.linalg.planar import power, scale
 from otfs_jax.waveform.constellation import (
     Constellation,
     bit_llrs,
@@ -39,6 +39,10 @@ _MAX_CELL_RATIO = 0.7
 # A denoiser whose extrinsic variance is this many times the symbols' energy has hardly used
 # the estimate, as before it is trained. Dividing that out would make the loop diverge.
 _MAX_DENOISER_VAR = 3.0
+# A row's scatter around the nearest points, over its variance, up to which it is chance. The
+# scatter of a row that is lost stays small however large its error, so the rest counts manifold.
+_CHANCE_SCATTER = 1.2
+_SCATTER_GAIN = 4.0
 
 
 def check_denoiser(denoiser: Any) -> None:
@@ -56,23 +60,33 @@ class Demapper:
 
     Attributes:
         send_axes: The antenna axis as the denoiser sees it: `(S,)`, or `()`.
+        doubts_rows: Samples are dropped, and some rows of the grid lose more than others. Each
+            row's variance is then raised to what its own scatter shows. Hard decisions in such
+            a row would never come right.
     """
 
     qam: Constellation
     cells: Cells
     denoiser: Denoiser | None = None
     send_axes: tuple[int, ...] = ()
+    doubts_rows: bool = False
 
     def __call__(self, estimate: Belief, prior: Array | None) -> Belief:
         """The extrinsic belief. `prior` holds the LLRs that are known besides."""
+        doubted = self._doubted(estimate)
         if self.denoiser is None:
-            moments = self.qam.posterior(*estimate, prior=prior)
+            posterior = Belief(*self.qam.posterior(*doubted, prior=prior))
         else:
-            logits = self._logits(self.denoiser, estimate, prior)
-            moments = point_moments(self.qam, logits, estimate.mean.dtype)
-        mean, var = self.cells.pooled(Belief(*moments), estimate.var.shape[1:])
-        limit = _MAX_RATIO if var.shape[1] == 1 else _MAX_CELL_RATIO
-        ratio = at_most(var * reciprocal(estimate.var + TINY), limit)
+            logits = self._logits(self.denoiser, doubted, prior)
+            posterior = Belief(*point_moments(self.qam, logits, estimate.mean.dtype))
+        shape = estimate.var.shape[1:]
+        mean, var = self.cells.pooled(posterior, shape)
+        if self.doubts_rows:
+            ratio = posterior.var * reciprocal(doubted.var + TINY)
+            ratio = self.cells.shared(ratio, shape)
+        else:
+            ratio = var * reciprocal(estimate.var + TINY)
+        ratio = at_most(ratio, _MAX_RATIO if var.shape[1] == 1 else _MAX_CELL_RATIO)
         if self.denoiser is not None:
             extrinsic_var = (var / (1 - ratio)).mean((1, 2), keepdims=True)
             ratio = jnp.where(extrinsic_var > _MAX_DENOISER_VAR, 0, ratio)
@@ -83,9 +97,19 @@ class Demapper:
 
     def llrs(self, estimate: Belief, prior: Array | None) -> Float[Array, "S M N k"]:
         """The posterior LLRs, which include `prior`."""
+        estimate = self._doubted(estimate)
         if self.denoiser is None:
             return self.qam.llrs(*estimate, prior=prior)
         return bit_llrs(self._logits(self.denoiser, estimate, prior))
+
+    def _doubted(self, estimate: Belief) -> Belief:
+        if not self.doubts_rows:
+            return estimate
+        mean, var = estimate
+        distances = power(mean - self.qam.nearest(mean))
+        scatter = self.cells.shared(distances, (mean.shape[1], 1))
+        raised = _SCATTER_GAIN * (scatter - _CHANCE_SCATTER * var)
+        return Belief(mean, at_least(raised, var))
 
     def _logits(
         self, denoiser: Denoiser, estimate: Belief, prior: Array | None

@@ -33,6 +33,7 @@ from otfs_jax.equalization.linear import checked_inputs, grid_rank
 from otfs_jax.equalization.loop import DAMPING, KnownChannel, Schedule, propagate
 from otfs_jax.equalization.solving import has_cell_variances, solver_bytes
 from otfs_jax.equalization.traits import Traits
+from otfs_jax.hardware.radio import Hardware, is_ideal
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.waveform.coded import check_code
@@ -89,14 +90,14 @@ def estimate_symbols(
     pilot = chain.pilot
     solves = len(schedule.damping)
     if solves == 1:
-        if chain.prior is None and has_single_zeros(pilot):
+        if chain.prior is None and not chain.has_hardware and has_single_zeros(pilot):
             mean, var = constrained_mmse(y, channel, noise_var, pilot, exact_variance)
             estimate = Belief(mean, var * schedule.var_scale[0])
             return Outcome(estimate, None, scatter_misfit(estimate, chain))
         chain = replace(chain, decoder=None)  # One solve has no use for its help.
         exact_variance = exact_variance or has_cell_variances(pilot.frame)
     known = KnownChannel.of(channel, pilot, exact_variance)
-    stop_early = chain.decoder is not None
+    stop_early = chain.decoder is not None or chain.has_hardware
     end = propagate(y, known, noise_var[None], chain, schedule, stop_early=stop_early)
     return outcome(end, known, chain, solves, is_told)
 
@@ -116,7 +117,7 @@ def _detect(
     y = y.reshape(-1, *chain.pilot.frame.shape)
     end = estimate_symbols(y, channel, noise_var, chain, schedule, exact_variance)
     found = end.conclude(chain) if len(schedule.damping) > 1 else as_told(end, chain)
-    ber = ber_after_misfit(found, end.misfit, y, channel, chain)
+    ber = ber_after_misfit(found, end, y, channel, chain)
     return replace(found, predicted_ber=ber)
 
 
@@ -135,6 +136,7 @@ def detect(
     code: LDPC | None = None,
     denoiser: Denoiser | None = None,
     buffer: ArrayLike | None = None,
+    hardware: Hardware | None = None,
 ) -> Detection:
     """Detect the symbols by expectation propagation around the fast MMSE solve.
 
@@ -144,8 +146,8 @@ def detect(
         frame: The frame.
         noise_var: σ², a scalar or one value a frame.
         qam: The constellation.
-        iterations: The number of solves: by default 8, or with a code up to 30. One
-            gives the unbiased MMSE estimate, and its LLRs for this `noise_var`.
+        iterations: The number of solves: by default 8, or up to 30 with a code or hardware.
+            One gives the unbiased MMSE estimate, and its LLRs for this `noise_var`.
         prior: A decoder's LLRs, `[..., M, N, k]`. Subtract them from the result's to
             get the extrinsic LLRs that the decoder wants back.
         pilot: The pilot that was sent, if any. It is removed, and its zeros are used.
@@ -164,10 +166,14 @@ def detect(
             S before M. The default is `qam.logits(*estimate)`.
         buffer: For a retransmission, the last `decoded.buffer`. The decoder starts from it,
             and so it helps every solve.
+        hardware: The radios that the frames went through. Each part becomes a link of the
+            loop, which stops once a frame has settled.
     """
     grid, channel, variance = checked_inputs(y, channel, frame, noise_var)
+    check_types(optional=True, hardware=(hardware, Hardware))
     if iterations is None:
-        iterations = _ITERATIONS if code is None else turbo.ROUNDS
+        is_plain = code is None and is_ideal(hardware)
+        iterations = _ITERATIONS if is_plain else turbo.ROUNDS
     iterations = whole_number("iterations", iterations, 1)
     check_share("damping", damping)
     check_denoiser(denoiser)
@@ -191,6 +197,7 @@ def detect(
         exact_variance=exact_variance,
         code=code,
         denoiser=denoiser,
+        hardware=hardware,
     )
     frames = (grid, rank), (channel, channel.rank), (variance, 0)
     known = (llrs, rank + 1), (earlier, 2 + len(senders))
@@ -216,5 +223,7 @@ def _turbo_detect(
     qam: Constellation,
     pilot: Pilot,
     code: LDPC,
+    hardware: Hardware | None = None,
 ) -> Detection:
-    return detect(y, channel, pilot.frame, noise_var, qam, pilot=pilot, code=code)
+    given = y, channel, pilot.frame, noise_var, qam
+    return detect(*given, pilot=pilot, code=code, hardware=hardware)

@@ -17,12 +17,14 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from otfs_jax.channel.noise import floored
 from otfs_jax.channel.taps import AnyChannel, time_blocks
 from otfs_jax.coding.decoder import Decoding
+from otfs_jax.equalization.amplifying import Line
 from otfs_jax.equalization.belief import Belief, unknown_mean, unknown_rows
 from otfs_jax.equalization.chain import Chain
+from otfs_jax.equalization.front_end import Heard
 from otfs_jax.equalization.propagation import Misfit, solve_frame
 from otfs_jax.equalization.solving import Solver, solver_for
 from otfs_jax.linalg.banded import Banded
-from otfs_jax.linalg.elementwise import at_least
+from otfs_jax.linalg.elementwise import at_least, reciprocal
 from otfs_jax.linalg.planar import power
 from otfs_jax.parallel.stopping import unless_done
 from otfs_jax.parallel.varying import varying_like
@@ -152,6 +154,8 @@ class State(NamedTuple):
         settled: Whether further iterations would change next to nothing. With a code,
             whether its CRCs hold.
         decoding: The decoder's state, if there is a code.
+        line: The amplifier around `belief`, if there is one.
+        heard: What the front end made of the samples, if there is one.
     """
 
     estimate: Belief
@@ -161,6 +165,13 @@ class State(NamedTuple):
     noise_var: Float[Array, " #R"]
     settled: Bool[Array, ""]
     decoding: Decoding | None
+    line: Line | None
+    heard: Heard | None
+
+    @property
+    def sent(self) -> Belief:
+        """The belief about what enters the channel."""
+        return self.belief if self.line is None else self.line.output
 
 
 def _has_settled(
@@ -188,7 +199,7 @@ def propagate(
     and keeps it above `least_noise` plus the channel's error. With `stop_early`, the
     rest of the schedule is skipped once the frame has settled.
     """
-    pilot = chain.pilot
+    pilot, amplifier, front_end = chain.pilot, chain.amplifier, chain.front_end
     received = to_blocks(y, pilot.frame)
     received_power = power(y).mean()
     # A single solve is the result, so it goes to the end.
@@ -197,37 +208,56 @@ def propagate(
 
     def iterate(state: State, step: Schedule) -> State:
         blocks = tracker.blocks(state.fit)
+        samples, assumed, weights, heard = received, state.noise_var, None, state.heard
+        if front_end and heard:
+            heard = front_end(received, blocks, state.sent, state.noise_var, heard)
+            samples, assumed, weights = heard.samples, heard.noise_var, heard.weights
         estimate, misfit = solve_frame(
-            received,
+            samples,
             blocks,
             tracker.solver,
-            state.noise_var,
-            state.belief,
+            assumed,
+            state.sent,
             pilot,
             tolerance,
             tracker.leverage(state.fit),
             is_fitted=state.fit is not None,
+            weights=weights,
         )
         measured = floored(misfit.noise_var, received_power)
+        if amplifier and state.line:
+            estimate = amplifier.back(state.line, state.belief, estimate)
 
         tuned = estimate._replace(var=estimate.var * step.var_scale)
         added, decoding = chain(tuned, state.decoding)
         belief = state.belief.damped(added, step.damping)
-
-        seen = Observation(received, blocks, belief, measured)
+        if heard and (slip := chain.slip(heard)):
+            estimate, belief = slip.mend(estimate), slip.mend(belief)
+            heard = heard.turned(slip.factors(pilot.frame.num_symbols))
         if decoding:
             settled = decoding.blocks.finished.all()
         else:
             settled = _has_settled(state.estimate, estimate, belief, pilot)
+        line = amplifier and amplifier(belief)
+        fit, noise_var = state.fit, state.noise_var
+        state = State(
+            estimate, misfit, belief, fit, noise_var, settled, decoding, line, heard
+        )
+
         # Settled symbols would give the same fit again, and no solve would follow.
         is_last = settled & (stop_early and not decoding)
-        fit, noise_var = state.fit, state.noise_var
         if fit is not None:
+            evened = heard.evened if heard else received
+            seen = Observation(evened, blocks, state.sent, measured)
             refit = partial(tracker.refit, seen=seen, floor=step.floor)
             fit = unless_done(is_last | ~step.refit, refit, fit)
         if least_noise is not None:
+            if heard:  # It has added its own share to the noise.
+                measured = floored(
+                    measured * noise_var * reciprocal(assumed), received_power
+                )
             noise_var = at_least(measured, least_noise + tracker.error_var(fit))
-        return State(estimate, misfit, belief, fit, noise_var, settled, decoding)
+        return state._replace(fit=fit, noise_var=noise_var)
 
     def advance(state: State, step: Schedule) -> tuple[State, None]:
         if not stop_early:
@@ -237,8 +267,13 @@ def propagate(
     belief, decoding = chain.start(y)
     excess = jnp.ones(belief.var.shape[-1], noise_var.dtype)
     misfit = Misfit(noise_var, excess, excess[0])
+    radios = (
+        amplifier and amplifier(belief),
+        front_end and front_end.start(received, noise_var),
+    )
+    unsettled = jnp.array(False)
     start = State(
-        belief, misfit, belief, tracker.start, noise_var, jnp.array(False), decoding
+        belief, misfit, belief, tracker.start, noise_var, unsettled, decoding, *radios
     )
     end, _ = lax.scan(advance, varying_like(start, y), schedule)
     var = end.estimate.var * schedule.var_scale[-1]

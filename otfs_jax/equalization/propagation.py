@@ -22,7 +22,7 @@ from otfs_jax.equalization.belief import (
     unknown_mean,
     unknown_rows,
 )
-from otfs_jax.equalization.solving import Solver, balance
+from otfs_jax.equalization.solving import Solver, balance, solver_for
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.elementwise import at_least, reciprocal
 from otfs_jax.linalg.planar import power, scale
@@ -93,6 +93,7 @@ def solve_frame(
     tolerance: float | None,
     leverage: Float[Array, " R"] | None = None,
     is_fitted: bool = False,
+    weights: Float[Array, "R B Q"] | None = None,
 ) -> tuple[Belief, Misfit]:
     """The unbiased MMSE estimate given `belief`, and its misfit.
 
@@ -106,7 +107,9 @@ def solve_frame(
     residual of a fit that had left each symbol out. Wherever the channel `is_fitted`, a
     block with a variance of its own has it inflated for a large misfit.
 
-    With a σ² for each antenna, all are first scaled to the least of them.
+    With a σ² for each antenna, all are first scaled to the least of them. With `weights`,
+    each sample's σ² is the common one over its weight. The step takes that into account. The
+    shares do not, since Szegő's theorem is for a channel that changes slowly.
     """
     frame = pilot.frame
     rows = unknown_rows(pilot)
@@ -127,12 +130,19 @@ def solve_frame(
         assumed = floored_shift(assumed, blocks)
     shifts = assumed * reciprocal(belief.var * amplitude**2)
     step, recovered, lost = make_solver(blocks)(residual, shifts, tolerance)
+    if weights is not None:
+        top = lax.stop_gradient(weights.max())
+        factors = jnp.sqrt(weights * reciprocal(top))
+        solve = solver_for(blocks.weighted(factors), frame, rows, is_fitted=is_fitted)
+        step = solve(scale(factors, residual), shifts * reciprocal(top), tolerance).step
     gain = reciprocal(amplitude * recovered)
     mean = belief.mean + scale(gain, to_grid(step, frame))
     var = belief.var * lost * gain * amplitude
 
     # The misfit is the power that is left, over the share of it that the solve is not free to take.
     rest = power(residual - blocks.stored_product(step))
+    if weights is not None:
+        rest *= weights
     share = float(rows.mean())
     load = share * len(shifts) / len(received)
     freedoms = 1 - load + load * mean_over_rows(lost, pilot).mean(0)

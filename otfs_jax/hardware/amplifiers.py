@@ -5,12 +5,15 @@ back-off is how far saturation lies above a signal of unit power. The output is 
 """
 
 from abc import abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
-from otfs_jax.core.checks import as_complex, is_traced, real_number
+from otfs_jax.core.checks import as_complex, is_traced, kind_of, real_number
 from otfs_jax.core.errors import InputError
 from otfs_jax.hardware.parameters import decibels, parameter, positive, table
 from otfs_jax.linalg.planar import phasor, power, scale
@@ -19,10 +22,28 @@ from otfs_jax.parallel.bound import Jittable
 _TINY = 1e-18  # Added to a power, so that a sample of zero has a gradient.
 
 
+def amplified(
+    amplifier: Callable[..., Any] | None, sent: Complex[Array, "*S T"]
+) -> Complex[Array, "*S T"]:
+    """One frame's samples as they leave the transmitter, through any amplifier or none."""
+    if amplifier is None:
+        return sent
+    if sent.ndim > 1:
+        return jax.vmap(partial(amplified, amplifier))(sent)
+    output = amplifier(sent)
+    if getattr(output, "shape", None) != sent.shape or not jnp.iscomplexobj(output):
+        raise InputError(
+            f"The amplifier returned {kind_of(output)}. Return complex samples of shape "
+            f"{sent.shape}."
+        )
+    return jnp.asarray(output, sent.dtype)
+
+
 class Amplifier(Jittable):
     """s · gain(|s|² / A²)."""
 
     backoff_db: Float[Array, ""]
+    memory: ClassVar[int] = 0
 
     @abstractmethod
     def _gain(self, drive: Float[Array, "*shape"]) -> Inexact[Array, "*shape"]:

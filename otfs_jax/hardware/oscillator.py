@@ -1,5 +1,7 @@
 """The receiver's oscillator and mixer: phase noise, and the imbalance of I and Q."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -15,6 +17,15 @@ from otfs_jax.linalg.planar import scale
 from otfs_jax.parallel.bound import Jittable
 
 _SPAN = 8  # A spectrum's phase repeats after at least this many frames.
+_LAG = 32  # Samples, over which a receiver's model of a spectrum wanders as far as it does.
+
+
+class Wander(NamedTuple):
+    """A phase as a receiver sees it: a Wiener process from a random start, plus white noise."""
+
+    start_var: Float[Array, ""]
+    step_var: Float[Array, ""]
+    white_var: Float[Array, ""]
 
 
 class PhaseNoise(eqx.Module):
@@ -64,15 +75,33 @@ class PhaseNoise(eqx.Module):
             steps = jax.random.normal(key, (count,), jnp.float32).at[0].set(0)
             return jnp.cumsum(jnp.deg2rad(self.step_deg) * steps)
 
+        deviations = self._lines(count, sample_rate)
+        lines = complex_normal(key, deviations.shape, jnp.complex64)
+        return jnp.fft.irfft(jnp.pad(scale(deviations, lines), 1), norm="forward")[
+            :count
+        ]
+
+    def wander(self, count: int, sample_rate: float) -> Wander:
+        """The model that a receiver follows through a frame of `count` samples."""
+        if self.step_deg is not None:
+            step_var = jnp.deg2rad(self.step_deg) ** 2
+            return Wander(0 * step_var, step_var, 0 * step_var)
+        powers = 2 * self._lines(count, sample_rate) ** 2
+        angles = np.pi * np.arange(1, len(powers) + 1) / (len(powers) + 1)
+        # The variance of the change from one sample to the next, and over the lag.
+        near, far = (powers @ (2 - 2 * np.cos(angles * lag)) for lag in (1, _LAG))
+        step_var = jnp.maximum(far - near, 0) / (_LAG - 1)
+        return Wander(powers.sum(), step_var, jnp.maximum(near - step_var, 0) / 2)
+
+    def _lines(self, count: int, sample_rate: float) -> Float[Array, " lines"]:
+        """The spectrum's amplitude at evenly spaced offsets, between 0 and half the rate."""
         assert self.offsets is not None and self.dbc_per_hz is not None
         size = 2 ** (_SPAN * count - 1).bit_length()
         spacing = real_number("sample_rate", sample_rate, positive=True) / size
         logs = np.log(spacing * np.arange(1, size // 2))
         levels = jnp.interp(logs, jnp.log(self.offsets), self.dbc_per_hz)
         # The level is the phase's own spectral density, on each side of the carrier.
-        lines = complex_normal(key, levels.shape, jnp.complex64)
-        lines = scale(10 ** (levels / 20) * spacing**0.5, lines)
-        return jnp.fft.irfft(jnp.pad(lines, 1), size, norm="forward")[:count]
+        return 10 ** (levels / 20) * spacing**0.5
 
 
 class IQImbalance(Jittable):
@@ -101,3 +130,11 @@ class IQImbalance(Jittable):
         skewed = heard.imag * jnp.cos(angle) - heard.real * jnp.sin(angle)
         skewed *= 10 ** (self.gain_db / 20)
         return lax.complex(heard.real, skewed.astype(heard.real.dtype))
+
+    def undo(self, samples: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
+        """The samples that entered this mixer."""
+        angle = jnp.deg2rad(self.phase_deg)
+        imag = samples.imag * 10 ** (-self.gain_db / 20) + samples.real * jnp.sin(angle)
+        return lax.complex(
+            samples.real, (imag / jnp.cos(angle)).astype(samples.real.dtype)
+        )

@@ -11,8 +11,9 @@ from jaxtyping import Array, Complex, Float, UInt32
 
 from otfs_jax.channel.noise import complex_normal
 from otfs_jax.channel.taps import AnyChannel, apply_channel
-from otfs_jax.core.checks import as_complex, check_types, is_traced, kind_of
+from otfs_jax.core.checks import as_complex, check_types, is_traced
 from otfs_jax.core.errors import InputError, InputTypeError
+from otfs_jax.hardware.amplifiers import amplified
 from otfs_jax.hardware.converter import Quantizer
 from otfs_jax.hardware.impulses import ImpulsiveNoise
 from otfs_jax.hardware.oscillator import IQImbalance, PhaseNoise
@@ -31,8 +32,9 @@ class Hardware(eqx.Module):
     converter. It is a pytree, so its numbers can pass through `jit`, `vmap` and `grad`.
 
     Attributes:
-        amplifier: A `Rapp`, a `Saleh`, a `MeasuredAmplifier`, or your own function or module
-            from one antenna's samples `[T]` to as many. Each transmit antenna has one.
+        amplifier: A `Rapp`, a `Saleh`, a `MeasuredAmplifier`, a `LearnedAmplifier`, or your own
+            function or module from one antenna's samples `[T]` to as many. Each transmit antenna
+            has one.
         phase_noise: The receiver's oscillator.
         impulses: Noise beside that of `noise_var`.
         iq_imbalance: The receiver's mixer, which is the same at each antenna.
@@ -91,7 +93,12 @@ class Hardware(eqx.Module):
         rng = np.random.default_rng(0)
         turns = np.exp(2j * np.pi * rng.random(_PROBES))
         probes = as_complex(np.sqrt(rng.permutation(powers / powers.mean())) * turns)
-        return power(_amplified(self, probes)).mean()
+        return power(amplified(self.amplifier, probes)).mean()
+
+
+def is_ideal(hardware: Hardware | None) -> bool:
+    """Whether there is no `hardware`, or it has no parts."""
+    return hardware is None or all(part is None for part in vars(hardware).values())
 
 
 def checked_power(hardware: Any) -> Float[Array, ""] | float:
@@ -109,23 +116,6 @@ def checked_power(hardware: Any) -> Float[Array, ""] | float:
             "output is finite, and not all zeros."
         )
     return found
-
-
-def _amplified(
-    hardware: Hardware, sent: Complex[Array, "*S T"]
-) -> Complex[Array, "*S T"]:
-    """One frame's samples as they leave the transmitter."""
-    if hardware.amplifier is None:
-        return sent
-    if sent.ndim > 1:
-        return jax.vmap(lambda own: _amplified(hardware, own))(sent)
-    output = hardware.amplifier(sent)
-    if getattr(output, "shape", None) != sent.shape or not jnp.iscomplexobj(output):
-        raise InputError(
-            f"The amplifier returned {kind_of(output)}. Return complex samples of shape "
-            f"{sent.shape}."
-        )
-    return jnp.asarray(output, sent.dtype)
 
 
 def _noise_samples(
@@ -155,7 +145,7 @@ def received_grid(
     key = jax.random.wrap_key_data(words, impl="threefry2x32")
     phase_key, noise_key, impulse_key = jax.random.split(key, 3)
 
-    heard = apply_channel(channel, _amplified(hardware, modulate(sent, frame)))
+    heard = apply_channel(channel, amplified(hardware.amplifier, modulate(sent, frame)))
     if hardware.phase_noise is not None:
         phases = hardware.phase_noise.draw(
             phase_key, frame.num_samples, frame.sample_rate

@@ -16,8 +16,10 @@ from otfs_jax.core import defaults
 from otfs_jax.core.checks import check_bits, one_of, real_number
 from otfs_jax.core.errors import InputError
 from otfs_jax.learning.losses import TARGETS, scored
+from otfs_jax.learning.sample_loss import sample_loss
 from otfs_jax.receiver.contract import Contract, Known
 from otfs_jax.receiver.output import Output
+from otfs_jax.receiver.receiver import Receiver
 from otfs_jax.storage.runs import digest
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.layout import Pilot
@@ -88,8 +90,11 @@ class DataLoss(Examples):
     Args:
         y: Received grids, `[frames, M, N]` or `[frames, R, M, N]`, on any scale.
         bits: The bits that were sent: `[frames, M, N, k]`, `[frames, S, M, N, k]`, or
-            `[frames, data bits]` in the order of `Pilot.data_cells`.
-        over: "bits" for `bit_loss`, or "symbols" for `symbol_loss`.
+            `[frames, data bits]` in the order of `Pilot.data_cells`. Over "samples", with
+            a code, None takes the receiver's own from the frames whose CRC holds.
+        over: "bits" for `bit_loss`, or "symbols" for `symbol_loss`. Or "samples", which
+            trains only a `Receiver`'s amplifier, and far sooner: the logarithm of the share
+            of the received power that it and the estimated channel leave unexplained.
         held_out: The share of the frames that only validates. They are the last ones,
             since neighbours in a recording are alike.
     """
@@ -97,13 +102,16 @@ class DataLoss(Examples):
     def __init__(
         self,
         y: ArrayLike,
-        bits: ArrayLike,
+        bits: ArrayLike | None,
         over: str = "bits",
         held_out: float = defaults.HELD_OUT,
     ) -> None:
-        one_of("loss", over, TARGETS)
+        one_of("loss", over, (*TARGETS, "samples"))
+        if bits is None and over != "samples":
+            raise InputError('`bits` is None. Give them, or `over="samples"`.')
         grids = np.asarray(y)
-        labels = np.asarray(bits)
+        labels = np.zeros((*grids.shape[:1], 0)) if bits is None else np.asarray(bits)
+        self._has_bits = bits is not None
         has_ranks = grids.ndim in (3, 4) and labels.ndim in (2, grids.ndim + 1)
         if not has_ranks or len(grids) != len(labels):
             raise InputError(
@@ -144,6 +152,9 @@ class DataLoss(Examples):
         return {"set of frames": [digest(self._frames), self.over, self.num_training]}
 
     def frozen(self, model: Any) -> list[Any]:
+        if self.over == "samples" and isinstance(model, Receiver) and model.hardware:
+            own = {id(leaf) for leaf in jax.tree.leaves(model.hardware.amplifier)}
+            return [leaf for leaf in jax.tree.leaves(model) if id(leaf) not in own]
         return jax.tree.leaves(Contract.of(model).own("pilot", Pilot))
 
     def __call__(
@@ -160,6 +171,8 @@ class DataLoss(Examples):
             )
         width = qam.bits_per_symbol
         y, bits, *words = example
+        if not self._has_bits:
+            return sample_loss(model, y, None)
         bits = bits.astype(jnp.int32)
         shapes = (*pilot.shape, width), (pilot.num_data * width,)
         if bits.shape not in shapes:
@@ -170,6 +183,8 @@ class DataLoss(Examples):
         if bits.ndim == 1:
             planes = pilot.place(bits.reshape(-1, width).T).real
             bits = jnp.moveaxis(planes, 0, -1).astype(jnp.int32)
+        if self.over == "samples":
+            return sample_loss(model, y, bits)
         key = _key_of(*words) if words else None
         code = contract.own("code", LDPC)
         known = Known(pilot, qam, code=code, key=key, is_training=not inference)

@@ -131,7 +131,9 @@ def link_loss(
         y = lax.switch(choice, [partial(send, link) for link in links])
         # A key gives every link the same bits.
         draw = drawn(links[0])
-        known = scheme.known(links[0], draw, noise_var, receiver_key(frame_key))
+        known = scheme.known(
+            links[0], draw, noise_var, receiver_key(frame_key), hardware
+        )
         output = Output.of(
             scheme.contract, y, replace(known, is_training=not inference)
         )

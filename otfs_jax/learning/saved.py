@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 
 from otfs_jax.coding.ldpc import LDPC
 from otfs_jax.core.atomic import PathLike
@@ -15,6 +16,12 @@ from otfs_jax.estimation.learned_prior import LearnedPrior
 from otfs_jax.estimation.lmmse import LMMSEEstimator
 from otfs_jax.estimation.spectrum import SpectrumEstimator
 from otfs_jax.estimation.threshold import ThresholdEstimator
+from otfs_jax.hardware.amplifiers import MeasuredAmplifier, Rapp, Saleh
+from otfs_jax.hardware.converter import Quantizer
+from otfs_jax.hardware.impulses import ImpulsiveNoise
+from otfs_jax.hardware.learned import LearnedAmplifier
+from otfs_jax.hardware.oscillator import IQImbalance, PhaseNoise
+from otfs_jax.hardware.radio import Hardware
 from otfs_jax.learning.structure import first_difference, structure_of
 from otfs_jax.receiver.receiver import Receiver
 from otfs_jax.simulation.describe import describe
@@ -31,6 +38,8 @@ _KINDS = (
     *(Frame, AFDM, QAM, Constellation, LDPC, EmbeddedPilot, SuperimposedPilot),
     *(ThresholdEstimator, LMMSEEstimator, LearnedEstimator, SpectrumEstimator),
     *(LearnedPrior, FittedPrior, Receiver, TunedMMSE),
+    *(Hardware, Rapp, Saleh, MeasuredAmplifier, LearnedAmplifier),
+    *(PhaseNoise, ImpulsiveNoise, IQImbalance, Quantizer),
 )
 _CLASSES = {kind.__name__: kind for kind in _KINDS}
 
@@ -57,6 +66,8 @@ def _build(description: Any, path: PathLike) -> Any:
             "package's models. Build one of the same shape, and pass it to load_model as `like`."
         )
     parts = {name: _build(value, path) for name, value in arguments.items()}
+    if kind == "MeasuredAmplifier":  # JSON has a complex number as a pair.
+        parts["outputs"] = [complex(*np.ravel(each)) for each in parts["outputs"]]
     return _CLASSES[kind](**parts)
 
 

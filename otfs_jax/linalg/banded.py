@@ -103,6 +103,10 @@ class Banded(eqx.Module):
         """`self(x)`, for a result that is read more than once."""
         return stored(Banded.__call__, self, x)
 
+    def powers(self, var: Float[Array, "S N M"]) -> Float[Array, "R N M"]:
+        """The variance of `self(x)`, for independent entries of x with these variances."""
+        return stored(_powers, self, var)
+
     def _columns(self, wrapped: Array) -> list[list[Array]]:
         """The adjoint's diagonals for each r, as views of the `wrapped` diagonals."""
         length = self.diagonals.shape[-1]
@@ -147,6 +151,10 @@ class Banded(eqx.Module):
         """Each block of each pair of antennas times its factor."""
         return Banded(scale(factors[:, :, None, :, None], self.diagonals), self.offsets)
 
+    def weighted(self, factors: Float[Array, "R N M"]) -> "Banded":
+        """Each row times its factor."""
+        return Banded(scale(factors[:, None, None], self.diagonals), self.offsets)
+
     def row_energy(self) -> Float[Array, "... R N M"]:
         """The squared norm of each row."""
         pairs = jnp.unstack(power(self.diagonals), axis=-4)
@@ -161,3 +169,9 @@ class Banded(eqx.Module):
         dense = jnp.zeros((*values.shape[:-2], length, length), values.dtype)
         dense = dense.at[..., rows, columns].set(values).swapaxes(-3, -2)
         return dense.reshape(*batch, blocks, *(n * length for n in self.antennas))
+
+
+def _powers(matrix: Banded, var: Array) -> Array:
+    wrapped = each_antenna(_wrap(var, *matrix.margins))
+    pairs = zip(jnp.unstack(power(matrix.diagonals), axis=-4), wrapped, strict=True)
+    return add_all([_filtered(own, matrix.offsets, x) for own, x in pairs])

@@ -13,6 +13,7 @@ ESTIMATED = "One estimate from an embedded pilot, and then MMSE"
 BOUNDED = "Data-aided, with known delay and Doppler bounds"
 BLIND = "Data-aided, blind to the channel's statistics"
 CODED = "With a code"
+HARDWARE = "With hardware"
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,7 @@ _ENTRIES = (
     Entry("ofdm-mmse", "OFDM, full MMSE", "equalization.ofdm:_ofdm_mmse", **_SISO),
     Entry("message-passing", "Message passing", "equalization.message_passing:message_passing", **_PLAIN),
     Entry("mrc", "MRC rake", "equalization.rake:mrc", **_PLAIN),
+    Entry("linearised", "Hardware taken for noise", "equalization.linearised:linearised", group=HARDWARE),
     Entry("true-channel", "True channel", "equalization.detector:_pilot_mmse", **_ONCE),
     Entry("threshold", "Threshold estimator", **_ONCE, **_BOUNDS),
     Entry("lmmse", "LMMSE, profile from the frame", **_ONCE, **_BOUNDS),

@@ -21,6 +21,7 @@ from otfs_jax.core.checks import is_traced, one_of
 from otfs_jax.core.errors import InputError
 from otfs_jax.equalization.operator import ChannelOperator
 from otfs_jax.equalization.traits import ATTRIBUTE, Traits
+from otfs_jax.hardware.radio import Hardware
 from otfs_jax.linalg.planar import scale
 from otfs_jax.receiver.wrappers import (
     arguments_of,
@@ -32,7 +33,7 @@ from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame, waveform_name
 from otfs_jax.waveform.layout import NoPilot, Pilot, is_same_pilot
 
-_IF_NAMED = ("frame", "qam", "pilot", "noise_var")
+_IF_NAMED = ("frame", "qam", "pilot", "noise_var", "hardware")
 _IF_REQUIRED = ("channel", "sent", "code", "key")
 _VARIADIC = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
 _LACKING = {
@@ -60,6 +61,7 @@ class Known:
     code: LDPC | None = None
     key: Array | None = None
     is_training: bool = False
+    hardware: Hardware | None = None
 
     @property
     def frame(self) -> Frame:
@@ -223,6 +225,8 @@ class Contract:
         self.require(*(name for name in _LACKING if getattr(known, name) is not None))
         values = {name: getattr(known, name) for name in self.given}
         values = {name: value for name, value in values.items() if value is not None}
+        if "hardware" in self.required:
+            values.setdefault("hardware", Hardware())
         if self._takes_key(known):
             values["key"] = jax.random.key(0) if known.key is None else known.key
         return self.layers[0](y, **values | more)

@@ -9,7 +9,13 @@ from jaxtyping import ArrayLike
 
 from otfs_jax.channel.taps import Channel
 from otfs_jax.coding.ldpc import LDPC, checked_buffer
-from otfs_jax.core.checks import as_noise_var, batch_shape, real_number, whole_number
+from otfs_jax.core.checks import (
+    as_noise_var,
+    batch_shape,
+    check_types,
+    real_number,
+    whole_number,
+)
 from otfs_jax.core.errors import InputError
 from otfs_jax.equalization import turbo
 from otfs_jax.equalization.demapping import Denoiser, check_denoiser
@@ -23,6 +29,7 @@ from otfs_jax.estimation.jakes_basis import doppler_basis
 from otfs_jax.estimation.lmmse import LMMSEEstimator
 from otfs_jax.estimation.spectrum import SpectrumEstimator
 from otfs_jax.estimation.window import Window
+from otfs_jax.hardware.radio import Hardware, is_ideal
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound, as_pytree
 from otfs_jax.receiver.contract import Contract
@@ -44,11 +51,11 @@ _MOST_ROUNDS = 14
 
 
 def _default_rounds(
-    pilot: Pilot, qam: Constellation, estimator: object, bounded: bool, coded: bool
+    pilot: Pilot, qam: Constellation, estimator: object, bounded: bool, is_long: bool
 ) -> int:
     if not isinstance(estimator, SpectrumEstimator | None):
         return 0  # Rounds would replace what the user's estimator found.
-    if coded:
+    if is_long:
         return turbo.ROUNDS
     if not isinstance(pilot, EmbeddedPilot):
         return _MORE_ROUNDS if qam.order <= 4 else _MOST_ROUNDS
@@ -119,8 +126,8 @@ class Receiver(Parts):
             bound `LMMSEEstimator`.
         rounds: How often the channel is estimated again with the data's help. The
             default is 3 for an embedded pilot (8 with a reduced guard and no Doppler
-            bound), 8 for a superimposed one (14 beyond 4-QAM), 30 with a code, and 0 if
-            an `estimator` other than a `SpectrumEstimator` is given. A frame that has
+            bound), 8 for a superimposed one (14 beyond 4-QAM), 30 with a code or
+            hardware, and 0 with an `estimator` other than a `SpectrumEstimator`. A frame that has
             settled, or whose CRC holds, skips what is left of the rounds and iterations.
         iterations: The detector's iterations after the last estimate. With
             `rounds=0, iterations=1` this is the classical estimate-then-MMSE receiver.
@@ -134,6 +141,8 @@ class Receiver(Parts):
         detector: Takes the place of the `iterations`: any receiver for a known channel, such
             as `mrc`. It is given the last estimate and the noise on the grid's own scale, with
             the pilot removed unless it takes `pilot`. With a code, the decoder follows it.
+        hardware: The radios, as for `detect`. A converter's `step` and the impulses' `power`
+            are on the grid's scale. The result's `channel` starts at the amplifier's output.
 
     >>> import jax, otfs_jax as oj
     >>> frame, qam = oj.Frame(32, 16, guard_length=4), oj.QAM(4)
@@ -161,7 +170,10 @@ class Receiver(Parts):
         receive_antennas: int | None = None,
         denoiser: Denoiser | None = None,
         detector: Callable[..., Any] | None = None,
+        hardware: Hardware | None = None,
     ) -> None:
+        check_types(optional=True, hardware=(hardware, Hardware))
+        self.hardware = hardware
         require_pilot(pilot)
         pilot.check_frame(frame)
         self.frame = frame
@@ -180,7 +192,8 @@ class Receiver(Parts):
         self.max_delay = _checked_delay(max_delay, pilot, estimator)
         if rounds is None:
             bounded = max_doppler is not None
-            rounds = _default_rounds(pilot, qam, estimator, bounded, code is not None)
+            is_long = code is not None or not is_ideal(hardware)
+            rounds = _default_rounds(pilot, qam, estimator, bounded, is_long)
         self.rounds = whole_number("rounds", rounds, 0)
         self.iterations = whole_number("iterations", iterations, 1)
 

@@ -32,6 +32,7 @@ from otfs_jax.estimation.pilot_noise import pilot_noise_var
 from otfs_jax.estimation.spectrum import SpectrumEstimator, first_spectrum
 from otfs_jax.estimation.trackers import FittedChannel, SpectrumTracker
 from otfs_jax.estimation.wiener import fit_spectrum
+from otfs_jax.hardware.radio import Hardware
 from otfs_jax.linalg.elementwise import reciprocal
 from otfs_jax.linalg.planar import power, scale, stored
 from otfs_jax.parallel.bound import Jittable
@@ -68,6 +69,7 @@ class Parts(Jittable):
     receive_antennas: int | None = eqx.field(static=True)
     denoiser: Denoiser | None
     detector: Callable[..., Any] | None
+    hardware: Hardware | None
 
 
 def _level(y: Complex[Array, "R M N"]) -> Float[Array, ""]:
@@ -155,6 +157,13 @@ def _on_scale(channel: AnyChannel, level: Array, pilot: Pilot) -> AnyChannel:
     return pairs if pilot.send_antennas else pairs.pair(0, 0)
 
 
+def _after_amplifier(channel: AnyChannel, chain: Chain) -> AnyChannel:
+    """The loop's channel without the amplifier's gain for the pilot, which it includes."""
+    if chain.amplifier is None or chain.amplifier.unit is None:
+        return channel
+    return channel.with_taps(channel.taps * (1 / chain.amplifier.unit))
+
+
 def _run_detector(
     detector: Contract,
     y: Array,
@@ -212,8 +221,6 @@ def receive_frame(
     """What `receiver` finds in one frame of this `code`, given its noise variance or None."""
     pilot = receiver.pilot
     qam = receiver.qam
-    links = {"denoiser": receiver.denoiser, "code": code, "prior": prior}
-    chain = Chain.of(pilot, qam, pilot.shape[:-2], buffer=buffer, **links)
     tuning = jax.tree.map(lambda values: values.astype(y.real.dtype), receiver.tuning)
     schedule = tuned_schedule(tuning, receiver.rounds)
 
@@ -224,6 +231,9 @@ def receive_frame(
     y = jnp.where(silent, pilot.grid(y.dtype).reshape(-1, *y.shape[1:])[:1], y)
     level = _level(y)
     y = scale(1 / level, y)
+    links = {"denoiser": receiver.denoiser, "code": code, "hardware": receiver.hardware}
+    known = {"prior": prior, "buffer": buffer, "level": level}
+    chain = Chain.of(pilot, qam, pilot.shape[:-2], **links, **known).as_estimated(y)
     if known_noise is None:
         least_noise = 0.0
         noise_var = _first_noise(receiver, y)
@@ -245,12 +255,15 @@ def receive_frame(
         noise_var = end.noise_var
 
     if receiver.detector is not None:
-        grids, taps, least = equal_noise(y, channel, noise_var)
-        taps = _on_scale(taps, level, pilot)
-        known = Known(pilot, qam, taps, least * level * level, code=code)
         detector = Contract.of(receiver.detector)
+        knows_hardware = "hardware" in (*detector.given, *detector.bound)
+        taps = _after_amplifier(channel, chain) if knows_hardware else channel
+        grids, taps, least = equal_noise(y, taps, noise_var)
+        taps = _on_scale(taps, level, pilot)
+        least *= level * level
+        told = Known(pilot, qam, taps, least, code=code, hardware=receiver.hardware)
         found = _run_detector(
-            detector, scale(level, grids), known, prior, buffer, silent
+            detector, scale(level, grids), told, prior, buffer, silent
         )
     else:
         if tracker is None or end is None:
@@ -260,6 +273,7 @@ def receive_frame(
             solves = len(schedule.damping)
             last = redone(lambda: outcome(end, tracker, chain, solves, is_told=False))()
         found = redone(partial(_conclude, chain))(last, silent)
+    channel = _after_amplifier(channel, chain)
     channel = _on_scale(channel, jnp.where(silent, 0, level), pilot)
     found = replace(found, channel=channel)
     # A CRC is the better check, and an embedded pilot shares no cell with the data.

@@ -13,7 +13,8 @@ from otfs_jax.estimation.fitted_prior import FittedPrior
 from otfs_jax.estimation.lmmse import LMMSEEstimator
 from otfs_jax.estimation.spectrum import SpectrumEstimator
 from otfs_jax.estimation.threshold import ThresholdEstimator
-from otfs_jax.receiver.catalog import CATALOG, CODED, Entry
+from otfs_jax.hardware.radio import Hardware
+from otfs_jax.receiver.catalog import CATALOG, CODED, ESTIMATED, Entry
 from otfs_jax.receiver.contract import Contract
 from otfs_jax.receiver.receiver import Receiver
 from otfs_jax.simulation.link import Link
@@ -117,16 +118,18 @@ def named_scheme(
     pilot: Callable[[str, Link], Pilot] | None = None,
     max_delay: int | None = None,
     code: Coding | None = None,
+    hardware: Hardware | None = None,
 ) -> Scheme:
     """The scheme called `name`, or WAVEFORM:NAME.
 
-    `pilot` makes an "embedded" or a "superimposed" pilot for a link.
+    `pilot` makes an "embedded" or a "superimposed" pilot for a link. A data-aided
+    receiver is told the `hardware`.
     """
     prefix, colon, name = name.rpartition(":")
     if colon:
         waveform = link_waveform(prefix, link)
         link = with_waveform(link, waveform)
-        plain = named_scheme(name, link, pilot, max_delay, code)
+        plain = named_scheme(name, link, pilot, max_delay, code, hardware)
         if plain.ofdm and prefix != "ofdm":
             raise InputError(f"The receiver {name} is for OFDM. Leave out '{prefix}:'.")
         return replace(plain, waveform=waveform)
@@ -140,6 +143,8 @@ def named_scheme(
         sent = sent or link.layout()
         options = _receiver_options(entry, link, max_delay)
         options["receive_antennas"] = link.channel.receive_antennas
+        if entry.group != ESTIMATED:
+            options["hardware"] = hardware
         if code is not None and entry.group == CODED:
             options["code"] = frame_code(code, link.qam, link.layout(sent))
         return Scheme(Receiver(link.frame, link.qam, sent, **options))

@@ -37,8 +37,9 @@ class Scheme(eqx.Module):
 
     Attributes:
         receiver: A function or a module that takes one received grid, and returns symbols,
-            LLRs or a `Detection`. It is given `frame`, `qam`, `pilot` and `noise_var` if it
-            names them, and `channel`, `sent`, `code` and `key` if it requires them. See `declare`.
+            LLRs or a `Detection`. It is given `frame`, `qam`, `pilot`, `noise_var` and
+            `hardware` if it names them, and `channel`, `sent`, `code` and `key` if it requires
+            them. See `declare`.
         pilot: The pilot to send. The default is the receiver's own `pilot`, or none. It is
             removed for a receiver that takes the channel and no pilot.
         ofdm: Short for `waveform="ofdm"`. The pilot may then be one for the link's frame.
@@ -166,12 +167,18 @@ class Scheme(eqx.Module):
         return lambda noise_var: received_grid(*given, jnp.sqrt(noise_var), draw.seed)
 
     def known(
-        self, link: Link, draw: Draw, noise_var: Array, key: Array | None = None
+        self,
+        link: Link,
+        draw: Draw,
+        noise_var: Array,
+        key: Array | None = None,
+        hardware: Hardware | None = None,
     ) -> Known:
         """All that a simulation knows of one frame."""
         pilot = self.layout(link)
         qam = self.own_link(link).qam
-        return Known(pilot, qam, draw.channel, noise_var, draw.symbols, self.code, key)
+        truth = draw.channel, noise_var, draw.symbols
+        return Known(pilot, qam, *truth, self.code, key, hardware=hardware)
 
     def __call__(self, y: Array, link: Link, draw: Draw, noise_var: Array) -> Any:
         """Call the receiver on the grid `y`, with whatever it asks for of `draw`."""

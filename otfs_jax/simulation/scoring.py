@@ -104,7 +104,7 @@ def _run_scheme(
 
     def point(noise_var: Array) -> Score:
         y = at(noise_var)
-        known = scheme.known(link, draw, noise_var, receiver_key(key))
+        known = scheme.known(link, draw, noise_var, receiver_key(key), hardware)
         if contract.traits.is_limit:
             return Score(block_error=_count(~contract.call(y, known)))
         if is_linear:
@@ -147,7 +147,7 @@ def score_point(
     """The score of one frame at one SNR. The receiver is called in no loop or branch."""
     draw = _drawn(scheme, link, key, channel)
     y = scheme.received(link, draw, hardware)(noise_var)
-    known = scheme.known(link, draw, noise_var, receiver_key(key))
+    known = scheme.known(link, draw, noise_var, receiver_key(key), hardware)
     return _score(Output.of(scheme.contract, y, known), draw)
 
 

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -22,7 +23,6 @@ from otfs_jax.simulation.counts import swept_label
 from otfs_jax.simulation.describe import describe, is_own_function
 from otfs_jax.simulation.examination import examine
 from otfs_jax.simulation.frames import Frames
-from otfs_jax.simulation.link import Link
 from otfs_jax.simulation.presets import named_scheme
 from otfs_jax.simulation.schemes import Scheme
 from otfs_jax.simulation.scoring import Score
@@ -32,14 +32,13 @@ from otfs_jax.storage.fingerprint import (
     numbers_as_arrays,
 )
 from otfs_jax.storage.runs import digest
-from otfs_jax.waveform.coded import Coding
 
 Receivers = Sequence[str] | Mapping[str, Scheme | Callable[..., Any] | str]
 
 
-def _as_schemes(
-    receivers: Receivers, link: Link, code: Coding | None
-) -> dict[str, Scheme]:
+def _as_schemes(case: Case) -> dict[str, Scheme]:
+    _, link, receivers, code, hardware = case
+    by_name = partial(named_scheme, code=code, hardware=hardware)
     is_papers_link = link.frame.waveform == "otfs" and not link.channel.send_antennas
     if receivers is PAPERS_RECEIVERS and not is_papers_link:
         receivers = GENERAL_RECEIVERS
@@ -55,14 +54,14 @@ def _as_schemes(
 
     def as_scheme(receiver: Any) -> Scheme:
         if isinstance(receiver, str):
-            return named_scheme(receiver, link, code=code)
+            return by_name(receiver, link)
         if isinstance(receiver, Scheme) and isinstance(receiver.receiver, str):
             if receiver != Scheme(receiver.receiver, qam=receiver.qam):
                 raise InputError(
                     f"The Scheme of {receiver.receiver!r} sets more than `qam`, but a name "
                     "brings all else along. Give the receiver itself, such as otfs_jax.mmse."
                 )
-            named = named_scheme(receiver.receiver, receiver.own_link(link), code=code)
+            named = by_name(receiver.receiver, receiver.own_link(link))
             return replace(named, qam=receiver.qam)
         receiver = inference_mode(receiver)
         return receiver if isinstance(receiver, Scheme) else Scheme(as_field(receiver))
@@ -95,7 +94,7 @@ class Trials:
     ) -> None:
         self.swept = case.swept
         self.link = link = case.link
-        self.given = _as_schemes(case.receivers, link, case.code)
+        self.given = _as_schemes(case)
         self.schemes = {name: each.for_decoder() for name, each in self.given.items()}
         self._frames = Frames(link, seed)
         self._real = np.finfo(link.precision).dtype

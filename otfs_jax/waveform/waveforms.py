@@ -50,6 +50,11 @@ class Waveform(ABC):
         return False
 
     @property
+    def keeps_rows(self) -> bool:
+        """Whether each row of the grid has the same sample of all symbols to itself."""
+        return isinstance(self, _AcrossSymbols)
+
+    @property
     def prefix_phases(self) -> np.ndarray | None:
         """`[Q]`: the factor on each sample where it is repeated in a prefix, if not 1."""
         return None
