@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import click
 
 import otfs_jax as oj
-from otfs_jax.cli import options, setup, values
+from otfs_jax.cli import hardware, options, setup, values
 from otfs_jax.cli.command import Command
 from otfs_jax.cli.folder import RunFiles, lock_folder, run_in_folder
 from otfs_jax.cli.options import FILE, FOLDER, option
@@ -23,6 +23,8 @@ _RECEIVERS = options.unbroken(
     ),
     "Also those of --estimator. With a code the decoder follows any of them, and there "
     f"are also: {', '.join(catalog.names_in(catalog.CODED))}.",
+    f"{catalog.HARDWARE}, detect and the data-aided ones are told it, and their baseline "
+    f"is {', '.join(catalog.names_in(catalog.HARDWARE))}.",
     "Your own is package.module:name. A waveform may come first, as in afdm:detect.",
 )
 
@@ -75,6 +77,7 @@ _RECEIVERS = options.unbroken(
 @options.code
 @options.channel
 @options.antennas
+@hardware.options
 @options.pilot(
     "none",
     "Add the data-aided receiver for this pilot: given the bounds, or with antennas blind.",
@@ -89,10 +92,11 @@ def ber(**given: Any) -> None:
     --receivers is mmse alone. Otherwise, with a code, it is mmse, turbo-detect, outage-limit
     and, for the guard cp, ofdm-one-tap. With antennas it is mmse, detect and matched-filter-bound,
     or with a code mmse, turbo-detect and outage-limit. Other waveforms get the same, without
-    the matched-filter bound. With several waveforms, each receiver runs on each.
+    the matched-filter bound. With several waveforms, each receiver runs on each. With hardware
+    the default is linearised, and detect or with a code turbo-detect.
 
-    A number of the channel, the frame, the pilot or the code may be a list, as in --speed
-    120,300,500 or --num-paths 1:1:8. Every combination is then run, into one table. The
+    A number of the channel, the frame, the pilot, the code or the hardware may be a list, as in
+    --speed 120,300,500 or --num-paths 1:1:8. Every combination is then run, into one table. The
     figure's horizontal axis is the list with the most values, which may be --snr.
     """
     from otfs_jax.simulation.sweep import grid_of
@@ -122,6 +126,7 @@ def ber(**given: Any) -> None:
             checkpoint=checkpoint,
             progress=setup.writes(),
             code=part("code"),
+            hardware=part("hardware"),
             sweep=sweep,
         )
 
@@ -138,6 +143,7 @@ class _Case(NamedTuple):
     link: "oj.Link"
     schemes: dict[str, Any]
     code: "oj.MCS | float | None"
+    hardware: "oj.Hardware | None"
 
 
 def _case(given: setup.Options) -> _Case:
@@ -146,18 +152,19 @@ def _case(given: setup.Options) -> _Case:
     waveforms = setup.waveforms(given)
     carried = "afdm" if "afdm" in waveforms else waveforms[0]
     link = setup.link(given | {"waveform": carried} if len(waveforms) > 1 else given)
-    schemes = chosen_schemes(given, link, code)
+    radios = hardware.hardware_of(given)
+    schemes = chosen_schemes(given, link, code, radios)
     if code is None:
         setup.warn_unused("there is no code", "block_errors")
     else:
         setup.warn_unused("with a code, --block-errors stops a point", "tolerance")
     link.frame.check_delay(max(link.channel.delays(link.frame)))
-    return _Case(given, link, schemes, code)
+    return _Case(given, link, schemes, code, radios)
 
 
 def _title_parts(case: _Case) -> list[list[str]]:
     """The words of each line of a figure's title."""
-    given, link, _, code = case
+    given, link, _, code, radios = case
     m, n = link.frame.shape
     parts = [f"{m}×{n}", link.frame.guard.upper(), link.qam.name]
     if given["waveform"] and len(setup.waveforms(given)) == 1:
@@ -180,7 +187,7 @@ def _title_parts(case: _Case) -> list[list[str]]:
         more.append(
             f"${'E_b' if given['ebn0'] else 'E_s'}/N_0$ = {given['snr'][0]:g} dB"
         )
-    return [parts, more]
+    return [parts, more, hardware.in_words(radios)]
 
 
 def _title(cases: list[_Case]) -> str:

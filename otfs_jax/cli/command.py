@@ -23,6 +23,8 @@ _RIVALS = (
     (("samples_name",), ("grid_name",)),
     (("sample_rate",), ("oversample",)),
     (("code_rate",), ("mcs", "mcs_table")),
+    (("amplifier",), ("amplifier_inputs", "amplifier_outputs", "amplifier_phases")),
+    (("phase_noise",), ("phase_offsets", "phase_levels")),
 )
 
 

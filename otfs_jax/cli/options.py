@@ -36,10 +36,10 @@ def _load_config(ctx: click.Context, _: Any, path: Path | None) -> None:
     """Make a file's settings the defaults, so that the command line wins over them."""
     if path is None:
         return
-    group: Any = ctx.find_root().command
+    root: Any = ctx.find_root().command
     known = {
         name: {p.name for p in command.params} - {"config", "others"}
-        for name, command in group.commands.items()
+        for name, command in root.commands.items()
     }
     settings = read_settings(path, str(ctx.command.name), known)
     texts = {}
@@ -87,7 +87,9 @@ def option(
     )
 
 
-def _group(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def group(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Several options as one decorator."""
+
     def decorate(command: Any) -> Any:
         for each in reversed(options):
             command = each(command)
@@ -108,7 +110,7 @@ overwrite = click.option("--overwrite", is_flag=True, help="Replace earlier resu
 seed = option("--seed", int, "The seed of all that is random.", 0)
 DELAY_MODES = values.Choice(["up", "nearest", "fractional"])
 
-frame = _group(
+frame = group(
     option("--num-subcarriers", int, "M, the delay bins.", defaults.NUM_SUBCARRIERS),
     option("--num-symbols", int, "N, the Doppler bins.", defaults.NUM_SYMBOLS),
     option(
@@ -151,7 +153,7 @@ frame = _group(
     ),
 )
 
-code = _group(
+code = group(
     option(
         "--code-rate",
         values.Rate(),
@@ -169,7 +171,7 @@ code = _group(
     ),
 )
 
-channel = _group(
+channel = group(
     option(
         "--profile NAME",
         str,
@@ -236,7 +238,7 @@ send_antennas = option(
     "The transmit antennas, each with its own data and pilot.  [default: 1]",
 )
 
-antennas = _group(
+antennas = group(
     option("--receive-antennas R", int, "Up to 8.  [default: 1]"),
     send_antennas,
     option(
@@ -259,7 +261,7 @@ antennas = _group(
 
 def pilot(default: str, meaning: str) -> Callable[[Any], Any]:
     """The options that describe a pilot."""
-    return _group(
+    return group(
         option(
             "--pilot",
             values.Choice(["none", "embedded", "superimposed"]),
@@ -305,7 +307,7 @@ def pilot(default: str, meaning: str) -> Callable[[Any], Any]:
     )
 
 
-raw = _group(
+raw = group(
     option(
         "--sample-type",
         values.Choice(["complex64", "complex128", "int16", "int8", "uint8"]),
@@ -329,7 +331,7 @@ data_order = option(
 def variable_names(*roles: str) -> Callable[[Any], Any]:
     """The options that name a file's variables, such as --grid-name."""
     usual = {"grid": "grid or y"}
-    return _group(
+    return group(
         *(
             click.option(
                 *[f"--{role}-name", *["--taps"] * (role == "taps"), f"{role}_name"],
@@ -343,7 +345,7 @@ def variable_names(*roles: str) -> Callable[[Any], Any]:
 
 cores = option("--devices", int, "CPU cores to use as devices.  [default: all]")
 
-devices = _group(
+devices = group(
     cores,
     option(
         "--coordinator HOST:PORT",

@@ -12,7 +12,10 @@ from otfs_jax.receiver import catalog
 
 
 def chosen_schemes(
-    given: setup.Options, link: "oj.Link", code: "oj.MCS | float | None"
+    given: setup.Options,
+    link: "oj.Link",
+    code: "oj.MCS | float | None",
+    hardware: "oj.Hardware | None",
 ) -> dict[str, Any]:
     """Each curve's label and scheme. This settles the option `receivers`."""
     from otfs_jax.simulation.presets import link_waveform, named_scheme
@@ -21,6 +24,11 @@ def chosen_schemes(
     if not setup.is_set("receivers"):
         is_added = added or given["model"]
         given["receivers"] = ["mmse"] if is_added else _default_names(given, link, code)
+        if hardware and not is_added:
+            given["receivers"] = [
+                "linearised",
+                "detect" if code is None else "turbo-detect",
+            ]
     waveforms = setup.waveforms(given)
     names = []
     for name in given["receivers"] + added:
@@ -35,7 +43,7 @@ def chosen_schemes(
     def scheme(name: str) -> "oj.Scheme":
         prefix, reference = values.split_waveform(name)
         if ":" not in reference:
-            return named_scheme(name, link, pilot, given["max_delay"], code)
+            return named_scheme(name, link, pilot, given["max_delay"], code, hardware)
         receiver = imported_receiver(reference, "receivers")
         own = receiver if isinstance(receiver, oj.Scheme) else oj.Scheme(receiver)
         if prefix:

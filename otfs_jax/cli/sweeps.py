@@ -28,6 +28,13 @@ SWEPT = {
     "subcarrier_spacing": None,
     "receive_antennas": None,
     "send_antennas": "Transmit antennas",
+    "backoff": "Back-off (dB)",
+    "phase_noise": "Phase noise (° a sample)",
+    "impulse_rate": "Share of the samples with impulses",
+    "impulse_power": "Impulses' power (dB)",
+    "iq_gain": "IQ gain imbalance (dB)",
+    "iq_phase": "IQ phase imbalance (°)",
+    "converter_bits": "Converter's bits",
 }
 """Each such option, with its axis's label if the plots' own is not the best."""
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import otfs_jax as oj
 from otfs_jax.cli import setup
+from otfs_jax.cli.hardware import hardware_of
 from otfs_jax.cli.setup import Options
 from otfs_jax.core.errors import InputError
 
@@ -29,6 +30,7 @@ class Task(NamedTuple):
 
 DEFAULTS: dict[str, Options] = {
     "adapt": {"snr": [10, 18], "steps": 150, "learning_rate": 0.02},
+    "amplifier": {"steps": 150, "learning_rate": 0.02, "batch_size": 8},
     "prior": {"steps": 12000, "learning_rate": 0.03, "batch_size": 2},
     "noise": {"snr": [0, 30], "steps": 300, "learning_rate": 0.1},
     "estimator": {"snr": [10, 18], "steps": 600, "learning_rate": 0.03},
@@ -46,7 +48,7 @@ def with_defaults(given: Options, code: "oj.MCS | float | None") -> Options:
         defaults |= {"snr": [15.0], "steps": 200}
     if name in ("noise", "estimator", "receiver"):
         defaults |= {"rounds": 3, "iterations": 2}
-    if code is not None and given["snr"] is None and not given["data"]:
+    if name == "adapt" and code is not None and not (given["snr"] or given["data"]):
         defaults["snr"] = _where_blocks_fail(setup.link(given), code)
     return given | {key: value for key, value in defaults.items() if given[key] is None}
 
@@ -81,11 +83,57 @@ def _longest_delay(given: Options) -> int:
     return max(setup.max_delay(given, link.frame, link.channel) for link in links)
 
 
+def _all_but_hardware(model: "oj.Receiver") -> list[Any]:
+    import jax
+
+    return jax.tree.leaves((model.qam, model.pilot, model.estimator, model.tuning))
+
+
 def _simulated(
     given: Options, model: Any, over: str, trainable: Callable[[Any], Any] | None = None
 ) -> Task:
-    loss = oj.link_loss(_links(given), given["snr"], over)
+    loss = oj.link_loss(_links(given), given["snr"], over, hardware=hardware_of(given))
+    if getattr(model, "hardware", None) and trainable is None:
+        trainable = _all_but_hardware
     return Task(model, loss, _MEASURES[over], trainable)
+
+
+def _recorded(
+    given: Options, pilot: "oj.Pilot", **search: Any
+) -> tuple[Any, Any, int | None]:
+    """The file's grids and bits, and its receive antennas if the grids have that axis."""
+    y, bits = setup.call(
+        oj.read_frames,
+        given,
+        path=given["data"],
+        qam=setup.qam(given),
+        pilot=pilot,
+        names=setup.variable_names(given, "samples", "grid"),
+        **search,
+    )
+    return y.astype(given["precision"]), bits, y.shape[1] if y.ndim == 4 else None
+
+
+def _amplifier(given: Options, code: "oj.MCS | float | None") -> Task:
+    if not given["data"]:
+        raise InputError(
+            "The task `amplifier` learns from a radio's frames. Give their file as --data."
+        )
+    frame, qam = setup.frame(given), setup.qam(given)
+    pilot = _pilot(given, setup.max_delay(given, frame))
+    length = given["preamble_length"]
+    search = {"preamble": oj.make_preamble(length) if length else None}
+    if code is not None:
+        search["bits"] = given["bits"]
+    y, bits, antennas = _recorded(given, pilot, **search)
+    model = oj.Receiver(
+        *(frame, qam, pilot, given["max_delay"]),
+        code=None if code is None else oj.frame_code(code, qam, pilot),
+        receive_antennas=antennas,
+        hardware=oj.Hardware(oj.LearnedAmplifier(memory=given["memory"] or 0)),
+    )
+    loss = setup.call(oj.DataLoss, given, y=y, bits=bits, over="samples")
+    return Task(model, loss, "log of the share of the power that is unexplained")
 
 
 def _adapt(given: Options, code: "oj.MCS | float | None") -> Task:
@@ -105,18 +153,11 @@ def _adapt(given: Options, code: "oj.MCS | float | None") -> Task:
     receiver = partial(oj.Receiver, *arguments, **settings)
     if not given["data"]:
         antennas = setup.link(given).channel.receive_antennas
-        return _simulated(given, receiver(receive_antennas=antennas), "bits")
-    names = setup.variable_names(given, "samples", "grid")
-    y, bits = setup.call(
-        oj.read_frames,
-        given,
-        path=given["data"],
-        qam=setup.qam(given),
-        pilot=pilot,
-        names=names,
-    )
-    model = receiver(receive_antennas=y.shape[1] if y.ndim == 4 else None)
-    loss = setup.call(oj.DataLoss, given, y=y.astype(given["precision"]), bits=bits)
+        model = receiver(receive_antennas=antennas, hardware=hardware_of(given))
+        return _simulated(given, model, "bits")
+    y, bits, antennas = _recorded(given, pilot, sample_rate=None)
+    model = receiver(receive_antennas=antennas)
+    loss = setup.call(oj.DataLoss, given, y=y, bits=bits)
     return Task(model, loss, _MEASURES["bits"])
 
 
@@ -148,7 +189,10 @@ def _with_known_bounds(given: Options) -> Task:
     parts = link.frame, link.qam, _pilot(given, delay), *bounds
     if given["task"] == "receiver":
         model = oj.Receiver(
-            *parts, rounds=given["rounds"], iterations=given["iterations"]
+            *parts,
+            rounds=given["rounds"],
+            iterations=given["iterations"],
+            hardware=hardware_of(given),
         )
         return _simulated(given, model, "bits")
     if given["task"] == "estimator":
@@ -168,6 +212,8 @@ def make_task(given: Options, code: "oj.MCS | float | None") -> Task:
     """The task that the options describe, once they have their defaults."""
     if given["task"] == "adapt":
         return _adapt(given, code)
+    if given["task"] == "amplifier":
+        return _amplifier(given, code)
     if given["task"] == "prior":
         return Task(oj.LearnedPrior(), oj.prior_loss, "log of the channel's error")
     return _with_known_bounds(given)

@@ -15,6 +15,11 @@ TOPICS = {
         "pilot max_delay pilot_boost pilot_phase pilot_position doppler_guard delay_guard "
         "pilot_power"
     ),
+    "Hardware": (
+        "amplifier backoff smoothness amplifier_inputs amplifier_outputs amplifier_phases "
+        "phase_noise phase_offsets phase_levels impulse_rate impulse_power iq_gain iq_phase "
+        "converter_bits converter_step"
+    ),
     "Radio": (
         "preamble preamble_length frames_per_preamble gap oversample sample_rate offset "
         "carrier_offset max_carrier_offset swap_iq conjugate q_delay"

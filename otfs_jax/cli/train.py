@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 import otfs_jax as oj
-from otfs_jax.cli import options, setup, tasks, values
+from otfs_jax.cli import hardware, options, setup, tasks, values
 from otfs_jax.cli.command import Command
 from otfs_jax.cli.console import say
 from otfs_jax.cli.flags import flag
@@ -21,14 +21,18 @@ from otfs_jax.core.limits import check_total
 _FILES = RunFiles("training.npz", ("model.npz",), "loss.png")
 _VALIDATION_SIZE = 256
 _MAX_GRADIENT = 1.0  # Of a coded frame. One that is not chaotic mostly stays below it.
-_GUESSING = 0.65  # Nats a bit. A coin toss scores ln 2 = 0.69.
+# In nats. A coin toss scores ln 2 = 0.69 a bit, and a pilot alone explains up to half the power.
+_GUESSING = {"adapt": 0.65, "amplifier": -0.7}
 _FILE_OPTIONS = ("data", "bits", "samples_name", "grid_name", "held_out", "data_order")
 _SIMULATION_OPTIONS = (
     *("snr", "also_profiles", "profile", "delay_spread", "path_delays", "path_powers"),
     *("max_doppler", "speed", "carrier", "fading", "delay_mode", "correlation"),
     *("num_paths", "doppler_offset", "doppler_rate"),
     *("send_powers", "send_doppler_offsets"),
+    *hardware.KEYS,
 )
+_AMPLIFIER_OPTIONS = "memory", "preamble_length", "frames_per_preamble", "sample_rate"
+_FROM_FILES = "adapt", "amplifier"
 _CODE_OPTIONS = ("code_rate", "mcs", "mcs_table")
 _LINK_OPTIONS = (
     *setup.FRAME_KEYS,
@@ -43,12 +47,12 @@ def _unused_options(given: setup.Options) -> tuple[str, ...]:
     if given["task"] == "prior":
         unused = _FILE_OPTIONS + _SIMULATION_OPTIONS + _LINK_OPTIONS + _CODE_OPTIONS
         reason = "`prior` draws random channels of its own"
-    elif given["task"] != "adapt":
+    elif given["task"] not in _FROM_FILES:
         unused = _FILE_OPTIONS + _CODE_OPTIONS
-        reason = "only the task `adapt` learns from a file or through a decoder"
-    elif given["data"]:
+        reason = "only `adapt` and `amplifier` learn from a file or through a decoder"
+    elif given["data"] or given["task"] == "amplifier":
         unused = _SIMULATION_OPTIONS
-        reason = "with --data no channel is simulated"
+        reason = "with --data no channel is simulated, and no hardware"
     else:
         unused = _FILE_OPTIONS
         reason = "it describes the file that --data names"
@@ -59,8 +63,11 @@ def _unused_options(given: setup.Options) -> tuple[str, ...]:
             )
     if given["task"] != "noise":
         setup.warn_unused("it is for the task `noise`", "estimator", "start_factor")
-    if given["task"] in ("noise", "estimator"):
+    if given["task"] in ("noise", "estimator", "amplifier"):
         setup.warn_unused("it is for `adapt` and `receiver`", "rounds", "iterations")
+    if given["task"] != "amplifier":
+        setup.warn_unused("it is for the task `amplifier`", *_AMPLIFIER_OPTIONS)
+        unused += _AMPLIFIER_OPTIONS
     return unused
 
 
@@ -116,10 +123,24 @@ def _summary(result: "oj.Training") -> str:
 @option(
     "--data",
     FILE,
-    "For `adapt`: learn from the frames in this file, and simulate none.",
+    "For `adapt` and `amplifier`: learn from the frames in this file, and simulate none.",
 )
 @option(
     "--bits NAME|FILE", str, "With --data: the bits that were sent.  [default: bits]"
+)
+@option(
+    "--memory SAMPLES", int, "For `amplifier`: how long its memory is.  [default: 0]"
+)
+@option(
+    "--preamble-length SAMPLES",
+    int,
+    "For `amplifier`: find the frames after the preamble that `transmit` sends.",
+)
+@option("--frames-per-preamble", int, "Likewise.  [default: count them]")
+@option(
+    "--sample-rate HZ",
+    values.HERTZ,
+    "For `amplifier`: the recording's rate.  [default: the file's own, or the frame's]",
 )
 @options.data_order
 @options.variable_names("samples", "grid")
@@ -140,7 +161,7 @@ def _summary(result: "oj.Training") -> str:
     "Start a new decay of the learning rate after these steps. Extending a run adds one.",
 )
 @option("--learning-rate", float, "Adam's first step size.  [default: set by the task]")
-@option("--batch-size", int, "Examples an update.  [default: 16, and 2 for `prior`]")
+@option("--batch-size", int, "Examples an update.  [default: set by the task]")
 @option(
     "--validation-size",
     int,
@@ -179,6 +200,7 @@ def _summary(result: "oj.Training") -> str:
 @options.code
 @options.channel
 @options.antennas
+@hardware.options
 @options.pilot(
     "none",
     "With none: embedded, but superimposed for `receiver`, several antennas or another waveform.",
@@ -190,6 +212,8 @@ def train(**given: Any) -> None:
     \b
     adapt      fine-tunes the blind receiver to one link or site (the default),
                with a code through the decoder
+    amplifier  learns a transmitter's amplifier from --data and its bits, or with
+               a code from the frames whose CRC holds
     prior      trains the package's weights from nothing, on random channels
     noise      tunes the σ² of MMSE: one value with the true channel, or one for each SNR
     estimator  trains an estimator that knows the bounds, through the fixed MMSE equalizer
@@ -202,7 +226,7 @@ def train(**given: Any) -> None:
     setup.start_jax(given)
     lock_folder(given["out"])
     setup.settle_fading(given)
-    code = setup.coding(given) if given["task"] == "adapt" else None
+    code = setup.coding(given) if given["task"] in _FROM_FILES else None
     given = tasks.with_defaults(given, code)
     if given["task"] != "prior":
         pairs = (given["receive_antennas"] or 1) * (given["send_antennas"] or 1)
@@ -255,13 +279,12 @@ def train(**given: Any) -> None:
             "is the best model before that. Try a lower --learning-rate."
         )
     click.echo(_summary(result))
-    if (
-        given["data"]
-        and min(result.validation_losses, default=result.losses[-1]) > _GUESSING
-    ):
+    best = min(result.validation_losses, default=result.losses[-1])
+    if given["data"] and best > _GUESSING[given["task"]]:
         raise InputError(
             f"The model does no better than guessing on {given['data']}. Check that the "
-            "bits belong to these frames, and the frame, pilot and constellation."
+            "bits belong to these frames, or that their CRCs hold, and the frame, pilot and "
+            "constellation."
         )
     if isinstance(result.model, oj.TunedMMSE):
         click.echo(f"Tuned noise variance: {float(result.model.noise_var):.4g}")

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import otfs_jax as oj
-from otfs_jax.cli import options, setup, values
+from otfs_jax.cli import hardware, options, setup, values
 from otfs_jax.cli.command import Command
 from otfs_jax.cli.options import FILE, option
 from otfs_jax.core import defaults
@@ -46,6 +46,7 @@ _PAYLOAD_RATE = 0.5
 @options.frame
 @options.code
 @options.send_antennas
+@hardware.options
 @options.pilot(
     "embedded",
     "The pilot to send. For several antennas or another waveform, the default is superimposed.",
@@ -55,6 +56,7 @@ def transmit(**given: Any) -> None:
     """Write frames to send through your own radio or simulator.
 
     Beside the samples it writes NAME.toml, which describes them to `equalize --config`.
+    Any hardware acts on the samples as on a link with no channel and no noise.
     """
     out = given["out"]
     length = given["preamble_length"]
@@ -89,18 +91,22 @@ def transmit(**given: Any) -> None:
         preamble=oj.make_preamble(length) if length else None,
         sample_rate=rate,
         code=code,
+        hardware=hardware.hardware_of(given),
     )
 
     own = "frames", "bits", "payload", "gap", "seed", "oversample", "sample_rate"
+    own += hardware.KEYS
     settings = setup.settings(given, *own, *([] if length else ["frames_per_preamble"]))
     if names_a_file(str(given["qam"])):
         settings["qam"] = os.path.relpath(given["qam"], description.parent)
     bits = next((file for file in files if file.name.endswith(".bits.npy")), out)
     settings["equalize"] = {"bits": bits.name}
-    if rate is not None:
-        settings["transmit"] = {"sample_rate": rate}
-        if format_of(out) in ("raw", "npy", "csv"):  # The others state their own.
-            settings["equalize"]["sample_rate"] = rate
+    sent = {name: given[name] for name in hardware.KEYS} | {"sample_rate": rate}
+    if sent := {name: value for name, value in sent.items() if value is not None}:
+        settings["transmit"] = sent
+    # The other formats state their own.
+    if rate is not None and format_of(out) in ("raw", "npy", "csv"):
+        settings["equalize"]["sample_rate"] = rate
     write_settings(description, settings)
     click.echo(f"Wrote {', '.join(map(str, [*files, description]))}")
     flags = f"--config {description} --out result.npz"

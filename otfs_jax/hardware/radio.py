@@ -1,13 +1,13 @@
 """All of a link's impairments, in the order in which they act."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, UInt32
+from jaxtyping import Array, ArrayLike, Complex, Float, UInt32
 
 from otfs_jax.channel.noise import complex_normal
 from otfs_jax.channel.taps import AnyChannel, apply_channel
@@ -146,14 +146,34 @@ def received_grid(
     phase_key, noise_key, impulse_key = jax.random.split(key, 3)
 
     heard = apply_channel(channel, amplified(hardware.amplifier, modulate(sent, frame)))
+    added = scale(deviation, _noise_samples(noise_key, noise, frame))
+    keys = phase_key, impulse_key
+    return demodulate(_received(hardware, heard, added, keys, frame), frame)
+
+
+def _received(
+    hardware: Hardware,
+    heard: Complex[Array, "*R T"],
+    noise: Array | float,
+    keys: Sequence[Array],
+    frame: Frame,
+) -> Complex[Array, "*R T"]:
+    """The samples that left the channel, as they leave the converter."""
     if hardware.phase_noise is not None:
-        phases = hardware.phase_noise.draw(
-            phase_key, frame.num_samples, frame.sample_rate
-        )
+        phases = hardware.phase_noise.draw(keys[0], heard.shape[-1], frame.sample_rate)
         heard *= jnp.broadcast_to(phasor(phases).astype(heard.dtype), heard.shape)
-    heard += scale(deviation, _noise_samples(noise_key, noise, frame))
+    heard += noise
     if hardware.impulses is not None:
-        heard = hardware.impulses(impulse_key, heard)
+        heard = hardware.impulses(keys[1], heard)
     for part in hardware.iq_imbalance, hardware.converter:
         heard = heard if part is None else part(heard)
-    return demodulate(heard, frame)
+    return heard
+
+
+def looped_back(
+    hardware: Hardware, samples: Complex[ArrayLike, "*S T"], key: Array, frame: Frame
+) -> Complex[Array, "*S T"]:
+    """Samples at the rate of `frame` through the radios, with no channel and no noise."""
+    sent = amplified(hardware.amplifier, jnp.asarray(samples))
+    keys = [jax.random.fold_in(key, number) for number in (1, 2)]
+    return _received(hardware, sent, 0.0, keys, frame)

@@ -20,6 +20,7 @@ from otfs_jax.core.atomic import (
 from otfs_jax.core.checks import check_types, real_number, seed_number, whole_number
 from otfs_jax.core.errors import InputError
 from otfs_jax.core.limits import check_total
+from otfs_jax.hardware.radio import Hardware, checked_power, looped_back
 from otfs_jax.io.contents.bits import read_bits, read_messages
 from otfs_jax.io.contents.payloads import payload_messages
 from otfs_jax.io.formats.data_file import open_variable
@@ -61,6 +62,7 @@ def transmit_file(
     overwrite: bool = False,
     code: Coding | None = None,
     payload: PathLike | None = None,
+    hardware: Hardware | None = None,
 ) -> list[Path]:
     """Write frames as one stream of samples, and return the files that were written.
 
@@ -93,6 +95,8 @@ def transmit_file(
             The bits that are written are the coded ones, and a .npz or .mat file also
             holds `message_bits`.
         payload: Any file to send instead, in as many frames as it takes. It needs a code.
+        hardware: Each frame, with its preamble, goes through this at the frame's rate, as on a
+            link with no channel and no noise. The `seed` gives its phase noise and impulses.
     """
     check_types(
         frame=(frame, Frame),
@@ -100,6 +104,7 @@ def transmit_file(
         pilot=(pilot, Pilot),
         optional=True,
     )
+    checked_power(hardware)
     path = Path(path)
     frame = frame or (pilot.frame if pilot else Frame())
     qam = qam or QAM()
@@ -151,7 +156,11 @@ def transmit_file(
             is_last = index % burst == burst - 1 or index == source.frames - 1
             before = np.tile(lead if index % burst == 0 else [], (*send_axes, 1))
             parts = before, modulate(pilot.embed(data), frame)
-            plain.add(samples=np.concatenate(parts, axis=-1).T.astype("<c8"))
+            samples = np.concatenate(parts, axis=-1).astype("<c8")
+            if hardware is not None:
+                key = jax.random.fold_in(jax.random.key(seed_number(seed)), index)
+                samples = np.asarray(looped_back(hardware, samples, key, frame), "<c8")
+            plain.add(samples=samples.T)
             for start in range(0, gap * is_last, _SILENCE_AT_ONCE):
                 count = min(gap - start, _SILENCE_AT_ONCE)
                 plain.add(samples=np.zeros((count, *send_axes), "<c8"))

@@ -12,10 +12,12 @@ from otfs_jax.coding.decoder import CERTAIN, Decoded
 from otfs_jax.equalization.detection import Detection, cell_variances
 from otfs_jax.equalization.propagation import equal_noise
 from otfs_jax.estimation.residual import residual_noise_var
+from otfs_jax.hardware.amplifiers import amplified
+from otfs_jax.hardware.radio import Hardware
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.receiver.contract import Contract, Known
 from otfs_jax.receiver.output import Output
-from otfs_jax.recording.methods import Method
+from otfs_jax.recording.methods import Method, own_part
 from otfs_jax.recording.quality import Quality, assess_quality
 from otfs_jax.recording.sync_errors import SyncErrors, estimate_sync_errors
 from otfs_jax.waveform.antennas import antenna_axes
@@ -57,7 +59,9 @@ def _sent(method: Method, found: Detection) -> Complex[Array, "... T"]:
     data, _ = method.qam.posterior(found.symbols, found.noise_var)
     if found.decoded:
         data = jnp.where(found.decoded.ok, method.qam.map(found.bits, data.dtype), data)
-    return modulate(method.layout.embed(data), method.layout.frame)
+    sent = modulate(method.layout.embed(data), method.layout.frame)
+    hardware = own_part(method.receiver, "hardware", Hardware)
+    return amplified(hardware and hardware.amplifier, sent)
 
 
 def _unexplained(

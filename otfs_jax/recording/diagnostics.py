@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+from otfs_jax.recording.compression import compression_warnings
 from otfs_jax.recording.constellation_check import POOLED, better_constellation
 from otfs_jax.recording.misconfiguration import (
     fitting_options,
@@ -106,6 +107,7 @@ class Diagnostics:
                 )
             else:
                 texts += layout_faults(frames, self._pilot, self._qam, self._origin)
+        texts += compression_warnings(self._first, self._pilot)
         if len(sizes := self._burst_sizes) > 1:
             texts.append(
                 f"From {min(sizes)} to {max(sizes)} frames were found after a preamble. "

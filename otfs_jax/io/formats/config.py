@@ -13,7 +13,7 @@ from otfs_jax.core.atomic import PathLike, write_text
 from otfs_jax.core.errors import InputError
 
 _VERSION = 1
-_GROUPS = ("frame", "channel")  # Tables that only arrange the keys.
+_GROUPS = ("frame", "channel", "hardware")  # Tables that only arrange the keys.
 
 
 def read_settings(
