@@ -89,4 +89,4 @@ def _with_whole_offset(fine_sync: FineSync, result: Reception) -> Reception:
     turns = phase_ramp(-rest / frame.sample_rate, frame.num_samples)
     place = replace(result.place, carrier_offset=result.place.carrier_offset + rest)
     taps = result.taps * turns.astype(result.taps.dtype)
-    return replace(result, place=place, taps=taps)
+    return replace(result, place=place, taps=taps, grid_offset=rest)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from otfs_jax.recording.reception import Reception
+from otfs_jax.recording.resampling import phase_ramp
 from otfs_jax.waveform.frame import blocks_of
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import modulate
@@ -53,6 +54,9 @@ def _powers(frame: Reception, pilot: Pilot) -> Float[np.ndarray, " 4"]:
         return x / (np.sqrt(np.mean(np.abs(x) ** 2, -1, keepdims=True)) + 1e-300)
 
     received, known = samples(frame.grid), samples(np.asarray(pilot.grid()))
+    received *= phase_ramp(
+        -frame.grid_offset / pilot.frame.sample_rate, len(received.T)
+    )
     sent = frame.sent.astype(complex)
     heard = _echoes(frame, sent)
     before = _echoes(frame, sent * np.abs(sent) ** 2)

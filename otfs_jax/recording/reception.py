@@ -48,6 +48,7 @@ class Reception:
         lost_senders: The transmit antennas whose predicted BER is above 0.15, from zero.
         has_gap: Whether it lacks samples or cells. Its LLRs and predicted BER allow for that.
         grid: What was received, with the corrections and weights of `place`.
+        grid_offset: The part of the carrier offset of `place` that is still in `grid`, in hertz.
         sent: The samples that were sent, as far as it shows them, `[S, T]`.
         antenna_noise: The power that is unexplained at each receive antenna, on that
             antenna's own scale, or 0 for one that took no part.
@@ -70,6 +71,7 @@ class Reception:
     lost_senders: tuple[int, ...] = ()
     has_gap: bool = False
     grid: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)), repr=False)
+    grid_offset: float = field(default=0.0, repr=False)
     sent: np.ndarray = field(default_factory=lambda: np.zeros((1, 0)), repr=False)
     antenna_noise: np.ndarray = field(default_factory=lambda: np.ones(1), repr=False)
 
