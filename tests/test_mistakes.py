@@ -12,6 +12,7 @@ import pytest
 import otfs_jax as oj
 from otfs_jax.io import transmit
 from otfs_jax.simulation import trials
+from otfs_jax.simulation.sweep import Case
 
 FRAME = oj.Frame(8, 4, 2)
 LINK = oj.Link(FRAME, channel=oj.ChannelModel("EPA"))
@@ -82,7 +83,7 @@ def test_a_wrong_type_is_named():
     with pytest.raises(oj.InputError, match="Give jax.random.key"):
         inspect.unwrap(oj.Link.draw)(LINK, 3)
     with pytest.raises(oj.InputError, match="more than names"):
-        inspect.unwrap(trials._as_schemes)([oj.mmse], LINK, None)
+        inspect.unwrap(trials._as_schemes)(Case({}, LINK, [oj.mmse], None, None))
     with pytest.raises(oj.InputError, match="`pilot` is 'embedded'. Give a Pilot"):
         inspect.unwrap(oj.transmit_file)("s.npz", pilot="embedded")
     link = copy.copy(LINK)

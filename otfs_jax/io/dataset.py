@@ -119,7 +119,9 @@ def _found(
         if pairing:
             decided = frame.bits[cells].ravel()
             sent = pairing.pair(decided, frame.predicted_ber)
-            if sent is None or not is_no_chance((sent != decided).sum(), sent.size):
+            if sent is None or not is_no_chance(
+                int((sent != decided).sum()), sent.size
+            ):
                 continue
             words.append(sent)
         grids.append(frame.grid)

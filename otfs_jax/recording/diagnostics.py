@@ -16,6 +16,7 @@ from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.layout import Pilot
 
 _EXAMINED = 16  # Frames.
+_OPENING = 2**14  # Samples, in which to look for compression.
 _FAR = 0.1  # A BER this far above three times the predicted one is not bad luck.
 
 
@@ -44,6 +45,7 @@ class Diagnostics:
         self._undecoded: list[int] = []
         self._confirmed = 0
         self._first: list[Reception] = []
+        self._opening: list[Reception] = []
         self._failed: list[Reception] = []
         self._unconfirmed: list[Reception] = []
         self._burst_sizes: set[int] = set()
@@ -60,6 +62,8 @@ class Diagnostics:
         self._frames += 1
         if len(self._first) * self._pilot.num_data < POOLED and not frame.has_gap:
             self._first.append(frame)
+        if len(self._opening) * frame.grid.size < _OPENING:
+            self._opening.append(frame)
         self._lost_antennas.update(frame.lost_senders if frame.is_decoded else ())
         if not frame.is_decoded:
             self._undecoded.append(frame.number)
@@ -97,17 +101,19 @@ class Diagnostics:
         frames = (
             self._failed if 2 * self.undecoded >= self._frames else self._unconfirmed
         )
+        faults = []
         if frames and not self._confirmed:
             if other := better_constellation(
                 self._first or frames, self._pilot, self._qam
             ):
-                texts.append(
+                faults.append(
                     f"The symbols look like {Constellation.named(other).name}, not "
                     f'{self._qam.name}. Try `qam=Constellation.named("{other}")`.'
                 )
             else:
-                texts += layout_faults(frames, self._pilot, self._qam, self._origin)
-        texts += compression_warnings(self._first, self._pilot)
+                faults = layout_faults(frames, self._pilot, self._qam, self._origin)
+        # A wrong description leaves peaks unexplained too.
+        texts += faults or compression_warnings(self._opening, self._pilot)
         if len(sizes := self._burst_sizes) > 1:
             texts.append(
                 f"From {min(sizes)} to {max(sizes)} frames were found after a preamble. "

@@ -118,6 +118,7 @@ def test_the_library_names_no_flag_and_each_parameter_of_a_recording_has_one():
     assert left == {
         "`save -v7`",
         "`transmit`",
+        "`otfs-jax train amplifier`",
         "`places=None`",
         "`channel`",
     }
