@@ -42,6 +42,9 @@ from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.layout import NoPilot, Pilot
 
 _ITERATIONS = 8
+_FRONT_END_ITERATIONS = (
+    14  # A coarse converter never settles, and gains nothing from more.
+)
 _SMALL_FRAME = 1024  # Cells. Up to here the exact variance is cheap, and matters most.
 
 
@@ -102,6 +105,14 @@ def estimate_symbols(
     return outcome(end, known, chain, solves, is_told)
 
 
+def _default_iterations(code: LDPC | None, hardware: Hardware | None) -> int:
+    parts = (hardware.amplifier, hardware.phase_noise) if hardware else ()
+    is_slow = any(part is not None for part in parts)
+    if code is not None or is_slow:
+        return turbo.ROUNDS
+    return _ITERATIONS if is_ideal(hardware) else _FRONT_END_ITERATIONS
+
+
 def _detect(
     y: Array,
     channel: AnyChannel,
@@ -146,8 +157,9 @@ def detect(
         frame: The frame.
         noise_var: σ², a scalar or one value a frame.
         qam: The constellation.
-        iterations: The number of solves: by default 8, or up to 30 with a code or hardware.
-            One gives the unbiased MMSE estimate, and its LLRs for this `noise_var`.
+        iterations: The number of solves: by default 8, up to 30 with a code, an amplifier or
+            phase noise, and up to 14 with other hardware. One gives the unbiased MMSE
+            estimate, and its LLRs for this `noise_var`.
         prior: A decoder's LLRs, `[..., M, N, k]`. Subtract them from the result's to
             get the extrinsic LLRs that the decoder wants back.
         pilot: The pilot that was sent, if any. It is removed, and its zeros are used.
@@ -172,8 +184,7 @@ def detect(
     grid, channel, variance = checked_inputs(y, channel, frame, noise_var)
     check_types(optional=True, hardware=(hardware, Hardware))
     if iterations is None:
-        is_plain = code is None and is_ideal(hardware)
-        iterations = _ITERATIONS if is_plain else turbo.ROUNDS
+        iterations = _default_iterations(code, hardware)
     iterations = whole_number("iterations", iterations, 1)
     check_share("damping", damping)
     check_denoiser(denoiser)
