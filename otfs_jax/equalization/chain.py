@@ -65,13 +65,12 @@ class Chain:
             buffer = buffer.reshape(-1, *buffer.shape[-2:])
         amplifier = hardware and hardware.amplifier
         front_end = FrontEnd.of(hardware, pilot, level)
-        drops_samples = front_end is not None and front_end.drops_samples
-        has_rows = waveform_of(pilot.frame).keeps_rows
+        is_uneven = amplifier is not None or bool(front_end and front_end.drops_samples)
+        # A denoiser may know of other points than those that a row's scatter is taken from.
+        has_rows = waveform_of(pilot.frame).keeps_rows and denoiser is None
         return Chain(
             pilot,
-            Demapper(
-                qam, Cells.of(pilot), denoiser, send_axes, drops_samples and has_rows
-            ),
+            Demapper(qam, Cells.of(pilot), denoiser, send_axes, is_uneven and has_rows),
             None if code is None else DecoderLink(code, pilot, buffer),
             None if prior is None else prior.reshape(-1, *prior.shape[-3:]),
             None if amplifier is None else AmplifierLink(amplifier, pilot),

@@ -60,9 +60,9 @@ class Demapper:
 
     Attributes:
         send_axes: The antenna axis as the denoiser sees it: `(S,)`, or `()`.
-        doubts_rows: Samples are dropped, and some rows of the grid lose more than others. Each
-            row's variance is then raised to what its own scatter shows. Hard decisions in such
-            a row would never come right.
+        doubts_rows: Samples are clipped or hit, and some rows of the grid lose more than others.
+            Each row's variance is then raised to what its own scatter shows. Hard decisions in
+            such a row would never come right.
     """
 
     qam: Constellation
