@@ -65,6 +65,7 @@ nav:
       - Error rates: results.md
       - With a code: results-coded.md
       - Against other waveforms: results-waveforms.md
+      - With real hardware: results-hardware.md
       - What learning gains: results-learning.md
       - Speed: results-speed.md
   - Architecture: architecture.md

@@ -28,10 +28,14 @@ def measured() -> oj.MeasuredAmplifier:
     return oj.MeasuredAmplifier(inputs, inputs[:, None] ** ORDERS @ weights, 3)
 
 
-def with_memory(samples: jax.Array) -> jax.Array:
+def with_memory(echo: complex) -> Callable:
     """Saleh's tube after a short filter, which therefore is no part of the channel."""
-    earlier = jnp.pad(samples, (1, 0))[:-1]
-    return oj.Saleh(3)(0.98 * samples + (0.15 + 0.1j) * earlier)
+
+    def amplifier(samples: jax.Array) -> jax.Array:
+        earlier = jnp.pad(samples, (1, 0))[:-1]
+        return oj.Saleh(3)((1 - abs(echo) ** 2) ** 0.5 * samples + echo * earlier)
+
+    return amplifier
 
 
 def compare(
@@ -56,7 +60,9 @@ def compare(
         for label, each in known.items()
     }
     given = {"frames": 300, "seed": 1, "hardware": hardware}
-    points = simulate(f"amplifier_{name}", link, receivers, (18, 19, 20, 22), **given)
+    points = simulate(
+        f"amplifier_{name}", link, receivers, (18, 19, 20, 22, 24), **given
+    )
     print_crossings(points, 1e-3)
 
 
@@ -65,6 +71,7 @@ RESULTS.mkdir(exist_ok=True)
 compare("rapp", oj.Rapp(3), {"learned": ""})
 compare("saleh", oj.Saleh(3), {"learned": ""})
 compare("no_bits", oj.Saleh(3), {"learned": "--code-rate 1/2"}, code=0.5)
-compare("memory", with_memory, {"learned": "--memory 1", "with no memory": ""})
+for name, echo in {"weak_echo": 0.15 + 0.1j, "strong_echo": 0.3 + 0.2j}.items():
+    compare(name, with_memory(echo), {"learned": "--memory 1", "with no memory": ""})
 if "OTFS_REFERENCE_DATA" in os.environ:
     compare("measured", measured(), {"learned": ""})

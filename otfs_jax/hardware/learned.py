@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
@@ -28,6 +29,15 @@ def _series(weights: Float[Array, " K"], terms: list[Array]) -> Array:
     return add_all([w * term for w, term in zip(weights, terms, strict=False)])
 
 
+def _means() -> Float[np.ndarray, "2 3"]:
+    """Of the memory's terms, for Gaussian samples of unit power: weighted by power, and not."""
+    powers, weights = np.polynomial.laguerre.laggauss(40)
+    x = (powers - _MIDDLE) / (powers + _MIDDLE)
+    terms = np.polynomial.chebyshev.chebvander(x, _MEMORY_TERMS)[:, 1:]
+    terms -= (-1.0) ** np.arange(1, _MEMORY_TERMS + 1)
+    return np.stack([weights * powers, weights]) @ terms
+
+
 def _delayed(samples: Array, lag: int) -> Array:
     padded = jnp.pad(samples, [(0, 0)] * (samples.ndim - 1) + [(lag, 0)])
     return padded[..., : samples.shape[-1]]
@@ -45,7 +55,8 @@ class LearnedAmplifier(Jittable):
     Attributes:
         terms: How many each curve has.
         memory: For so many earlier samples s', it adds three terms s'·T_k(x') and three
-            s·T_k(x'). Linear memory needs none, since it is part of the channel.
+            s·T_k(x'), each less its linear part for Gaussian samples. Linear memory is left
+            to the channel.
         gain: The weights of the gain's logarithm.
         phase: Those of the phase, in radians.
         echoes: The real and imaginary parts of the memory's.
@@ -79,10 +90,14 @@ class LearnedAmplifier(Jittable):
         terms = _chebyshev(x, max(self.terms, _MEMORY_TERMS))
         gain, phase = (_series(w.astype(real), terms) for w in (self.gain, self.phase))
         output = sent * scale(jnp.exp(gain), phasor(phase))
+        centred = [
+            [term - mean for term, mean in zip(terms, means, strict=False)]
+            for means in (_means().tolist() if self.memory else [])
+        ]
         for lag, weights in enumerate(self.echoes.astype(real), 1):
             own, cross = (
-                lax.complex(_series(first, terms), _series(second, terms))
-                for first, second in weights
+                lax.complex(_series(first, each), _series(second, each))
+                for (first, second), each in zip(weights, centred, strict=True)
             )
             output += _delayed(sent * own, lag) + sent * _delayed(cross, lag)
         return output

@@ -25,8 +25,12 @@ def test_the_curves_and_the_memory_are_the_documented_series():
     x = (abs(s) ** 2 - 2) / (abs(s) ** 2 + 2)
     terms = np.polynomial.chebyshev.chebvander(x, 5)[:, 1:] - (-1.0) ** np.arange(1, 6)
     expected = s * np.exp(terms @ np.asarray(amplifier.gain + 1j * amplifier.phase))
+    powers = -np.log((np.arange(10**6) + 0.5) / 10**6)
+    usual = np.polynomial.chebyshev.chebvander((powers - 2) / (powers + 2), 3)[:, 1:]
+    means = np.stack([powers, powers**0]) @ (usual - [-1, 1, -1]) / len(powers)
     for lag, weights in enumerate(np.asarray(amplifier.echoes), 1):
-        own, cross = (weights[:, 0] + 1j * weights[:, 1]) @ terms[:, :3].T
+        pairs = zip(weights[:, 0] + 1j * weights[:, 1], means, strict=True)
+        own, cross = ((terms[:, :3] - mean) @ each for each, mean in pairs)
         expected[lag:] += (s * own)[:-lag] + s[lag:] * cross[:-lag]
     np.testing.assert_allclose(amplifier(s), expected, atol=1e-4)
 
