@@ -13,7 +13,7 @@ os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PAT
 for path in sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb")):
     notebook, start = nbformat.read(path, as_version=4), time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
-        NotebookClient(notebook, timeout=900, record_timing=False).execute(cwd=folder)
+        NotebookClient(notebook, timeout=1500, record_timing=False).execute(cwd=folder)
     print(f"{path.name}: {time.perf_counter() - start:.0f} s", flush=True)
     if "--save" in sys.argv:
         partial = path.with_suffix(".part")

@@ -14,13 +14,15 @@ oj.use_cpu_cores()
 FRAMES = 400
 RAPP = oj.Hardware(oj.Rapp(3))
 IMPULSES = oj.Hardware(impulses=oj.ImpulsiveNoise(0.05, 10))
+COARSE = oj.Hardware(converter=oj.Quantizer(2))
+WANDERING = oj.Hardware(phase_noise=oj.PhaseNoise(0.5))
 # Each one's order of QAM, hardware, SNRs, and the SNR for the table.
 CASES = {
     "Rapp, 3 dB back-off": (16, RAPP, (14, 16, 18, 19, 20), 18),
     "Impulses, 5% at 10 dB": (4, IMPULSES, (7, 9, 11, 12, 13), 12),
-    "2-bit converter": (4, oj.Hardware(converter=oj.Quantizer(2)), (8, 11, 12, 16, 20), 16),
-    "Phase noise, 0.5°": (16, oj.Hardware(phase_noise=oj.PhaseNoise(0.5)), (14, 16, 18, 19, 20), 18),
-}  # fmt: skip
+    "2-bit converter": (4, COARSE, (8, 11, 12, 16, 20), 16),
+    "Phase noise, 0.5°": (16, WANDERING, (14, 16, 18, 19, 20), 18),
+}
 
 
 def true_channel() -> None:

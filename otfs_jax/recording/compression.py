@@ -4,8 +4,8 @@ To the first order both add x·|x|² to a signal x: one before the channel H, an
 what H·s leaves of a frame is fitted with H·(s·|s|²) and with (H·s)·|H·s|², beside the shapes that
 a wrong gain for the data or the pilot would give.
 
-Wrong decisions hide most of that term. But the samples of a linear link are nearly Gaussian, and fading
-only adds to their peaks. So frames that decode poorly are also checked for too few peaks.
+Wrong decisions hide most of that term. But the samples of a linear link are nearly Gaussian, and
+fading only adds to their peaks. So frames that decode poorly are also checked for too few peaks.
 """
 
 import math
@@ -107,7 +107,7 @@ def _warnings(frames: Sequence[Reception], pilot: Pilot, is_poor: bool) -> list[
 def _has_few_peaks(frames: Sequence[Reception], pilot: Pilot) -> bool:
     """Whether E|y|⁴ / (E|y|²)² is below that of any constellation, in the rows full of data."""
     frame = pilot.frame
-    rows = pilot.antenna_mask.all(1)
+    rows = np.asarray(pilot.antenna_mask.all(1))
     if rows.sum() < 2:
         return False
     times = blocks_of(frame).cut(np.arange(frame.num_samples)).reshape(-1, len(rows))
