@@ -89,8 +89,9 @@ class Chain:
         return self.amplifier is not None or self.front_end is not None
 
     def slip(self, heard: Heard | None) -> Slip | None:
-        """Any cycle slip, unless there is no oscillator, or a pilot holds its phase."""
-        if heard is None or heard.phase is None or not isinstance(self.pilot, NoPilot):
+        """Any cycle slip, unless there is no oscillator, or a pilot or a prior holds its phase."""
+        is_held = self.prior is not None or not isinstance(self.pilot, NoPilot)
+        if heard is None or heard.phase is None or is_held:
             return None
         return find_slip(heard.phase.jumps, self.demapper.qam, self.pilot.frame)
 
