@@ -20,7 +20,7 @@ from otfs_jax.waveform.frame import Frame, blocks_of
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import modulate
 
-_FRAMES = 4
+_FRAMES = 4  # Those that decode best show the most.
 _LEAST_SHARE = 0.1  # Of what is left.
 _LEAST_LEVEL = 1e-4  # Of the signal.
 _CHANCE = 30.0  # Over the samples' number: the share of mere noise that no shape takes.
@@ -87,8 +87,8 @@ def _warnings(frames: Sequence[Reception], pilot: Pilot, is_poor: bool) -> list[
     layout = blocks_of(pilot.frame)
     times = layout.cut(np.arange(pilot.frame.num_samples))
     times = times[:, layout.tail : layout.sent].ravel()
-    some = frames if is_poor else frames[:_FRAMES]
-    left, before, after = np.median([_shares_left(f, pilot, times) for f in some], 0)
+    best = sorted(frames, key=lambda each: each.predicted_ber)[:_FRAMES]
+    left, before, after = np.median([_shares_left(f, pilot, times) for f in best], 0)
     level = left - min(before, after)
     if level < max(left * max(_LEAST_SHARE, _CHANCE / times.size), _LEAST_LEVEL):
         is_hinted = left - before > left * max(_HINT_SHARE, _HINT / times.size)
