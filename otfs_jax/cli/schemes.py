@@ -23,12 +23,8 @@ def chosen_schemes(
     added = _added_names(given, link, code)
     if not setup.is_set("receivers"):
         is_added = added or given["model"]
-        given["receivers"] = ["mmse"] if is_added else _default_names(given, link, code)
-        if hardware and not is_added:
-            given["receivers"] = [
-                "linearised",
-                "detect" if code is None else "turbo-detect",
-            ]
+        usual = _default_names(given, link, code, hardware)
+        given["receivers"] = ["mmse"] if is_added else usual
     waveforms = setup.waveforms(given)
     names = []
     for name in given["receivers"] + added:
@@ -105,8 +101,13 @@ def _added_names(
 
 
 def _default_names(
-    given: setup.Options, link: "oj.Link", code: "oj.MCS | float | None"
+    given: setup.Options,
+    link: "oj.Link",
+    code: "oj.MCS | float | None",
+    hardware: "oj.Hardware | None" = None,
 ) -> list[str]:
+    if hardware is not None:
+        return ["linearised", "detect" if code is None else "turbo-detect"]
     is_otfs = setup.waveforms(given) == ["otfs"]
     is_papers = is_otfs and not link.channel.send_antennas
     if code is not None:

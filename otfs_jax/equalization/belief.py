@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from otfs_jax.core.checks import as_complex, cell_variance
+from otfs_jax.equalization.solving import has_cell_variances
 from otfs_jax.linalg.planar import scale
 from otfs_jax.parallel.programs import bounded_jit
 from otfs_jax.waveform.constellation import Constellation
@@ -106,8 +107,8 @@ def unknown_mean(values: Float[Array, "S #M #N"], pilot: Pilot) -> Float[Array, 
 
 def unknown_samples(pilot: Pilot) -> np.ndarray:
     """[M] booleans: the samples of each symbol that data reaches."""
-    has_subcarriers = waveform_of(pilot.frame).variance_shape[0] > 1
-    return pilot.frame.sent_rows if has_subcarriers else unknown_rows(pilot)
+    frame = pilot.frame
+    return frame.sent_rows if has_cell_variances(frame) else unknown_rows(pilot)
 
 
 def sample_variances(belief: Belief, pilot: Pilot) -> Float[Array, "S #N M"]:

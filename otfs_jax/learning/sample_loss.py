@@ -25,7 +25,7 @@ from otfs_jax.receiver.receiver import Receiver
 from otfs_jax.waveform.coded import frame_bits
 from otfs_jax.waveform.modem import demodulate, modulate
 
-_ROUNDS = 4  # Of estimation. With the data known, more gain nothing.
+_ROUNDS = 4  # Of estimation, with the data known.
 _EXACT = 1e-9  # A smaller share of the power is rounding.
 
 

@@ -61,17 +61,19 @@ def _left(shapes: Sequence[np.ndarray], received: np.ndarray) -> float:
 
 
 def _shares_left(
-    found: Reception, pilot: Pilot, times: np.ndarray
+    found: Reception, frame: Frame, known: Complex[np.ndarray, "S T"], times: np.ndarray
 ) -> Float[np.ndarray, " 3"]:
-    """Of the power at these `times`: with no cubic term, with one before H, and one after."""
-    frame = pilot.frame
+    """Of the power at these `times`: with no cubic term, with one before H, and one after.
+
+    `known` holds the pilot's samples.
+    """
     turns = phase_ramp(-found.grid_offset / frame.sample_rate, frame.num_samples)
     sent = found.sent.astype(complex)
     heard = _echoes(found, sent)
     shapes = (
         _samples(found.grid, frame) * turns,
         heard,
-        _echoes(found, _samples(np.asarray(pilot.grid()), frame)),
+        _echoes(found, known),
         _echoes(found, sent * np.abs(sent) ** 2),
         heard * np.abs(heard) ** 2,
     )
@@ -83,14 +85,21 @@ def _shares_left(
     return np.mean(left, 0)
 
 
-def _warnings(frames: Sequence[Reception], pilot: Pilot, is_poor: bool) -> list[str]:
-    layout = blocks_of(pilot.frame)
-    times = layout.cut(np.arange(pilot.frame.num_samples))
+def compression_warnings(frames: Sequence[Reception], pilot: Pilot) -> list[str]:
+    """A warning, if these `frames` call for one."""
+    frames = [f for f in frames if np.isfinite(f.taps).all() and not f.has_gap]
+    if not frames:
+        return []
+    frame, layout = pilot.frame, blocks_of(pilot.frame)
+    known = _samples(np.asarray(pilot.grid()), frame)
+    times = layout.cut(np.arange(frame.num_samples))
     times = times[:, layout.tail : layout.sent].ravel()
     best = sorted(frames, key=lambda each: each.predicted_ber)[:_FRAMES]
-    left, before, after = np.median([_shares_left(f, pilot, times) for f in best], 0)
+    shares = [_shares_left(each, frame, known, times) for each in best]
+    left, before, after = np.median(shares, 0)
     level = left - min(before, after)
     if level < max(left * max(_LEAST_SHARE, _CHANCE / times.size), _LEAST_LEVEL):
+        is_poor = np.median([each.predicted_ber for each in frames]) > POOR_BER
         is_hinted = left - before > left * max(_HINT_SHARE, _HINT / times.size)
         is_suspect = is_poor and (is_hinted or _has_few_peaks(frames, pilot))
         return [f"The signal looks compressed or clipped. {_EITHER}"] * bool(is_suspect)
@@ -117,12 +126,3 @@ def _has_few_peaks(frames: Sequence[Reception], pilot: Pilot) -> bool:
     least = (2 - 1 / min(frame.shape)) * rows.sum() / (rows.sum() + 1)
     margin = max(_LEAST_DEFICIT, 2 * _DEVIATIONS / max(symbols.size, 1) ** 0.5)
     return bool(symbols.size and np.mean(np.abs(symbols) ** 4) < least - margin)
-
-
-def compression_warnings(frames: Sequence[Reception], pilot: Pilot) -> list[str]:
-    """A warning, if these `frames` call for one."""
-    frames = [f for f in frames if np.isfinite(f.taps).all() and not f.has_gap]
-    if not frames:
-        return []
-    is_poor = np.median([each.predicted_ber for each in frames]) > POOR_BER
-    return _warnings(frames, pilot, bool(is_poor))
