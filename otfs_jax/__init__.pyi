@@ -114,6 +114,10 @@ from .recording.receiving import receive_frames as receive_frames
 from .recording.reception import Reception as Reception
 from .recording.report import EqualizeReport as EqualizeReport
 from .recording.scoring import score_frames as score_frames
+from .sensing.estimator import estimate_paths as estimate_paths
+from .sensing.bound import PathBound as PathBound
+from .sensing.bound import path_bound as path_bound
+from .sensing.paths import Paths as Paths
 from .simulation.bench_table import BenchRow as BenchRow
 from .simulation.bench_table import format_bench_table as format_bench_table
 from .simulation.benchmark import benchmark as benchmark
@@ -146,5 +150,7 @@ from .waveform.modem import sfft as sfft
 from .waveform.pilots import EmbeddedPilot as EmbeddedPilot
 from .waveform.pilots import SuperimposedPilot as SuperimposedPilot
 from .waveform.pilots import make_preamble as make_preamble
+from .waveform.pulses import PulseFilter as PulseFilter
+from .waveform.pulses import RootRaisedCosine as RootRaisedCosine
 
 __version__: str

@@ -1,12 +1,12 @@
 """Channels from physical paths: a gain, a delay in seconds and a Doppler shift in hertz."""
 
 import math
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 
 from otfs_jax.channel.taps import Channel, MimoChannel
 from otfs_jax.core.checks import (
@@ -20,13 +20,14 @@ from otfs_jax.core.checks import (
 from otfs_jax.core.errors import InputError
 from otfs_jax.linalg.planar import phasor
 from otfs_jax.waveform.frame import Frame
+from otfs_jax.waveform.pulses import Pulse, distances, settled_pulse, sinc
 
 DelayMode = Literal["nearest", "up", "fractional"]
 
 BULK_DELAY = 3
-"""The samples that fractional delays add to every path, so that interpolation is causal."""
+"""The samples that fractional delays add to every path of a frame with no pulse."""
 
-_LIGHT_SPEED = 299_792_458.0
+LIGHT_SPEED = 299_792_458.0
 _SLACK = 1e-3  # A delay this close to a sample is on it, whatever rounding did to it.
 
 
@@ -36,7 +37,7 @@ def doppler_from_speed(speed: float, carrier: float) -> float:
     >>> round(doppler_from_speed(216 / 3.6, 5e9))
     1001
     """
-    return real_number("speed", speed) * real_number("carrier", carrier) / _LIGHT_SPEED
+    return real_number("speed", speed) * real_number("carrier", carrier) / LIGHT_SPEED
 
 
 def whole_delays(lags: Any, mode: str) -> Any:
@@ -44,26 +45,42 @@ def whole_delays(lags: Any, mode: str) -> Any:
     return ((lags + (0.5 if mode == "nearest" else 1 - _SLACK)) // 1).astype(int)
 
 
-def _sinc(x: Array) -> Array:
-    """sin(πx)/πx. `jnp.sinc` has a wrong float32 gradient near zero."""
-    angle = jnp.pi * x
-    near = jnp.abs(angle) < 0.5
-    series = jnp.ones_like(angle)
-    for k in range(7, 0, -1):
-        series = 1 - angle**2 * series / (2 * k * (2 * k + 1))
-    return jnp.where(near, series, jnp.sin(angle) / jnp.where(near, 1, angle))
+def bulk_delay(pulse: Pulse | None) -> int:
+    """The samples by which fractional delays make every path late, so that it is causal."""
+    return BULK_DELAY if pulse is None else pulse.reach
 
 
 def interpolation(
-    lags: Float[Array, "... paths"], longest: float
-) -> Float[Array, "... P paths"]:
-    """Each path's weight on taps 0, 1, …: a sinc under a Hann window of eight samples."""
-    count = math.ceil(longest - _SLACK) + 2 * BULK_DELAY + 1
-    taps = jnp.arange(count, dtype=lags.dtype)[:, None]
-    x = lax.broadcast_to_rank(taps, lags.ndim + 1) - BULK_DELAY - lags[..., None, :]
-    reach = BULK_DELAY + 1
-    windowed = _sinc(x) * jnp.cos(jnp.pi * x / (2 * reach)) ** 2
-    return jnp.where(jnp.abs(x) < reach, windowed, 0)
+    lags: Float[Array, "... paths"],
+    longest: float,
+    pulse: Pulse | None = None,
+    cycles: Float[Array, "... paths"] | None = None,
+) -> Inexact[Array, "... P paths"]:
+    """Each path's weight on taps 0, 1, …, for delays of up to `longest` samples.
+
+    That is the `pulse` after its matched filter, or else a sinc under a Hann window of eight
+    samples. The weights are real without `cycles`, the Doppler shifts over the sample rate.
+    """
+    bulk = bulk_delay(pulse)
+    taps = np.arange(math.ceil(longest - _SLACK) + 2 * bulk + 1) - bulk
+    d = distances(taps, lags)
+    if pulse is None:
+        weights = sinc(d) * jnp.cos(jnp.pi * d / (2 * (bulk + 1))) ** 2
+    elif cycles is None:
+        weights = pulse.weights(taps, lags, jnp.zeros_like(lags)).real
+    else:
+        weights = pulse.weights(taps, *jnp.broadcast_arrays(lags, cycles))
+    return jnp.where(jnp.abs(d) < bulk + 1, weights, 0)
+
+
+def check_delay_mode(delay_mode: str, pulse: Pulse | None) -> None:
+    """Refuse an unknown mode, and one whose single taps the `pulse` would not give."""
+    one_of("delay_mode", delay_mode, get_args(DelayMode))
+    if delay_mode != "fractional" and pulse and not pulse.is_nyquist:
+        raise InputError(
+            f"delay_mode is {delay_mode!r}, which gives each path one tap, but this pulse "
+            'spreads even a whole delay over several. Use `delay_mode="fractional"`.'
+        )
 
 
 def on_taps(
@@ -85,6 +102,77 @@ def rays(
     return gains * phasor(angle)
 
 
+class Placement(NamedTuple):
+    """Where paths lie among a channel's taps.
+
+    Attributes:
+        lags: Their delays in samples, rounded or with the bulk delay. NaN marks a traced one
+            that is out of range, which cannot raise an error but must not pass for valid.
+        weights: Their shares of each tap, or None if each path is a tap of its own.
+    """
+
+    taps: Any
+    lags: Float[Array, "... paths"]
+    weights: Inexact[Array, "... P paths"] | None
+
+    def channel(self, paths: Complex[Array, "... paths T"]) -> Channel:
+        """The channel of paths with these gains over time."""
+        if self.weights is not None:
+            paths = onto_taps(self.weights, paths)
+        return Channel(paths, self.taps)
+
+
+def onto_taps(
+    weights: Inexact[Array, "... P paths"], paths: Complex[Array, "... paths T"]
+) -> Complex[Array, "... P T"]:
+    """Each tap, as the weighted sum of the paths."""
+    return jnp.einsum("...pk,...kt->...pt", weights, paths, precision="highest")
+
+
+def placement(
+    delays: np.ndarray | Array,
+    shifts: Float[Array, "... paths"],
+    frame: Frame,
+    pulse: Pulse | None,
+    delay_mode: str,
+    max_delay: int | None,
+) -> Placement:
+    """Place paths with `delays` in seconds. The options are those of `channel_from_paths`."""
+    check_delay_mode(delay_mode, pulse)
+    if max_delay is not None:
+        max_delay = whole_number("max_delay", max_delay, 0)
+    lags = delays * frame.sample_rate
+    if isinstance(lags, np.ndarray):
+        _check_lags(lags, frame, max_delay)
+    elif max_delay is None:
+        raise InputError(
+            "delays is traced, so it cannot set the number of taps. Pass `max_delay`, its "
+            "bound in samples."
+        )
+    real = shifts.dtype
+    if delay_mode == "fractional":
+        longest = float(lags.max()) if max_delay is None else max_delay
+        lags = jnp.asarray(lags, real)
+        cycles = None
+        if pulse is not None:
+            lags, cycles = jnp.broadcast_arrays(lags, shifts / frame.sample_rate)
+        weights = interpolation(lags, longest, pulse, cycles)
+        at = lags + bulk_delay(pulse)
+        at = jnp.where((lags < -1) | (lags > longest + 1), jnp.nan, at)
+        return Placement(range(weights.shape[-2]), at, weights)
+    whole = whole_delays(lags, delay_mode)
+    at = jnp.asarray(whole, real)
+    if max_delay is not None and is_traced(lags):
+        taps = np.arange(max_delay + 1)
+        at = jnp.where((lags > -_SLACK) & (lags < max_delay + 1), at, jnp.nan)
+        at = jnp.where(whole <= max_delay, at, jnp.nan)
+    elif whole.ndim == 1:
+        return Placement(whole, at, None)
+    else:
+        taps = np.unique(whole)
+    return Placement(taps, at, on_taps(taps, whole).astype(real))
+
+
 def channel_from_paths(
     gains: Any,
     delays: Any,
@@ -93,6 +181,8 @@ def channel_from_paths(
     *,
     delay_mode: DelayMode | str = "nearest",
     max_delay: int | None = None,
+    pulse: ArrayLike | None = None,
+    oversample: int | None = None,
 ) -> Channel:
     """The channel of discrete paths, with taps g · exp(j2πν(q − l)/f_s).
 
@@ -101,61 +191,32 @@ def channel_from_paths(
         delays: Delays in seconds, `[..., paths]`.
         dopplers: Doppler shifts in hertz, `[..., paths]`, on or off the grid.
         frame: The frame, for its sample rate and length.
-        delay_mode: "nearest" or "up" rounds the delays to samples. "fractional"
-            interpolates, which delays every path by `BULK_DELAY` = 3 more samples and
-            makes the channel 6 taps longer. Only then can a delay be differentiated.
+        delay_mode: "nearest" or "up" rounds the delays to samples. "fractional" goes through
+            the frame's pulse and its matched filter. That delays every path by `pulse.reach`
+            more samples, and makes the channel twice as many taps longer. With no pulse it
+            interpolates, and `BULK_DELAY` = 3 takes the place of the reach. Only a
+            fractional delay can be differentiated.
         max_delay: A bound on the delays in samples, which is needed when they are traced.
             There is then a tap at every delay up to it, and a path beyond it makes the
             taps NaN. For fractional delays it always fixes the number of taps.
+        pulse: A filter's taps, in place of those of the frame's pulse. It can be trained.
+        oversample: The taps of `pulse` in each delay bin.
 
     >>> channel_from_paths([1, 0.5], [0, 5.2e-6], [100, -700], Frame()).delays
     (0, 5)
     """
-    one_of("delay_mode", delay_mode, get_args(DelayMode))
     given = {"gains": gains, "delays": delays, "dopplers": dopplers}
-    arrays = {name: _path_values(name, value) for name, value in given.items()}
+    arrays = {name: path_values(name, value) for name, value in given.items()}
     if len({array.shape[-1] for array in arrays.values()}) > 1:
         shapes = ", ".join(f"{name} has shape {a.shape}" for name, a in arrays.items())
         raise InputError(f"{shapes}. Give each path one of each, along the last axis.")
     batch_shape(**{name: array.shape[:-1] for name, array in arrays.items()})
-    if max_delay is not None:
-        max_delay = whole_number("max_delay", max_delay, 0)
-    lags = arrays["delays"] * frame.sample_rate
-    if isinstance(lags, np.ndarray):
-        _check_lags(lags, frame, max_delay)
-    elif max_delay is None:
-        raise InputError(
-            "delays is traced, so it cannot set the number of taps. Pass `max_delay`, its "
-            "bound in samples."
-        )
     traced = [array for array in arrays.values() if not isinstance(array, np.ndarray)]
     amplitudes = as_complex(arrays["gains"], *traced)
-    real = amplitudes.real.dtype
-    shifts = jnp.asarray(arrays["dopplers"], real)
-
-    if delay_mode == "fractional":
-        longest = float(lags.max()) if max_delay is None else max_delay
-        lags = jnp.asarray(lags, real)
-        weights = interpolation(lags, longest)
-        at = lags + BULK_DELAY
-        # A traced delay cannot raise an error, but it must not pass for a valid one.
-        at = jnp.where((lags < -1) | (lags > longest + 1), jnp.nan, at)
-        taps = range(weights.shape[-2])
-    else:
-        whole = whole_delays(lags, delay_mode)
-        at = jnp.asarray(whole, real)
-        if max_delay is not None and is_traced(lags):
-            taps = np.arange(max_delay + 1)
-            at = jnp.where((lags > -_SLACK) & (lags < max_delay + 1), at, jnp.nan)
-            at = jnp.where(whole <= max_delay, at, jnp.nan)
-        elif whole.ndim == 1:
-            return Channel(rays(amplitudes, at, shifts, frame), whole)
-        else:
-            taps = np.unique(whole)
-        weights = on_taps(taps, whole).astype(real)
-    paths = rays(amplitudes, at, shifts, frame)
-    gains = jnp.einsum("...pk,...kt->...pt", weights, paths, precision="highest")
-    return Channel(gains, taps)
+    shifts = jnp.asarray(arrays["dopplers"], amplitudes.real.dtype)
+    shape = settled_pulse(frame.pulse, pulse, oversample)
+    placed = placement(arrays["delays"], shifts, frame, shape, delay_mode, max_delay)
+    return placed.channel(rays(amplitudes, placed.lags, shifts, frame))
 
 
 def mimo_channel_from_paths(
@@ -166,6 +227,8 @@ def mimo_channel_from_paths(
     *,
     delay_mode: DelayMode | str = "nearest",
     max_delay: int | None = None,
+    pulse: ArrayLike | None = None,
+    oversample: int | None = None,
 ) -> MimoChannel:
     """`channel_from_paths` with a gain for each pair of antennas, `[..., R, S, paths]`.
 
@@ -176,7 +239,7 @@ def mimo_channel_from_paths(
     >>> mimo_channel_from_paths(gains, [0, 1e-6, 5e-6], [0, 90, -40], Frame()).taps.shape
     (4, 2, 3, 2720)
     """
-    gains = _path_values("gains", gains)
+    gains = path_values("gains", gains)
     if gains.ndim < 3:
         raise InputError(
             f"gains has shape {gains.shape}. Give [..., R, S, paths]: receive antenna, "
@@ -184,7 +247,7 @@ def mimo_channel_from_paths(
         )
 
     def for_pairs(name: str, value: Any) -> Any:
-        array = _path_values(name, value)
+        array = path_values(name, value)
         has_pairs = array.shape[-3:-1] == gains.shape[-3:-1] != (1, 1)
         if has_pairs and gains.ndim - 2 < array.ndim < gains.ndim:
             raise InputError(
@@ -194,13 +257,12 @@ def mimo_channel_from_paths(
         return array[..., None, None, :] if 1 < array.ndim < gains.ndim else array
 
     paths = gains, for_pairs("delays", delays), for_pairs("dopplers", dopplers)
-    pairs = channel_from_paths(
-        *paths, frame, delay_mode=delay_mode, max_delay=max_delay
-    )
+    options: Any = {"max_delay": max_delay, "pulse": pulse, "oversample": oversample}
+    pairs = channel_from_paths(*paths, frame, delay_mode=delay_mode, **options)
     return MimoChannel(pairs.taps, pairs.delays)
 
 
-def _path_values(name: str, value: Any) -> np.ndarray | Array:
+def path_values(name: str, value: Any) -> np.ndarray | Array:
     """One value a path: checked and in NumPy, unless it is traced."""
     if is_traced(value):
         return jnp.atleast_1d(jnp.asarray(value))

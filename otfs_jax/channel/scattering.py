@@ -13,9 +13,11 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from otfs_jax.channel.fading import JakesProcess
 from otfs_jax.channel.noise import complex_normal
 from otfs_jax.channel.paths import (
-    BULK_DELAY,
+    bulk_delay,
+    check_delay_mode,
     interpolation,
     on_taps,
+    onto_taps,
     rays,
     whole_delays,
 )
@@ -81,6 +83,7 @@ def path_layout(
     profile: Profile | RandomPaths, delay_mode: str, frame: Frame, real: Any
 ) -> FixedLayout | RandomLayout:
     """Where the profile's paths lie among the frame's samples."""
+    check_delay_mode(delay_mode, frame.pulse)
     if isinstance(profile, RandomPaths):
         if profile.max_delay >= frame.num_samples:
             raise InputError(
@@ -96,10 +99,10 @@ def path_layout(
         )
     if delay_mode == "fractional":
         with jax.ensure_compile_time_eval():
-            weights = interpolation(jnp.float32(lags), float(lags.max()))
+            weights = interpolation(jnp.float32(lags), float(lags.max()), frame.pulse)
         weights = np.array(weights, float)
         taps = np.arange(len(weights))
-        lags = lags + BULK_DELAY
+        lags = lags + bulk_delay(frame.pulse)
         weights /= np.linalg.norm(weights, axis=0)
     else:
         lags = whole_delays(lags, delay_mode)
@@ -107,10 +110,6 @@ def path_layout(
         weights = taps[:, None] == lags
     weights = weights * np.sqrt(profile.powers)
     return FixedLayout(tuple(taps.tolist()), lags.astype(real), weights.astype(real))
-
-
-def _onto_taps(weights: Array, paths: Array) -> Array:
-    return jnp.einsum("...pk,...kt->...pt", weights, paths, precision="highest")
 
 
 def _angles(key: Array, shape: tuple[int, ...]) -> Array:
@@ -176,15 +175,15 @@ class Scattering(eqx.Module):
                 complex_normal(gain_key, paths, dtype)[..., :count], 1
             )
             shifts = jnp.cos(angles) * self.max_doppler
-            taps = _onto_taps(scattered, self._rays(gains, lags, shifts))
+            taps = onto_taps(scattered, self._rays(gains, lags, shifts))
         else:
             gains = self.jakes.gains(gain_key, paths, dtype)[..., :count, :]
-            taps = self.jakes.taps(_onto_taps(scattered, self._correlated(gains, 2)))
+            taps = self.jakes.taps(onto_taps(scattered, self._correlated(gains, 2)))
         if self.direct_shift is None:
             return taps
         gains = self._line_of_sight(jax.random.fold_in(angle_key, 1), angles[..., :1])
         direct = self._rays(gains, lags[..., :1], jnp.asarray(self.direct_shift))
-        return taps + _onto_taps(weights[:, :1], direct)
+        return taps + onto_taps(weights[:, :1], direct)
 
     def _rays(
         self, gains: Array, lags: Array, shifts: Array

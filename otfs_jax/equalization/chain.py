@@ -23,9 +23,9 @@ from otfs_jax.equalization.detection import Detection, error_chances, public_var
 from otfs_jax.equalization.front_end import FrontEnd, Heard
 from otfs_jax.equalization.slips import Slip, find_slip
 from otfs_jax.equalization.turbo import SWEEPS, DecoderLink
-from otfs_jax.hardware.radio import Hardware
+from otfs_jax.hardware.radio import Hardware, is_ideal
 from otfs_jax.waveform.constellation import QAM, Constellation
-from otfs_jax.waveform.frame import waveform_of
+from otfs_jax.waveform.frame import refuse_window, waveform_of
 from otfs_jax.waveform.layout import NoPilot, Pilot
 
 
@@ -63,6 +63,8 @@ class Chain:
         """
         if buffer is not None:
             buffer = buffer.reshape(-1, *buffer.shape[-2:])
+        if not is_ideal(hardware):
+            refuse_window(pilot.frame, "`hardware`")
         amplifier = hardware and hardware.amplifier
         front_end = FrontEnd.of(hardware, pilot, level)
         is_uneven = amplifier is not None or bool(front_end and front_end.drops_samples)

@@ -68,7 +68,10 @@ def _taps_in_symbols(
 def fourier_channel(weights: Complex[Array, "R S P G"], frame: Frame) -> MimoChannel:
     """The channel whose taps at delays 0, 1, … have these weights."""
     values = lax.collapse(_taps_in_symbols(weights, frame, 0), 3)
-    return MimoChannel(values[..., : frame.num_samples], range(weights.shape[2]))
+    taps = values[..., : frame.num_samples]
+    if (blocks := blocks_of(frame)).ramp:  # They were fitted to the folded samples.
+        taps = blocks.repeated(blocks.cut(taps))
+    return MimoChannel(taps, range(weights.shape[2]))
 
 
 def fourier_blocks(weights: Complex[Array, "R S P G"], frame: Frame) -> Banded:

@@ -2,12 +2,14 @@
 
 from functools import lru_cache
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
 from otfs_jax.channel.fading import jakes_frequencies, jakes_sinusoids
 from otfs_jax.channel.taps import AnyChannel, Channel, cyclic_blocks, time_blocks
+from otfs_jax.core.checks import as_complex
 from otfs_jax.estimation.estimate import on_all_delays
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import mix
@@ -25,6 +27,10 @@ def doppler_basis(frame: Frame, max_doppler: float) -> tuple[np.ndarray, np.ndar
     to one. They span any Doppler shift within the bound, on the grid or off it.
     """
     sinusoids = jakes_sinusoids(jakes_frequencies(max_doppler, frame), frame)
+    if (blocks := blocks_of(frame)).ramp:  # The receiver sees them folded.
+        with jax.ensure_compile_time_eval():
+            folded = blocks.fold_taps(as_complex(sinusoids[:, None]), (0,))
+        sinusoids = blocks.repeated(np.array(folded.real, float)[:, 0])
     values, vectors = np.linalg.eigh(sinusoids @ sinusoids.T / frame.num_samples)
     kept = np.flatnonzero(np.cumsum(values) > _NEGLECTED)[::-1]
     return (vectors[:, kept] / np.sqrt(values[kept])).T @ sinusoids, values[kept]
@@ -41,7 +47,7 @@ def expand_blocks(
 ) -> Banded:
     """`time_blocks` of `expand`, without computing the taps in the guards where it can."""
     blocks = blocks_of(frame)
-    if blocks.tail:
+    if blocks.overlaps:
         return time_blocks(expand(weights, basis), frame)
     rows = blocks.cut(basis).reshape(len(basis), -1)
     gains = mix(weights, jnp.asarray(rows, weights.real.dtype))

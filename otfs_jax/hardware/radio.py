@@ -19,7 +19,7 @@ from otfs_jax.hardware.impulses import ImpulsiveNoise
 from otfs_jax.hardware.oscillator import IQImbalance, PhaseNoise
 from otfs_jax.linalg.planar import phasor, power, scale
 from otfs_jax.parallel.bound import as_pytree
-from otfs_jax.waveform.frame import Frame, blocks_of
+from otfs_jax.waveform.frame import Frame, blocks_of, refuse_window
 from otfs_jax.waveform.modem import demodulate, modulate, to_blocks
 
 _PROBES = 4096  # Samples, whose powers are evenly spaced quantiles of a Gaussian's.
@@ -141,6 +141,7 @@ def received_grid(
     seed: UInt32[Array, " 2"] | None,
 ) -> Complex[Array, "*R M N"]:
     """One frame's way through the radios. Its `noise` has unit variance, as in a `Draw`."""
+    refuse_window(frame, "`hardware`")
     words = jnp.zeros(2, jnp.uint32) if seed is None else seed
     key = jax.random.wrap_key_data(words, impl="threefry2x32")
     phase_key, noise_key, impulse_key = jax.random.split(key, 3)

@@ -31,11 +31,13 @@ from otfs_jax.waveform.chirps import AFDM
 from otfs_jax.waveform.constellation import QAM, Constellation
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.pilots import EmbeddedPilot, SuperimposedPilot
+from otfs_jax.waveform.pulses import PulseFilter, RootRaisedCosine
 
 _FORMAT, _VERSION = MODEL_FORMAT
 # A file can name these classes and no others, so loading runs no foreign code.
 _KINDS = (
     *(Frame, AFDM, QAM, Constellation, LDPC, EmbeddedPilot, SuperimposedPilot),
+    *(RootRaisedCosine, PulseFilter),
     *(ThresholdEstimator, LMMSEEstimator, LearnedEstimator, SpectrumEstimator),
     *(LearnedPrior, FittedPrior, Receiver, TunedMMSE),
     *(Hardware, Rapp, Saleh, MeasuredAmplifier, LearnedAmplifier),

@@ -13,7 +13,7 @@ from otfs_jax.waveform.constellation import Constellation
 # Arguments that are left out at their default, so that runs stored without them still match.
 _OPTIONAL = (
     *("delay_guard", "code", "send_antennas", "receive_antennas", "correlation"),
-    *("waveform", "denoiser", "detector", "qam", "buffer_length", "hardware"),
+    *("waveform", "denoiser", "detector", "qam", "buffer_length", "hardware", "pulse"),
     *("doppler_offset", "doppler_rate", "send_powers_db", "send_doppler_offsets"),
 )
 

@@ -189,7 +189,7 @@ class Scheme(eqx.Module):
         """The average energy sent for a data bit, with guards, pilots and code charged."""
         blocks = blocks_of(link.frame)
         energy = sent_energy(self.layout(link))
-        prefixes = 1 + blocks.prefix / blocks.length
+        prefixes = 1 if blocks.ramp else 1 + blocks.prefix / blocks.length
         return float(energy) * prefixes / self.frame_bits(link)
 
 

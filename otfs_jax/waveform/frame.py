@@ -1,18 +1,19 @@
-"""A frame's size, guard and waveform."""
+"""A frame's size, guard, waveform and pulse."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import jax
 import numpy as np
 
 from otfs_jax.core import defaults
 from otfs_jax.core.checks import one_of, real_number, whole_number
-from otfs_jax.core.errors import InputError
+from otfs_jax.core.errors import InputError, InputTypeError
 from otfs_jax.core.limits import check_total
 from otfs_jax.waveform import chirps
 from otfs_jax.waveform.chirps import AFDM
 from otfs_jax.waveform.guards import GUARDS, Blocks
+from otfs_jax.waveform.pulses import Pulse
 from otfs_jax.waveform.waveforms import OTFS, OTSM, Waveform
 
 WAVEFORMS: dict[str, Callable[[Blocks], Waveform]] = {
@@ -25,9 +26,9 @@ WAVEFORMS: dict[str, Callable[[Blocks], Waveform]] = {
 
 
 @jax.tree_util.register_static
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Frame:
-    """An M×N grid, its guard and its waveform. The defaults are the paper's.
+    """An M×N grid, its guard, its waveform and its pulse. The defaults are the paper's.
 
     A frame is hashable, and passes through `jax.jit` as an ordinary argument.
 
@@ -41,6 +42,8 @@ class Frame:
         subcarrier_spacing: Δf, in hertz.
         waveform: "otfs", "ofdm", "otsm", "afdm", "ocdm", or an `AFDM` with your own rates.
             Only OTFS's cells are delays and Doppler shifts; see docs/waveforms.md.
+        pulse: A `RootRaisedCosine` or a `PulseFilter`, or None for the paper's rectangular
+            pulses. See docs/pulses.md.
 
     >>> Frame(64, 32, 21).num_samples
     2720
@@ -52,6 +55,7 @@ class Frame:
     guard: str = defaults.GUARD
     subcarrier_spacing: float = defaults.SUBCARRIER_SPACING
     waveform: str | AFDM = defaults.WAVEFORM
+    pulse: Pulse | None = None
 
     def __post_init__(self) -> None:
         sizes = {"num_subcarriers": 1, "num_symbols": 1, "guard_length": 0}
@@ -64,6 +68,7 @@ class Frame:
         spacing = real_number("subcarrier_spacing", spacing, positive=True)
         object.__setattr__(self, "subcarrier_spacing", spacing)
         one_of("guard", self.guard, list(GUARDS))
+        self._check_pulse()
         blocks = blocks_of(self)
         longest = blocks.length - (blocks.silent > 0)
         if self.guard_length > longest:
@@ -73,6 +78,24 @@ class Frame:
                 "subcarriers."
             )
         waveform_of(self)
+
+    def _check_pulse(self) -> None:
+        if not isinstance(self.pulse, Pulse | None):
+            raise InputTypeError(
+                f"pulse is {self.pulse!r:.60}. Give a RootRaisedCosine, or for your own "
+                "filter PulseFilter(taps, oversample)."
+            )
+        rolloff = self.pulse.doppler_rolloff if self.pulse else 0
+        if rolloff and (self.guard, self.waveform) != ("rcp", "otfs"):
+            raise InputError(
+                f"The pulse has a Doppler roll-off of {rolloff:g}, whose window is for OTFS "
+                f'with one block a frame. Use `guard="rcp"` and `waveform="otfs"`.'
+            )
+
+    def __repr__(self) -> str:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        listed = (f"{k}={v!r}" for k, v in values.items() if v is not None)
+        return f"{type(self).__qualname__}({', '.join(listed)})"
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -146,17 +169,23 @@ class Frame:
 
     def check_delay(self, delay: int) -> None:
         """Refuse a delay that the guard does not cover."""
-        if delay > self.guard_length:
-            raise InputError(
-                f"A delay of {delay} samples is beyond the guard of {self.guard_length}, "
-                f"so the blocks interfere. Use a `guard_length` of at least {delay}."
-            )
+        if delay <= self.guard_length:
+            return
+        advice = f"Use a `guard_length` of at least {delay}."
+        if self.pulse and 0 < 2 * self.pulse.reach <= delay:
+            advice += f" Between samples, the pulse's tails take {2 * self.pulse.reach} of them."
+        raise InputError(
+            f"A delay of {delay} samples is beyond the guard of {self.guard_length}, "
+            f"so the blocks interfere. {advice}"
+        )
 
 
 def blocks_of(frame: Frame) -> Blocks:
     """Where the frame's guard puts its blocks."""
     per_symbol, part = GUARDS[frame.guard]
-    return Blocks(frame.shape, per_symbol, **{part: frame.guard_length})
+    rolloff = frame.pulse.doppler_rolloff if frame.pulse else 0
+    ramp = 2 * int(rolloff * frame.num_subcarriers * frame.num_symbols / 2)
+    return Blocks(frame.shape, per_symbol, ramp=ramp, **{part: frame.guard_length})
 
 
 def waveform_of(frame: Frame) -> Waveform:
@@ -171,6 +200,15 @@ def waveform_of(frame: Frame) -> Waveform:
 def waveform_name(waveform: str | AFDM) -> str:
     """Its key in `WAVEFORMS`."""
     return "afdm" if isinstance(waveform, AFDM) else waveform
+
+
+def refuse_window(frame: Frame, user: str) -> None:
+    """Refuse Zak-OTFS's window, in the name of a `user` that acts on single samples."""
+    if blocks_of(frame).ramp:
+        raise InputError(
+            f"{user} acts on single samples, which the window of {frame.pulse} adds to each "
+            "other. Leave out the pulse's Doppler roll-off."
+        )
 
 
 def require_otfs(frame: Frame, user: str, instead: str) -> None:

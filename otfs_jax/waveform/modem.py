@@ -1,17 +1,20 @@
-"""Grids to samples and back: the waveform's map, and then the guard."""
+"""Grids to samples and back: the waveform's map, the guard, and any pulse."""
 
 from dataclasses import replace
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex
 
-from otfs_jax.core.checks import as_complex
+from otfs_jax.core.checks import as_complex, whole_number
 from otfs_jax.core.errors import InputError
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.parallel.sharding import on_shards
+from otfs_jax.waveform import shaping
 from otfs_jax.waveform.antennas import check_antennas
 from otfs_jax.waveform.frame import Frame, blocks_of, waveform_of
+from otfs_jax.waveform.pulses import settled_pulse
 
 
 def _as_matrices(grid: ArrayLike) -> Complex[Array, "... M N"]:
@@ -84,41 +87,94 @@ def as_grid(
     return array
 
 
-def modulate(x: ArrayLike, frame: Frame) -> Complex[Array, "... T"]:
+def _filter(frame: Frame, pulse: ArrayLike | None, factor: int) -> Array | None:
+    """The taps of the pulse at this many samples a delay bin, if it is shaped."""
+    settled = settled_pulse(frame.pulse, pulse, factor)
+    return (
+        None if settled is None or factor == 1 else jnp.asarray(settled.sampled(factor))
+    )
+
+
+def modulate(
+    x: ArrayLike, frame: Frame, *, oversample: int = 1, pulse: ArrayLike | None = None
+) -> Complex[Array, "... T"]:
     """Turn grids `[..., M, N]` into the samples to send, with guards.
 
     For OTFS with rectangular pulses, the ISFFT and the OFDM modulator collapse into one
     unitary inverse DFT along Doppler. A "zp" frame sends its last L rows as zeros,
     whatever they hold.
 
+    Args:
+        x: The grids.
+        frame: The frame.
+        oversample: The samples in each delay bin. With 1 they are those that the pulses carry,
+            which `apply_channel` takes. With more they are the signal itself, at the same
+            power. A shaped pulse's tails then add `pulse.span` bins at each end.
+        pulse: A filter's taps at that rate, in place of the frame's. It can be trained.
+
     >>> frame = Frame(4, 2, guard_length=1)
     >>> x = jnp.arange(8.0).reshape(4, 2)
     >>> bool(jnp.allclose(demodulate(modulate(x, frame), frame), x, atol=1e-5))
     True
     """
-    return on_shards(Bound(_modulate, frame), (as_grid("x", x, frame), 2))
+    factor = whole_number("oversample", oversample, 1)
+    one = Bound(_modulate, frame, factor, _filter(frame, pulse, factor))
+    return on_shards(one, (as_grid("x", x, frame), 2))
 
 
-def _modulate(frame: Frame, grid: Array) -> Array:
-    blocks = blocks_of(frame)
-    if blocks.silent:
-        grid = grid.at[..., -blocks.silent :, :].set(0)
-    return blocks.join(to_blocks(grid, frame), waveform_of(frame).prefix_phases)
+def _modulate(frame: Frame, factor: int, taps: Array | None, grid: Array) -> Array:
+    layout, phases = blocks_of(frame), waveform_of(frame).prefix_phases
+    if layout.silent:
+        grid = grid.at[..., -layout.silent :, :].set(0)
+    blocks = to_blocks(grid, frame)
+    if taps is not None:
+        return shaping.shaped(layout.join(blocks, phases), taps, factor)
+    if factor > 1:
+        m = frame.num_subcarriers
+        blocks = shaping.resampled_symbols(blocks, m, factor * m)
+        phases = None if phases is None else np.repeat(phases, factor)
+    return shaping.finer(layout, factor).join(blocks, phases)
 
 
-def demodulate(samples: ArrayLike, frame: Frame) -> Complex[Array, "... M N"]:
+def demodulate(
+    samples: ArrayLike,
+    frame: Frame,
+    *,
+    oversample: int = 1,
+    pulse: ArrayLike | None = None,
+) -> Complex[Array, "... M N"]:
     """Drop the guards and transform received samples `[..., T]` to the grid.
 
     The transform is unitary, so white noise stays white. An "rzp" frame's tail is
     added onto its start, which doubles the noise on those L samples.
+
+    With `oversample` and `pulse` as in `modulate`, the matched filter comes first. It divides
+    the variance of white noise by `oversample`.
     """
     received = as_complex(samples)
-    frame.check_samples("samples", received.shape)
-    return on_shards(Bound(_demodulate, frame), (received, 1))
+    factor = whole_number("oversample", oversample, 1)
+    taps = _filter(frame, pulse, factor)
+    tails = 0 if taps is None else len(taps) - 1
+    if factor == 1:
+        frame.check_samples("samples", received.shape)
+    elif received.shape[-1:] != (length := factor * frame.num_samples + tails,):
+        raise InputError(
+            f"samples has shape {received.shape}, but at oversample={factor} this frame has "
+            f"{length}, of which {tails} are the pulse's tails. Give that many along the "
+            "last axis."
+        )
+    return on_shards(Bound(_demodulate, frame, factor, taps), (received, 1))
 
 
-def _demodulate(frame: Frame, samples: Array) -> Array:
-    return to_grid(blocks_of(frame).fold(samples), frame)
+def _demodulate(frame: Frame, factor: int, taps: Array | None, samples: Array) -> Array:
+    layout = blocks_of(frame)
+    if taps is not None:
+        return to_grid(layout.fold(shaping.matched(samples, taps, factor)), frame)
+    blocks = shaping.finer(layout, factor).fold(samples)
+    if factor > 1:
+        m = frame.num_subcarriers
+        blocks = shaping.resampled_symbols(blocks, factor * m, m)
+    return to_grid(blocks, frame)
 
 
 def ofdm_frame(frame: Frame) -> Frame:

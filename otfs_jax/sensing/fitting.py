@@ -1,0 +1,157 @@
+"""Least squares on the paths' positions θ, with their gains g projected out.
+
+For echoes A, their derivatives D by θ times g, and the residual r = y − A g:
+
+    g = (AᴴA)⁻¹ Aᴴ y,      curvature = Re Dᴴ(I − A(AᴴA)⁻¹Aᴴ)D,      slope = Re Dᴴ r
+
+A Gauss-Newton step is curvature⁻¹ · slope, and the Cramér-Rao bound is σ²/2 · curvature⁻¹.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, Inexact
+
+from otfs_jax.core.checks import as_complex
+from otfs_jax.linalg.hermitian import shifted_inverse
+from otfs_jax.linalg.planar import power, ratio, scale
+from otfs_jax.sensing.echoes import Echoes
+
+_einsum = partial(jnp.einsum, precision="highest")
+
+
+def inverse(
+    matrix: Inexact[Array, "A A"], used: Bool[Array, " A"], damping: Array | float = 0.0
+) -> Inexact[Array, "A A"]:
+    """Of a positive matrix's `used` rows and columns, with its diagonal raised by that share."""
+    diagonal = matrix.diagonal().real
+    used &= diagonal > 0
+    units = jnp.where(used, jnp.where(used, diagonal, 1) ** -0.5, 0)
+    both = jnp.outer(units, units)
+    shifts = jnp.where(used, damping + 4 * jnp.finfo(units.dtype).eps, 1).astype(
+        units.dtype
+    )
+    scaled = shifted_inverse(scale(both, as_complex(matrix))[None], shifts[None])[0]
+    return scale(both, scaled) if jnp.iscomplexobj(matrix) else both * scaled.real
+
+
+def _products(first: Array, second: Array) -> Array:
+    """Σ_n first* · second, for each pair of rows."""
+    return _einsum("an,bn->ab", first.conj(), second)
+
+
+def best_gains(
+    echoes: Echoes,
+    y: Complex[Array, "R n"],
+    positions: Float[Array, "2 K"],
+    valid: Bool[Array, " K"],
+) -> tuple[Complex[Array, "R S K"], Float[Array, ""]]:
+    """The gains of paths at these positions, and the energy that they leave."""
+    shapes = echoes(positions)
+    rows = shapes.reshape(-1, y.shape[-1])
+    solver = inverse(_products(rows, rows), jnp.tile(valid, len(shapes)))
+    gains = _einsum("ab,br->ra", solver, _products(rows, y))
+    residual = y - _einsum("ra,an->rn", gains, rows)
+    return gains.reshape(len(y), *shapes.shape[:2]), power(residual).sum()
+
+
+class Geometry(NamedTuple):
+    """How the echoes and their derivatives lie to each other. Each row is an antenna's path.
+
+    Attributes:
+        solver: (AᴴA)⁻¹.
+        overlap: The gains that best imitate each derivative.
+        rest: The derivatives' products with each other, without what gains can imitate.
+    """
+
+    solver: Complex[Array, "A A"]
+    overlap: Complex[Array, "A D"]
+    rest: Complex[Array, "D D"]
+
+    @staticmethod
+    def of(rows: Complex[Array, "rows n"], valid: Bool[Array, " K"]) -> "Geometry":
+        """From `Echoes.with_slopes`, as a matrix."""
+        gram, size = _products(rows, rows), len(rows) // 3
+        solver = inverse(gram[:size, :size], jnp.tile(valid, size // len(valid)))
+        overlap = _einsum("ab,bd->ad", solver, gram[:size, size:])
+        rest = gram[size:, size:] - _einsum("da,ae->de", gram[size:, :size], overlap)
+        return Geometry(solver, overlap, rest)
+
+    def curvature(self, gains: Complex[Array, "R S K"]) -> Float[Array, "2*K 2*K"]:
+        _, s, k = gains.shape
+        pairs = jnp.sum(gains.conj()[..., None, None] * gains[:, None, None], 0)
+        terms = self.rest.reshape(2, s, k, 2, s, k) * pairs[None, :, :, None]
+        return terms.real.sum((1, 4)).reshape(2 * k, 2 * k)
+
+    def variances(
+        self, gains: Complex[Array, "R S K"], valid: Bool[Array, " K"]
+    ) -> tuple[Float[Array, "2 K"], Float[Array, "R S K"]]:
+        """The Cramér-Rao bound at σ² = 1, on the positions and on the gains' magnitudes."""
+        r, s, k = gains.shape
+        covariance = inverse(self.curvature(gains), jnp.tile(valid, 2))
+        # An error in a position moves the gains.
+        moves = jnp.sum(
+            self.overlap.reshape(1, s * k, 2, s, k) * gains[:, None, None], 3
+        )
+        along = (gains.conj().reshape(r, -1, 1) * moves.reshape(r, -1, 2 * k)).real
+        moved = _einsum("rai,ij,raj->ra", along, covariance, along)
+        own = self.solver.diagonal().real[None]
+        magnitudes = own + ratio(moved, power(gains).reshape(r, -1))
+        return covariance.diagonal().reshape(2, k) / 2, magnitudes.reshape(r, s, k) / 2
+
+
+class Fit(NamedTuple):
+    """Some paths with their best gains, and all that says where to move them.
+
+    Attributes:
+        cost: The residual's energy.
+    """
+
+    positions: Float[Array, "2 K"]
+    valid: Bool[Array, " K"]
+    gains: Complex[Array, "R S K"]
+    residual: Complex[Array, "R n"]
+    cost: Float[Array, ""]
+    slope: Float[Array, "2 K"]
+    geometry: Geometry
+
+    @staticmethod
+    def at(
+        echoes: Echoes,
+        y: Complex[Array, "R n"],
+        positions: Float[Array, "2 K"],
+        valid: Bool[Array, " K"],
+    ) -> "Fit":
+        shapes = echoes.with_slopes(positions)
+        rows = shapes.reshape(-1, y.shape[-1])
+        geometry, size = Geometry.of(rows, valid), len(rows) // 3
+        gains = _einsum("ab,br->ra", geometry.solver, _products(rows[:size], y))
+        residual = y - _einsum("ra,an->rn", gains, rows[:size])
+        # What rounding has left of the echoes in the residual must not pass for a slope.
+        left, along = jnp.split(_products(rows, residual), [size])
+        along -= _products(geometry.overlap.T, left.T)
+        gains = gains.reshape(len(y), *shapes.shape[1:3])
+        terms = along.T.reshape(len(y), 2, *shapes.shape[1:3]) * gains.conj()[:, None]
+        cost = power(residual).sum()
+        return Fit(
+            positions, valid, gains, residual, cost, terms.real.sum((0, 2)), geometry
+        )
+
+    def free(self, limits: Float[Array, "2 2 1"]) -> Bool[Array, "2 K"]:
+        """The coordinates that can move: those of valid paths that do not press on a limit."""
+        is_low = (self.positions <= limits[0]) & (self.slope <= 0)
+        is_high = (self.positions >= limits[1]) & (self.slope >= 0)
+        return self.valid[None] & ~is_low & ~is_high
+
+    def step(
+        self, limits: Float[Array, "2 2 1"], damping: Array | float
+    ) -> tuple[Float[Array, "2 K"], Float[Array, ""]]:
+        """The positions after a Levenberg-Marquardt step, and the fall in cost that it promises."""
+        curvature = self.geometry.curvature(self.gains)
+        solver = inverse(curvature, self.free(limits).ravel(), damping)
+        change = jnp.sum(solver * self.slope.reshape(1, -1), 1).reshape(2, -1)
+        # Beyond half a bin the linear model says nothing.
+        shortened = change / jnp.maximum(2 * jnp.abs(change).max(), 1)
+        moved = jnp.clip(self.positions + shortened, limits[0], limits[1])
+        return moved, jnp.sum(change * self.slope)
