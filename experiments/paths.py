@@ -1,6 +1,8 @@
 """`estimate_paths` against the Cramér-Rao bound, and its cost (docs/results-sensing.md)."""
 
 import sys
+from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,7 +16,9 @@ UNITS = np.array([1 / FRAME.sample_rate, FRAME.doppler_resolution])
 LEVELS_DB = np.linspace(0, -10, 5)
 
 
-def scattered(rng, apart=1.0, neighbour=None):
+def scattered(
+    rng: np.random.Generator, apart: float = 1.0, neighbour: float = 0.0
+) -> np.ndarray:
     """Five positions [5, 2] in bins, of which the last may be a `neighbour` of the first."""
     while True:
         at = rng.uniform([0, -4], [20, 4], (5, 2))
@@ -26,7 +30,9 @@ def scattered(rng, apart=1.0, neighbour=None):
             return at
 
 
-def draw_paths(rng, frames, levels_db=LEVELS_DB, **layout):
+def draw_paths(
+    rng: np.random.Generator, frames: int, levels_db: Any = LEVELS_DB, **layout: float
+) -> oj.Paths:
     """Paths of unit total power, with random phases."""
     at = np.array([scattered(rng, **layout) for _ in range(frames)]) * UNITS
     amplitudes = 10 ** (np.array(levels_db) / 20)
@@ -34,16 +40,16 @@ def draw_paths(rng, frames, levels_db=LEVELS_DB, **layout):
     return oj.Paths(amplitudes / np.linalg.norm(amplitudes) * phases, *at.T.mT)
 
 
-def sent_and_received(paths, snr_db, seed):
+def sent_and_received(
+    paths: oj.Paths, snr_db: float, seed: int
+) -> tuple[jax.Array, jax.Array]:
     link = oj.Link(FRAME)
     draw = link.draw(jax.random.key(seed), paths.valid.shape[:-1])
-    clean = link.transmit(
-        oj.Draw(draw.bits, draw.symbols, paths.channel(FRAME), draw.noise), draw.symbols
-    )
-    return draw.symbols, clean + 10 ** (-snr_db / 20) * draw.noise
+    draw = replace(draw, channel=paths.channel(FRAME))
+    return draw.symbols, link.receive(draw, 10 ** (-snr_db / 10))
 
 
-def score(true, snr_db, seed):
+def score(true: oj.Paths, snr_db: float, seed: int) -> tuple[float, ...]:
     """A path is found if an estimate of its own lies within half a bin."""
     x, y = sent_and_received(true, snr_db, seed)
     found = jax.device_get(oj.estimate_paths(y, x, FRAME))
@@ -69,7 +75,7 @@ def score(true, snr_db, seed):
     return *np.sqrt(np.mean(ratios, 0)), missed, false / len(at)
 
 
-def accuracy(frames):
+def accuracy(frames: int) -> None:
     cases = {
         "a bin or more apart": {},
         "0.3 bins or more apart": {"apart": 0.3},
@@ -91,7 +97,7 @@ def accuracy(frames):
             )
 
 
-def cost(frames=64):
+def cost(frames: int = 64) -> None:
     true = draw_paths(np.random.default_rng(9), frames)
     channel, link = true.channel(FRAME), oj.Link()
     draw = link.draw(jax.random.key(0), frames)
@@ -116,5 +122,6 @@ def cost(frames=64):
 
 
 if __name__ == "__main__":
+    oj.use_cpu_cores()
     cost()
     accuracy(int(sys.argv[1]) if len(sys.argv) > 1 else 1000)

@@ -1,3 +1,4 @@
+from .channel.impulse_responses import channel_from_cir as channel_from_cir
 from .channel.model import ChannelModel as ChannelModel
 from .channel.noise import add_noise as add_noise
 from .channel.noise import snr_to_noise_var as snr_to_noise_var
@@ -5,6 +6,7 @@ from .channel.paths import BULK_DELAY as BULK_DELAY
 from .channel.paths import channel_from_paths as channel_from_paths
 from .channel.paths import doppler_from_speed as doppler_from_speed
 from .channel.paths import mimo_channel_from_paths as mimo_channel_from_paths
+from .channel.profiles import CDL as CDL
 from .channel.profiles import Profile as Profile
 from .channel.profiles import RandomPaths as RandomPaths
 from .channel.profiles import profile_names as profile_names
@@ -65,6 +67,7 @@ from .hardware.amplifiers import Saleh as Saleh
 from .hardware.converter import Quantizer as Quantizer
 from .hardware.impulses import ImpulsiveNoise as ImpulsiveNoise
 from .hardware.learned import LearnedAmplifier as LearnedAmplifier
+from .hardware.measures import aclr_db as aclr_db
 from .hardware.measures import evm as evm
 from .hardware.measures import papr_db as papr_db
 from .hardware.oscillator import IQImbalance as IQImbalance
@@ -75,6 +78,7 @@ from .io.dataset import read_frames as read_frames
 from .io.equalize import equalize_file as equalize_file
 from .io.formats.ber_csv import read_ber_csv as read_ber_csv
 from .io.formats.ber_csv import write_ber_csv as write_ber_csv
+from .io.sense import sense_file as sense_file
 from .io.transmit import transmit_file as transmit_file
 from .learning.examples import DataLoss as DataLoss
 from .learning.losses import bit_loss as bit_loss
@@ -96,11 +100,14 @@ from .plotting.curves import plot_goodput as plot_goodput
 from .plotting.curves import plot_nmse as plot_nmse
 from .plotting.losses import plot_loss as plot_loss
 from .plotting.papr import plot_papr as plot_papr
+from .plotting.paths import plot_paths as plot_paths
+from .plotting.paths import plot_targets as plot_targets
 from .plotting.signals import plot_channel as plot_channel
 from .plotting.signals import plot_constellation as plot_constellation
 from .plotting.signals import plot_grid as plot_grid
 from .plotting.signals import plot_matrix as plot_matrix
 from .plotting.signals import plot_samples as plot_samples
+from .plotting.spectrum import plot_spectrum as plot_spectrum
 from .plotting.style import ieee_style as ieee_style
 from .plotting.style import save_figure as save_figure
 from .receiver.receiver import Receiver as Receiver
@@ -114,10 +121,14 @@ from .recording.receiving import receive_frames as receive_frames
 from .recording.reception import Reception as Reception
 from .recording.report import EqualizeReport as EqualizeReport
 from .recording.scoring import score_frames as score_frames
-from .sensing.estimator import estimate_paths as estimate_paths
+from .recording.targets import Targets as Targets
 from .sensing.bound import PathBound as PathBound
 from .sensing.bound import path_bound as path_bound
+from .sensing.estimator import estimate_paths as estimate_paths
 from .sensing.paths import Paths as Paths
+from .sensing.prediction import Track as Track
+from .sensing.prediction import TrackStatus as TrackStatus
+from .sensing.prediction import track_paths as track_paths
 from .simulation.bench_table import BenchRow as BenchRow
 from .simulation.bench_table import format_bench_table as format_bench_table
 from .simulation.benchmark import benchmark as benchmark

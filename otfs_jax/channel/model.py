@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
+from otfs_jax.channel.clusters import Clusters
 from otfs_jax.channel.correlation import (
     checked_correlation,
     correlation_matrices,
@@ -16,7 +17,7 @@ from otfs_jax.channel.correlation import (
 )
 from otfs_jax.channel.fading import JakesProcess
 from otfs_jax.channel.paths import DelayMode
-from otfs_jax.channel.profiles import Profile, RandomPaths
+from otfs_jax.channel.profiles import CDL, Profile, RandomPaths
 from otfs_jax.channel.scattering import Scattering, path_layout
 from otfs_jax.channel.source import ChannelSource
 from otfs_jax.core import defaults
@@ -35,7 +36,8 @@ class ChannelModel(ChannelSource):
     """A distribution of channels with unit average power. The defaults are the paper's.
 
     Attributes:
-        profile: A `Profile`, the name of one with fixed delays, or `RandomPaths`.
+        profile: A `Profile`, the name of one with fixed delays, or `RandomPaths`. A `CDL`
+            brings its own fading and correlation.
         max_doppler: The largest Doppler shift f, in hertz.
         fading: "jakes" makes each path a Gaussian process with Jakes's spectrum.
             "one-ray" gives it one Rayleigh gain and one shift, f·cos θ. "integer"
@@ -84,6 +86,14 @@ class ChannelModel(ChannelSource):
             raise InputError(
                 "delay_mode is 'fractional', but random paths have whole delays. Leave it out."
             )
+        for name, default in ("fading", defaults.FADING), ("correlation", None):
+            given = getattr(self, name)
+            is_default = isinstance(given, str | None) and given == default
+            if isinstance(self.profile, CDL) and not is_default:
+                raise InputError(
+                    f"{name} is {given!r:.40}, but in a CDL it follows from the rays' angles. "
+                    "Leave it out."
+                )
         for name in "doppler_offset", "doppler_rate":
             object.__setattr__(self, name, finite_number(name, getattr(self, name)))
         receive = antenna_count("receive_antennas", self.receive_antennas)
@@ -112,6 +122,10 @@ class ChannelModel(ChannelSource):
 
     def correlation_matrices(self) -> list[np.ndarray]:
         """The correlation of the receive antennas, and that of the transmit antennas."""
+        if isinstance(self.profile, CDL):
+            return Clusters.of(self.profile, float).correlations(
+                self.profile, self._antennas
+            )
         return correlation_matrices(self.correlation or "low", self._antennas)
 
     @property
@@ -180,12 +194,14 @@ def _scattering(
 ) -> Scattering:
     real = np.finfo(dtype).dtype
     los = getattr(model.profile, "los_doppler", None)
-    roots = phase_roots = jakes = None
+    roots = phase_roots = jakes = clusters = None
     if model.correlation not in (None, "low"):
         matrices = model.correlation_matrices()
         roots = [square_root(matrix).astype(dtype) for matrix in matrices]
         phase_roots = [phase_root(matrix).astype(dtype) for matrix in matrices]
-    if model.fading == "jakes":
+    if isinstance(model.profile, CDL):
+        clusters = Clusters.of(model.profile, real)
+    elif model.fading == "jakes":
         jakes = JakesProcess.of(model.max_doppler, frame, starts, real)
     return Scattering(
         frame=frame,
@@ -197,6 +213,7 @@ def _scattering(
         max_doppler=np.array(model.max_doppler, real),
         direct_shift=None if los is None else np.array(los * model.max_doppler, real),
         jakes=jakes,
+        clusters=clusters,
         roots=roots,
         phase_roots=phase_roots,
         carriers=model._carriers(frame, starts).astype(dtype),

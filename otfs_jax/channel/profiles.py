@@ -2,26 +2,36 @@
 
 import tomllib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from importlib import resources
 from typing import Any
 
 import numpy as np
 
-from otfs_jax.core.checks import one_of, real_number, whole_number
+from otfs_jax.core.checks import finite_number, one_of, real_number, whole_number
 from otfs_jax.core.errors import InputError
 
 
 @cache
-def _tables() -> dict[str, dict[str, Any]]:
-    file = resources.files("otfs_jax.channel") / "profiles.toml"
+def _tables(name: str = "profiles") -> dict[str, Any]:
+    file = resources.files("otfs_jax.channel") / f"{name}.toml"
     return tomllib.loads(file.read_text("utf-8"))
+
+
+def _cluster_names() -> list[str]:
+    return [name for name in _tables("clusters") if name.startswith("CDL")]
 
 
 def profile_names() -> tuple[str, ...]:
     """The names that `Profile.named` knows."""
-    return tuple(_tables())
+    return *_tables(), *_cluster_names()
+
+
+def cluster_table(name: str) -> tuple[dict[str, Any], np.ndarray]:
+    """A CDL's table, and the offsets of a cluster's rays, in units of its spread."""
+    tables = _tables("clusters")
+    return tables[name], np.outer(tables["ray_offsets"], [1, -1]).ravel()
 
 
 @dataclass(frozen=True)
@@ -61,16 +71,16 @@ class Profile:
 
     @staticmethod
     def named(name: str, delay_spread: float | None = None) -> "Profile":
-        """A standard profile. The TDL-x and NTN ones need an rms `delay_spread` in seconds."""
-        spellings = {known.lower(): known for known in _tables()}
+        """A standard profile. TDL-x, CDL-x and NTN need an rms `delay_spread` in seconds."""
+        spellings = {known.lower(): known for known in profile_names()}
         name = spellings.get(name.lower().replace("_", "-"), name)
-        one_of("profile", name, _tables())
-        table = _tables()[name]
+        one_of("profile", name, profile_names())
+        table = _tables().get(name, {})
         if "delays_ns" in table:
             if delay_spread is not None:
                 raise InputError(
                     f"delay_spread is {delay_spread:g}, but {name} has fixed delays. "
-                    "Leave it out, or choose a TDL-x or NTN profile."
+                    "Leave it out, or choose a TDL-x, CDL-x or NTN profile."
                 )
             delays = np.array(table["delays_ns"]) * 1e-9
         elif delay_spread is None:
@@ -78,6 +88,8 @@ class Profile:
                 f"The profile {name} has normalised delays. Give a delay spread in "
                 "seconds, such as `delay_spread=300e-9`."
             )
+        elif not table:
+            return CDL(name, delay_spread)
         else:
             spread = real_number("delay_spread", delay_spread)
             delays = np.array(table["delays_rms"]) * spread
@@ -94,6 +106,52 @@ class Profile:
         """The standard deviation of the delays, weighted by power, in seconds."""
         delays = np.array(self.delays)
         return float(np.sqrt(self.powers @ (delays - self.powers @ delays) ** 2))
+
+
+@dataclass(frozen=True)
+class CDL(Profile):
+    """One of TR 38.901's clustered delay lines, CDL-A to CDL-E, as a `ChannelModel`'s profile.
+
+    Each path is a cluster of 20 rays, whose angles give the fading and the antennas'
+    correlation. The base station transmits, and the receiver moves. Each end is a uniform line
+    of isotropic, vertically polarised antennas, broadside to the azimuth 0.
+
+    Attributes:
+        name: "CDL-A" to "CDL-E", or just the letter.
+        delay_spread: The rms delay spread, in seconds.
+        spacing: Between neighbouring antennas, in wavelengths.
+        direction_deg: The azimuth towards which the receiver moves. By default each channel
+            has a random one.
+
+    >>> len(CDL("C", 300e-9).delays)
+    24
+    """
+
+    delays: Any = field(init=False, repr=False)
+    powers_db: Any = field(init=False, repr=False)
+    los_doppler: Any = field(init=False, repr=False, default=None)
+    name: str
+    delay_spread: float
+    spacing: float = 0.5
+    direction_deg: float | None = None
+
+    def __post_init__(self) -> None:
+        name = "CDL-" + str(self.name).upper().removeprefix("CDL").lstrip("-_")
+        one_of("profile", name, _cluster_names())
+        table, _ = cluster_table(name)
+        spread = real_number("delay_spread", self.delay_spread)
+        direction = self.direction_deg
+        settled = {
+            "name": name,
+            "delay_spread": spread,
+            "spacing": real_number("spacing", self.spacing),
+            "direction_deg": direction and finite_number("direction_deg", direction),
+            "delays": np.array(table["delays_rms"]) * spread,
+            "powers_db": table["powers_db"],
+        }
+        for key, value in settled.items():
+            object.__setattr__(self, key, value)
+        super().__post_init__()
 
 
 @dataclass(frozen=True)

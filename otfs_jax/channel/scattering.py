@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from otfs_jax.channel.clusters import Clusters
 from otfs_jax.channel.fading import JakesProcess
 from otfs_jax.channel.noise import complex_normal
 from otfs_jax.channel.paths import (
@@ -124,6 +125,7 @@ class Scattering(eqx.Module):
         starts: The first sample of each consecutive frame.
         direct_shift: The Doppler shift of the first path, if that is a line of sight.
         jakes: The process that each path follows, or None for one ray a path.
+        clusters: A CDL's rays, which take the place of all that.
         roots: The square roots of both ends' correlation, if there is any.
         phase_roots: Those that correlate the phases of a line of sight.
         carriers: Each transmit antenna's gain and Doppler offset.
@@ -138,6 +140,7 @@ class Scattering(eqx.Module):
     max_doppler: Float[ArrayLike, ""]
     direct_shift: Float[ArrayLike, ""] | None
     jakes: JakesProcess | None
+    clusters: Clusters | None
     roots: Sequence[Complex[ArrayLike, "_ _"]] | None
     phase_roots: Sequence[Complex[ArrayLike, "_ _"]] | None
     carriers: Complex[ArrayLike, "frames S T"]
@@ -163,6 +166,11 @@ class Scattering(eqx.Module):
         # All pairs see a path at the same delay, and from the same direction.
         shared = (*batch, 1, 1)
         lags, weights = self.layout.place(jax.random.fold_in(key, 2), shared, real)
+        if self.clusters is not None:
+            motion = jnp.asarray(self.max_doppler), jnp.asarray(self.starts), self.frame
+            return onto_taps(
+                weights, self.clusters.gains(key, batch, self.antennas, *motion)
+            )
         count = lags.shape[-1]
         angles = _angles(angle_key, (*shared, self.layout.room))[..., :count].astype(
             real

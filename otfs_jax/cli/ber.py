@@ -103,7 +103,7 @@ def ber(**given: Any) -> None:
 
     setup.start_jax(given)
     lock_folder(given["out"])
-    setup.settle_fading(given)
+    setup.settle_channel(given)
     sweep = sweep_of(given)
     cases = {tuple(at.values()): _case(given | at) for at in grid_of(sweep)}
     for name in "receivers", "qam":  # Their defaults follow from the other options.

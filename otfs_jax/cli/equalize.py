@@ -12,7 +12,6 @@ from otfs_jax.cli.flags import respelled
 from otfs_jax.cli.imports import imported_receiver
 from otfs_jax.cli.options import FILE, option
 from otfs_jax.core import defaults
-from otfs_jax.core.atomic import refuse_existing
 from otfs_jax.core.errors import InputError
 from otfs_jax.receiver.catalog import recording_names
 
@@ -55,8 +54,7 @@ def _receiver(name: str, frame: "oj.Frame | None") -> Any:
 
 
 @click.command(cls=Command)
-@click.argument("input", type=FILE)
-@click.argument("others", nargs=-1, type=FILE, metavar="[INPUT]...")
+@options.inputs
 @option("--out", FILE, "The result, a .npz or .mat file.", required=True)
 @option(
     "--receiver NAME|FILE",
@@ -92,12 +90,7 @@ def _receiver(name: str, frame: "oj.Frame | None") -> Any:
 @options.config
 @options.frame
 @options.code
-@option(
-    "--receive-antennas R",
-    int,
-    "The antennas that take turns in raw IQ, or in an array whose axis could count frames.",
-)
-@options.send_antennas
+@options.recorded_antennas
 @options.pilot(
     "none",
     "Estimate the channel from this pilot. With none, the file must give it.",
@@ -107,31 +100,7 @@ def _receiver(name: str, frame: "oj.Frame | None") -> Any:
     values.HERTZ,
     "Assume Jakes's spectrum up to this shift.  [default: infer it from each frame]",
 )
-@option(
-    "--preamble NAME|FILE[:NAME]", str, "Find the frames after these known samples."
-)
-@option(
-    "--preamble-length SAMPLES",
-    int,
-    "Find the frames after the preamble that `transmit` sends.",
-    0,
-)
-@option(
-    "--frames-per-preamble",
-    int,
-    "How many frames follow each preamble.  [default: count them]",
-)
-@option(
-    "--sample-rate HZ",
-    values.HERTZ,
-    "The recording's rate.  [default: the file's own, or the frame's]",
-)
-@option("--offset SAMPLES", int, "Skip this much at the start.", 0)
-@option(
-    "--carrier-offset HZ",
-    values.HERTZ,
-    "Remove this offset.  [default: estimate it from the preamble and an embedded pilot]",
-)
+@options.radio
 @option(
     "--max-carrier-offset HZ",
     values.HERTZ,
@@ -172,14 +141,8 @@ def equalize(**given: Any) -> None:
     from otfs_jax.recording.methods import own_part
 
     plot = given["plot"]
-    length = given["preamble_length"]
-    if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise InputError(
-            f"--plot is {plot}. Give a name that ends in .png, .pdf or .svg."
-        )
     setup.lock_outputs(given["out"], plot, given["payload"])
-    if plot and not given["overwrite"]:
-        refuse_existing(plot, parameter="plot")
+    setup.check_plot(given)
     code = setup.coding(given)
     if code is not None and not setup.is_set("receiver"):
         given["receiver"] = defaults.RECEIVER
@@ -198,8 +161,6 @@ def equalize(**given: Any) -> None:
     if given["pilot"] == "none" and given["pilot_position"]:
         given["pilot"] = "embedded"
     setup.warn_of_other_pilots(given["pilot"])
-    if given["preamble"]:
-        setup.warn_unused("--preamble takes its place", "preamble_length")
     is_described = given["pilot"] != "none" or setup.send_antennas(given) is not None
     report = setup.call(
         oj.equalize_file,
@@ -208,7 +169,7 @@ def equalize(**given: Any) -> None:
         frame=frame,
         qam=qam,
         pilot=setup.pilot(given, given["pilot"], frame) if is_described else None,
-        preamble=given["preamble"] or (oj.make_preamble(length) if length else None),
+        preamble=setup.preamble(given),
         names=setup.variable_names(given, *options.VARIABLES),
         progress=True,
         code=code,

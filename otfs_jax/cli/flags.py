@@ -12,10 +12,13 @@ _OPTIONS = {
     "AFDM(c1, c2)": ["chirp_rates"],
     "boost_db": ["pilot_boost"],
     "code": ["code_rate", "mcs"],
+    "dynamic_range_db": ["dynamic_range"],
     "path": ["out"],
     "position": ["pilot_position"],
     "power": ["pilot_power"],
     "powers_db": ["path_powers"],
+    "reach": ["pulse_reach"],
+    "rolloff": ["pulse"],
     "send_powers_db": ["send_powers"],
     "snr_db": ["snr"],
 }
@@ -43,6 +46,8 @@ def respelled(message: str, command: click.Command | None) -> str:
         name = re.sub(r'names\["(\w+)"\]', r"\1_name", name)
         last = name.rpartition(".")[2]
         names = dict.fromkeys([name.replace(".", "_"), last, *_OPTIONS.get(last, [])])
+        if (searched := last.replace("max_", "search_")) in known and searched != last:
+            names = [searched]  # In `sense`, --max-delay describes the pilot.
         flags = [flag(each) for each in names if each in known]
         if not flags or os.path.isfile(found[0]):
             return found[0]
@@ -52,4 +57,5 @@ def respelled(message: str, command: click.Command | None) -> str:
         return flags[0] + " " + re.sub(r".*\(|[\"') ]", "", str(value))
 
     message = message.replace("`SuperimposedPilot`", '`pilot="superimposed"`')
+    message = re.sub(r"=RootRaisedCosine\(([\d.]+)\)`", r"=rrc:\1`", message)
     return _QUOTED.sub(spelling, _SUBJECT.sub(spelling, message))

@@ -11,6 +11,7 @@ from otfs_jax.cli.ber import ber
 from otfs_jax.cli.console import plain_console, say
 from otfs_jax.cli.equalize import equalize
 from otfs_jax.cli.flags import respelled
+from otfs_jax.cli.sense import sense
 from otfs_jax.cli.train import train
 from otfs_jax.cli.transmit import transmit
 from otfs_jax.core.errors import InputError
@@ -18,7 +19,7 @@ from otfs_jax.core.version import __version__
 
 
 @click.group(
-    commands=[ber, train, equalize, transmit, bench],
+    commands=[ber, train, equalize, transmit, sense, bench],
     context_settings={
         "help_option_names": ["-h", "--help"],
         "show_default": True,

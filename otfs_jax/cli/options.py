@@ -23,7 +23,13 @@ VARIABLES = {
     "dopplers": "the paths' Doppler shifts in hertz",
     "taps": "the channel's taps, a row for each delay",
 }
-_FILE_OPTIONS = ("bits", "preamble", "receiver", "qam")  # They take a name or a file.
+_FILE_OPTIONS = (
+    "bits",
+    "preamble",
+    "receiver",
+    "qam",
+    "pulse",
+)  # They take a name or a file.
 
 
 def _beside(config: Path, item: str) -> str:
@@ -141,6 +147,25 @@ frame = group(
         "AFDM's own, as in 3/128,0.  [default: for Doppler shifts up to half the spacing]",
     ),
     option(
+        "--pulse rrc:ROLLOFF|FILE",
+        values.Pulse(),
+        "A root-raised cosine, as in rrc:0.25, or a file with your own filter's taps.  "
+        "[default: rectangular]",
+    ),
+    option(
+        "--pulse-oversample", int, "The taps in each delay bin, for a file's filter."
+    ),
+    option(
+        "--pulse-reach SAMPLES",
+        int,
+        "How much of the pulse's tails a channel keeps, on each side.  [default: 8]",
+    ),
+    option(
+        "--doppler-rolloff SHARE",
+        values.SHARE,
+        "With a pulse and --guard rcp: the roll-off of Zak-OTFS's window in time.",
+    ),
+    option(
         "--qam NAME|FILE",
         values.Order(),
         "BPSK, 4 (or QPSK), 8PSK, 16, 64, 256, 1024, or a file of 2^k points.",
@@ -181,7 +206,7 @@ channel = group(
     option(
         "--delay-spread SECONDS",
         values.SECONDS,
-        "The rms delay spread of a TDL-x or NTN profile.",
+        "The rms delay spread of a TDL-x, CDL-x or NTN profile.",
     ),
     option(
         "--path-delays SECONDS,…",
@@ -220,7 +245,7 @@ channel = group(
     option(
         "--delay-mode",
         DELAY_MODES,
-        "Round delays to samples, or interpolate.",
+        "Round delays to samples, or interpolate. With a --pulse the default is fractional.",
         defaults.DELAY_MODE,
     ),
     option(
@@ -306,6 +331,48 @@ def pilot(default: str, meaning: str) -> Callable[[Any], Any]:
         ),
     )
 
+
+inputs = group(
+    click.argument("input", type=FILE),
+    click.argument("others", nargs=-1, type=FILE, metavar="[INPUT]..."),
+)
+
+recorded_antennas = group(
+    option(
+        "--receive-antennas R",
+        int,
+        "The antennas that take turns in raw IQ, or in an array whose axis could count frames.",
+    ),
+    send_antennas,
+)
+
+radio = group(
+    option(
+        "--preamble NAME|FILE[:NAME]", str, "Find the frames after these known samples."
+    ),
+    option(
+        "--preamble-length SAMPLES",
+        int,
+        "Find the frames after the preamble that `transmit` sends.",
+        0,
+    ),
+    option(
+        "--frames-per-preamble",
+        int,
+        "How many frames follow each preamble.  [default: count them]",
+    ),
+    option(
+        "--sample-rate HZ",
+        values.HERTZ,
+        "The recording's rate.  [default: the file's own, or the frame's]",
+    ),
+    option("--offset SAMPLES", int, "Skip this much at the start.", 0),
+    option(
+        "--carrier-offset HZ",
+        values.HERTZ,
+        "Remove this offset.  [default: estimate it from the preamble and an embedded pilot]",
+    ),
+)
 
 raw = group(
     option(

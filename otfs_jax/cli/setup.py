@@ -14,6 +14,7 @@ from click.core import ParameterSource
 import otfs_jax as oj
 from otfs_jax.cli.flags import flag
 from otfs_jax.core import defaults
+from otfs_jax.core.atomic import refuse_existing
 from otfs_jax.core.errors import InputError
 from otfs_jax.core.locks import locked_files
 from otfs_jax.io.formats.references import names_a_file
@@ -27,7 +28,8 @@ _SIZE_KEYS = (
     "guard",
     "subcarrier_spacing",
 )
-FRAME_KEYS = (*_SIZE_KEYS, "waveform", "chirp_rates")
+_PULSE_KEYS = "pulse_oversample", "pulse_reach", "doppler_rolloff"
+FRAME_KEYS = (*_SIZE_KEYS, "waveform", "chirp_rates", "pulse", *_PULSE_KEYS)
 PILOT_KEYS = {
     "embedded": (
         *("pilot_boost", "pilot_phase", "pilot_position"),
@@ -163,7 +165,48 @@ def frame(options: Options) -> "oj.Frame":
     if name != "afdm" and (typed("chirp_rates") or not options["waveform"]):
         refuse_chirp_rates(options)
     waveform = oj.AFDM(*rates) if rates and name == "afdm" else name
-    return oj.Frame(*(options[key] for key in _SIZE_KEYS), waveform=waveform)
+    return oj.Frame(*(options[key] for key in _SIZE_KEYS), waveform, _pulse(options))
+
+
+def _pulse(options: Options) -> "oj.RootRaisedCosine | oj.PulseFilter | None":
+    name = options["pulse"]
+    if name is None:
+        warn_unused("there is no --pulse", *_PULSE_KEYS)
+        return None
+    shared = options | {"reach": options["pulse_reach"]}
+    if name.startswith("rrc:"):
+        warn_unused("it is for a file's filter", "pulse_oversample")
+        return call(oj.RootRaisedCosine, shared, rolloff=float(name[4:]))
+    if options["pulse_oversample"] is None:
+        raise InputError(
+            f"--pulse is the file {name}. Give --pulse-oversample, its taps in each delay bin."
+        )
+    from otfs_jax.io.formats.data_file import open_variable
+
+    taps = open_variable(name, "pulse").read().squeeze()
+    taps = taps if taps.imag.any() else taps.real
+    return call(
+        oj.PulseFilter, shared, taps=taps, oversample=options["pulse_oversample"]
+    )
+
+
+def preamble(options: Options) -> Any:
+    """The variable that --preamble names, or else the samples of --preamble-length."""
+    length = options["preamble_length"]
+    if options["preamble"]:
+        warn_unused("--preamble takes its place", "preamble_length")
+    return options["preamble"] or (oj.make_preamble(length) if length else None)
+
+
+def check_plot(options: Options) -> None:
+    """Refuse a --plot that could not be written, before the work."""
+    plot = options["plot"]
+    if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(
+            f"--plot is {plot}. Give a name that ends in .png, .pdf or .svg."
+        )
+    if plot and not options["overwrite"]:
+        refuse_existing(plot, parameter="plot")
 
 
 def suits_embedded_pilot(options: Options) -> bool:
@@ -233,8 +276,10 @@ def _profile(options: Options) -> "oj.Profile | oj.RandomPaths":
     return oj.Profile.named(options["profile"], options["delay_spread"])
 
 
-def settle_fading(options: Options) -> None:
-    """Random paths are single rays by default. A run's config.toml must say so."""
+def settle_channel(options: Options) -> None:
+    """Settle the defaults that depend on other options. A run's config.toml must state them."""
+    if options["pulse"] and options["num_paths"] is None and not is_set("delay_mode"):
+        options["delay_mode"] = "fractional"
     if options["num_paths"] is not None and not is_set("fading"):
         options["fading"] = "one-ray"
 

@@ -3,7 +3,7 @@
 TOPICS = {
     "Frame": (
         "num_subcarriers num_symbols guard guard_length subcarrier_spacing waveform "
-        "chirp_rates qam labels data_order"
+        "chirp_rates pulse pulse_oversample pulse_reach doppler_rolloff qam labels data_order"
     ),
     "Code": "code_rate mcs mcs_table",
     "Channel": (

@@ -225,7 +225,7 @@ def train(**given: Any) -> None:
     unused = _unused_options(given)
     setup.start_jax(given)
     lock_folder(given["out"])
-    setup.settle_fading(given)
+    setup.settle_channel(given)
     code = setup.coding(given) if given["task"] in _FROM_FILES else None
     given = tasks.with_defaults(given, code)
     if given["task"] != "prior":

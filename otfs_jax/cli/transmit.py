@@ -55,7 +55,7 @@ _PAYLOAD_RATE = 0.5
 def transmit(**given: Any) -> None:
     """Write frames to send through your own radio or simulator.
 
-    Beside the samples it writes NAME.toml, which describes them to `equalize --config`.
+    Beside the samples it writes NAME.toml, which describes them to `equalize` and `sense`.
     Any hardware acts on the samples as on a link with no channel and no noise.
     """
     out = given["out"]
@@ -97,8 +97,9 @@ def transmit(**given: Any) -> None:
     own = "frames", "bits", "payload", "gap", "seed", "oversample", "sample_rate"
     own += hardware.KEYS
     settings = setup.settings(given, *own, *([] if length else ["frames_per_preamble"]))
-    if names_a_file(str(given["qam"])):
-        settings["qam"] = os.path.relpath(given["qam"], description.parent)
+    for name in "qam", "pulse":
+        if given[name] and names_a_file(str(given[name])):
+            settings[name] = os.path.relpath(given[name], description.parent)
     bits = next((file for file in files if file.name.endswith(".bits.npy")), out)
     settings["equalize"] = {"bits": bits.name}
     sent = {name: given[name] for name in hardware.KEYS} | {"sample_rate": rate}
@@ -107,6 +108,9 @@ def transmit(**given: Any) -> None:
     # The other formats state their own.
     if rate is not None and format_of(out) in ("raw", "npy", "csv"):
         settings["equalize"]["sample_rate"] = rate
+    settings["sense"] = settings["equalize"] | (
+        {"gap": given["gap"]} if given["gap"] else {}
+    )
     write_settings(description, settings)
     click.echo(f"Wrote {', '.join(map(str, [*files, description]))}")
     flags = f"--config {description} --out result.npz"

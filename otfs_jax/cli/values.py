@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Collection
+from contextlib import suppress
 from decimal import Decimal
 from typing import Any
 
@@ -102,6 +103,24 @@ class Order(click.ParamType):
                 ctx,
             )
         return str(value)
+
+
+class Pulse(click.ParamType):
+    """A root-raised cosine as rrc:ROLLOFF, "rectangular", or a file of taps."""
+
+    name = "pulse"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> str | None:
+        kind, _, rolloff = _plain(str(value)).partition(":")
+        if kind in ("none", "rect", "rectangular"):
+            return None
+        if kind == "rrc":
+            with suppress(ValueError, ArithmeticError):
+                return f"rrc:{SHARE.read(rolloff)}"
+        elif names_a_file(str(value)):
+            return str(value)
+        advice = "Write rrc:0.25, rectangular, or the name of a file of taps."
+        self.fail(f"{value!r}. {advice}", param, ctx)
 
 
 class _Parsed(click.ParamType):

@@ -19,6 +19,7 @@ PILOT_BOOST_DB = 20.0
 PILOT_POWER = 0.1
 PREAMBLE_LENGTH = 256
 MCS_TABLE = 1
+MAX_PATHS = 8
 
 # Simulation and training.
 SNR_DB = range(0, 21, 2)

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,7 @@ from otfs_jax.io.contents.channel import CHANNEL_NAMES, channel_variables
 from otfs_jax.io.reader import Capture, Reader, split_inputs
 from otfs_jax.io.selection import best_capture, with_channels, with_preambles
 from otfs_jax.io.writer import Writer
+from otfs_jax.recording.conditioning import Signal
 from otfs_jax.recording.iq_check import IqCheck
 from otfs_jax.recording.methods import (
     AnyReceiver,
@@ -29,6 +31,7 @@ from otfs_jax.recording.methods import (
     own_part,
     receive_axis,
 )
+from otfs_jax.recording.pulse_check import check_pulse
 from otfs_jax.recording.receiving import paired, receive_frames
 from otfs_jax.recording.reception import Reception
 from otfs_jax.recording.report import EqualizeReport
@@ -192,15 +195,14 @@ def equalize_file(
     frames = paired(receive(capture), counts, capture.frames)
 
     # Write.
-    iq_check = capture.signal and IqCheck(
-        capture.signal,
-        lambda signal: receive(replace(capture, signal=signal)),
-        sent,
-        true,
-        data_order,
-        is_estimated=not is_given,
-    )
-    writer = Writer(Path(out), capture, constellation, ldpc, finds_carrier, iq_check)
+    def again(signal: Signal) -> Iterator[Reception]:
+        return receive(replace(capture, signal=signal))
+
+    checks = []
+    if capture.signal:
+        iq_check = IqCheck(capture.signal, again, sent, true, data_order, not is_given)
+        checks = [partial(check_pulse, capture.signal, again), iq_check.examine]
+    writer = Writer(Path(out), capture, constellation, ldpc, finds_carrier, checks)
     writer.check_room(capture.places(**search))
     report = writer.write(frames, true, data_order, target, progress)
     report.notes[:0] = [n for each in (*reader.files, capture) for n in each.notes]

@@ -67,6 +67,16 @@ class Capture:
 
     def places(self, **search: Any) -> Iterator[Place]:
         """Where the frames lie in the signal. `search` is for `find_frames`."""
+        # The taps of paths are late by the bulk delay, and a signal that a radio sent is not.
+        is_early = self.signal and self.signal.is_matched and self.preamble is None
+        early = self.channel.bulk_delay if self.channel and is_early else 0
+        for place in self._places(**search):
+            if early:
+                rivals = (replace(r, start=r.start - early) for r in place.rivals)
+                place = replace(place, start=place.start - early, rivals=tuple(rivals))
+            yield place
+
+    def _places(self, **search: Any) -> Iterator[Place]:
         if self.stream:
             if self.channel:
                 search["max_delay"] = self.channel.longest
@@ -179,6 +189,13 @@ class Reader:
                 carrier_offset=whole,
                 **iq_fault,
             )
+            if signal.is_matched:
+                notes.append("The pulse's matched filter was applied.")
+            elif frame.pulse and ratio != 1:
+                warnings.append(
+                    f"The pulse is {frame.pulse.bandwidth * frame.sample_rate:.0f} Hz wide, so "
+                    f"{rate:.0f} Hz is too slow for its matched filter. Record faster."
+                )
         frames = frames if preamble is None else None
         return Capture(
             antennas, self._pilot, signal, frames, each, notes, warnings, preamble

@@ -87,7 +87,9 @@ def transmit_file(
         data_order: "columns" or "rows": how the bits fill the data cells.
         gap: The frame's samples of silence after each burst.
         seed: The seed of the random bits.
-        sample_rate: A higher rate than the frame's to write at, in hertz.
+        sample_rate: A higher rate than the frame's to write at, in hertz. Only then does the
+            frame's pulse shape the signal. A preamble then starts `pulse.span` bins into the
+            file, and with none the first frame starts with it.
         sample_type: For raw IQ, "complex64", "complex128", "int16", "int8" or "uint8".
         byte_order: For raw IQ, "little" or "big".
         overwrite: Replace files that exist.
@@ -123,6 +125,12 @@ def transmit_file(
     if not overwrite:
         refuse_existing(*files, parameter="path")
     ratio = _ratio(sample_rate, frame)
+    if frame.pulse and ratio == 1:
+        warnings.warn(
+            "At the frame's own rate the file has the samples that the pulses carry, and not "
+            "their shape. For that, give a `sample_rate` of twice the frame's or more.",
+            stacklevel=2,
+        )
     rate = frame.sample_rate * float(ratio)
     burst = whole_number("frames_per_preamble", frames_per_preamble, 1)
     gap = whole_number("gap", gap, 0)
@@ -142,10 +150,13 @@ def transmit_file(
     else:
         source = read_bits(open_variable(bits, "bits"), pilot, qam, data_order)
     bursts = -(-source.frames // burst)
-    length = source.frames * frame.num_samples + bursts * (len(lead) + gap)
+    rise = frame.pulse.span if frame.pulse and ratio != 1 and lead.size else 0
+    length = rise + source.frames * frame.num_samples + bursts * (len(lead) + gap)
     _check_length(path, kind, part, length * math.prod(send_axes), ratio)
 
     with Spool(path) as plain, Spool(path) as spool:
+        if rise:
+            plain.add(samples=np.zeros((rise, *send_axes), "<c8"))
         for index in range(source.frames):
             words = source.read(index, 1)
             if code:
@@ -169,6 +180,7 @@ def transmit_file(
             lambda *stretch: plain.read("samples", *stretch).T,
             plain.length("samples"),
             ratio,
+            frame.pulse,
         )
         if not others:
             for block in signal.blocks():
@@ -261,10 +273,11 @@ def _ratio(sample_rate: float | None, frame: Frame) -> Fraction:
             f"frame's {frame.sample_rate:.0f} Hz."
         )
     ratio = Fraction(exact).limit_denominator(max(int(_MOST_PHASES / exact), 1))
-    if exact != 1 and exact < 1.25:
+    least = max(frame.pulse.bandwidth if frame.pulse else 0, 1.25)
+    if exact != 1 and exact < least - 1e-9:
         raise InputError(
             f"sample_rate is {sample_rate:.0f} Hz, which leaves no room for a filter. Give "
-            f"the frame's {frame.sample_rate:.0f} Hz, or at least 1.25 times that."
+            f"the frame's {frame.sample_rate:.0f} Hz, or at least {least:.3g} times that."
         )
     if abs(ratio / exact - 1) > 1e-6:
         raise InputError(

@@ -1,6 +1,6 @@
 """The writer: from received frames to a result file, a payload and a report."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +15,7 @@ from otfs_jax.io.formats.detection import WHOLE_LIMIT, format_of
 from otfs_jax.io.formats.spool import Spool
 from otfs_jax.io.reader import Capture
 from otfs_jax.recording.correction import Place
-from otfs_jax.recording.iq_check import TRIED, IqCheck
+from otfs_jax.recording.iq_check import TRIED
 from otfs_jax.recording.reception import Reception
 from otfs_jax.recording.report import EqualizeReport
 from otfs_jax.recording.scoring import Score
@@ -28,14 +28,18 @@ _VERSION = 1
 
 @dataclass(frozen=True)
 class Writer:
-    """Writes all of a capture's frames to `out`, or none."""
+    """Writes all of a capture's frames to `out`, or none.
+
+    Attributes:
+        checks: Each adds what the first frames show to the report.
+    """
 
     out: Path
     capture: Capture
     qam: Constellation
     code: LDPC | None
     finds_carrier: bool
-    iq_check: IqCheck | None
+    checks: Sequence[Callable[[EqualizeReport, Sequence[Reception]], None]]
 
     def check_room(self, places: Iterable[Place]) -> None:
         """Refuse, before the work, a result that will be too large for a .mat file."""
@@ -92,8 +96,8 @@ class Writer:
                 end = round(frame.place.start) + pilot.frame.num_samples
                 bar.advance(min(end, capture.length) - bar.done)
             report = score.finish()
-            if self.iq_check:
-                self.iq_check.examine(report, first)
+            for check in self.checks:
+                check(report, first)
             if not report.frames:
                 advice = (
                     "Check the preamble, the frame and `sample_rate`, or raise "

@@ -22,7 +22,7 @@ _AXES: dict[Any, tuple[str, str]] = {
 }
 
 
-def _heat_map(values: Any, ax: Axes | None, title: str | None, **options: Any) -> Axes:
+def heat_map(values: Any, ax: Axes | None, title: str | None, **options: Any) -> Axes:
     """Show one 2-D array's power, in dB below its peak."""
     power = np.abs(np.asarray(values)) ** 2
     if power.ndim != 2 or not power.size:
@@ -47,7 +47,7 @@ def plot_grid(
     frame: Frame | None = None,
 ) -> Axes:
     """Draw the power of one grid, `[M, N]`, with the axes of `frame`'s waveform or of OTFS."""
-    ax = _heat_map(grid, ax, title, **_UPRIGHT)
+    ax = heat_map(grid, ax, title, **_UPRIGHT)
     rows, columns = _AXES.get(frame.waveform if frame else "otfs", ("Chirp", "Symbol"))
     ax.set(xlabel=columns, ylabel=rows)
     ax.locator_params(integer=True)
@@ -62,8 +62,8 @@ def plot_matrix(
 ) -> Axes:
     """Draw the power of a matrix's entries, with a block-circulant one's blocks outlined."""
     if not isinstance(matrix, BlockCirculant):
-        return _heat_map(matrix, ax, title)
-    ax = _heat_map(matrix.to_dense(), ax, title)
+        return heat_map(matrix, ax, title)
+    ax = heat_map(matrix.to_dense(), ax, title)
     n, m = matrix.blocks.shape[:2]
     for edge in np.arange(1, n) * m - 0.5:
         ax.axhline(edge, color="white", linewidth=0.5)
@@ -96,7 +96,7 @@ def plot_channel(
     peaks = spectra.max(0)
     shown = np.abs(shifts) <= 1.3 * np.abs(shifts[peaks >= 0.02 * peaks.max()]).max()
     extent = shifts[shown][0], shifts[shown][-1], -0.5, len(rows) - 0.5
-    ax = _heat_map(spectra[:, shown], ax, title, extent=extent, **_UPRIGHT)
+    ax = heat_map(spectra[:, shown], ax, title, extent=extent, **_UPRIGHT)
     ax.set(xlabel="Doppler shift (kHz)", ylabel="Delay (samples)")
     ax.locator_params(axis="y", integer=True)
     return ax

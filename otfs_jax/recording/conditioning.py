@@ -23,6 +23,7 @@ from otfs_jax.recording.resampling import (
 )
 from otfs_jax.waveform.antennas import MOST_ANTENNAS, antenna_axes
 from otfs_jax.waveform.frame import Frame
+from otfs_jax.waveform.pulses import Pulse
 
 LEAST_RATIO = 0.75
 """Of the recording's rate to the frame's. Below it, too much of the band is missing."""
@@ -42,6 +43,7 @@ _ON_A_SAMPLE = 2e-4
 _BLOCK = 2**16  # The recording's samples that are read at once.
 _KEPT = 2**18  # The decimated samples that stay in memory.
 _SHORT_GAP = 0.25  # Of the frame's samples. A straight line bridges it.
+_HELD = 0.95  # The share of a pulse's band that a recording must hold, for the matched filter.
 _SMEAR = 1.5  # Samples on each side that a gap spoils, if it lies between them.
 
 
@@ -62,6 +64,7 @@ class Signal:
         first: The time of the first sample that is not skipped.
         length: The time at which the recording ends.
         carrier_offset: The known offset that is removed from it, in hertz.
+        is_matched: Whether it passes the matched filter of the frame's pulse.
         noise_gain: The share of the recording's white noise that passes the filter.
         receive_antennas: R if there are several. What is read then has them on a first axis.
     """
@@ -74,6 +77,7 @@ class Signal:
         offset: int,
         carrier_offset: float,
         iq_fault: IqFault | None = None,
+        pulse: Pulse | None = None,
     ) -> None:
         self.frame = frame
         self.iq_fault = iq_fault or IqFault()
@@ -86,7 +90,12 @@ class Signal:
         self._offset = offset
         self._down = max(math.floor(ratio / _ROOM), 1)
         self._filter = None
-        if ratio > _ROOM:
+        self._pulse = pulse = pulse or frame.pulse
+        self.is_matched = bool(pulse and ratio > max(_HELD * pulse.bandwidth, 1))
+        if pulse and self.is_matched:
+            self._down = max(math.floor(ratio / max(_ROOM, 1.05 * pulse.bandwidth)), 1)
+            self._filter = pulse.sampled(ratio)[::-1] / ratio
+        elif ratio > _ROOM:
             self._filter = lowpass(_PASSBAND / ratio, _STOPBAND / ratio)
         self.noise_gain = 1.0 if self._filter is None else float(sum(self._filter**2))
         self._block_size = max(_BLOCK // self._down, 2**9)
@@ -107,10 +116,12 @@ class Signal:
         other._lags = lags if any(lags) else ()
         return other
 
-    def reread(self, iq_fault: IqFault, first: float, stop: float) -> "Signal":
-        """The recording between two times, if this is what is wrong with its I and Q."""
+    def reread(
+        self, iq_fault: IqFault, first: float, stop: float, pulse: Pulse | None = None
+    ) -> "Signal":
+        """The recording between two times, if it has this fault of I and Q, or this `pulse`."""
         given = self.frame, self.ratio, self._offset, self.carrier_offset
-        other = Signal(self._antennas, *given, iq_fault)
+        other = Signal(self._antennas, *given, iq_fault, pulse or self._pulse)
         other.first = max(self.first, first)
         other.length = min(self.length, stop)
         return other
@@ -205,6 +216,17 @@ class Signal:
         """`read`, turned so that a DC offset is a constant: their mean, and no variance."""
         return self.read(start, count) * self.dc_shape(start, count).conj()
 
+    def unfiltered(
+        self, start: float, duration: float, carrier_offset: float
+    ) -> Complex[np.ndarray, " count"]:
+        """The first antenna's own samples from the time `start` on, without a carrier offset."""
+        first = max(round(start * self.ratio), 0)
+        stop = min(first + round(duration * self.ratio), len(self._antennas[0]))
+        values = self.iq_fault.read(self._antennas[0], first, max(stop, first + 1))
+        values = np.where(np.isfinite(values), values, 0)
+        cycles = (self.carrier_offset + carrier_offset) / self.frame.sample_rate
+        return values * phase_ramp(-cycles / self.ratio, len(values))
+
     def _decimated(self, first: int, count: int) -> np.ndarray:
         size = self._block_size
         parts = []
@@ -276,7 +298,8 @@ def condition_recording(
 ) -> Signal:
     """Bring a recording to the frame's sample rate and centre, as far as they are known.
 
-    A faster recording passes a polyphase low-pass filter. Nothing is read until a later
+    A faster recording passes a low-pass filter, or the matched filter of the frame's pulse. One
+    at the frame's own rate is taken to have passed that already. Nothing is read until a later
     stage asks for it, so `samples` may be a memory map of any length. A sample that is
     NaN or infinite counts as a gap.
 

@@ -115,16 +115,7 @@ class IqCheck:
 
     def _received(self, guess: IqFault, first: Sequence[Reception]) -> list[Reception]:
         signal = self.signal
-        length = signal.frame.num_samples
-        begin, end = signal.first, signal.first + _SEARCHED + TRIED * length
-        if first:
-            end = first[-1].place.start + 2 * length
-            if first[0].place.echoes is not None:
-                begin = (
-                    first[0].place.start
-                    - 2 * len(first[0].place.echoes.preamble)
-                    - length
-                )
+        begin, end = stretch_of(signal, first)
         frames: list[Reception] = []
         with suppress(UnpairedError):
             for frame in islice(self.receive(signal.reread(guess, begin, end)), TRIED):
@@ -152,6 +143,17 @@ class IqCheck:
         return (
             errors / bits.size if is_no_chance(errors, bits.size) or not errors else 0.5
         )
+
+
+def stretch_of(signal: Signal, first: Sequence[Reception]) -> tuple[float, float]:
+    """The times between which the `first` frames lie, or in which to search if there are none."""
+    length = signal.frame.num_samples
+    if not first:
+        return signal.first, signal.first + _SEARCHED + TRIED * length
+    place, begin = first[0].place, signal.first
+    if place.echoes is not None:
+        begin = place.start - 2 * len(place.echoes.preamble) - length
+    return begin, first[-1].place.start + 2 * length
 
 
 def _cause(stated: IqFault, found: IqFault) -> str:

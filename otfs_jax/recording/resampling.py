@@ -8,6 +8,8 @@ from functools import lru_cache, partial
 import numpy as np
 from jaxtyping import Complex, Float
 
+from otfs_jax.waveform.pulses import Pulse
+
 # scipy.signal takes half a second to load, so it is imported only where it is needed.
 
 Reader = Callable[[int, int], np.ndarray]
@@ -53,18 +55,20 @@ class Upsampler:
     """A signal of `length` samples at `ratio` times its rate, with the filter's last tail.
 
     The filter is half way down at the edge of the band, so the signal still passes through
-    its samples, and a receiver can have them back.
+    its samples, and a receiver can have them back. A `pulse` takes its place.
 
     Attributes:
         length: How many samples `blocks` gives in all.
     """
 
-    def __init__(self, read: Reader, length: int, ratio: Fraction) -> None:
+    def __init__(
+        self, read: Reader, length: int, ratio: Fraction, pulse: Pulse | None = None
+    ) -> None:
         self._read = read
         self.length = length
         if ratio != 1:
             up = ratio.numerator
-            taps = lowpass(0.45 / up, 0.55 / up)
+            taps = pulse.sampled(up) / up if pulse else lowpass(0.45 / up, 0.55 / up)
             self._read = partial(polyphase, read, up, ratio.denominator, taps)
             self.length = math.ceil((length + len(taps) / (2 * up)) * ratio)
 

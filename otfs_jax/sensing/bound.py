@@ -13,7 +13,7 @@ from otfs_jax.core.errors import InputError
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
 from otfs_jax.sensing.echoes import Echoes, Scene
-from otfs_jax.sensing.estimator import scene_of, sent_grid, levelled
+from otfs_jax.sensing.estimator import levelled, scene_of, sent_grid
 from otfs_jax.sensing.fitting import Geometry
 from otfs_jax.sensing.paths import Paths, as_paths, longest_delay
 from otfs_jax.waveform.frame import Frame
@@ -54,9 +54,8 @@ def _bound(
     sent, sent_level = levelled(x.reshape(-1, *frame.shape))
     pairs = jnp.where(valid[None, None], gains.reshape(-1, len(sent), len(valid)), 0)
     pairs, level = levelled(pairs * scene.start_phases(positions).conj()[None, None])
-    shapes = Echoes.of(sent, scene).with_slopes(positions)
-    geometry = Geometry.of(shapes.reshape(-1, shapes.shape[-1]), valid)
-    variances, magnitudes = geometry.variances(pairs, valid)
+    geometry = Geometry.of(Echoes.of(sent, scene).with_slopes(positions), valid)
+    variances, magnitudes = geometry.variances(pairs.mT, valid)
     # Nothing shows where a path with no gain lies, and a traced delay cannot raise an error.
     variances = variances * (noise_var / (level * sent_level) ** 2) * units**2
     variances = jnp.where(valid[None] & ~pairs.any((0, 1))[None], jnp.inf, variances)
@@ -65,7 +64,7 @@ def _bound(
     ).any()
     variances = jnp.where(is_beyond, jnp.nan, variances)
     return PathBound(
-        *variances, noise_var / sent_level**2 * magnitudes.reshape(gains.shape)
+        *variances, noise_var / sent_level**2 * magnitudes.mT.reshape(gains.shape)
     )
 
 
@@ -92,9 +91,10 @@ def path_bound(
     """
     paths = as_paths(paths)
     scene = scene_of(x, frame, 0, None)
-    scene = replace(
-        scene, max_delay=longest_delay(frame, max_delay or frame.guard_length)
+    longest = (
+        frame.guard_length if max_delay is None else longest_delay(frame, max_delay)
     )
+    scene = replace(scene, max_delay=longest, skipped=0)
     if not is_traced((paths.delays, paths.valid)):
         lags = np.where(paths.valid, paths.delays, 0) * frame.sample_rate
         if lags.min(initial=0) < -1 or lags.max(initial=0) > scene.max_delay + 1:

@@ -18,7 +18,9 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from otfs_jax.channel.paths import bulk_delay, interpolation
-from otfs_jax.linalg.planar import phasor, power, scale
+from otfs_jax.core.checks import as_complex
+from otfs_jax.linalg.planar import Planes, phasor, ratio, stored, total
+from otfs_jax.sensing.rows import as_planes, combined
 from otfs_jax.waveform.frame import Frame, blocks_of
 from otfs_jax.waveform.modem import modulate, to_blocks
 
@@ -38,12 +40,14 @@ class Scene:
         max_delay: In samples.
         max_doppler: In hertz.
         rows: The delay rows that count, or None for all.
+        skipped: The first samples, which do not count since an earlier frame can reach them.
     """
 
     frame: Frame
     max_delay: int
     max_doppler: float
     rows: tuple[int, ...] | None = None
+    skipped: int = 0
 
     @property
     def num_taps(self) -> int:
@@ -65,7 +69,16 @@ class Scene:
         """The samples of the blocks that count."""
         m, n = self.frame.shape
         rows = range(m) if self.rows is None else self.rows
-        return np.flatnonzero(np.isin(np.arange(m * n) % m, rows))
+        times = blocks_of(self.frame).cut(np.arange(self.frame.num_samples)).ravel()
+        return np.flatnonzero(
+            np.isin(np.arange(m * n) % m, rows) & (times >= self.skipped)
+        )
+
+    def _only_kept(self, blocks: Float[Array, "... B Q"]) -> Float[Array, "... n"]:
+        samples = lax.collapse(blocks, -2)
+        return (
+            samples if len(self.kept) == samples.shape[-1] else samples[..., self.kept]
+        )
 
     @cached_property
     def segments(self) -> tuple[np.ndarray, np.ndarray]:
@@ -98,24 +111,21 @@ class Scene:
         each = math.prod(sent.shape[-rank:]) * sent.dtype.itemsize
         return 2 * each * (self.num_taps + 6 * room)
 
-    def received(self, y: Complex[Array, "R M N"]) -> Complex[Array, "R n"]:
+    def received(self, y: Complex[Array, "R M N"]) -> Float[Array, "2 R n"]:
         """A grid's samples, laid out like the echoes."""
-        samples = lax.collapse(to_blocks(y, self.frame), 1)
-        if self.rows is not None:
-            samples = samples[:, self.kept]
+        samples = self._only_kept(as_planes(to_blocks(y, self.frame)))
         used = self.segments[1].ravel()
         if blocks_of(self.frame).overlaps or used.all():
             return samples
-        return jnp.where(used[None], samples[:, used.cumsum() - 1], 0)
+        return jnp.where(used[None, None], samples[..., used.cumsum() - 1], 0)
 
-    def heard(self, values: Complex[Array, "... G length"]) -> Complex[Array, "... n"]:
+    def heard(self, values: Float[Array, "... G length"]) -> Float[Array, "... n"]:
         """What the receiver keeps of signals in segments."""
         blocks = blocks_of(self.frame)
         samples = lax.collapse(values, -2)
         if not blocks.overlaps:
             return samples
-        samples = lax.collapse(blocks.fold(samples[..., : self.frame.num_samples]), -2)
-        return samples if self.rows is None else samples[..., self.kept]
+        return self._only_kept(blocks.fold(samples[..., : self.frame.num_samples]))
 
     def start_phases(self, positions: Float[Array, "2 K"]) -> Complex[Array, " K"]:
         """From an echo's gain to that of `channel_from_paths`."""
@@ -125,35 +135,41 @@ class Scene:
 
 
 class Echoes(eqx.Module):
-    """The echoes that paths in a `scene` make of one sent frame.
+    """The echoes that paths in a `scene` make of one sent frame, as planes.
 
     Attributes:
         copies: What each antenna sent, at each tap's delay.
+        energies: What is heard of each copy.
     """
 
     scene: Scene
-    copies: Complex[Array, "S P G length"]
+    copies: Float[Array, "2 P S G length"]
+    energies: Float[Array, "P S"]
 
     @staticmethod
     def of(x: Complex[Array, "S M N"], scene: Scene) -> "Echoes":
         starts, used = scene.segments
         last, length = scene.num_taps - 1, used.shape[1]
-        padded = jnp.pad(modulate(x, scene.frame), [(0, 0), (last, length)])
+        sent = as_planes(modulate(x, scene.frame))
+        padded = jnp.pad(sent, [(0, 0), (0, 0), (last, length)])
 
         def segment(first: Array) -> Array:
-            return lax.dynamic_slice_in_dim(padded, first, length, 1)
+            return lax.dynamic_slice_in_dim(padded, first, length, 2)
 
-        firsts = (starts + last - np.arange(last + 1)[:, None]).ravel()
-        copies = jax.vmap(segment, out_axes=1)(firsts.astype(np.int32))
-        copies = copies.reshape(len(x), last + 1, *used.shape)
-        return Echoes(
-            scene, copies if used.all() else jnp.where(used[None, None], copies, 0)
-        )
+        firsts = (starts + last - np.arange(last + 1)[:, None]).astype(np.int32)
+        copies = jax.vmap(jax.vmap(segment, out_axes=2), out_axes=1)(firsts)
+        if not used.all():
+            copies = jnp.where(used[None, None, None], copies, 0)
+        return Echoes(scene, copies, jnp.square(scene.heard(copies)).sum((0, -1)))
 
-    def _weights(self, lags: Array, bins: Array) -> Complex[Array, "P K"]:
+    @property
+    def senders(self) -> int:
+        return self.copies.shape[2]
+
+    def _weights(self, lags: Array, bins: Array) -> Complex[Array, "K P"]:
         scene = self.scene
         given = lags, float(scene.max_delay), scene.frame.pulse, scene.bin * bins
-        return interpolation(*given).astype(self.copies.dtype)
+        return as_complex(interpolation(*given)).T
 
     def _times(self, real: np.dtype) -> tuple[np.ndarray, np.ndarray]:
         """The radians that a shift of one bin turns by each segment's start, and within it."""
@@ -162,54 +178,59 @@ class Echoes(eqx.Module):
         early = rate * (starts - self.scene.frame.num_samples / 2)
         return early.astype(real), (rate * np.arange(used.shape[1])).astype(real)
 
-    def _shifted(
-        self, weights: Complex[Array, "kinds P K"], bins: Float[Array, " K"]
-    ) -> Complex[Array, "kinds S K G length"]:
-        filtered = jnp.einsum(
-            "ipk,spgq->iskgq", weights, self.copies, precision="highest"
-        )
-        coarse, fine = (phasor(jnp.outer(bins, t)) for t in self._times(bins.dtype))
-        return filtered * (coarse[:, :, None] * fine[:, None])[None, None]
+    def _shifted(self, weights: Complex[Array, "kinds K P"], bins: Array) -> Planes:
+        """`[kinds, K, S, G, length]`: the copies' sums, each turned by its path's shift."""
+        sums = combined(lax.collapse(weights, 0, 2), lax.collapse(self.copies, 2))
+        sums = sums.reshape(2, *weights.shape[:2], *self.copies.shape[2:])
 
-    def __call__(self, positions: Float[Array, "2 K"]) -> Complex[Array, "S K n"]:
-        """Each path's echo of each antenna, for a gain of 1."""
+        def turns(times: np.ndarray) -> Planes:
+            angles = jnp.outer(bins, times)
+            return Planes(*stored(lambda a: (jnp.cos(a), jnp.sin(a)), angles))
+
+        coarse, fine = map(turns, self._times(bins.dtype))
+        both = coarse[None, :, None, :, None] * fine[None, :, None, None]
+        return Planes(sums[0], sums[1]) * both
+
+    def _rows(self, *parts: Planes) -> Float[Array, "2 rows n"]:
+        planes = [each.real for each in parts] + [each.imag for each in parts]
+        samples = self.scene.heard(jnp.concatenate(planes))
+        return samples.reshape(2, -1, samples.shape[-1])
+
+    def __call__(self, positions: Float[Array, "2 K"]) -> Float[Array, "2 rows n"]:
+        """Each path's echo of each antenna in turn, for a gain of 1."""
         lags, bins = positions
-        return self.scene.heard(self._shifted(self._weights(lags, bins)[None], bins)[0])
+        return self._rows(self._shifted(self._weights(lags, bins)[None], bins))
 
-    def with_slopes(self, positions: Float[Array, "2 K"]) -> Complex[Array, "3 S K n"]:
-        """The echoes, and their derivatives by the delay and by the shift.
+    def with_slopes(self, positions: Float[Array, "2 K"]) -> Float[Array, "2 rows n"]:
+        """The echoes, and after them their derivatives by the delay and by the shift."""
+        weights, slope = jax.linearize(self._weights, *positions)
+        one, zero = jnp.ones_like(positions[0]), jnp.zeros_like(positions[0])
+        kinds = jnp.stack([weights, slope(one, zero), slope(zero, one)])
+        sums = self._shifted(kinds, positions[1])
+        radians = jnp.add.outer(*self._times(positions.dtype))[None, None, None]
+        turning = Planes(-sums.imag[:1], sums.real[:1]) * radians
+        return self._rows(sums[:2], sums[2:] + turning)
 
-        The last leaves out the weights' part, which is smaller by the number of samples.
-        """
-        lags, bins = positions
-        pair = jax.jvp(
-            lambda at: self._weights(at, bins), (lags,), (jnp.ones_like(lags),)
-        )
-        both = self._shifted(jnp.stack(pair), bins)
-        radians = np.add.outer(*self._times(bins.dtype))[None, None, None]
-        turning = 1j * scale(jnp.asarray(radians), both[:1])
-        return self.scene.heard(jnp.concatenate([both, turning]))
-
-    def matches(self, samples: Complex[Array, "R n"]) -> Float[Array, "lags bins"]:
+    def matches(self, samples: Float[Array, "2 R n"]) -> Float[Array, "lags bins"]:
         """The energy of `samples` that one path would explain, at each point of the grid."""
-        scene, real = self.scene, samples.real.dtype
-        like = jax.ShapeDtypeStruct(
-            (len(samples), *self.copies.shape[2:]), samples.dtype
-        )
+        scene, real = self.scene, samples.dtype
+        like = jax.ShapeDtypeStruct((*samples.shape[:2], *self.copies.shape[3:]), real)
         (spread,) = jax.linear_transpose(scene.heard, like)(samples)
-        sums = jnp.sum(spread[:, None, None] * self.copies[None].conj(), -1)
-        lags, bins = scene.grid
-        early, within = self._times(np.dtype(float))
-        waves = np.exp(-1j * np.outer(early + within.mean(), bins)).astype(
-            samples.dtype
+        terms = (
+            Planes(*spread[:, None, :, None]) * Planes(*self.copies[:, :, None]).conj()
         )
-        spectra = jnp.tensordot(sums, waves, 1, precision="highest")
+        sums = jnp.stack([terms.real.sum(-1), terms.imag.sum(-1)], -2)
+        lags, bins = scene.grid
         with jax.ensure_compile_time_eval():
             given = jnp.asarray(lags, real), float(scene.max_delay), scene.frame.pulse
-            weights = np.asarray(interpolation(*given))
-        found = jnp.einsum("pl,rspf->rslf", weights, spectra, precision="highest")
-        energies = power(scene.heard(self.copies)).sum(-1)
-        norms = (
-            jnp.matmul(energies, weights**2, precision="highest") + jnp.finfo(real).tiny
-        )
-        return (power(found).sum(0) / norms[..., None]).sum(0)
+            weights = np.asarray(interpolation(*given)).T
+        early, within = self._times(np.dtype(float))
+        angles = np.outer(early + within.mean(), bins)
+        cosine, sine = np.cos(angles), np.sin(angles)
+        waves = np.block([[cosine, -sine], [sine, cosine]]).astype(real)
+        spectra = jnp.matmul(sums.reshape(-1, len(waves)), waves, precision="highest")
+        found = jnp.matmul(weights, spectra.reshape(len(sums), -1), precision="highest")
+        powers = jnp.square(found).reshape(len(lags), -1, self.senders, 2, len(bins))
+        norms = jnp.matmul(weights**2, self.energies, precision="highest")
+        shares = ratio(1.0, norms)[:, None, :, None, None]
+        return total((powers * shares).reshape(len(lags), -1, len(bins)), 1)[:, 0]

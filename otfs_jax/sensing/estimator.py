@@ -1,5 +1,7 @@
 """Paths from a received grid and the grid that was sent."""
 
+import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,22 +11,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from otfs_jax.core import defaults
 from otfs_jax.core.checks import as_complex, batch_shape, real_number, whole_number
 from otfs_jax.core.errors import InputError
 from otfs_jax.linalg.planar import power, scale
 from otfs_jax.parallel.batching import map_batch
-from otfs_jax.parallel.bound import Bound
+from otfs_jax.parallel.bound import Bound, call
 from otfs_jax.sensing.echoes import Echoes, Scene
 from otfs_jax.sensing.fitting import best_gains, inverse
 from otfs_jax.sensing.paths import Paths, longest_delay
 from otfs_jax.sensing.search import Search
-from otfs_jax.waveform.antennas import antenna_axes, antenna_count
+from otfs_jax.waveform.antennas import MOST_ANTENNAS, antenna_axes, antenna_count
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import as_grid
 from otfs_jax.waveform.pilots import EmbeddedPilot, require_pilot
-
-MAX_PATHS = 8
 
 
 def scene_of(
@@ -51,7 +52,11 @@ def scene_of(
             f"max_doppler is {doppler:g} Hz. Give at most a quarter of the sample rate, "
             f"{frame.sample_rate / 4:g} Hz."
         )
-    return Scene(frame, delay, float(doppler), rows)
+    scene = Scene(frame, delay, float(doppler), rows)
+    last = scene.num_taps - 1
+    if last <= frame.guard_length:
+        return scene
+    return replace(scene, skipped=min(last, frame.num_samples // 2))
 
 
 def sent_grid(x: Any, frame: Frame, axes: tuple[int, ...], like: Array) -> Array:
@@ -107,7 +112,8 @@ def frame_paths(
     echoes, samples = Echoes.of(sent, scene), scene.received(received)
     positions, _, valid, has_more = _found(room, weakest, echoes, samples)
     gains, cost = best_gains(echoes, samples, positions, valid)
-    gains *= scale(level / sent_level, scene.start_phases(positions))[None, None]
+    factors = scale(level / sent_level, scene.start_phases(positions))
+    gains = gains.mT * factors[None, None]
     unknowns = valid.sum().astype(cost.dtype) * (len(received) * len(sent) + 1)
     noise_var = level**2 * cost / (len(received) * len(scene.kept) - unknowns)
 
@@ -121,6 +127,32 @@ def frame_paths(
         noise_var,
         ~has_more & jnp.isfinite(cost),
     )
+
+
+def match_map(
+    y: ArrayLike, x: Any, frame: Frame, max_delay: int | None, max_doppler: float | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One frame's `Echoes.matches` on any scale, and its axes in seconds and hertz."""
+    scene = scene_of(x, frame, max_delay, max_doppler)
+    grid = as_grid("y", y, frame)
+    sent = as_grid("x", x.grid() if isinstance(x, Pilot) else x, frame)
+    for name, each in ("y", grid), ("x", sent):
+        if each.ndim > 3 or each.size > MOST_ANTENNAS * math.prod(frame.shape):
+            raise InputError(f"{name} has shape {each.shape}. Give one frame's.")
+    energies = call(Bound(_matches, scene), grid, sent.astype(grid.dtype))
+    lags, bins = scene.grid
+    return (
+        np.asarray(energies),
+        lags / frame.sample_rate,
+        bins * frame.doppler_resolution,
+    )
+
+
+def _matches(scene: Scene, y: Array, x: Array) -> Array:
+    received, sent = (
+        levelled(each.reshape(-1, *scene.frame.shape))[0] for each in (y, x)
+    )
+    return Echoes.of(sent, scene).matches(scene.received(received))
 
 
 def checked_room(max_paths: int, scene: Scene, antennas: tuple[int, ...]) -> int:
@@ -139,7 +171,7 @@ def estimate_paths(
     y: ArrayLike,
     x: ArrayLike | Pilot,
     frame: Frame,
-    max_paths: int = MAX_PATHS,
+    max_paths: int = defaults.MAX_PATHS,
     *,
     max_delay: int | None = None,
     max_doppler: float | None = None,

@@ -17,6 +17,7 @@ from otfs_jax.core.checks import as_complex
 from otfs_jax.linalg.hermitian import shifted_inverse
 from otfs_jax.linalg.planar import power, ratio, scale
 from otfs_jax.sensing.echoes import Echoes
+from otfs_jax.sensing.rows import combined, products
 
 _einsum = partial(jnp.einsum, precision="highest")
 
@@ -36,28 +37,22 @@ def inverse(
     return scale(both, scaled) if jnp.iscomplexobj(matrix) else both * scaled.real
 
 
-def _products(first: Array, second: Array) -> Array:
-    """Σ_n first* · second, for each pair of rows."""
-    return _einsum("an,bn->ab", first.conj(), second)
-
-
 def best_gains(
     echoes: Echoes,
-    y: Complex[Array, "R n"],
+    y: Float[Array, "2 R n"],
     positions: Float[Array, "2 K"],
     valid: Bool[Array, " K"],
-) -> tuple[Complex[Array, "R S K"], Float[Array, ""]]:
+) -> tuple[Complex[Array, "R K S"], Float[Array, ""]]:
     """The gains of paths at these positions, and the energy that they leave."""
-    shapes = echoes(positions)
-    rows = shapes.reshape(-1, y.shape[-1])
-    solver = inverse(_products(rows, rows), jnp.tile(valid, len(shapes)))
-    gains = _einsum("ab,br->ra", solver, _products(rows, y))
-    residual = y - _einsum("ra,an->rn", gains, rows)
-    return gains.reshape(len(y), *shapes.shape[:2]), power(residual).sum()
+    rows = echoes(positions)
+    solver = inverse(products(rows, rows), valid.repeat(echoes.senders))
+    gains = _einsum("ab,br->ra", solver, products(rows, y))
+    residual = y - combined(gains, rows)
+    return gains.reshape(len(gains), len(valid), -1), jnp.square(residual).sum()
 
 
 class Geometry(NamedTuple):
-    """How the echoes and their derivatives lie to each other. Each row is an antenna's path.
+    """How the echoes and their derivatives lie to each other.
 
     Attributes:
         solver: (AᴴA)⁻¹.
@@ -70,35 +65,33 @@ class Geometry(NamedTuple):
     rest: Complex[Array, "D D"]
 
     @staticmethod
-    def of(rows: Complex[Array, "rows n"], valid: Bool[Array, " K"]) -> "Geometry":
-        """From `Echoes.with_slopes`, as a matrix."""
-        gram, size = _products(rows, rows), len(rows) // 3
-        solver = inverse(gram[:size, :size], jnp.tile(valid, size // len(valid)))
+    def of(rows: Float[Array, "2 rows n"], valid: Bool[Array, " K"]) -> "Geometry":
+        """From `Echoes.with_slopes`."""
+        gram, size = products(rows, rows), rows.shape[1] // 3
+        solver = inverse(gram[:size, :size], valid.repeat(size // len(valid)))
         overlap = _einsum("ab,bd->ad", solver, gram[:size, size:])
         rest = gram[size:, size:] - _einsum("da,ae->de", gram[size:, :size], overlap)
         return Geometry(solver, overlap, rest)
 
-    def curvature(self, gains: Complex[Array, "R S K"]) -> Float[Array, "2*K 2*K"]:
-        _, s, k = gains.shape
+    def curvature(self, gains: Complex[Array, "R K S"]) -> Float[Array, "2*K 2*K"]:
+        _, k, s = gains.shape
         pairs = jnp.sum(gains.conj()[..., None, None] * gains[:, None, None], 0)
-        terms = self.rest.reshape(2, s, k, 2, s, k) * pairs[None, :, :, None]
-        return terms.real.sum((1, 4)).reshape(2 * k, 2 * k)
+        terms = self.rest.reshape(2, k, s, 2, k, s) * pairs[None, :, :, None]
+        return terms.real.sum((2, 5)).reshape(2 * k, 2 * k)
 
     def variances(
-        self, gains: Complex[Array, "R S K"], valid: Bool[Array, " K"]
-    ) -> tuple[Float[Array, "2 K"], Float[Array, "R S K"]]:
+        self, gains: Complex[Array, "R K S"], valid: Bool[Array, " K"]
+    ) -> tuple[Float[Array, "2 K"], Float[Array, "R K S"]]:
         """The Cramér-Rao bound at σ² = 1, on the positions and on the gains' magnitudes."""
-        r, s, k = gains.shape
+        r, k, s = gains.shape
         covariance = inverse(self.curvature(gains), jnp.tile(valid, 2))
         # An error in a position moves the gains.
-        moves = jnp.sum(
-            self.overlap.reshape(1, s * k, 2, s, k) * gains[:, None, None], 3
-        )
+        moves = jnp.sum(self.overlap.reshape(1, -1, 2, k, s) * gains[:, None, None], -1)
         along = (gains.conj().reshape(r, -1, 1) * moves.reshape(r, -1, 2 * k)).real
         moved = _einsum("rai,ij,raj->ra", along, covariance, along)
         own = self.solver.diagonal().real[None]
         magnitudes = own + ratio(moved, power(gains).reshape(r, -1))
-        return covariance.diagonal().reshape(2, k) / 2, magnitudes.reshape(r, s, k) / 2
+        return covariance.diagonal().reshape(2, k) / 2, magnitudes.reshape(r, k, s) / 2
 
 
 class Fit(NamedTuple):
@@ -110,8 +103,8 @@ class Fit(NamedTuple):
 
     positions: Float[Array, "2 K"]
     valid: Bool[Array, " K"]
-    gains: Complex[Array, "R S K"]
-    residual: Complex[Array, "R n"]
+    gains: Complex[Array, "R K S"]
+    residual: Float[Array, "2 R n"]
     cost: Float[Array, ""]
     slope: Float[Array, "2 K"]
     geometry: Geometry
@@ -119,24 +112,21 @@ class Fit(NamedTuple):
     @staticmethod
     def at(
         echoes: Echoes,
-        y: Complex[Array, "R n"],
+        y: Float[Array, "2 R n"],
         positions: Float[Array, "2 K"],
         valid: Bool[Array, " K"],
     ) -> "Fit":
-        shapes = echoes.with_slopes(positions)
-        rows = shapes.reshape(-1, y.shape[-1])
-        geometry, size = Geometry.of(rows, valid), len(rows) // 3
-        gains = _einsum("ab,br->ra", geometry.solver, _products(rows[:size], y))
-        residual = y - _einsum("ra,an->rn", gains, rows[:size])
+        rows = echoes.with_slopes(positions)
+        geometry, size = Geometry.of(rows, valid), rows.shape[1] // 3
+        gains = _einsum("ab,br->ra", geometry.solver, products(rows, y)[:size])
+        residual = y - combined(jnp.pad(gains, [(0, 0), (0, 2 * size)]), rows)
         # What rounding has left of the echoes in the residual must not pass for a slope.
-        left, along = jnp.split(_products(rows, residual), [size])
-        along -= _products(geometry.overlap.T, left.T)
-        gains = gains.reshape(len(y), *shapes.shape[1:3])
-        terms = along.T.reshape(len(y), 2, *shapes.shape[1:3]) * gains.conj()[:, None]
-        cost = power(residual).sum()
-        return Fit(
-            positions, valid, gains, residual, cost, terms.real.sum((0, 2)), geometry
-        )
+        left, along = jnp.split(products(rows, residual), [size])
+        along -= _einsum("ad,ar->dr", geometry.overlap.conj(), left)
+        gains = gains.reshape(len(gains), len(valid), -1)
+        terms = along.T.reshape(-1, 2, *gains.shape[1:]) * gains.conj()[:, None]
+        cost, slope = jnp.square(residual).sum(), terms.real.sum((0, 3))
+        return Fit(positions, valid, gains, residual, cost, slope, geometry)
 
     def free(self, limits: Float[Array, "2 2 1"]) -> Bool[Array, "2 K"]:
         """The coordinates that can move: those of valid paths that do not press on a limit."""

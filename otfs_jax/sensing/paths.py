@@ -94,7 +94,7 @@ class Paths(eqx.Module):
         return values[..., None, None, :] if self.pair_axes else values
 
     def later(self, seconds: ArrayLike) -> "Paths":
-        """The same paths for a frame that starts this much later. `seconds` is one value a frame."""
+        """The same paths for a frame that starts this much later, or for a batch of them."""
         times, shifts = jnp.broadcast_arrays(
             jnp.asarray(seconds, self.dopplers.dtype)[..., None], self.dopplers
         )
@@ -102,16 +102,26 @@ class Paths(eqx.Module):
         gains = jnp.multiply(*jnp.broadcast_arrays(self.gains, turns))
         return replace(self, gains=gains, dopplers=shifts)
 
+    def only_valid(self) -> "Paths":
+        """With zeros in the entries that are not valid."""
+        return replace(
+            self,
+            gains=jnp.where(self._for_pairs(self.valid), self.gains, 0),
+            delays=jnp.where(self.valid, self.delays, 0),
+            dopplers=jnp.where(self.valid, self.dopplers, 0),
+        )
+
     def channel(self, frame: Frame, max_delay: int | None = None) -> AnyChannel:
         """The taps of the valid paths, through the frame's pulse.
 
         `max_delay` is their bound in samples, by default the most that the guard covers.
         """
         build = mimo_channel_from_paths if self.pair_axes else channel_from_paths
+        paths = self.only_valid()
         return build(
-            jnp.where(self._for_pairs(self.valid), self.gains, 0),
-            self._for_pairs(jnp.where(self.valid, self.delays, 0)),
-            self._for_pairs(jnp.where(self.valid, self.dopplers, 0)),
+            paths.gains,
+            self._for_pairs(paths.delays),
+            self._for_pairs(paths.dopplers),
             frame,
             delay_mode="fractional",
             max_delay=longest_delay(frame, max_delay),

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Float
 from scipy import special
 
 from otfs_jax.linalg.planar import power, ratio
@@ -87,29 +87,30 @@ class Search:
     """
 
     echoes: Echoes
-    y: Complex[Array, "R n"]
+    y: Float[Array, "2 R n"]
     room: int
     weakest: float
 
     @cached_property
     def _threshold(self) -> float:
-        return threshold(self.echoes.scene, len(self.y) * len(self.echoes.copies))
+        return threshold(self.echoes.scene, self.y.shape[1] * self.echoes.senders)
 
     @property
     def _freedom(self) -> int:
-        pairs = len(self.y) * len(self.echoes.copies)
-        return len(self.y) * len(self.echoes.scene.kept) - self.room * (pairs + 1)
+        pairs = self.y.shape[1] * self.echoes.senders
+        return self.y.shape[1] * len(self.echoes.scene.kept) - self.room * (pairs + 1)
 
     @property
     def _limits(self) -> Array:
-        return jnp.asarray(self.echoes.scene.limits, self.y.real.dtype)
+        return jnp.asarray(self.echoes.scene.limits, self.y.dtype)
 
     def _noise_var(self, fit: Fit) -> Array:
         numbers = jnp.finfo(self.y.dtype)
         least = (_ROUNDING * float(numbers.eps)) ** 2 / self._freedom
         least = max(least, self.weakest / self._threshold)
         return (
-            jnp.maximum(fit.cost / self._freedom, least * power(self.y).sum()) + 1e-30
+            jnp.maximum(fit.cost / self._freedom, least * jnp.square(self.y).sum())
+            + 1e-30
         )
 
     def _gain(self, new: Fit, old: Fit) -> Array:
@@ -165,7 +166,7 @@ class Search:
         adds = can_add & ~refines
         # Wald's test underrates a path with a close neighbour, so it only picks what to try.
         variances = fit.geometry.variances(fit.gains, fit.valid)[1]
-        evidence = ratio(power(fit.gains), 2 * variances).sum((0, 1))
+        evidence = ratio(power(fit.gains), 2 * variances).sum((0, 2))
         evidence = jnp.where(fit.valid & ~state.is_needed, evidence, jnp.inf)
         drops = ~refines & ~adds & (evidence.min() < least)
 
@@ -194,11 +195,11 @@ class Search:
 
     def run(self) -> tuple[Float[Array, "2 K"], Bool[Array, "2 K"], Array, Array]:
         """The positions, those that lie at no limit, the valid paths, and whether more show."""
-        real = self.y.real.dtype
+        real = self.y.dtype
         zeros, none = jnp.zeros((2, self.room), real), jnp.zeros(self.room, bool)
         like = jax.eval_shape(Fit.at, self.echoes, self.y, zeros, none)
         empty = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), like)
-        empty = empty._replace(residual=self.y, cost=power(self.y).sum())
+        empty = empty._replace(residual=self.y, cost=jnp.square(self.y).sum())
         no, zero = jnp.zeros((), bool), jnp.zeros((), real)
         state = _State(_Descent(empty, zeros, zero, zero, no), no, no, none, no, no)
         state = varying_like(state, (self.echoes, self.y))

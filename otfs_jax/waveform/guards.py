@@ -15,7 +15,7 @@ from typing import TypeVar
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Inexact
 
 Samples = TypeVar("Samples", Array, np.ndarray)
 
@@ -113,7 +113,7 @@ class Blocks:
         """`[..., T]` as `[..., B, Q]`, without the prefixes and tails."""
         return self._periods(samples)[..., self.start : self.start + self.length]
 
-    def fold(self, samples: Complex[Array, "... T"]) -> Complex[Array, "... B Q"]:
+    def fold(self, samples: Inexact[Array, "... T"]) -> Inexact[Array, "... B Q"]:
         """The received blocks: `cut`, with each tail added onto its block's start."""
         if self.ramp:
             return self._wrapped(_weighted(self.window, samples))

@@ -32,7 +32,7 @@ FRAME, KEY = oj.Frame(64, 4), jax.random.key(0)
 
 
 def test_all_profiles_have_their_tabulated_delay_spread():
-    assert set(oj.profile_names()) == set(SPREADS)
+    assert set(oj.profile_names()) == {*SPREADS, *(f"CDL-{x}" for x in "ABCDE")}
     for name, spread in SPREADS.items():
         profile = oj.Profile.named(name, 1e-9 if spread < 2 else None)
         assert profile.rms_delay_spread * 1e9 == pytest.approx(spread, abs=1e-3)

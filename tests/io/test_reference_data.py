@@ -1,5 +1,6 @@
 """Checks against other people's files, in the folder that OTFS_REFERENCE_DATA names."""
 
+import json
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -11,6 +12,7 @@ from commands import run
 from reference import relative_error
 
 import otfs_jax as oj
+from otfs_jax.channel.profiles import cluster_table
 
 DATA = Path(os.environ.get("OTFS_REFERENCE_DATA", "absent")).absolute()
 pytestmark = pytest.mark.skipif(
@@ -129,3 +131,17 @@ def test_another_transmitters_long_recording_decodes(capsys):
         "--pilot embedded --pilot-position 24,1 --pilot-boost 13 --max-delay 4"
     )
     assert "(0 of 1312000 bits)" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("letter", "ABCDE")
+def test_the_cdl_tables_are_the_published_ones(letter):
+    published = json.loads((DATA / "cdl_profiles.json").read_text())
+    model = published["models"][letter]
+    table, rays = cluster_table(f"CDL-{letter}")
+    rows = np.c_[table["delays_rms"], table["powers_db"], table["angles_deg"]]
+    assert rows.tolist() == model["rows"]
+    assert rays.tolist() == published["ray_offsets"]
+    assert (table["line_of_sight"], table["spreads_deg"]) == (
+        model["los"],
+        model["spreads_deg"],
+    )

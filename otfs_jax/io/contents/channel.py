@@ -33,6 +33,7 @@ class GivenChannel(NamedTuple):
         longest: Its largest delay, in samples.
         note: What to tell the user if the samples choose it over others.
         has_paths: False for taps.
+        bulk_delay: The samples by which its taps are later than its paths.
     """
 
     channels: Channels
@@ -41,6 +42,7 @@ class GivenChannel(NamedTuple):
     longest: int
     note: str
     has_paths: bool
+    bulk_delay: int = 0
 
 
 def channel_variables(

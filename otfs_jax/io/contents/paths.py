@@ -4,13 +4,16 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import get_args
 
 import numpy as np
 
-from otfs_jax.channel.paths import BULK_DELAY, DelayMode, interpolation, whole_delays
+from otfs_jax.channel.paths import (
+    bulk_delay,
+    check_delay_mode,
+    interpolation,
+    whole_delays,
+)
 from otfs_jax.channel.taps import Channel
-from otfs_jax.core.checks import one_of
 from otfs_jax.core.errors import InputError
 from otfs_jax.io.contents.channel import PATH_NAMES, GivenChannel
 from otfs_jax.io.formats.variable import Variable
@@ -19,7 +22,7 @@ from otfs_jax.waveform.frame import Frame
 
 OFF_GRID = 0.05
 """The samples by which a delay may miss a whole number, and still count as it."""
-_interpolation = bounded_jit(interpolation, static_argnums=1)
+_interpolation = bounded_jit(interpolation, static_argnums=(1, 2))
 
 
 @dataclass(frozen=True)
@@ -41,13 +44,20 @@ class _Paths:
     def delays(self) -> np.ndarray:
         """Those of all frames together, so that one compiled program serves them."""
         if self.is_fractional:
-            return np.arange(len(self._weights(self.lags[0])))
+            return np.arange(len(self._weights(self.lags[0], self.dopplers[0])))
         return np.unique(self.lags)
 
-    def _weights(self, lags: np.ndarray) -> np.ndarray:
+    def _weights(self, lags: np.ndarray, dopplers: np.ndarray) -> np.ndarray:
         if self.is_fractional:
-            return np.asarray(_interpolation(lags, self._longest))
+            cycles = dopplers / self.frame.sample_rate
+            return np.asarray(
+                _interpolation(lags, self._longest, self.frame.pulse, cycles)
+            )
         return self.delays[:, None] == lags
+
+    @property
+    def bulk_delay(self) -> int:
+        return bulk_delay(self.frame.pulse) * self.is_fractional
 
     @cached_property
     def _longest(self) -> float:
@@ -62,12 +72,12 @@ class _Paths:
                 for table in (self.gains, self.lags, self.dopplers)
             )
             first = 0 if self.origin is None else start - self.origin
-            first -= BULK_DELAY * self.is_fractional
+            first -= self.bulk_delay
             times = first + np.arange(self.frame.num_samples) - lags[:, None]
             turns = np.exp(
                 2j * np.pi * dopplers[:, None] * times / self.frame.sample_rate
             )
-            taps.append(self._weights(lags) @ (gains[:, None] * turns))
+            taps.append(self._weights(lags, dopplers) @ (gains[:, None] * turns))
         return Channel(np.stack(taps), self.delays)
 
 
@@ -129,7 +139,7 @@ def read_paths(
 
     One set of paths for several frames is also tried with each of the time `origins`.
     """
-    one_of("delay_mode", delay_mode or "up", get_args(DelayMode))
+    check_delay_mode(delay_mode or "up", frame.pulse)
     gains, delays, dopplers = (variables[role] for role in PATH_NAMES)
     shifts = dopplers.read()
     if shifts.imag.any():
@@ -147,7 +157,8 @@ def read_paths(
             longest = int(channels.delays.max())
             frame.check_delay(longest)
             note = f"The paths are {shape}" + (f", and {phases}" if is_shared else "")
-            found.append(GivenChannel(channels, str(gains), count, longest, note, True))
+            known = str(gains), count, longest, note, True, channels.bulk_delay
+            found.append(GivenChannel(channels, *known))
             if not is_shared:
                 break
     if not found:
