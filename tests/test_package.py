@@ -21,7 +21,7 @@ LAYERS = [
     {"hardware"},
     {"equalization"},
     {"estimation"},
-    {"receiver"},
+    {"receiver", "sensing"},
     {"simulation"},
     {"learning"},
     {"recording"},

@@ -49,13 +49,9 @@ class Clusters(eqx.Module):
         if table["line_of_sight"]:
             offsets[:, 0], amplitudes[0] = 0, np.arange(len(rays)) == 0
         direction = profile.direction_deg
-        return Clusters(
-            *(
-                np.array(each, real)
-                for each in (centres, offsets, amplitudes, profile.spacing)
-            ),
-            None if direction is None else np.array(math.radians(direction), real),
-        )
+        fixed = None if direction is None else np.array(math.radians(direction), real)
+        numbers = centres, offsets, amplitudes, profile.spacing
+        return Clusters(*(np.array(each, real) for each in numbers), direction=fixed)
 
     def correlations(self, profile: CDL, antennas: tuple[int, int]) -> list[np.ndarray]:
         """That of the receive antennas and that of the transmit antennas, over all paths."""
@@ -120,7 +116,7 @@ class Clusters(eqx.Module):
             * jnp.cos(arriving - direction)
         )
 
-        def turns(steps: Any, rates: Array) -> Array:
+        def turns(steps: Any, rates: Any) -> Array:
             return phasor(jnp.tensordot(jnp.asarray(steps, real), rates, 0))
 
         def steering(count: int, azimuth: Array, zenith: Array) -> Array:

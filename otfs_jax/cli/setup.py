@@ -165,7 +165,8 @@ def frame(options: Options) -> "oj.Frame":
     if name != "afdm" and (typed("chirp_rates") or not options["waveform"]):
         refuse_chirp_rates(options)
     waveform = oj.AFDM(*rates) if rates and name == "afdm" else name
-    return oj.Frame(*(options[key] for key in _SIZE_KEYS), waveform, _pulse(options))
+    sizes = (options[key] for key in _SIZE_KEYS)
+    return oj.Frame(*sizes, waveform=waveform, pulse=_pulse(options))
 
 
 def _pulse(options: Options) -> "oj.RootRaisedCosine | oj.PulseFilter | None":

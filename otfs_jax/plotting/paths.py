@@ -68,7 +68,7 @@ def plot_targets(
     targets: Targets, ax: Axes | None = None, *, title: str | None = None
 ) -> Axes:
     """Draw the first frame in which `sense_file` found a path, over range and speed."""
-    first = targets.table[targets.table.frame == targets.table.frame[0]]
+    first: Any = targets.table[targets.table.frame == targets.table.frame[0]]
     title = (
         f"Frame {first.frame[0]}, with rings at its paths" if title is None else title
     )

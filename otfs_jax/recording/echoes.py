@@ -182,7 +182,11 @@ class EchoFitter:
         signal = self._signal.aligned(lags)
         fit = self._fit_from(signal, first, carrier_offset)
         for _ in range(2):  # The first fraction is read from echoes that it smears.
-            fraction = _sharpest_fraction(fit)
+            gains = fit.gains[..., None]
+            if signal.is_matched:  # Its band is too wide for one gain a sample.
+                between = self._fit_from(signal, first + 0.5, carrier_offset).gains
+                gains = np.stack([fit.gains, between], -1)
+            fraction = _sharpest_fraction(fit, gains)
             if not fraction:
                 break
             first += fraction
@@ -231,13 +235,16 @@ class EchoFitter:
         return _Fit(gains, errors, dc_offsets, noise_vars, samples)
 
 
-def _sharpest_fraction(fit: _Fit) -> float:
+def _sharpest_fraction(fit: _Fit, gains: Complex[np.ndarray, "R lags steps"]) -> float:
     """The shift of under a sample that gathers the echoes on the fewest lags.
 
     cost(δ) = Σ_l ln(1 + |gains(l + δ)|² / error) charges each lag that stands above the
-    noise, and little more for standing far above it.
+    noise, and little more for standing far above it. `gains` has the fit's, and any at equal
+    steps between them.
     """
-    powers = np.abs(time_shifted(fit.gains, _FRACTIONS)) ** 2
+    steps = gains.shape[-1]
+    shifted = time_shifted(gains.reshape(len(gains), -1), steps * _FRACTIONS)
+    powers = np.abs(shifted[..., ::steps]) ** 2
     costs = np.log1p(fit.over_noise(powers) / 4).sum((0, 2))
     gain = costs[_FRACTIONS == 0][0] - costs.min()
     return float(_FRACTIONS[costs.argmin()]) if gain > _NO_EVIDENCE else 0.0

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -50,10 +50,10 @@ class Geometry:
     round_trip: bool
     is_relative: bool
 
-    def metres(self, seconds: np.ndarray | float) -> np.ndarray | float:
+    def metres(self, seconds: Any) -> Any:
         return seconds * LIGHT_SPEED / (1 + self.round_trip)
 
-    def speeds(self, hertz: np.ndarray | float) -> np.ndarray | float:
+    def speeds(self, hertz: Any) -> Any:
         return self.metres(hertz / self.carrier)
 
     def __str__(self) -> str:
@@ -119,10 +119,10 @@ def _with_error(value: float, error: float) -> str:
 
 def _modelled(frame: Frame) -> Frame:
     """`frame` with all of its pulse's tails. With none, the signal is nearly band-limited."""
-    pulse = frame.pulse or RootRaisedCosine(0.1)
+    pulse: Any = frame.pulse or RootRaisedCosine(0.1)
     return replace(
         frame, pulse=replace(pulse, reach=max(pulse.reach, min(pulse.span, 16)))
-    )  # pyright: ignore
+    )
 
 
 def _origin(paths: Paths, geometry: Geometry) -> int | None:
@@ -136,7 +136,7 @@ def _origin(paths: Paths, geometry: Geometry) -> int | None:
 
 def _rows(
     number: int, paths: Paths, bound: PathBound, zero: np.ndarray, geometry: Geometry
-) -> list[tuple[float, ...]]:
+) -> list[tuple]:
     """One frame's rows, measured from the delay and the shift in `zero`."""
     delays, dopplers = np.array([paths.delays, paths.dopplers], float) - zero[:, None]
     variances = np.array([bound.delays, bound.dopplers], float)
@@ -185,7 +185,10 @@ def find_targets(
     assert frame.pulse is not None
     if dynamic_range_db is None:
         dynamic_range_db = _DYNAMIC_RANGES[signal.frame.pulse is None]
-    early, longest = frame.pulse.reach + _MARGIN, max_delay + _MARGIN
+    # A receiver's frame starts up to a guard before its first path.
+    unsure = _MARGIN + frame.guard_length * geometry.is_relative
+    longest = max(min(max_delay + unsure, frame.block_shape[1] - 1), max_delay)
+    early = frame.pulse.reach + _MARGIN
     rows, count, crowded, picture = [], 0, 0, None
     for batch in _batches(frames):
         places = [
@@ -202,7 +205,8 @@ def find_targets(
             receive_antennas=y.shape[1],
             send_antennas=x.shape[1],
         )
-        bound = path_bound(paths, x, frame, paths.noise_var, max_delay=longest)  # pyright: ignore
+        assert paths.noise_var is not None
+        bound = path_bound(paths, x, frame, paths.noise_var, max_delay=longest)
         results = jax.device_get((paths, bound))
         for i, known in enumerate(batch):
             found, errors = jax.tree.map(lambda each, i=i: each[i], results)
@@ -238,4 +242,4 @@ def find_targets(
     kinds = [(name, int if name == "frame" else float) for name in COLUMNS]
     return Targets(
         np.array(rows, kinds).view(np.recarray), count, notes, warnings, picture
-    )  # pyright: ignore
+    )

@@ -63,9 +63,8 @@ def _bound(
         jnp.abs(positions[0] - scene.max_delay / 2) > scene.max_delay / 2 + 1
     ).any()
     variances = jnp.where(is_beyond, jnp.nan, variances)
-    return PathBound(
-        *variances, noise_var / sent_level**2 * magnitudes.mT.reshape(gains.shape)
-    )
+    magnitudes = noise_var / sent_level**2 * magnitudes.mT.reshape(gains.shape)
+    return PathBound(variances[0], variances[1], magnitudes)
 
 
 def path_bound(

@@ -156,7 +156,7 @@ class Echoes(eqx.Module):
         def segment(first: Array) -> Array:
             return lax.dynamic_slice_in_dim(padded, first, length, 2)
 
-        firsts = (starts + last - np.arange(last + 1)[:, None]).astype(np.int32)
+        firsts = jnp.asarray(starts + last - np.arange(last + 1)[:, None], jnp.int32)
         copies = jax.vmap(jax.vmap(segment, out_axes=2), out_axes=1)(firsts)
         if not used.all():
             copies = jnp.where(used[None, None, None], copies, 0)
@@ -184,7 +184,7 @@ class Echoes(eqx.Module):
         sums = sums.reshape(2, *weights.shape[:2], *self.copies.shape[2:])
 
         def turns(times: np.ndarray) -> Planes:
-            angles = jnp.outer(bins, times)
+            angles = jnp.outer(bins, jnp.asarray(times))
             return Planes(*stored(lambda a: (jnp.cos(a), jnp.sin(a)), angles))
 
         coarse, fine = map(turns, self._times(bins.dtype))

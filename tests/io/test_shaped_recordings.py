@@ -16,6 +16,7 @@ import otfs_jax as oj
 from otfs_jax.recording.pulse_check import seen_rolloff
 
 SIZE = "--num-subcarriers 32 --num-symbols 16 --guard-length 6"
+SHAPED = "--pulse rrc:0.25 --oversample 2"
 FRAME = oj.Frame(32, 16, 6)
 RATE = FRAME.sample_rate
 PATHS = (1, 0.0, 0.0), (0.3j, 2.37, 412.0), (0.1, 4.81, -955.0)
@@ -126,7 +127,7 @@ def test_a_round_trip_through_each_kind_of_pulse(options, capsys):
 def test_a_files_paths_go_through_the_pulse(preamble, capsys):
     size = "--num-subcarriers 32 --num-symbols 16 --guard-length 22"
     run(
-        f"transmit --out s.npy {size} --pulse rrc:0.25 --oversample 2 --pilot none --preamble-length {preamble}"
+        f"transmit --out s.npy {size} {SHAPED} --pilot none --preamble-length {preamble}"
     )
     still = [(gain, lag, 0.0) for gain, lag, _ in PATHS]
     record(np.load("s.npy"), 2, still)
@@ -163,7 +164,8 @@ def assert_targets(table, frames, ways):
 @pytest.mark.parametrize("pulse", ["--pulse rrc:0.25", ""])
 def test_a_radars_targets_lie_within_their_error_bars(pulse, capsys):
     run(
-        f"transmit --out s.npy --frames 10 {SIZE} {pulse} --oversample 2 --gap 40 --frames-per-preamble 3"
+        f"transmit --out s.npy --frames 10 {SIZE} {pulse} --oversample 2 --gap 40 "
+        "--frames-per-preamble 3"
     )
     record(np.load("s.npy"), 2, lead=17, snr_db=15)
     table, text = sensed("--offset 17 --plot t.png", capsys)
@@ -175,7 +177,7 @@ def test_a_radars_targets_lie_within_their_error_bars(pulse, capsys):
 
 @pytest.mark.parametrize("has_bits", [True, False])
 def test_one_way_paths_count_from_the_first(has_bits, capsys):
-    run(f"transmit --out s.npy --frames 10 {SIZE} --pulse rrc:0.25 --oversample 2")
+    run(f"transmit --out s.npy --frames 10 {SIZE} {SHAPED}")
     record(np.load("s.npy"), 2, lead=777, offset=2100, snr_db=20)
     if not has_bits:
         Path("s.toml").write_text(re.sub(r"bits = .*", "", Path("s.toml").read_text()))
@@ -202,7 +204,7 @@ def test_a_radar_of_another_program_with_two_antennas():
 
 
 def test_a_recording_that_began_too_early_or_has_only_noise_is_refused(capsys):
-    run(f"transmit --out s.npy --frames 4 {SIZE} --pulse rrc:0.25 --oversample 2")
+    run(f"transmit --out s.npy --frames 4 {SIZE} {SHAPED}")
     line = "sense r.npy --config s.toml --carrier 24e9 --out t.csv"
     # Two symbols late, the pilot matches as well as on time.
     record(np.load("s.npy"), 2, lead=4 * FRAME.symbol_length)

@@ -160,8 +160,8 @@ def test_the_window_gives_zak_otfs_its_twisted_convolution():
     expected = np.fft.fft((heard * window(t)).reshape(3, n, m).sum(0).T, norm="ortho")
     assert relative_error(y, expected) < 1e-3
     assert relative_error(oj.ChannelOperator(channel, frame)(x), expected) < 1e-3
-    # Four Doppler bins away, a plain frame's sinc is still only 20 dB down.
-    assert abs(expected[:, [7, 0]]).max() < 0.01 * abs(expected).max()
+    # Over three Doppler bins away, a plain frame's sinc is only 18 dB down.
+    assert abs(expected[:, [7, 0]]).max() < 0.02 * abs(expected).max()
 
 
 SHORT = oj.RootRaisedCosine(0.5, reach=2)
