@@ -22,8 +22,10 @@ nav:
   - Tutorial: tutorial.md
   - Tasks:
       - Model a channel: channels.md
+      - Shape the pulses: pulses.md
       - Add real hardware: hardware.md
       - Detect and estimate: receivers.md
+      - Find and predict paths: sensing.md
       - Train a receiver: training.md
       - Add a code: coding.md
       - Use several antennas: antennas.md
@@ -55,6 +57,7 @@ nav:
       - reference/equalizers.md
       - reference/detectors.md
       - reference/estimators.md
+      - reference/sensing.md
       - reference/coding.md
       - reference/simulation.md
       - reference/training.md
@@ -66,6 +69,7 @@ nav:
       - With a code: results-coded.md
       - Against other waveforms: results-waveforms.md
       - With real hardware: results-hardware.md
+      - Pulses and paths: results-sensing.md
       - What learning gains: results-learning.md
       - Speed: results-speed.md
   - Architecture: architecture.md

@@ -13,6 +13,7 @@ import otfs_jax as oj
 
 FRAME = oj.Frame(64, 32, 36, pulse=oj.RootRaisedCosine(0.25))
 UNITS = np.array([1 / FRAME.sample_rate, FRAME.doppler_resolution])
+THRESHOLD = 13.8  # The energy over σ² that noise reaches in 1% of these frames.
 LEVELS_DB = np.linspace(0, -10, 5)
 
 
@@ -75,6 +76,14 @@ def score(true: oj.Paths, snr_db: float, seed: int) -> tuple[float, ...]:
     return *np.sqrt(np.mean(ratios, 0)), missed, false / len(at)
 
 
+def hidden_energies(true: oj.Paths) -> np.ndarray:
+    """With no noise, the energy of each frame that the best four paths leave to the fifth."""
+    x, y = sent_and_received(true, 200, 0)
+    return np.asarray(oj.estimate_paths(y, x, FRAME, 4).noise_var) * np.prod(
+        FRAME.shape
+    )
+
+
 def accuracy(frames: int) -> None:
     cases = {
         "a bin or more apart": {},
@@ -87,12 +96,14 @@ def accuracy(frames: int) -> None:
         },
     }
     for seed, (name, case) in enumerate(cases.items()):
-        print(f"\n{name}\n  SNR  delay Doppler  missed   false")
+        print(f"\n{name}\n  SNR  delay Doppler  missed   false  hidden")
         true = draw_paths(np.random.default_rng(seed), frames, **case)
+        energies = hidden_energies(true)
         for snr_db in 0, 10, 20, 30:
+            hidden = np.mean(energies * 10 ** (snr_db / 10) < THRESHOLD) / 5
             delay, doppler, missed, false = score(true, snr_db, 100 * seed + snr_db)
             print(
-                f"{snr_db:5} {delay:6.2f} {doppler:7.2f} {missed:7.1%} {false:7.1%}",
+                f"{snr_db:5} {delay:6.2f} {doppler:7.2f} {missed:7.1%} {false:7.1%} {hidden:7.1%}",
                 flush=True,
             )
 

@@ -40,8 +40,8 @@ def figure() -> None:
     shaped = oj.modulate(x, FRAME, oversample=4)
     signals = {
         "Rectangular": oj.modulate(x, replace(FRAME, pulse=None), oversample=4),
-        "RRC, 0.25, at 6 dB of back-off": oj.Rapp(6)(shaped),
-        "RRC, 0.25": shaped,
+        "RRC, amplified": oj.Rapp(6)(shaped),
+        "RRC": shaped,
     }
     oj.plot_spectrum(
         signals, FRAME, left, oversample=4, title="The transmitted spectrum"

@@ -186,6 +186,15 @@ def time_blocks(channel: AnyChannel, frame: Frame) -> Banded:
     return cyclic_blocks(gains, channel.delays, frame)
 
 
+def as_heard(channel: AnyChannel, frame: Frame) -> AnyChannel:
+    """The taps as a receiver can know them. Under a window's ramps it sees only their sums."""
+    blocks = blocks_of(frame)
+    if not blocks.ramp:
+        return channel
+    taps = jnp.broadcast_to(channel.taps, (*channel.taps.shape[:-1], frame.num_samples))
+    return channel.with_taps(blocks.fold_taps(taps, channel.delays)[..., 0, :])
+
+
 def cyclic_blocks(
     gains: Complex[Array, "... R S P B Q"], delays: tuple[int, ...], frame: Frame
 ) -> Banded:

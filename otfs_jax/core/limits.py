@@ -19,7 +19,6 @@ LIMITS = {
     "repeats": 10**4,
     "num_paths": 10**4,
     "max_paths": 2**8,
-    "oversample": 2**14,
     "reach": 2**10,
     "max_delay": 2**20,
     "preamble_length": 2**16,  # The search for it grows with its square.

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from otfs_jax.channel.taps import AnyChannel
+from otfs_jax.channel.taps import AnyChannel, as_heard
 from otfs_jax.coding.ldpc import ITERATIONS
 from otfs_jax.equalization import turbo
 from otfs_jax.equalization.detection import Detection
@@ -49,7 +49,9 @@ def _score(output: Output, draw: Draw) -> Score:
     if isinstance(found, Detection):
         decoded = found.decoded
         if found.channel is not None:
-            error = channel_error(found.channel, draw.channel).mean()
+            frame = output.known.pilot.frame
+            both = (as_heard(each, frame) for each in (found.channel, draw.channel))
+            error = channel_error(*both).mean()
             score = Score(channel_error=error.astype(jnp.float32))
 
     pilot = output.known.pilot

@@ -193,6 +193,7 @@ def test_receivers_with_a_pilot_work_through_the_pulse(name, window):
     frame = oj.Frame(32, 16, 7, "rcp", pulse=replace(SHORT, doppler_rolloff=window))
     link = oj.Link(frame, channel=oj.ChannelModel("ETU", 500, delay_mode="fractional"))
     (point,) = oj.simulate_ber(link, [name], [22], frames=24)
+    assert point.nmse < 0.05
     assert point.ber < (
         2e-2 if name == "threshold" else 3e-3
     )  # It loses shifts off the grid.
