@@ -370,7 +370,8 @@ radio = group(
     option(
         "--carrier-offset HZ",
         values.HERTZ,
-        "Remove this offset.  [default: estimate it from the preamble and an embedded pilot]",
+        "Remove this offset.  "
+        "[default: to decode, estimate it from the preamble and an embedded pilot]",
     ),
 )
 

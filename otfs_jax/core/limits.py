@@ -19,7 +19,7 @@ LIMITS = {
     "repeats": 10**4,
     "num_paths": 10**4,
     "max_paths": 2**8,
-    "reach": 2**10,
+    "pulse_reach": 2**10,
     "max_delay": 2**20,
     "preamble_length": 2**16,  # The search for it grows with its square.
     "gap": 2**28,

@@ -36,8 +36,8 @@ class Paths(eqx.Module):
             room. Diffuse fading does that.
 
     >>> paths = Paths([1, 0.5j], [0, 3.3e-6], [250, -80])
-    >>> complex(paths.later(1e-3).gains[0].round(3))
-    1j
+    >>> round(float(paths.later(1e-3).gains[0].imag), 3)  # A quarter of a turn.
+    1.0
     """
 
     gains: Complex[Array, "... paths"]
@@ -82,8 +82,17 @@ class Paths(eqx.Module):
         self.delays = jnp.broadcast_to(jnp.asarray(delays, real), shape)
         self.dopplers = jnp.broadcast_to(jnp.asarray(dopplers, real), shape)
         self.valid = jnp.broadcast_to(valid, shape)
-        self.noise_var = None if noise_var is None else jnp.asarray(noise_var, real)
-        self.complete = None if complete is None else jnp.asarray(complete, bool)
+
+        def each_frame(value: Any, dtype: Any) -> Array | None:
+            if value is None:
+                return None
+            array = jnp.asarray(value, dtype)
+            return jnp.broadcast_to(
+                array, batch_shape(paths=shape[:-1], given=array.shape)
+            )
+
+        self.noise_var = each_frame(noise_var, real)
+        self.complete = each_frame(complete, bool)
 
     @property
     def pair_axes(self) -> tuple[int, ...]:

@@ -21,6 +21,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from otfs_jax.core.checks import is_traced, real_number, whole_number
 from otfs_jax.core.errors import InputError
+from otfs_jax.core.limits import check_limit
 from otfs_jax.linalg.planar import phasor, scale
 
 _REACH = 8
@@ -94,6 +95,7 @@ class Pulse(ABC):
 
     def _check_shared(self) -> None:
         object.__setattr__(self, "reach", whole_number("reach", self.reach, 0))
+        check_limit("pulse_reach", self.reach)
         rolloff = _rolloff("doppler_rolloff", self.doppler_rolloff)
         object.__setattr__(self, "doppler_rolloff", rolloff)
 

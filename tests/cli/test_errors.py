@@ -112,7 +112,10 @@ def test_the_library_names_no_flag_and_each_parameter_of_a_recording_has_one():
         assert not re.search(r"--[a-z{]", text), (path, text)
         if {"io", "recording"} & set(path.parts):
             named |= set(re.findall(r"`[^`]+`", text))
-    spelled = {respelled(each, cli.commands["equalize"]) for each in named}
+    spelled = {
+        respelled(respelled(each, cli.commands["equalize"]), cli.commands["sense"])
+        for each in named
+    }
     left = {each for each in spelled if not re.match(r"--|`{}`|.*\[\"{}", each)}
     assert len(named) > 20
     assert left == {
