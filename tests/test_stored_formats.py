@@ -14,6 +14,7 @@ import otfs_jax as oj
 
 DATA = ROOT / "tests" / "data" / "version-1"
 LATER = DATA.parent / "0.5.0"  # The first with codes, antennas and other waveforms.
+NEWEST = DATA.parent / "0.6.0"  # The first with hardware, pulses, sweeps and `sense`.
 
 
 @pytest.mark.parametrize("name", ["learned", "superimposed"])
@@ -195,3 +196,41 @@ def test_counts_that_came_from_a_fault_start_again_and_are_kept():
     kept = json.loads(Path("counts.json").read_text())["superseded"]
     assert [each["errors"] for each in kept] == [c["errors"] for c in old["counts"][4:]]
     assert (kept[-1]["receiver"], kept[-1]["snr_db"]) == ("one tap", 20)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["pulse", "hardware"])
+def test_a_model_of_0_6_0_decodes_its_frame(name):
+    model = oj.load_model(NEWEST / f"{name}.npz")
+    with np.load(NEWEST / f"{name}-frame.npz") as frame:
+        bits = np.asarray(model(frame["y"]).bits)[model.pilot.data_mask]
+        np.testing.assert_array_equal(bits, frame["bits"])
+
+
+@pytest.mark.slow
+def test_a_sweep_with_a_pulse_a_cdl_and_hardware_resumes():
+    """Its counts are whole, and are marked here to see that none is counted again."""
+    shutil.copytree(NEWEST / "ber", "resumed")
+    counts = json.loads(Path("resumed/counts.json").read_text())
+    for each in counts["counts"]:
+        each["errors"] += 1
+    Path("resumed/counts.json").write_text(json.dumps(counts))
+    run("ber --config resumed/config.toml --out resumed")
+    points = map(oj.read_ber_csv, ("resumed/ber.csv", NEWEST / "ber.csv"))
+    for found, expected in zip(*points, strict=True):
+        assert (found.swept, found.bit_errors) == (
+            expected.swept,
+            expected.bit_errors + 1,
+        )
+
+
+@pytest.mark.slow
+def test_a_stored_shaped_transmission_gives_the_same_targets():
+    shutil.copytree(NEWEST, "old")
+    run("sense old/echoes.npy --config old/sent.toml --carrier 24e9 --out new.csv")
+    old, new = (
+        np.genfromtxt(f, delimiter=",", names=True)
+        for f in ("old/targets.csv", "new.csv")
+    )
+    for column in old.dtype.names:
+        np.testing.assert_allclose(new[column], old[column], rtol=0.01, err_msg=column)

@@ -42,7 +42,7 @@ from otfs_jax.core import defaults
 @option(
     "--search-doppler HZ",
     values.HERTZ,
-    "Look up to this Doppler shift.  [default: N/2 bins]",
+    "Look up to this Doppler shift.  [default: 3N/2 bins]",
 )
 @option(
     "--dynamic-range DB",

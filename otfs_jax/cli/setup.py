@@ -186,9 +186,15 @@ def _pulse(options: Options) -> "oj.RootRaisedCosine | oj.PulseFilter | None":
 
     taps = open_variable(name, "pulse").read().squeeze()
     taps = taps if taps.imag.any() else taps.real
-    return call(
-        oj.PulseFilter, shared, taps=taps, oversample=options["pulse_oversample"]
-    )
+    factor = options["pulse_oversample"]
+    pulse = call(oj.PulseFilter, shared, taps=taps, oversample=factor)
+    if not pulse.is_nyquist:
+        warnings.warn(
+            f"At --pulse-oversample {factor}, the filter in {name} is not root-Nyquist. So its "
+            "samples interfere, and its noise is coloured, which the receivers ignore.",
+            stacklevel=1,
+        )
+    return pulse
 
 
 def preamble(options: Options) -> Any:

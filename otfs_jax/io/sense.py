@@ -166,7 +166,7 @@ def sense_file(
         gap: With "start", the frame's samples of silence after each burst.
         max_paths: The most paths in a frame.
         max_delay: The largest delay to look for, in samples. The default is the guard's length.
-        max_doppler: The largest shift, in hertz. The default is `frame.doppler_limit`.
+        max_doppler: The largest shift, in hertz. The default is three times `frame.doppler_limit`.
         dynamic_range_db: How far below the whole signal to look. The default is 45 dB with a
             shaped pulse, and 25 dB without.
     """
@@ -269,7 +269,8 @@ def _check_found(targets: Targets | None, name: str, geometry: Geometry) -> None
         )
     if not is_clear:
         targets.warnings.append(
-            "Every path is barely above the noise, which passes for one in 1% of frames."
+            "No path stands clear of the noise and of the others. Noise passes for one in 1% "
+            "of frames."
         )
     elif 2 * seen <= targets.frames:
         gap = " Check `gap` and `frames_per_preamble` too." * (not geometry.is_relative)

@@ -24,6 +24,9 @@ _MARGIN = 1  # Samples before a frame's start, from which paths are looked for.
 _REFERENCE_SHARE = (
     0.01  # Of the strongest path's power, the least that the first may have.
 )
+_ALIASES = (
+    3  # Doppler periods that are searched. A shift beyond them shows at its alias.
+)
 _SHOWN = 3  # Frames that are printed.
 # In dB below the whole signal: how far down a radio follows the model, with a pulse and without.
 _DYNAMIC_RANGES = 45.0, 25.0
@@ -112,7 +115,7 @@ class Targets:
 def _with_error(value: float, error: float) -> str:
     """With as many decimals as give the error two digits."""
     if not 0 < error < np.inf:
-        return f"{value:.4g}"
+        return f"{value:.4g}" + " ± inf" * (error != 0)
     decimals = int(np.clip(1 - math.floor(math.log10(error)), 0, 5))
     return f"{value:.{decimals}f} ± {error:.{decimals}f}"
 
@@ -185,6 +188,8 @@ def find_targets(
     assert frame.pulse is not None
     if dynamic_range_db is None:
         dynamic_range_db = _DYNAMIC_RANGES[signal.frame.pulse is None]
+    if max_doppler is None:
+        max_doppler = min(_ALIASES * frame.doppler_limit, frame.sample_rate / 4)
     # A receiver's frame starts up to a guard before its first path.
     unsure = _MARGIN + frame.guard_length * geometry.is_relative
     longest = max(min(max_delay + unsure, frame.block_shape[1] - 1), max_delay)
@@ -214,9 +219,18 @@ def find_targets(
             if (origin := _origin(found, geometry)) is not None:
                 zero = np.array([found.delays[origin], found.dopplers[origin]], float)
             if not rows:  # The picture is of the first frame that has a path.
-                energies, delays, dopplers = match_map(
-                    y[i], x[i], frame, longest, max_doppler
+                shown = max(
+                    min(frame.doppler_limit, max_doppler),
+                    1.2 * abs(found.dopplers).max(),
                 )
+                given = (
+                    y[i],
+                    x[i],
+                    frame,
+                    longest,
+                    min(float(shown), frame.sample_rate / 4),
+                )
+                energies, delays, dopplers = match_map(*given)
                 picture = (
                     energies,
                     geometry.metres(delays - zero[0]),
@@ -226,18 +240,18 @@ def find_targets(
             count, crowded = count + 1, crowded + (not found.complete)
     if picture is None:
         return None
-    doppler = frame.doppler_limit if max_doppler is None else max_doppler
     notes = [
         str(geometry),
         f"It looked over {geometry.metres(max_delay / frame.sample_rate):.4g} m (`max_delay`), "
-        f"±{geometry.speeds(doppler):.4g} m/s (`max_doppler`) and {dynamic_range_db:g} dB "
+        f"±{geometry.speeds(max_doppler):.4g} m/s (`max_doppler`) and {dynamic_range_db:g} dB "
         "(`dynamic_range_db`).",
     ]
     if signal.frame.pulse is None:
         notes.append("With no `frame.pulse`, the signal is taken to be band-limited.")
     warnings = [
-        f"{crowded} frames show more than {max_paths} paths, so those in the table are less "
-        "sure than their errors say. Raise `max_paths`, or check `frame.pulse`."
+        f"{crowded} frames show more than {max_paths} paths, or one beyond the search, so their "
+        "rows can be wrong. Raise `max_paths`, `max_delay` or `max_doppler`, or check "
+        "`frame.pulse`."
     ] * bool(crowded)
     kinds = [(name, int if name == "frame" else float) for name in COLUMNS]
     return Targets(

@@ -23,7 +23,8 @@ from otfs_jax.waveform.layout import Pilot
 class PathBound(eqx.Module):
     """The least variance that an unbiased estimate of each path can have.
 
-    Entries that are not valid hold zeros.
+    Entries that are not valid hold zeros. A path that has no gain, or that rounding cannot tell
+    from another, has infinity. In single precision that begins near a tenth of a bin.
 
     Attributes:
         delays: In square seconds, `[..., paths]`.
@@ -56,14 +57,24 @@ def _bound(
     pairs, level = levelled(pairs * scene.start_phases(positions).conj()[None, None])
     geometry = Geometry.of(Echoes.of(sent, scene).with_slopes(positions), valid)
     variances, magnitudes = geometry.variances(pairs.mT, valid)
-    # Nothing shows where a path with no gain lies, and a traced delay cannot raise an error.
-    variances = variances * (noise_var / (level * sent_level) ** 2) * units**2
+    # Nothing shows where a path with no gain lies.
     variances = jnp.where(valid[None] & ~pairs.any((0, 1))[None], jnp.inf, variances)
-    is_beyond = (
-        jnp.abs(positions[0] - scene.max_delay / 2) > scene.max_delay / 2 + 1
-    ).any()
-    variances = jnp.where(is_beyond, jnp.nan, variances)
-    magnitudes = noise_var / sent_level**2 * magnitudes.mT.reshape(gains.shape)
+    # A traced delay cannot raise an error.
+    middle = scene.max_delay / 2
+    variances = jnp.where(
+        (jnp.abs(positions[0] - middle) > middle + 1).any(), jnp.nan, variances
+    )
+
+    def times(
+        factor: Array, values: Array
+    ) -> Array:  # With a gradient beside an infinity.
+        is_infinite = jnp.isinf(values)
+        return jnp.where(
+            is_infinite, jnp.inf, factor * jnp.where(is_infinite, 0, values)
+        )
+
+    variances = times(noise_var / (level * sent_level) ** 2, variances * units**2)
+    magnitudes = times(noise_var / sent_level**2, magnitudes.mT.reshape(gains.shape))
     return PathBound(variances[0], variances[1], magnitudes)
 
 

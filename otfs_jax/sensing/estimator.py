@@ -87,7 +87,7 @@ def _(
     room: int, weakest: float, primals: tuple, tangents: tuple
 ) -> tuple[tuple, tuple]:
     # The cost's gradient is zero at the positions, and stays so: δθ = −Hessian⁻¹ · δ(gradient).
-    positions, free, valid, has_more = found = _found(room, weakest, *primals)
+    positions, free, valid, is_lacking = found = _found(room, weakest, *primals)
 
     @jax.grad
     def gradient(positions: Float[Array, "2 K"], echoes: Echoes, y: Array) -> Array:
@@ -97,7 +97,7 @@ def _(
     change = jax.jvp(partial(gradient, positions), primals, tangents)[1]
     moves = -jnp.sum(inverse(hessian, free.ravel()) * change.reshape(1, -1), 1)
     flags = (
-        np.zeros(each.shape, jax.dtypes.float0) for each in (free, valid, has_more)
+        np.zeros(each.shape, jax.dtypes.float0) for each in (free, valid, is_lacking)
     )
     return found, (moves.reshape(2, room), *flags)
 
@@ -110,7 +110,7 @@ def frame_paths(
     received, level = levelled(y.reshape(-1, *frame.shape))
     sent, sent_level = levelled(x.reshape(-1, *frame.shape))
     echoes, samples = Echoes.of(sent, scene), scene.received(received)
-    positions, _, valid, has_more = _found(room, weakest, echoes, samples)
+    positions, _, valid, is_lacking = _found(room, weakest, echoes, samples)
     gains, cost = best_gains(echoes, samples, positions, valid)
     factors = scale(level / sent_level, scene.start_phases(positions))
     gains = gains.mT * factors[None, None]
@@ -121,11 +121,11 @@ def frame_paths(
     lags, bins = jnp.where(valid[None], positions, 0)[:, order]
     return Paths(
         gains[..., order] if y.ndim > 2 else gains[0, 0, order],
-        lags / frame.sample_rate,
+        jnp.clip(lags, 0, scene.max_delay) / frame.sample_rate,
         bins * frame.doppler_resolution,
         valid[order],
         noise_var,
-        ~has_more & jnp.isfinite(cost),
+        ~is_lacking & jnp.isfinite(cost),
     )
 
 
@@ -193,7 +193,7 @@ def estimate_paths(
         frame: The frame.
         max_paths: The most paths to report.
         max_delay: The largest delay to look for, in samples. The default is the longest whose
-            tails fit the guard.
+            tails fit the guard. The delays that it reports are clipped to that range.
         max_doppler: Likewise the largest shift, in hertz. The default is `frame.doppler_limit`.
             A frame full of data also shows larger ones.
         dynamic_range_db: Leave out paths that are this far below the whole signal. Use it where

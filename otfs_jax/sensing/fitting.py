@@ -20,6 +20,10 @@ from otfs_jax.sensing.echoes import Echoes
 from otfs_jax.sensing.rows import combined, products
 
 _einsum = partial(jnp.einsum, precision="highest")
+_BLUR = 2  # In eps, the error of a product of rows.
+_BLURRED = (
+    0.03  # The most that it may take off a variance. `inverse` takes twice as much.
+)
 
 
 def inverse(
@@ -58,11 +62,15 @@ class Geometry(NamedTuple):
         solver: (AᴴA)⁻¹.
         overlap: The gains that best imitate each derivative.
         rest: The derivatives' products with each other, without what gains can imitate.
+        blur: How far rounding may have moved the diagonal of `rest`. It has been added.
+        inflation: By how much the other echoes raise each gain's variance.
     """
 
     solver: Complex[Array, "A A"]
     overlap: Complex[Array, "A D"]
     rest: Complex[Array, "D D"]
+    blur: Float[Array, " D"]
+    inflation: Float[Array, " A"]
 
     @staticmethod
     def of(rows: Float[Array, "2 rows n"], valid: Bool[Array, " K"]) -> "Geometry":
@@ -71,7 +79,11 @@ class Geometry(NamedTuple):
         solver = inverse(gram[:size, :size], valid.repeat(size // len(valid)))
         overlap = _einsum("ab,bd->ad", solver, gram[:size, size:])
         rest = gram[size:, size:] - _einsum("da,ae->de", gram[size:, :size], overlap)
-        return Geometry(solver, overlap, rest)
+        energies = gram.diagonal().real
+        taken = jnp.sum(power(overlap) * energies[:size, None], 0)
+        blur = _BLUR * jnp.finfo(rows.dtype).eps * (energies[size:] + taken)
+        inflation = solver.diagonal().real * energies[:size]
+        return Geometry(solver, overlap, rest + jnp.diag(blur), blur, inflation)
 
     def curvature(self, gains: Complex[Array, "R K S"]) -> Float[Array, "2*K 2*K"]:
         _, k, s = gains.shape
@@ -82,7 +94,10 @@ class Geometry(NamedTuple):
     def variances(
         self, gains: Complex[Array, "R K S"], valid: Bool[Array, " K"]
     ) -> tuple[Float[Array, "2 K"], Float[Array, "R K S"]]:
-        """The Cramér-Rao bound at σ² = 1, on the positions and on the gains' magnitudes."""
+        """The Cramér-Rao bound at σ² = 1, on the positions and on the gains' magnitudes.
+
+        It is infinite for a path that rounding cannot tell from another.
+        """
         r, k, s = gains.shape
         covariance = inverse(self.curvature(gains), jnp.tile(valid, 2))
         # An error in a position moves the gains.
@@ -91,7 +106,19 @@ class Geometry(NamedTuple):
         moved = _einsum("rai,ij,raj->ra", along, covariance, along)
         own = self.solver.diagonal().real[None]
         magnitudes = own + ratio(moved, power(gains).reshape(r, -1))
-        return covariance.diagonal().reshape(2, k) / 2, magnitudes.reshape(r, k, s) / 2
+        positions = covariance.diagonal().reshape(2, k)
+        blur = jnp.sum(self.blur.reshape(2, k, s) * power(gains).sum(0)[None], -1)
+        lowered = jnp.sum(covariance**2 * blur.reshape(1, -1), 1).reshape(2, k)
+        is_known = (lowered <= _BLURRED * positions).all(0)
+        is_known &= (
+            self.inflation.reshape(k, s).max(1) < jnp.finfo(blur.dtype).eps ** -0.5
+        )
+        return (
+            jnp.where(is_known[None], positions / 2, jnp.inf),
+            jnp.where(
+                is_known[None, :, None], magnitudes.reshape(r, k, s) / 2, jnp.inf
+            ),
+        )
 
 
 class Fit(NamedTuple):

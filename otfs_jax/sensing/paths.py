@@ -1,10 +1,12 @@
 """A channel as a list of paths, and the region in which they are looked for."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from otfs_jax.channel.paths import (
@@ -14,7 +16,7 @@ from otfs_jax.channel.paths import (
     path_values,
 )
 from otfs_jax.channel.taps import AnyChannel
-from otfs_jax.core.checks import as_complex, batch_shape, whole_number
+from otfs_jax.core.checks import as_complex, batch_shape, is_traced, whole_number
 from otfs_jax.core.errors import InputError
 from otfs_jax.linalg.planar import phasor
 from otfs_jax.waveform.frame import Frame
@@ -26,14 +28,14 @@ class Paths(eqx.Module):
     `estimate_paths` gives them with the strongest first, and zeros after the last valid one.
 
     Attributes:
-        gains: Complex gains at the frame's first sample, `[..., paths]`. With two more axes
-            than `delays` they are `[..., R, S, paths]`, for each pair of antennas.
+        gains: Complex gains as the frame's first sample arrives, `[..., paths]`. With two more
+            axes than `delays` they are `[..., R, S, paths]`, for each pair of antennas.
         delays: In seconds, `[..., paths]`, with no bulk delay in them.
         dopplers: Doppler shifts in hertz.
         valid: Which entries are paths. The default is all.
         noise_var: Of an estimate: the power that its paths leave unexplained.
         complete: Of an estimate: False where a further path shows, for which there was no
-            room. Diffuse fading does that.
+            room, as in diffuse fading. Also where one lies just beyond the bounds of the search.
 
     >>> paths = Paths([1, 0.5j], [0, 3.3e-6], [250, -80])
     >>> round(float(paths.later(1e-3).gains[0].imag), 3)  # A quarter of a turn.
@@ -67,6 +69,12 @@ class Paths(eqx.Module):
         valid = (
             jnp.ones(delays.shape, bool) if valid is None else jnp.asarray(valid, bool)
         )
+        if len({each.shape[-1:] for each in (gains, delays, dopplers, valid)}) > 1:
+            raise InputError(
+                f"gains has shape {gains.shape}, delays has {delays.shape}, dopplers "
+                f"{dopplers.shape} and valid {valid.shape}. Give each path one of each, along "
+                "the last axis."
+            )
         has_pairs = gains.ndim == max(delays.ndim, dopplers.ndim) + 2
         shape = batch_shape(
             gains=gains.shape[:-3] + gains.shape[-1:] if has_pairs else gains.shape,
@@ -127,6 +135,9 @@ class Paths(eqx.Module):
         """
         build = mimo_channel_from_paths if self.pair_axes else channel_from_paths
         paths = self.only_valid()
+        if max_delay is None and not is_traced(paths.delays):
+            lag = np.nan_to_num(paths.delays).max(initial=0) * frame.sample_rate
+            frame.check_delay(math.ceil(lag - 1e-3) + 2 * bulk_delay(frame.pulse))
         return build(
             paths.gains,
             self._for_pairs(paths.delays),
@@ -156,11 +167,12 @@ def longest_delay(
     """`max_delay`, or the longest whose tails lie within the `covered` samples of a guard."""
     if max_delay is not None:
         return whole_number("max_delay", max_delay, 0)
+    guard = "The guard" if covered is None else "The pilot's guard"
     covered = frame.guard_length if covered is None else covered
     tails = 2 * bulk_delay(frame.pulse)
     if covered < tails:
         raise InputError(
-            f"The guard covers {covered} samples, and a path between samples has {tails} of "
+            f"{guard} covers {covered} samples, and a path between samples has {tails} of "
             f"tails. Use a guard of the largest delay plus {tails}, or give `max_delay`."
         )
     return covered - tails

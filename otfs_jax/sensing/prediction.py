@@ -65,7 +65,7 @@ _MESSAGES = {
     TrackStatus.LOST: "The paths changed too much or the signal is too weak, so prediction "
     "fails, and the bits cannot be trusted. Send a pilot, and start again.",
     TrackStatus.DIFFUSE: "Prediction fails, since the fading is diffuse: it has more paths "
-    "than `max_paths`. Use a Receiver, with a pilot in each frame.",
+    "than `max_paths`, or some beyond `max_delay`. Use a Receiver, with a pilot in each frame.",
 }
 
 

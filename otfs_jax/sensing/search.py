@@ -32,6 +32,9 @@ _SETTLED = {"float32": 1e-2, "float64": 1e-8}  # The fall in cost that is left, 
 _ROUNDING = 1000  # In eps: the least deviation of the noise, over the signal's.
 _GRID_LOSS = 0.8  # The least share of a path's energy that the grid shows.
 _NEAR = 1.5  # Bins from a path, within which its refinement hides half of another.
+# The samples and the bins by which a path may leave the scene. Held inside it, one that lies just
+# beyond would be imitated by several that cancel each other.
+_SLACK = np.array([[1.0], [2.0]])
 _DAMPING = 1e-6
 _MOST_STEPS = 20
 _MOVES_A_PATH = 12
@@ -102,7 +105,14 @@ class Search:
 
     @property
     def _limits(self) -> Array:
-        return jnp.asarray(self.echoes.scene.limits, self.y.dtype)
+        return jnp.asarray(self.echoes.scene.limits + [-_SLACK, _SLACK], self.y.dtype)
+
+    def _is_beyond(self, fit: Fit) -> Bool[Array, ""]:
+        """Whether a path has gone as far out of the scene as it may."""
+        is_held = (fit.positions <= self._limits[0]) | (
+            fit.positions >= self._limits[1]
+        )
+        return (is_held & fit.valid[None]).any()
 
     def _noise_var(self, fit: Fit) -> Array:
         numbers = jnp.finfo(self.y.dtype)
@@ -159,6 +169,7 @@ class Search:
         least = self._threshold * noise_var
         position, energy, hoped = self._peak(fit)
         can_add = ~state.is_exhausted & ~fit.valid.all() & (hoped > least)
+        can_add &= ~self._is_beyond(fit)
         # A peak may be only what the others' errors leave, so those must be well below it.
         allowed = jnp.where(can_add, (energy - least) / 2, 0)
         allowed = jnp.maximum(allowed, _SETTLED[noise_var.dtype.name] * noise_var)
@@ -194,7 +205,7 @@ class Search:
         )
 
     def run(self) -> tuple[Float[Array, "2 K"], Bool[Array, "2 K"], Array, Array]:
-        """The positions, those that lie at no limit, the valid paths, and whether more show."""
+        """The positions, those at no limit, the valid paths, and whether some are lacking."""
         real = self.y.dtype
         zeros, none = jnp.zeros((2, self.room), real), jnp.zeros(self.room, bool)
         like = jax.eval_shape(Fit.at, self.echoes, self.y, zeros, none)
@@ -208,4 +219,10 @@ class Search:
         # The step that is left is too small to need a check, unless the paths never settled.
         is_small = end.best.promised <= _SETTLED[real.name] * self._noise_var(fit)
         positions = jnp.where(is_small, end.best.next, fit.positions)
-        return positions, fit.free(self._limits), fit.valid, end.has_more
+        outside = positions[0] - jnp.clip(positions[0], 0, self.echoes.scene.max_delay)
+        variances = fit.geometry.variances(fit.gains, fit.valid)[0][
+            0
+        ] * self._noise_var(fit)
+        is_outside = fit.valid & (outside**2 > 2 * self._threshold * variances)
+        is_lacking = end.has_more | self._is_beyond(fit) | is_outside.any()
+        return positions, fit.free(self._limits), fit.valid, is_lacking

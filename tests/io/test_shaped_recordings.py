@@ -36,13 +36,15 @@ def on_pulses(samples, rolloff, factor):
     )
 
 
-def record(signal, factor, paths=PATHS, lead=0, offset=0.0, snr_db=35, name="r.npy"):
+def record(
+    signal, factor, paths=PATHS, lead=0, offset=0.0, snr_db=35, name="r.npy", seed=0
+):
     padded = np.pad(signal, (lead, 200))
     frequencies, times = (
         np.fft.fftfreq(len(padded), 1 / factor),
         np.arange(len(padded)) / factor,
     )
-    heard = normal(np.random.default_rng(0), len(padded)) * np.sqrt(
+    heard = normal(np.random.default_rng(seed), len(padded)) * np.sqrt(
         factor * 10 ** (-snr_db / 10)
     )
     for gain, lag, doppler in paths:
@@ -196,11 +198,25 @@ def test_a_radar_of_another_program_with_two_antennas():
     )
     for r in range(2):
         paths = [(gain * 1j ** (r * k), *rest) for k, (gain, *rest) in enumerate(PATHS)]
-        record(on_pulses(samples, 0.5, 2)[40:], 2, paths, snr_db=10, name=f"{r}.npy")
+        record(
+            on_pulses(samples, 0.5, 2)[40:],
+            2,
+            paths,
+            snr_db=10,
+            name=f"{r}.npy",
+            seed=r,
+        )
     np.save("bits.npy", bits)
     options = {"carrier": 24e9, "bits": "bits.npy", "sample_rate": 2 * RATE}
     table = oj.sense_file(["0.npy", "1.npy"], "t.csv", frame, **options).table
     np.testing.assert_allclose(table.delay_s * RATE, [0, 2.37, 4.81] * 2, atol=0.15)
+
+
+def test_a_target_beyond_the_doppler_limit_is_not_taken_for_its_alias(capsys):
+    run(f"transmit --out s.npy {SIZE} {SHAPED}")
+    record(np.load("s.npy"), 2, [(1, 2.3, 1.7 * FRAME.doppler_limit)], snr_db=20)
+    table, _ = sensed("", capsys)
+    assert table["doppler_hz"] == pytest.approx([1.7 * FRAME.doppler_limit], abs=10)
 
 
 def test_a_recording_that_began_too_early_or_has_only_noise_is_refused(capsys):

@@ -142,6 +142,30 @@ def test_silence_has_no_paths_and_nan_stays_nan():
     assert np.isnan(found.noise_var).tolist() == [False, True]
 
 
+@pytest.mark.parametrize(
+    ("lag", "shift", "is_found"),
+    [(2, 4.4, True), (6.6, 1, False)],
+)
+def test_a_path_just_beyond_the_search_is_found_or_reported(lag, shift, is_found):
+    x, true = symbols(*FRAME.shape), paths_of(FRAME, [1], [lag], [shift])
+    found = oj.estimate_paths(received(true, x, noise_var=0.01, max_delay=9), x, FRAME)
+    assert abs(found.gains).max() < 2
+    assert found.complete == is_found
+    if is_found:
+        assert_found(found, FRAME, true, 0.02)
+
+
+def test_the_bound_on_paths_that_coincide_is_infinite_and_spares_the_others():
+    x = symbols(*FRAME.shape)
+    alone = oj.path_bound(paths_of(FRAME, [1], [5], [-3]), x, FRAME, 0.1)
+    for lags, bins in ([2, 2, 2], [1, 1, 1]), ([2, 2.01, 2], [1, 1.03, 1.06]):
+        bound = oj.path_bound(
+            paths_of(FRAME, [1, 1j, 1, 1], [*lags, 5], [*bins, -3]), x, FRAME, 0.1
+        )
+        assert np.isposinf(bound.dopplers[:3]).all()
+        assert 1 <= bound.dopplers[3] / alone.dopplers[0] < 1.3
+
+
 def test_paths_with_no_room_are_reported():
     x = symbols(*FRAME.shape)
     found = oj.estimate_paths(received(paths_of(), x, noise_var=0.01), x, FRAME, 2)
@@ -324,7 +348,8 @@ X = symbols(*FRAME.shape)
         ),
         (lambda: oj.path_bound(oj.Paths([1], [3.0], [0]), X, FRAME, 0.1), "in seconds"),
         (lambda: oj.path_bound([1, 0, 0], X, FRAME, 0.1), "Give Paths"),
-        (lambda: oj.Paths([1, 2], [0, 0, 0], [0]), "delays has"),
+        (lambda: oj.Paths([1, 2], [0], [0]), "one of each"),
+        (lambda: paths_of(lags=[0, 1, 10]).channel(FRAME), "at least 26"),
         (lambda: oj.track_paths(X[None], paths_of(), FRAME, oj.QAM()), "no noise_var"),
         (
             lambda: oj.track_paths(
