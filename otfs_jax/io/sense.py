@@ -98,16 +98,18 @@ def _as_decoded(
         )
     cells, pairing = capture.pilot.data_cells(order), true and Pairing(true)
     places = capture.places(frames_per_preamble=burst)
+    unknown = 0
     for frame in receive_frames(capture.signal, places, qam, capture.pilot):
         decided = frame.bits[cells].ravel()
+        sent = decided if frame.predicted_ber <= _DECODED else None
         if pairing:
             sent = pairing.pair(decided, frame.predicted_ber)
-            if sent is not None and is_no_chance(
-                int((sent != decided).sum()), sent.size
-            ):
-                yield frame.number, frame.place, sent
-        elif frame.predicted_ber <= _DECODED:
-            yield frame.number, frame.place, decided
+        if sent is None or not is_no_chance(int((sent != decided).sum()), sent.size):
+            unknown += 1
+        else:
+            yield frame.number, frame.place, sent
+    if unknown:
+        capture.warnings.append(f"{unknown} frames were not decoded, and have no rows.")
 
 
 def _write(out: Path, targets: Targets, geometry: Geometry) -> None:
@@ -176,6 +178,8 @@ def sense_file(
         pilot=(pilot, Pilot),
         optional=True,
     )
+    for role in names or {}:
+        one_of("kind of variable", role, ("samples",))
     reference = reference or _REFERENCES[not round_trip]
     one_of("reference", reference, _REFERENCES)
     carrier = real_number("carrier", carrier, positive=True)

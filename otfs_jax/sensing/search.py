@@ -220,9 +220,8 @@ class Search:
         is_small = end.best.promised <= _SETTLED[real.name] * self._noise_var(fit)
         positions = jnp.where(is_small, end.best.next, fit.positions)
         outside = positions[0] - jnp.clip(positions[0], 0, self.echoes.scene.max_delay)
-        variances = fit.geometry.variances(fit.gains, fit.valid)[0][
-            0
-        ] * self._noise_var(fit)
-        is_outside = fit.valid & (outside**2 > 2 * self._threshold * variances)
+        (variances, _), _ = fit.geometry.variances(fit.gains, fit.valid)
+        chance = 2 * self._threshold * self._noise_var(fit) * variances
+        is_outside = fit.valid & (outside**2 > chance)
         is_lacking = end.has_more | self._is_beyond(fit) | is_outside.any()
         return positions, fit.free(self._limits), fit.valid, is_lacking

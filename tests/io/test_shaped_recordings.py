@@ -188,6 +188,19 @@ def test_one_way_paths_count_from_the_first(has_bits, capsys):
     assert "one way" in text
 
 
+def test_a_frame_that_is_not_decoded_is_reported(capsys):
+    run(f"transmit --out s.npy --frames 3 {SIZE} {SHAPED}")
+    record(np.load("s.npy"), 2, snr_db=20)
+    heard = np.load("r.npy")
+    heard[2300:3450] = normal(
+        np.random.default_rng(1), 1150
+    )  # The second frame's data.
+    np.save("r.npy", heard)
+    table, text = sensed("--one-way", capsys)
+    assert set(table["frame"]) == {0, 2}
+    assert "1 frames were not decoded" in text
+
+
 def test_a_radar_of_another_program_with_two_antennas():
     pilot, frame = (
         oj.NoPilot(FRAME),
