@@ -9,6 +9,7 @@ for a random phase Φ, a spacing of d wavelengths, and a receiver that moves tow
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -18,8 +19,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from otfs_jax.channel.noise import random_angles
 from otfs_jax.channel.profiles import CDL, cluster_table
-from otfs_jax.linalg.planar import phasor, scale
+from otfs_jax.linalg.planar import outer_phasor, phasor, scale
 from otfs_jax.waveform.frame import Frame
 
 
@@ -95,9 +97,7 @@ class Clusters(eqx.Module):
         order_key, phase_key, direction_key = jax.random.split(key, 3)
 
         def uniform(key: Array, shape: tuple[int, ...]) -> Array:
-            return jax.random.uniform(key, shape, jnp.float32, 0, 2 * np.pi).astype(
-                real
-            )
+            return random_angles(key, shape).astype(real)
 
         # The four angles' offsets are paired at random within a cluster.
         order = uniform(order_key, np.shape(self.offsets)).argsort(-1)
@@ -116,8 +116,7 @@ class Clusters(eqx.Module):
             * jnp.cos(arriving - direction)
         )
 
-        def turns(steps: Any, rates: Any) -> Array:
-            return phasor(jnp.tensordot(jnp.asarray(steps, real), rates, 0))
+        turns = partial(outer_phasor, real=real)
 
         def steering(count: int, azimuth: Array, zenith: Array) -> Array:
             step = 2 * np.pi * self.spacing * jnp.sin(zenith) * jnp.sin(azimuth)

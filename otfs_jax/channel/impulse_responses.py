@@ -11,7 +11,7 @@ from otfs_jax.channel.paths import DelayMode, placement
 from otfs_jax.channel.taps import AnyChannel, Channel, MimoChannel
 from otfs_jax.core.checks import as_complex, is_traced, real_number
 from otfs_jax.core.errors import InputError
-from otfs_jax.linalg.planar import phasor, scale
+from otfs_jax.linalg.planar import outer_phasor, scale
 from otfs_jax.waveform.antennas import MOST_ANTENNAS
 from otfs_jax.waveform.frame import Frame
 
@@ -28,11 +28,7 @@ def _on_samples(
     steps, real = gains.shape[-1], gains.real.dtype
     turn = jnp.sum(gains[..., 1:] * gains[..., :-1].conj(), -1)
     rates = lax.stop_gradient(jnp.angle(turn))
-
-    def turns(at: np.ndarray) -> Array:
-        return phasor(jnp.tensordot(rates, at.astype(real), 0))
-
-    slow = gains * turns(-np.arange(steps))
+    slow = gains * outer_phasor(rates, -np.arange(steps), real)
     points = range(min(_POINTS, steps))
     first = np.clip(times.astype(int) - 1, 0, steps - len(points))
     values = jnp.zeros_like(slow, shape=(*rates.shape, len(times)))
@@ -42,7 +38,7 @@ def _on_samples(
             weights *= (times - first - j) / (i - j)
         factors = lax.broadcast_to_rank(jnp.asarray(weights), slow.ndim)
         values += scale(factors, slow[..., first + i])
-    return values * turns(times), rates
+    return values * outer_phasor(rates, times, real), rates
 
 
 def _delays(tau: Any, shape: tuple[int, ...]) -> Any:

@@ -14,6 +14,11 @@ from otfs_jax.linalg.elementwise import at_least
 from otfs_jax.linalg.planar import scale
 
 
+def random_angles(key: Array, shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """Uniform on the circle, in single precision, so that x64 mode does not change them."""
+    return jax.random.uniform(key, shape, jnp.float32, 0, 2 * np.pi)
+
+
 def complex_normal(
     key: Array, shape: tuple[int, ...], dtype: Any
 ) -> Complex[Array, "..."]:

@@ -63,13 +63,15 @@ def interpolation(
     """
     bulk = bulk_delay(pulse)
     taps = np.arange(math.ceil(longest - _SLACK) + 2 * bulk + 1) - bulk
+    if pulse is not None and cycles is not None:
+        lags, cycles = jnp.broadcast_arrays(lags, cycles)
     d = distances(taps, lags)
     if pulse is None:
         weights = sinc(d) * jnp.cos(jnp.pi * d / (2 * (bulk + 1))) ** 2
     elif cycles is None:
         weights = pulse.weights(taps, lags, jnp.zeros_like(lags)).real
     else:
-        weights = pulse.weights(taps, *jnp.broadcast_arrays(lags, cycles))
+        weights = pulse.weights(taps, lags, cycles)
     return jnp.where(jnp.abs(d) < bulk + 1, weights, 0)
 
 
@@ -153,10 +155,7 @@ def placement(
     if delay_mode == "fractional":
         longest = float(lags.max()) if max_delay is None else max_delay
         lags = jnp.asarray(lags, real)
-        cycles = None
-        if pulse is not None:
-            lags, cycles = jnp.broadcast_arrays(lags, shifts / frame.sample_rate)
-        weights = interpolation(lags, longest, pulse, cycles)
+        weights = interpolation(lags, longest, pulse, shifts / frame.sample_rate)
         at = lags + bulk_delay(pulse)
         at = jnp.where((lags < -1) | (lags > longest + 1), jnp.nan, at)
         return Placement(range(weights.shape[-2]), at, weights)
@@ -207,9 +206,7 @@ def channel_from_paths(
     """
     given = {"gains": gains, "delays": delays, "dopplers": dopplers}
     arrays = {name: path_values(name, value) for name, value in given.items()}
-    if len({array.shape[-1] for array in arrays.values()}) > 1:
-        shapes = ", ".join(f"{name} has shape {a.shape}" for name, a in arrays.items())
-        raise InputError(f"{shapes}. Give each path one of each, along the last axis.")
+    check_path_counts(**arrays)
     batch_shape(**{name: array.shape[:-1] for name, array in arrays.items()})
     traced = [array for array in arrays.values() if not isinstance(array, np.ndarray)]
     amplitudes = as_complex(arrays["gains"], *traced)
@@ -260,6 +257,13 @@ def mimo_channel_from_paths(
     options: Any = {"max_delay": max_delay, "pulse": pulse, "oversample": oversample}
     pairs = channel_from_paths(*paths, frame, delay_mode=delay_mode, **options)
     return MimoChannel(pairs.taps, pairs.delays)
+
+
+def check_path_counts(**arrays: np.ndarray | Array) -> None:
+    """Refuse arrays that differ in their number of paths."""
+    if len({array.shape[-1:] for array in arrays.values()}) > 1:
+        shapes = ", ".join(f"{name} has shape {a.shape}" for name, a in arrays.items())
+        raise InputError(f"{shapes}. Give each path one of each, along the last axis.")
 
 
 def path_values(name: str, value: Any) -> np.ndarray | Array:

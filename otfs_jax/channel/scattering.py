@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from otfs_jax.channel.clusters import Clusters
 from otfs_jax.channel.fading import JakesProcess
-from otfs_jax.channel.noise import complex_normal
+from otfs_jax.channel.noise import complex_normal, random_angles
 from otfs_jax.channel.paths import (
     bulk_delay,
     check_delay_mode,
@@ -113,10 +113,6 @@ def path_layout(
     return FixedLayout(tuple(taps.tolist()), lags.astype(real), weights.astype(real))
 
 
-def _angles(key: Array, shape: tuple[int, ...]) -> Array:
-    return jax.random.uniform(key, shape, jnp.float32, 0, 2 * np.pi)
-
-
 class Scattering(eqx.Module):
     """A `ChannelModel` on one frame, with every number that sets no shape as an array.
 
@@ -172,9 +168,9 @@ class Scattering(eqx.Module):
                 weights, self.clusters.gains(key, batch, self.antennas, *motion)
             )
         count = lags.shape[-1]
-        angles = _angles(angle_key, (*shared, self.layout.room))[..., :count].astype(
-            real
-        )
+        angles = random_angles(angle_key, (*shared, self.layout.room))[
+            ..., :count
+        ].astype(real)
         paths = (*batch, *self.antennas, self.layout.room)
         scattered = weights if self.direct_shift is None else weights.at[:, 0].set(0)
 
@@ -226,7 +222,7 @@ class Scattering(eqx.Module):
             return phase
         shape = (*phase.shape[:-3], r + s, 1)
         if self.phase_roots is None:
-            angles = _angles(key, shape)
+            angles = random_angles(key, shape)
         else:
             both = jax.scipy.linalg.block_diag(*self.phase_roots)
             gains = complex_normal(key, shape, phase.dtype)

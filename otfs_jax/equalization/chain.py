@@ -64,7 +64,7 @@ class Chain:
         if buffer is not None:
             buffer = buffer.reshape(-1, *buffer.shape[-2:])
         if not is_ideal(hardware):
-            refuse_window(pilot.frame, "`hardware`")
+            refuse_window(pilot.frame)
         amplifier = hardware and hardware.amplifier
         front_end = FrontEnd.of(hardware, pilot, level)
         is_uneven = amplifier is not None or bool(front_end and front_end.drops_samples)

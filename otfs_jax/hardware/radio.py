@@ -141,7 +141,7 @@ def received_grid(
     seed: UInt32[Array, " 2"] | None,
 ) -> Complex[Array, "*R M N"]:
     """One frame's way through the radios. Its `noise` has unit variance, as in a `Draw`."""
-    refuse_window(frame, "`hardware`")
+    refuse_window(frame)
     words = jnp.zeros(2, jnp.uint32) if seed is None else seed
     key = jax.random.wrap_key_data(words, impl="threefry2x32")
     phase_key, noise_key, impulse_key = jax.random.split(key, 3)

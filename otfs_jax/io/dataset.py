@@ -16,7 +16,7 @@ from otfs_jax.io.formats.references import split_reference
 from otfs_jax.io.reader import Capture, Reader
 from otfs_jax.recording.correction import Place, correct_frames
 from otfs_jax.recording.receiving import receive_frames
-from otfs_jax.recording.true_bits import Pairing, TrueBits, is_no_chance
+from otfs_jax.recording.true_bits import Pairing, TrueBits
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.layout import Pilot
 
@@ -117,11 +117,8 @@ def _found(
     grids, words = [], []
     for frame in receive_frames(capture.signal, places, qam, capture.pilot):
         if pairing:
-            decided = frame.bits[cells].ravel()
-            sent = pairing.pair(decided, frame.predicted_ber)
-            if sent is None or not is_no_chance(
-                int((sent != decided).sum()), sent.size
-            ):
+            sent = pairing.match(frame.bits[cells].ravel(), frame.predicted_ber)
+            if sent is None:
                 continue
             words.append(sent)
         grids.append(frame.grid)

@@ -25,7 +25,7 @@ from otfs_jax.recording.targets import (
     Targets,
     find_targets,
 )
-from otfs_jax.recording.true_bits import Pairing, TrueBits, is_no_chance
+from otfs_jax.recording.true_bits import Pairing, TrueBits
 from otfs_jax.waveform.constellation import Constellation
 from otfs_jax.waveform.frame import Frame
 from otfs_jax.waveform.layout import NoPilot, Pilot
@@ -103,8 +103,8 @@ def _as_decoded(
         decided = frame.bits[cells].ravel()
         sent = decided if frame.predicted_ber <= _DECODED else None
         if pairing:
-            sent = pairing.pair(decided, frame.predicted_ber)
-        if sent is None or not is_no_chance(int((sent != decided).sum()), sent.size):
+            sent = pairing.match(decided, frame.predicted_ber)
+        if sent is None:
             unknown += 1
         else:
             yield frame.number, frame.place, sent

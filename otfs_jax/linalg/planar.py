@@ -57,6 +57,11 @@ def phasor(angle: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
     return lax.complex(jnp.cos(angle), jnp.sin(angle))
 
 
+def outer_phasor(first: Any, second: Any, real: Any) -> Complex[Array, "..."]:
+    """exp(j·a·b) for every a in `first` and b in `second`, whose axes come last."""
+    return phasor(jnp.tensordot(jnp.asarray(first, real), jnp.asarray(second, real), 0))
+
+
 def ratio(
     top: Float[Array, "..."] | float, bottom: Float[Array, "..."]
 ) -> Float[Array, "..."]:

@@ -90,7 +90,7 @@ class Signal:
         self._offset = offset
         self._down = max(math.floor(ratio / _ROOM), 1)
         self._filter = None
-        self._pulse = pulse = pulse or frame.pulse
+        pulse = pulse or frame.pulse
         self.is_matched = bool(pulse and ratio > max(_HELD * pulse.bandwidth, 1))
         if pulse and self.is_matched:
             self._down = max(math.floor(ratio / max(_ROOM, 1.05 * pulse.bandwidth)), 1)
@@ -121,7 +121,7 @@ class Signal:
     ) -> "Signal":
         """The recording between two times, if it has this fault of I and Q, or this `pulse`."""
         given = self.frame, self.ratio, self._offset, self.carrier_offset
-        other = Signal(self._antennas, *given, iq_fault, pulse or self._pulse)
+        other = Signal(self._antennas, *given, iq_fault, pulse)
         other.first = max(self.first, first)
         other.length = min(self.length, stop)
         return other

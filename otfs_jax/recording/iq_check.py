@@ -130,8 +130,9 @@ class IqCheck:
     def _fit(self, frames: Sequence[Reception]) -> _Fit:
         if not frames:
             return _Fit(0.5, np.inf)
-        misfit = np.exp(np.log([frame.misfit + 1e-6 for frame in frames]).mean())
-        return _Fit(float(np.mean(list(map(self._ber, frames)))), float(misfit))
+        return _Fit(
+            float(np.mean(list(map(self._ber, frames)))), typical_misfit(frames)
+        )
 
     def _ber(self, frame: Reception) -> float:
         if frame.crc_ok is not None:
@@ -143,6 +144,11 @@ class IqCheck:
         return (
             errors / bits.size if is_no_chance(errors, bits.size) or not errors else 0.5
         )
+
+
+def typical_misfit(frames: Sequence[Reception]) -> float:
+    """The geometric mean of the frames' misfits, or infinity if there are none."""
+    return float(np.exp(np.log([f.misfit + 1e-6 for f in frames] or [np.inf]).mean()))
 
 
 def stretch_of(signal: Signal, first: Sequence[Reception]) -> tuple[float, float]:

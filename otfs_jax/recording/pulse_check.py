@@ -9,7 +9,7 @@ from jaxtyping import Complex
 
 from otfs_jax.hardware.measures import power_spectrum
 from otfs_jax.recording.conditioning import Signal
-from otfs_jax.recording.iq_check import TRIED, stretch_of
+from otfs_jax.recording.iq_check import TRIED, stretch_of, typical_misfit
 from otfs_jax.recording.receiving import UnpairedError
 from otfs_jax.recording.reception import Reception
 from otfs_jax.recording.report import EqualizeReport
@@ -71,10 +71,7 @@ def check_pulse(
         frames.extend(islice(receive(again), TRIED))
     if not any(frame.is_decoded for frame in frames):
         return
-    own, other = (
-        np.exp(np.log([frame.misfit + 1e-6 for frame in each] or [np.inf]).mean())
-        for each in (first, frames)
-    )
+    own, other = typical_misfit(first), typical_misfit(frames)
     text = (
         f"The spectrum shows a root-raised cosine with a roll-off near {rolloff:g}. Give "
         f"`frame.pulse=RootRaisedCosine({rolloff:g})` for its matched filter"

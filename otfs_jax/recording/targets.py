@@ -138,12 +138,17 @@ def _origin(paths: Paths, geometry: Geometry) -> int | None:
 
 
 def _rows(
-    number: int, paths: Paths, bound: PathBound, zero: np.ndarray, geometry: Geometry
+    number: int,
+    paths: Paths,
+    bound: PathBound,
+    origin: int | None,
+    zero: np.ndarray,
+    geometry: Geometry,
 ) -> list[tuple]:
-    """One frame's rows, measured from the delay and the shift in `zero`."""
+    """One frame's rows, measured from the delay and the shift in `zero`: any `origin` path's."""
     delays, dopplers = np.array([paths.delays, paths.dopplers], float) - zero[:, None]
     variances = np.array([bound.delays, bound.dopplers], float)
-    if (origin := _origin(paths, geometry)) is not None:
+    if origin is not None:
         variances += variances[:, origin, None].copy()
         variances[:, origin] = 0
     powers, spreads = (
@@ -236,7 +241,7 @@ def find_targets(
                     geometry.metres(delays - zero[0]),
                     geometry.speeds(dopplers - zero[1]),
                 )
-            rows += _rows(known.number, found, errors, zero, geometry)
+            rows += _rows(known.number, found, errors, origin, zero, geometry)
             count, crowded = count + 1, crowded + (not found.complete)
     if picture is None:
         return None

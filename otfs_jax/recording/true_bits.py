@@ -91,6 +91,14 @@ class Pairing:
         self._next = index + 1
         return sent
 
+    def match(self, bits: np.ndarray, predicted_ber: float) -> np.ndarray | None:
+        """`pair`, but None too if the frame is no more like its true bits than chance."""
+        sent = self.pair(bits, predicted_ber)
+        is_like = sent is not None and is_no_chance(
+            int((sent != bits).sum()), sent.size
+        )
+        return sent if is_like else None
+
     def notes(self) -> list[str]:
         """How the frames were paired, unless it was one to one."""
         total = self.true.frames

@@ -1,4 +1,4 @@
-"""A channel as a list of paths, and the region in which they are looked for."""
+"""A channel as a list of paths."""
 
 import math
 from dataclasses import replace
@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from otfs_jax.channel.paths import (
     bulk_delay,
     channel_from_paths,
+    check_path_counts,
     mimo_channel_from_paths,
     path_values,
 )
@@ -69,12 +70,7 @@ class Paths(eqx.Module):
         valid = (
             jnp.ones(delays.shape, bool) if valid is None else jnp.asarray(valid, bool)
         )
-        if len({each.shape[-1:] for each in (gains, delays, dopplers, valid)}) > 1:
-            raise InputError(
-                f"gains has shape {gains.shape}, delays has {delays.shape}, dopplers "
-                f"{dopplers.shape} and valid {valid.shape}. Give each path one of each, along "
-                "the last axis."
-            )
+        check_path_counts(gains=gains, delays=delays, dopplers=dopplers, valid=valid)
         has_pairs = gains.ndim == max(delays.ndim, dopplers.ndim) + 2
         shape = batch_shape(
             gains=gains.shape[:-3] + gains.shape[-1:] if has_pairs else gains.shape,

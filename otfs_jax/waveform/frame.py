@@ -202,12 +202,12 @@ def waveform_name(waveform: str | AFDM) -> str:
     return "afdm" if isinstance(waveform, AFDM) else waveform
 
 
-def refuse_window(frame: Frame, user: str) -> None:
-    """Refuse Zak-OTFS's window, in the name of a `user` that acts on single samples."""
+def refuse_window(frame: Frame) -> None:
+    """Refuse Zak-OTFS's window, for a frame that goes through hardware."""
     if blocks_of(frame).ramp:
         raise InputError(
-            f"{user} acts on single samples, which the window of {frame.pulse} adds to each "
-            "other. Leave out the pulse's Doppler roll-off."
+            f"`hardware` acts on single samples, which the window of {frame.pulse} adds to "
+            "each other. Leave out the pulse's Doppler roll-off."
         )
 
 

@@ -22,7 +22,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 from otfs_jax.core.checks import is_traced, real_number, whole_number
 from otfs_jax.core.errors import InputError
 from otfs_jax.core.limits import check_limit
-from otfs_jax.linalg.planar import phasor, scale
+from otfs_jax.linalg.planar import outer_phasor, phasor, scale
 
 _REACH = 8
 _LONGEST_SPAN = 64
@@ -255,14 +255,10 @@ class PulseFilter(Pulse):
         size = (2 * len(self.taps) + self.oversample * (self.reach + 1)) | 1
         rates = 2 * np.pi * np.fft.fftfreq(size, 1 / self.oversample)
         real = lags.dtype
-
-        def turns(values: Array, factors: np.ndarray) -> Array:
-            return phasor(jnp.tensordot(values, factors.astype(real), 0))
-
         values = jnp.asarray(self._values, real)
-        turned = turns(cycles, -2 * np.pi * self._times)
+        turned = outer_phasor(cycles, -2 * np.pi * self._times, real)
         turned = scale(lax.broadcast_to_rank(values, turned.ndim), turned)
-        spectra = jnp.fft.fft(turned, size).conj() * turns(lags, -rates)
+        spectra = jnp.fft.fft(turned, size).conj() * outer_phasor(lags, -rates, real)
         own = jnp.fft.fft(values, size) / (size * self.oversample)
         waves = own[None] * np.exp(1j * np.outer(taps, rates)).astype(own.dtype)
         return jnp.einsum("pk,...ik->...pi", waves, spectra, precision="highest")
