@@ -6,11 +6,13 @@ tracker, the chain and the schedule that they pass.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
@@ -69,6 +71,12 @@ class Schedule(NamedTuple):
             floor=jnp.zeros(steps, dtype),
         )
 
+    def after(self, passes: int) -> "Schedule":
+        """This schedule, after so many steps that only estimate the channel."""
+        padded = Schedule(*(jnp.pad(steps, (passes, 0)) for steps in self))
+        refit = jnp.pad(self.refit, (passes, 0), constant_values=True)
+        return padded._replace(refit=refit)
+
 
 class Observation(NamedTuple):
     """What an iteration offers for estimating the channel again.
@@ -96,6 +104,11 @@ class Tracker(ABC):
 
     start: Any
 
+    @property
+    def passes(self) -> int | None:
+        """How often `start` must be `filtered` before the first solve. None, if no fit is."""
+        return None
+
     @abstractmethod
     def blocks(self, fit: Any) -> Banded:
         """`time_blocks` of the channel."""
@@ -110,6 +123,13 @@ class Tracker(ABC):
 
     def refit(self, fit: Any, seen: Observation, floor: Array) -> Any:
         """A better fit."""
+        return fit
+
+    def filtered(self, fit: Any, floor: Array) -> Any:
+        """The end of a refit, which needs no samples.
+
+        The first estimate consists of it too. As a step of the loop it is compiled once.
+        """
         return fit
 
     def leverage(self, fit: Any) -> Float[Array, " R"] | None:
@@ -150,7 +170,7 @@ class State(NamedTuple):
         misfit: What it left unexplained.
         belief: What the chain adds to the estimate.
         fit: What the tracker knows of the channel.
-        noise_var: The σ² of the next solve, for all antennas or for each.
+        noise_var: σ², for all antennas or for each. The loop may have measured it.
         settled: Whether further iterations would change next to nothing. With a code,
             whether its CRCs hold.
         decoding: The decoder's state, if there is a code.
@@ -192,12 +212,13 @@ def propagate(
     schedule: Schedule,
     least_noise: Array | float | None = None,
     stop_early: bool = False,
+    first_noise: Callable[[Any], Array] | None = None,
 ) -> State:
     """Run the `schedule` on one received frame.
 
-    With `least_noise`, σ² only starts at `noise_var`. Each iteration then measures it,
-    and keeps it above `least_noise` plus the channel's error. With `stop_early`, the
-    rest of the schedule is skipped once the frame has settled.
+    With `least_noise`, σ² only starts at `noise_var`, or at `first_noise` of the first fit.
+    Each iteration then measures it, and keeps it above `least_noise` plus the channel's
+    error. With `stop_early`, the rest of the schedule is skipped once the frame has settled.
     """
     pilot, amplifier, front_end = chain.pilot, chain.amplifier, chain.front_end
     received = to_blocks(y, pilot.frame)
@@ -205,12 +226,25 @@ def propagate(
     # A single solve is the result, so it goes to the end.
     is_inner = len(schedule.damping) > 1 and y.dtype == jnp.complex64
     tolerance = _INNER_TOLERANCE if is_inner else None
+    passes = tracker.passes or 0
 
-    def iterate(state: State, step: Schedule) -> State:
+    def noise_of(state: State, is_first: Array | bool = False) -> Array:
+        if least_noise is None:
+            return state.noise_var
+        first = first_noise(state.fit) if first_noise else state.noise_var
+        least = least_noise + tracker.error_var(state.fit)
+        return jnp.where(is_first, first, at_least(state.noise_var, least))
+
+    def skips_refit(state: State, step: Schedule) -> Array:
+        # Settled symbols would give the same fit again, and no solve would follow.
+        return (state.settled & (stop_early and not chain.decoder)) | ~step.refit
+
+    def iterate(state: State, step: Schedule, is_first: Array) -> State:
         blocks = tracker.blocks(state.fit)
-        samples, assumed, weights, heard = received, state.noise_var, None, state.heard
+        noise_var = noise_of(state, is_first)
+        samples, assumed, weights, heard = received, noise_var, None, state.heard
         if front_end and heard:
-            heard = front_end(received, blocks, state.sent, state.noise_var, heard)
+            heard = front_end(received, blocks, state.sent, noise_var, heard)
             samples, assumed, weights = heard.samples, heard.noise_var, heard.weights
         estimate, misfit = solve_frame(
             samples,
@@ -239,30 +273,37 @@ def propagate(
         else:
             settled = _has_settled(state.estimate, estimate, belief, pilot)
         line = amplifier and amplifier(belief)
-        fit, noise_var = state.fit, state.noise_var
+        if (
+            least_noise is not None and heard
+        ):  # It has added its own share to the noise.
+            own = measured * noise_var * reciprocal(assumed)
+            noise_var = floored(own, received_power)
+        elif least_noise is not None:
+            noise_var = measured
+        fit = state.fit
         state = State(
             estimate, misfit, belief, fit, noise_var, settled, decoding, line, heard
         )
+        if fit is None:
+            return state
+        evened = heard.evened if heard else received
+        seen = Observation(evened, blocks, state.sent, measured)
+        refit = partial(tracker.refit, seen=seen, floor=step.floor)
+        return state._replace(fit=unless_done(skips_refit(state, step), refit, fit))
 
-        # Settled symbols would give the same fit again, and no solve would follow.
-        is_last = settled & (stop_early and not decoding)
-        if fit is not None:
-            evened = heard.evened if heard else received
-            seen = Observation(evened, blocks, state.sent, measured)
-            refit = partial(tracker.refit, seen=seen, floor=step.floor)
-            fit = unless_done(is_last | ~step.refit, refit, fit)
-        if least_noise is not None:
-            if heard:  # It has added its own share to the noise.
-                measured = floored(
-                    measured * noise_var * reciprocal(assumed), received_power
-                )
-            noise_var = at_least(measured, least_noise + tracker.error_var(fit))
-        return state._replace(fit=fit, noise_var=noise_var)
-
-    def advance(state: State, step: Schedule) -> tuple[State, None]:
-        if not stop_early:
-            return iterate(state, step), None
-        return unless_done(state.settled, partial(iterate, step=step), state), None
+    def advance(state: State, numbered: tuple[Array, Schedule]) -> tuple[State, None]:
+        index, step = numbered
+        has_ended = state.settled & stop_early
+        one_round = partial(iterate, step=step, is_first=index == 0)
+        if stop_early or passes:
+            state = unless_done(has_ended | (index < 0), one_round, state)
+        else:
+            state = one_round(state)
+        if tracker.passes is None:
+            return state, None
+        filtered = partial(tracker.filtered, floor=step.floor)
+        fit = unless_done(has_ended | skips_refit(state, step), filtered, state.fit)
+        return state._replace(fit=fit), None
 
     belief, decoding = chain.start(y)
     excess = jnp.ones(belief.var.shape[-1], noise_var.dtype)
@@ -275,6 +316,8 @@ def propagate(
     start = State(
         belief, misfit, belief, tracker.start, noise_var, unsettled, decoding, *radios
     )
-    end, _ = lax.scan(advance, varying_like(start, y), schedule)
+    steps = np.arange(-passes, len(schedule.damping)), schedule.after(passes)
+    end, _ = lax.scan(advance, varying_like(start, y), steps)
     var = end.estimate.var * schedule.var_scale[-1]
-    return end._replace(estimate=end.estimate._replace(var=var))
+    estimate = end.estimate._replace(var=var)
+    return end._replace(estimate=estimate, noise_var=noise_of(end))

@@ -9,7 +9,6 @@ pilots differ in where that data is weak, and so in how the residual is weighted
 receive antenna has its own residual, which serves all transmit antennas.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -31,12 +30,12 @@ from otfs_jax.estimation.soft_symbols import (
 from otfs_jax.estimation.wiener import Spectrum, TapObservations
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.elementwise import at_least, reciprocal
-from otfs_jax.linalg.planar import power, scale, stored, unitary_dft
+from otfs_jax.linalg.planar import power, scale, unitary_dft
 from otfs_jax.linalg.spectrum import response, segment_means, variation
 from otfs_jax.parallel.bound import bounded_filter_jit
 from otfs_jax.parallel.pieces import side_by_side
 from otfs_jax.parallel.recomputing import redone
-from otfs_jax.waveform.frame import blocks_of
+from otfs_jax.waveform.frame import Frame, blocks_of, waveform_of
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import to_blocks
 from otfs_jax.waveform.pilots import EmbeddedPilot
@@ -63,7 +62,7 @@ class _Score(NamedTuple):
     weighted: Complex[Array, "R N M"]
     direct: Complex[Array, "#R #S #P #N"]
     rows: Float[Array, "#R M"]
-    information: Float[Array, "R S #P"]
+    information: Float[Array, "#R S #P"]
     noise: Float[Array, "R S"]
 
 
@@ -139,58 +138,98 @@ def _score_by_frequency(
     cautious = variance + _CAUTION * _mean(leak)
     per_unit = reciprocal(_mean(cautious))
     precision = reciprocal(cautious * per_unit)
-    weighted = scale(precision, rest)
     blind = scale(unknown * precision**2 * ((power(rest) - variance) * per_unit), gains)
     from_power = (unknown * precision) ** 2 * (power(gains) * per_unit)
     curvature = precision * power(known) + _ONE_SIDED * from_power
+    return _scored(scale(precision, rest), known, blind, curvature, taps, pilot)
+
+
+def _scored(
+    weighted: Complex[Array, "R 1 N M"],
+    known: Complex[Array, "1 S N M"],
+    blind: Complex[Array, "R S N M"] | None,
+    curvature: Float[Array, "#R S N M"],
+    taps: int,
+    pilot: Pilot,
+) -> _Score:
+    """The score `weighted`·conj(`known`) + `blind`, from frequency back to time."""
+    length = weighted.shape[-1]
     information = length * _mean(curvature)
-    if unknown.shape[-2] > 1:
+    if waveform_of(pilot.frame).variance_shape[1] > 1:
         # Symbols that are decoded apart differ in curvature, and a common step would diverge.
         steepest = curvature.mean(-1, keepdims=True).max(1, keepdims=True)
         steps = _mean(steepest) / steepest
         weighted = scale(steps, weighted)
-        blind = scale(steps, blind)
-    scatter = length * _mean(power(weighted * known.conj() + blind))
+        blind = None if blind is None else scale(steps, blind)
+    score, direct = weighted * known.conj(), jnp.zeros((1, 1, 1, 1), known.dtype)
+    if blind is not None:
+        score += blind
+        direct = first_lags(jnp.fft.ifft(blind, norm="forward"), taps)
+    scatter = length * _mean(power(score))
     return _Score(
         weighted=unitary_dft(weighted[:, 0], inverse=True),
-        direct=first_lags(jnp.fft.ifft(blind, norm="forward"), taps),
-        rows=jnp.ones((1, length), variance.dtype),
+        direct=direct,
+        rows=jnp.ones((1, length), curvature.dtype),
         information=information[..., 0],
         noise=(scatter * reciprocal(information) ** 2)[..., 0, 0],
     )
 
 
-def observe_data(seen: Observation, fit: Spectrum, pilot: Pilot) -> TapObservations:
-    """The taps as a belief about the data shows them, where `fit` made `seen.blocks`."""
-    return stored(partial(_observe_data, pilot), seen, fit)  # As in `filter_pass`.
-
-
-@bounded_filter_jit
-def _observe_data(pilot: Pilot, seen: Observation, fit: Spectrum) -> TapObservations:
-    frame = pilot.frame
-    shape = (-1, *frame.shape[::-1])
-    taps = fit.weights.shape[2]
-    sent = to_blocks(expected_grid(seen.belief, pilot), frame)
-    residual = (seen.received - seen.blocks.stored_product(sent)).reshape(shape)
-    energies = echo_energies(sent.reshape(shape), taps)
-    if isinstance(pilot, EmbeddedPilot):
-        score = _score_by_row(seen, residual, energies, pilot)
-    else:
-        score = _score_by_frequency(seen, residual, sent.reshape(shape), taps, pilot)
-
+def _step(
+    score: _Score,
+    sent: Complex[Array, "S B Q"],
+    energies: Float[Array, "S P M"],
+    overlap: Float[Array, "R 1 1"] | float,
+    frame: Frame,
+) -> TapObservations:
+    """What `score` adds to each tap, and when in each symbol."""
     # A tap is observed at the time where its samples have their weight.
-    samples = blocks_of(frame).cut(jnp.arange(frame.num_samples))
-    samples = samples.reshape(shape)[None, :, :1]
+    samples = _by_symbol(blocks_of(frame).cut(jnp.arange(frame.num_samples)), frame)
     weights = energies[None] * score.rows[:, None, None] + 1e-10
-    middle = (weights * samples).sum(-1) * reciprocal(weights.sum(-1))
-    start = middle / frame.symbol_length
+    middle = (weights * samples[None, :, :1]).sum(-1) * reciprocal(weights.sum(-1))
 
+    taps = energies.shape[1]
     gradient = side_by_side(
         lambda own: correlate_symbols(own, score.weighted, taps, frame), sent
     )
+    length = reciprocal(score.information * overlap)[..., None]
+    step = scale(length, gradient.swapaxes(0, 1) + score.direct)
+    return TapObservations(step, middle / frame.symbol_length, score.noise)
+
+
+def _by_symbol(blocks: Array, frame: Frame) -> Array:
+    """`[..., B, Q]` as `[A, N, M]`."""
+    return blocks.reshape(-1, *frame.shape[::-1])
+
+
+@bounded_filter_jit
+def observe_data(seen: Observation, fit: Spectrum, pilot: Pilot) -> TapObservations:
+    """The taps as a belief about the data shows them, where `fit` made `seen.blocks`."""
+    frame = pilot.frame
+    taps = fit.weights.shape[2]
+    sent = to_blocks(expected_grid(seen.belief, pilot), frame)
+    symbols = _by_symbol(sent, frame)
+    residual = _by_symbol(seen.received - seen.blocks.stored_product(sent), frame)
+    energies = echo_energies(symbols, taps)
+    if isinstance(pilot, EmbeddedPilot):
+        score = _score_by_row(seen, residual, energies, pilot)
+    else:
+        score = _score_by_frequency(seen, residual, symbols, taps, pilot)
     # The echoes are not quite orthogonal, and less so the more of them are fitted.
     freedom = fit.learned.sum((1, 2, 3))[:, None, None]
     overlap = 1 + freedom / int(pilot.antenna_mask.sum())
-    length = reciprocal(score.information * overlap)[..., None]
-    step = scale(length, gradient.swapaxes(0, 1) + score.direct)
-    return TapObservations(taps_at(fit.weights, start) + step, start, score.noise)
+    step = _step(score, sent, energies, overlap, frame)
+    return step._replace(values=taps_at(fit.weights, step.start) + step.values)
+
+
+def observe_under_data(
+    y: Complex[Array, "R M N"], pilot: Pilot, taps: int
+) -> TapObservations:
+    """`observe_data` with no fit and no belief yet: a correlation with a superimposed pilot."""
+    frame = pilot.frame
+    sent = to_blocks(pilot.grid(y.dtype).reshape(-1, *frame.shape), frame)
+    symbols = _by_symbol(sent, frame)
+    rest = unitary_dft(_by_symbol(to_blocks(y, frame), frame))[:, None]
+    known = unitary_dft(symbols)[None]
+    score = _scored(rest, known, None, power(known), taps, pilot)
+    return _step(score, sent, echo_energies(symbols, taps), 1.0, frame)

@@ -6,7 +6,6 @@ Time is in symbols from the frame's first sample, so the frequencies span ±½ c
 symbol: all that N observations, one a symbol, can tell apart.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -15,7 +14,7 @@ from numpy.polynomial import chebyshev
 
 from otfs_jax.channel.taps import MimoChannel, cyclic_blocks, time_blocks
 from otfs_jax.linalg.banded import Banded
-from otfs_jax.linalg.planar import phasor, scale, stored, total
+from otfs_jax.linalg.planar import phasor, power, scale, stored, total
 from otfs_jax.waveform.frame import Frame, blocks_of
 
 OVERSAMPLING = 3
@@ -38,6 +37,13 @@ def taps_at(
     size = weights.shape[-1]
     values = jnp.fft.ifft(weights * turn(start, size), norm="forward")
     return values[..., : size // OVERSAMPLING]
+
+
+def mean_gain(weights: Complex[Array, "R S P G"]) -> Float[Array, " R"]:
+    """The power of all taps at each receive antenna, averaged over the symbols."""
+    values = jnp.fft.ifft(weights, norm="forward")
+    count = weights.shape[-1] // OVERSAMPLING
+    return power(values[..., :count]).sum((1, 2, 3)) / count
 
 
 def _taps_in_symbols(
@@ -81,9 +87,3 @@ def fourier_blocks(weights: Complex[Array, "R S P G"], frame: Frame) -> Banded:
         return time_blocks(fourier_channel(weights, frame), frame)
     gains = _taps_in_symbols(weights, frame, blocks.prefix)
     return cyclic_blocks(gains, tuple(range(weights.shape[2])), frame)
-
-
-def silent_blocks(weights: Complex[Array, "R S P G"], frame: Frame) -> Banded:
-    """`fourier_blocks` of weights that are zero, with no work."""
-    like = jax.eval_shape(lambda zeros: fourier_blocks(zeros, frame), weights)
-    return jax.tree.map(jnp.zeros_like, like)

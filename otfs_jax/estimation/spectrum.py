@@ -10,19 +10,15 @@ from jaxtyping import Array, Complex, Float
 
 from otfs_jax.core.checks import whole_number
 from otfs_jax.core.errors import InputError
-from otfs_jax.estimation.data_observations import observe_data
+from otfs_jax.estimation.data_observations import observe_under_data
 from otfs_jax.estimation.estimate import Estimate, Estimator
-from otfs_jax.estimation.fourier_basis import (
-    OVERSAMPLING,
-    fourier_channel,
-    silent_blocks,
-)
+from otfs_jax.estimation.fourier_basis import OVERSAMPLING, fourier_channel
 from otfs_jax.estimation.learned_prior import LearnedPrior
 from otfs_jax.estimation.observations import observe_pilot
-from otfs_jax.estimation.soft_symbols import before_detection
 from otfs_jax.estimation.wiener import (
     Prior,
     Spectrum,
+    TapObservations,
     blank_spectrum,
     fit_spectrum,
 )
@@ -69,35 +65,35 @@ class SpectrumEstimator(Estimator):
         frame.check_delay(delay)
         bias = jnp.zeros((delay + 1, OVERSAMPLING * frame.num_symbols), noise_var.dtype)
         y = y.reshape(-1, *frame.shape)
-        spectrum = first_spectrum(self.prior, y, pilot, noise_var.repeat(len(y)), bias)
+        observed = first_observations(y, pilot, noise_var.repeat(len(y)), len(bias))
+        spectrum = first_spectrum(self.prior, observed, bias)
         channel = fourier_channel(spectrum.weights, frame)
         if pilot.send_antennas:
             return Estimate(channel, spectrum.error_var)
         return Estimate(channel.pair(0, 0), spectrum.error_var[0, 0])
 
 
-def first_spectrum(
-    prior: Prior,
-    y: Complex[Array, "R M N"],
-    pilot: Pilot,
-    noise_var: Float[Array, " R"],
-    bias: Float[Array, "P G"],
-) -> Spectrum:
-    """The spectrum of one frame, from the pilot alone. `bias` is as in `filter_pass`."""
-    nothing = blank_spectrum((len(y), pilot.num_senders, *bias.shape), y.dtype)
-    if not isinstance(pilot, EmbeddedPilot):
-        # With a round's shapes, this shares a round's kernels.
-        silence = silent_blocks(nothing.weights, pilot.frame)
-        seen = before_detection(y, pilot, noise_var)._replace(blocks=silence)
-        return fit_spectrum(prior, observe_data(seen, nothing, pilot), bias)
+def first_observations(
+    y: Complex[Array, "R M N"], pilot: Pilot, noise_var: Float[Array, " R"], taps: int
+) -> TapObservations:
+    """So many taps, as the pilot alone shows them."""
+    if isinstance(pilot, EmbeddedPilot):
+        return observe_pilot(y, pilot, noise_var, taps - 1)
+    return observe_under_data(y, pilot, taps)
 
-    # A reduced guard shows the inner frequencies only.
-    observed = observe_pilot(y, pilot, noise_var, len(bias) - 1)
+
+def first_spectrum(
+    prior: Prior, observed: TapObservations, bias: Float[Array, "P G"]
+) -> Spectrum:
+    """The spectrum of one frame's `first_observations`. `bias` is as in `filter_pass`."""
     count = OVERSAMPLING * observed.values.shape[-1]
+    if count == bias.shape[1]:
+        return fit_spectrum(prior, observed, bias)
+    # A reduced guard shows the inner frequencies only.
     shown = np.fft.fftfreq(count, 1 / count).round().astype(int)
     inner = fit_spectrum(prior, observed, bias[:, shown])
     return jax.tree.map(
         lambda whole, part: whole.at[..., shown].set(part) if part.ndim > 2 else part,
-        nothing,
+        blank_spectrum(observed.noise.shape + bias.shape, observed.values.dtype),
         inner,
     )

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -13,8 +13,15 @@ from otfs_jax.equalization.belief import TINY, unknown_rows
 from otfs_jax.equalization.loop import Observation, Tracker
 from otfs_jax.equalization.solving import Solver, solver_for
 from otfs_jax.estimation.data_observations import observe_data
-from otfs_jax.estimation.fourier_basis import fourier_blocks, fourier_channel, taps_at
-from otfs_jax.estimation.wiener import Prior, Spectrum, filter_pass
+from otfs_jax.estimation.fourier_basis import fourier_blocks, fourier_channel, mean_gain
+from otfs_jax.estimation.spectrum import first_spectrum
+from otfs_jax.estimation.wiener import (
+    Prior,
+    Spectrum,
+    TapObservations,
+    blank_spectrum,
+    filter_pass,
+)
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.elementwise import at_most, reciprocal
 from otfs_jax.linalg.planar import power, scale
@@ -28,6 +35,7 @@ _MOST_LEVERAGE = 0.5
 _CODED_LEVERAGE = 1.7
 # Of the power that was received, the most that a fit may promise.
 _MOST_POWER = 1.5
+_NO_LIMIT = 1e30
 
 
 @dataclass(frozen=True)
@@ -70,37 +78,91 @@ class FittedChannel(Tracker):
         return solver_for(blocks, self.pilot.frame, rows, is_fitted=True)
 
 
+class Tracked(NamedTuple):
+    """A `SpectrumTracker`'s fit, with what its next pass of the filter is given.
+
+    Attributes:
+        most: The energy that the taps may promise to each receive antenna.
+    """
+
+    spectrum: Spectrum
+    observed: TapObservations
+    most: Float[Array, " R"]
+
+
 @dataclass(frozen=True)
 class SpectrumTracker(FittedChannel):
-    """Every tap has any spectrum, which `prior` infers anew in each round."""
+    """Every tap has any spectrum, which `prior` infers anew in each round.
+
+    Attributes:
+        is_blank: Whether `start` holds only observations, and no estimate yet.
+    """
 
     prior: Prior
+    is_blank: bool
 
-    def channel(self, fit: Spectrum) -> MimoChannel:
-        return fourier_channel(fit.weights, self.pilot.frame)
+    @staticmethod
+    def of(
+        observed: TapObservations,
+        pilot: Pilot,
+        bias: Array,
+        is_coded: bool,
+        prior: Prior,
+    ) -> "SpectrumTracker":
+        """The tracker that starts from these first observations."""
+        values, start, noise = observed
+        shape = *values.shape[:-1], pilot.frame.num_symbols
+        # A reduced guard gives fewer observations than a round does, and so has its own passes.
+        is_blank = values.shape == shape
+        if is_blank:
+            spectrum = blank_spectrum(noise.shape + bias.shape, values.dtype)
+        else:
+            spectrum = first_spectrum(prior, observed, bias)
+            values = jnp.zeros_like(values, shape=shape)
+        if isinstance(
+            pilot, EmbeddedPilot
+        ):  # Each antenna will weight the rows its own way.
+            start = jnp.broadcast_to(start, shape[:-1])
+        most = jnp.full(len(values), _NO_LIMIT, noise.dtype)
+        fit = Tracked(spectrum, TapObservations(values, start, noise), most)
+        return SpectrumTracker(fit, pilot, bias, is_coded, prior, is_blank)
 
-    def blocks(self, fit: Spectrum) -> Banded:
-        return fourier_blocks(fit.weights, self.pilot.frame)
+    @property
+    def passes(self) -> int:
+        return self.prior.passes if self.is_blank else 0
 
-    def error_var(self, fit: Spectrum) -> Array:
-        return fit.error_var.sum(1)
+    def channel(self, fit: Tracked) -> MimoChannel:
+        return fourier_channel(fit.spectrum.weights, self.pilot.frame)
 
-    def refit(self, fit: Spectrum, seen: Observation, floor: Array) -> Spectrum:
-        observed = observe_data(seen, fit, self.pilot)
-        fit = filter_pass(self.prior, observed, fit, self.bias + floor)
-        return self._within_power(fit, seen) if fit.weights.shape[1] > 1 else fit
+    def blocks(self, fit: Tracked) -> Banded:
+        return fourier_blocks(fit.spectrum.weights, self.pilot.frame)
 
-    def _within_power(self, fit: Spectrum, seen: Observation) -> Spectrum:
+    def error_var(self, fit: Tracked) -> Array:
+        return fit.spectrum.error_var.sum(1)
+
+    def freedom(self, fit: Tracked) -> Array:
+        return fit.spectrum.learned.sum((1, 2, 3))
+
+    def refit(self, fit: Tracked, seen: Observation, floor: Array) -> Tracked:
+        observed = observe_data(seen, fit.spectrum, self.pilot)
+        most = _MOST_POWER * power(seen.received).sum((1, 2)) + TINY
+        return Tracked(fit.spectrum, observed, most)
+
+    def filtered(self, fit: Tracked, floor: Array) -> Tracked:
+        spectrum = filter_pass(
+            self.prior, fit.observed, fit.spectrum, self.bias + floor
+        )
+        if self.pilot.num_senders > 1:
+            spectrum = self._within_power(spectrum, fit.most)
+        return fit._replace(spectrum=spectrum)
+
+    def _within_power(self, spectrum: Spectrum, most: Float[Array, " R"]) -> Spectrum:
         """Scale down a fit that promises far more than an antenna has received.
 
         Each transmit antenna steps to explain the same misfit. Together they can overshoot,
         and further in every round.
         """
-        most = _MOST_POWER * power(seen.received).sum((1, 2)) + TINY
-        taps = taps_at(fit.weights, jnp.zeros((1, 1, 1), most.dtype))
-        promised = power(taps).mean(-1).sum((1, 2)) * self._antenna_energy(most.dtype)
+        weights = spectrum.weights
+        promised = mean_gain(weights) * self._antenna_energy(most.dtype)
         factor = lax.stop_gradient(jnp.sqrt(jnp.minimum(most / promised, 1)))
-        return fit._replace(weights=scale(factor[:, None, None, None], fit.weights))
-
-    def freedom(self, fit: Spectrum) -> Array:
-        return fit.learned.sum((1, 2, 3))
+        return spectrum._replace(weights=scale(factor[:, None, None, None], weights))

@@ -21,6 +21,7 @@ from otfs_jax.linalg.planar import power, scale, stored
 from otfs_jax.linalg.toeplitz import solve_sinusoids
 from otfs_jax.parallel.bound import bounded_filter_jit
 from otfs_jax.parallel.pieces import map_pieces, side_by_side
+from otfs_jax.parallel.recomputing import redone
 from otfs_jax.parallel.varying import varying_like
 
 # Noise is taken to be at least this share of the observations' energy, which keeps the
@@ -156,6 +157,7 @@ def _shared(
     return jnp.log(variances(*parts))[None] + jnp.log(strengths)
 
 
+@bounded_filter_jit
 def filter_pass(
     prior: Prior,
     observed: TapObservations,
@@ -168,14 +170,7 @@ def filter_pass(
 
     `bias` is added to the log of Λ.
     """
-    # With the same borders wherever it is called, it compiles to the same kernels.
-    return stored(partial(_filter_pass, prior), observed, last, bias)
 
-
-@bounded_filter_jit
-def _filter_pass(
-    prior: Prior, observed: TapObservations, last: Spectrum, bias: Array
-) -> Spectrum:
     def ask(*own: Array) -> Array:
         return prior(Evidence(*own)) + bias
 
@@ -221,6 +216,7 @@ def fit_spectrum(
 ) -> Spectrum:
     """Alternate the prior and the filter, starting from nothing."""
 
+    @redone
     def again(last: Spectrum, _: None) -> tuple[Spectrum, None]:
         return filter_pass(prior, observed, last, bias), None
 

@@ -24,14 +24,18 @@ from otfs_jax.equalization.detector import estimate_symbols
 from otfs_jax.equalization.loop import propagate
 from otfs_jax.equalization.propagation import equal_noise
 from otfs_jax.estimation.estimate import Estimate
+from otfs_jax.estimation.fourier_basis import fourier_channel, mean_gain
 from otfs_jax.estimation.jakes_basis import doppler_basis, project
 from otfs_jax.estimation.jakes_tracker import Fit, JakesTracker
 from otfs_jax.estimation.learned_prior import LearnedPrior
 from otfs_jax.estimation.observations import observe_estimate
 from otfs_jax.estimation.pilot_noise import pilot_noise_var
-from otfs_jax.estimation.spectrum import SpectrumEstimator, first_spectrum
-from otfs_jax.estimation.trackers import FittedChannel, SpectrumTracker
-from otfs_jax.estimation.wiener import fit_spectrum
+from otfs_jax.estimation.spectrum import (
+    SpectrumEstimator,
+    first_observations,
+    first_spectrum,
+)
+from otfs_jax.estimation.trackers import FittedChannel, SpectrumTracker, Tracked
 from otfs_jax.hardware.radio import Hardware
 from otfs_jax.linalg.elementwise import reciprocal
 from otfs_jax.linalg.planar import power, scale, stored
@@ -114,10 +118,10 @@ def _tracker_from(first: Estimate, receiver: Parts, bias: Array) -> FittedChanne
     """The tracker whose rounds go on from any estimator's result."""
     pilot, is_coded = receiver.pilot, bool(receiver.code)
     if receiver.max_doppler is None:
-        prior = LearnedPrior.shipped()
         observed = observe_estimate(first, pilot.frame, receiver.max_delay)
-        spectrum = fit_spectrum(prior, observed, bias)
-        return SpectrumTracker(spectrum, pilot, bias, is_coded, prior)
+        return SpectrumTracker.of(
+            observed, pilot, bias, is_coded, LearnedPrior.shipped()
+        )
     basis, _ = doppler_basis(pilot.frame, receiver.max_doppler)
     weights = project(first.channel, basis, receiver.max_delay)
     fit = Fit.from_pilot(weights, first.error_var)
@@ -126,29 +130,37 @@ def _tracker_from(first: Estimate, receiver: Parts, bias: Array) -> FittedChanne
 
 def _first_estimate(
     receiver: Parts, y: Array, noise_var: Array, level: Array, bias: Array
-) -> tuple[Estimate, FittedChannel | None]:
-    """The estimate from the pilot alone, and the tracker for the rounds, if there are any."""
+) -> tuple[Estimate | None, FittedChannel | None]:
+    """The estimate from the pilot alone, unless the rounds make it, and their tracker."""
     estimator, pilot = receiver.estimator, receiver.pilot
     if receiver.max_doppler is None and isinstance(estimator, SpectrumEstimator):
-        spectrum = first_spectrum(estimator.prior, y, pilot, noise_var, bias)
-        tracker = SpectrumTracker(
-            spectrum, pilot, bias, bool(receiver.code), estimator.prior
-        )
-        first = Estimate(tracker.channel(spectrum), spectrum.error_var)
-        return first, tracker if receiver.rounds else None
+        prior, is_coded = estimator.prior, bool(receiver.code)
+        observed = redone(partial(first_observations, y, pilot, noise_var, len(bias)))()
+        if receiver.rounds:
+            return None, SpectrumTracker.of(observed, pilot, bias, is_coded, prior)
+        weights, *_, error_var = first_spectrum(prior, observed, bias)
+        return Estimate(fourier_channel(weights, pilot.frame), error_var), None
     first = _call_estimator(receiver, y[0], noise_var[0], level)
     tracker = _tracker_from(first, receiver, bias) if receiver.rounds else None
     return Estimate(first.channel, first.error_var.reshape(1, 1)), tracker
 
 
-def _loop_noise(
-    noise_var: Array, first: Estimate, tuning: Tuning
+def _with_error(
+    noise_var: Array, tuning: Tuning, gain: Array, error_var: Array
 ) -> Float[Array, " R"]:
-    """The σ² of the first solve, which includes the channel's error."""
-    error_var = first.error_var.sum(1)
-    gain = stored(power, first.channel.pairs).mean(-1).sum((1, 2)) + error_var
-    factor = tuning.noise_factor(noise_var * reciprocal(gain + 1e-30))
+    """The σ² of the first solve, which includes the error of a channel with this `gain`."""
+    factor = tuning.noise_factor(noise_var * reciprocal(gain + error_var + 1e-30))
     return (noise_var + error_var) * factor
+
+
+def _noise_with_estimate(noise_var: Array, tuning: Tuning, first: Estimate) -> Array:
+    gain = stored(power, first.channel.pairs).mean(-1).sum((1, 2))
+    return _with_error(noise_var, tuning, gain, first.error_var.sum(1))
+
+
+def _noise_with_fit(noise_var: Array, tuning: Tuning, fit: Tracked) -> Array:
+    weights, *_, error_var = fit.spectrum
+    return _with_error(noise_var, tuning, mean_gain(weights), error_var.sum(1))
 
 
 def _on_scale(channel: AnyChannel, level: Array, pilot: Pilot) -> AnyChannel:
@@ -243,14 +255,21 @@ def receive_frame(
     noise_var = floored(noise_var, power(y).mean())
 
     first, tracker = _first_estimate(receiver, y, noise_var, level, prior_bias(tuning))
-    noise_var = redone(_loop_noise)(noise_var, first, tuning)
+    first_noise = None
+    if first is None:
+        first_noise = partial(_noise_with_fit, noise_var, tuning)
+    else:
+        noise_var = redone(_noise_with_estimate)(noise_var, tuning, first)
 
-    channel = first.channel
     end = None
-    if tracker is not None:
+    if tracker is None:
+        assert first is not None
+        channel = first.channel
+    else:
         if receiver.detector is not None:  # It takes the place of the last iterations.
             schedule = jax.tree.map(lambda steps: steps[: receiver.rounds], schedule)
-        end = propagate(y, tracker, noise_var, chain, schedule, least_noise, True)
+        settings = chain, schedule, least_noise, True, first_noise
+        end = propagate(y, tracker, noise_var, *settings)
         channel = tracker.channel(end.fit)
         noise_var = end.noise_var
 
