@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from otfs_jax.core.checks import whole_number
 from otfs_jax.estimation.wiener import Evidence, Prior
 from otfs_jax.linalg.elementwise import reciprocal
+from otfs_jax.linalg.planar import add_all, stored
 from otfs_jax.storage.archive import fill, read_archive
 from otfs_jax.storage.headers import MODEL_FORMAT
 
@@ -75,10 +76,16 @@ class _Block(eqx.Module):
         whole = jnp.broadcast_to(dopplers.mean(2, keepdims=True), delays.shape)
         padded = jnp.pad(delays, ((0, 0), (1, 1), (0, 0)))
         context = jnp.concatenate([delays, padded[:, :-2], padded[:, 2:], whole])
-        hidden = self.near(_with_neighbours(x, stride))
-        hidden += self.of_delay(context)
-        hidden += self.of_doppler(_with_neighbours(dopplers, stride + 1))
-        return x + self.out(jax.nn.relu(hidden))
+        near = self.near(_with_neighbours(x, stride))
+        of_doppler = self.of_doppler(_with_neighbours(dopplers, stride + 1))
+        # Fused with the next product's reshape, these broadcasts would not be vectorised.
+        return x + self.out(
+            stored(_rectified, near, self.of_delay(context), of_doppler)
+        )
+
+
+def _rectified(*terms: Array) -> Array:
+    return jax.nn.relu(add_all(list(terms)))
 
 
 def _features(evidence: Evidence) -> Float[Array, "features P G"]:

@@ -4,6 +4,7 @@ On a CPU the frames pass through one compiled program of a fixed capacity, a *ch
 time. NumPy cuts and joins them, since it shares the devices' memory and compiles nothing.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,6 +24,7 @@ from otfs_jax.parallel.layout import Layout
 from otfs_jax.parallel.pieces import leading_size, map_pieces, side_by_side
 from otfs_jax.parallel.programs import bounded_jit
 from otfs_jax.parallel.sharding import moved
+from otfs_jax.parallel.threads import in_threads, may_use_threads
 
 Pace = Literal["quick", "usual", "slow"]
 """Whether a frame takes about one solve, a few, or dozens."""
@@ -31,6 +33,9 @@ Pace = Literal["quick", "usual", "slow"]
 # single frame. Several devices wait for each other after every call, so they take more.
 _CELLS = {"quick": 2**14, "usual": 2**14, "slow": 2**11}
 _SHARDED_CELLS = {"quick": 2**18, "usual": 2**16, "slow": 2**16}
+# Chunks of one frame go to a thread for each core, which multiplies their working memory.
+_LEAST_THREADED = 3
+_MOST_THREADED_CELLS = 2**16
 
 
 @dataclass(frozen=True)
@@ -106,15 +111,15 @@ def map_in_chunks(
         for leaf, rank, spec in zip(leaves, ranks, specs, strict=True)
     ]
 
-    def start_chunk(start: int) -> Any:
+    def arguments(start: int) -> tuple[Any, ...]:
         if is_plain:
             index = *np.unravel_index(start, (1, *batch)), ...
             frame = [devices.argument([p[index]], jax.P()) for (p,) in frames]
-            return call(function, *structure.unflatten(frame))
+            return structure.unflatten(frame)
         cuts = [[_cut(p, batch, start, capacity) for p in parts] for parts in frames]
         chunk = [devices.argument(parts, flat.batch_spec) for parts in cuts]
         size = np.int32(min(capacity, count - start))
-        return _work(function, flat, structure.unflatten(chunk), size, together)
+        return flat, structure.unflatten(chunk), size, together
 
     def join(*chunks: Array) -> Array:
         if is_plain:
@@ -124,13 +129,18 @@ def map_in_chunks(
         parts = [_joined(stacks, batch) for stacks in zip(*by_chunk, strict=True)]
         return devices.array(parts, layout.batch_spec)
 
-    first = start_chunk(0)
+    run = partial(call if is_plain else _work, function)
+    first = run(*arguments(0))
     if is_traced(first):  # The function closes over something that is differentiated.
         return None
     if is_plain and not batch:
         return first
-    others = map(start_chunk, range(capacity, count, capacity))
-    return jax.tree.map(join, first, *others)
+    calls = map(arguments, range(capacity, count, capacity))
+    is_worth_threads = count >= _LEAST_THREADED and cells <= _MOST_THREADED_CELLS
+    if is_plain and is_worth_threads and may_use_threads(function):
+        program = partial(call.compiled(function, *arguments(0)), function)
+        return jax.tree.map(join, first, *in_threads(program, calls))
+    return jax.tree.map(join, first, *itertools.starmap(run, calls))
 
 
 def _as_frames(array: np.ndarray, batch: tuple[int, ...], rank: int) -> np.ndarray:

@@ -6,7 +6,6 @@ only if all of the code is this package's own, so nothing is kept of a user's fu
 """
 
 import hashlib
-import io
 import os
 import pickle
 import platform
@@ -27,9 +26,8 @@ import numpy as np
 from otfs_jax.core.atomic import replacing
 from otfs_jax.core.version import __version__
 from otfs_jax.parallel.bound import Bound, call
+from otfs_jax.parallel.threads import LIBRARIES, described
 
-_LIBRARIES = "jax", "jaxlib", "equinox", "numpy", "scipy"
-_KNOWN = {"otfs_jax", "builtins", "functools", "copyreg", *_LIBRARIES}
 _KEPT: ContextVar[tuple[Path, dict[Path, Any]] | None] = ContextVar(
     "the folder of programs, and those in use", default=None
 )
@@ -46,34 +44,10 @@ def keeping_programs(folder: Path) -> Iterator[None]:
         _KEPT.reset(token)
 
 
-class _Describer(pickle.Pickler):
-    """Spells out values, and names functions and classes if their code is known."""
-
-    def reducer_override(self, obj: Any) -> Any:
-        module = obj.__module__ if callable(obj) else type(obj).__module__
-        if str(module).partition(".")[0] not in _KNOWN:
-            raise pickle.PicklingError(f"{module} may change between runs.")
-        return NotImplemented
-
-
-def described(tree: Any) -> bytes | None:
-    """All of `tree` but its arrays' values, or None if it holds any of a user's code."""
-    leaves, structure = jax.tree.flatten(tree)
-    text = io.BytesIO()
-    describer = _Describer(text)
-    # Equal values are then spelled alike, whether or not they are one object.
-    describer.fast = True
-    try:
-        describer.dump((structure, [repr(jax.typeof(leaf)) for leaf in leaves]))
-    except Exception:  # Pickling a user's object can fail in any way.
-        return None
-    return text.getvalue()
-
-
 @cache
 def _installation() -> bytes:
     """A hash of the package's files, and of the versions that shape its programs."""
-    state = hashlib.sha256(" ".join([__version__, *map(version, _LIBRARIES)]).encode())
+    state = hashlib.sha256(" ".join([__version__, *map(version, LIBRARIES)]).encode())
     for file in sorted(Path(__file__).parent.parent.rglob("*")):
         if file.suffix in (".py", ".npz"):
             state.update(file.read_bytes())

@@ -1,7 +1,7 @@
 """A function of one frame, applied to frames in NumPy's arrays on all of a CPU's cores."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from operator import itemgetter
 from typing import Any
 
@@ -11,9 +11,9 @@ import numpy as np
 from otfs_jax.parallel import platforms
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound
-from otfs_jax.parallel.devices import usable_cores
 from otfs_jax.parallel.layout import Argument
-from otfs_jax.recording.executables import compiled_call, described
+from otfs_jax.parallel.threads import described, in_threads
+from otfs_jax.recording.executables import compiled_call
 
 
 def each_frame(arguments: Sequence[Argument]) -> list[tuple[Any, ...]]:
@@ -32,11 +32,8 @@ def each_frame(arguments: Sequence[Argument]) -> list[tuple[Any, ...]]:
 class FrameProgram:
     """Gives each frame's result in NumPy's arrays, whatever its batch and its thread.
 
-    One frame is too small to share between cores, and a second CPU device would compile the
-    program again. But calls from different threads run side by side on one device.
-
-    An accelerator takes whole batches. So does a user's function, which may not be safe in
-    two threads: see the trap of LAPACK in docs/architecture.md.
+    A CPU takes frames `in_threads`. An accelerator takes whole batches, and so does a user's
+    function.
 
     Attributes:
         is_ours: Whether the function holds none of a user's code.
@@ -59,20 +56,9 @@ class FrameProgram:
             count = len(arguments[0][0])
             return [jax.tree.map(itemgetter(i), results) for i in range(count)]
 
-        # JAX's settings belong to this thread, so the others get finished arrays and code.
         frames = jax.device_put(each_frame(arguments))
-        compiled = self._compiled_for(frames[0])
-
-        def run(frame: tuple[Any, ...]) -> Any:
-            return jax.tree.map(np.asarray, compiled(self._function, *frame))
-
-        pool = ThreadPoolExecutor(usable_cores())
-        try:
-            results = pool.map(run, frames)
-            meanwhile()
-            return list(results)
-        finally:
-            pool.shutdown(cancel_futures=True)
+        program = partial(self._compiled_for(frames[0]), self._function)
+        return in_threads(program, frames, meanwhile)
 
     def _compiled_for(self, frame: tuple[Any, ...]) -> Any:
         leaves, structure = jax.tree.flatten(frame)

@@ -7,8 +7,8 @@ from reference import normal
 
 import otfs_jax as oj
 from otfs_jax.parallel.bound import Bound
+from otfs_jax.parallel.threads import described
 from otfs_jax.recording.decoding import apply_method
-from otfs_jax.recording.executables import described
 from otfs_jax.recording.matching import Matcher
 from otfs_jax.recording.methods import choose_method
 from otfs_jax.recording.programs import FrameProgram
