@@ -26,7 +26,7 @@ from otfs_jax.equalization.front_end import Heard
 from otfs_jax.equalization.propagation import Misfit, solve_frame
 from otfs_jax.equalization.solving import Solver, solver_for
 from otfs_jax.linalg.banded import Banded
-from otfs_jax.linalg.elementwise import at_least, reciprocal
+from otfs_jax.linalg.elementwise import at_least, at_most, reciprocal
 from otfs_jax.linalg.planar import power
 from otfs_jax.parallel.stopping import unless_done
 from otfs_jax.parallel.varying import varying_like
@@ -42,6 +42,9 @@ _SETTLED = 0.003
 # It must also have a belief whose variance is below this. Above it, a dense constellation
 # may move as little and still converge later.
 _SETTLED_VAR = 0.25
+# A new belief with less than this share of the last one's variance is damped less, in
+# proportion. Damping steadies a loop near its fixed point, and only delays one so far from it.
+_FAR_SURER = 0.1
 # Each iteration corrects the last, so in single precision its solve stops at this error.
 _INNER_TOLERANCE = 2e-3
 
@@ -204,6 +207,13 @@ def _has_settled(
     )
 
 
+def _hastened(damping: Array, last: Belief, new: Belief, pilot: Pilot) -> Array:
+    """The share of `new` to accept: `damping`, or up to all of a belief that is far surer."""
+    before, after = (unknown_mean(each.var, pilot) for each in (last, new))
+    lag = at_most(after * reciprocal(_FAR_SURER * before), 1).max()
+    return 1 - (1 - damping) * lag
+
+
 def propagate(
     y: Complex[Array, "R M N"],
     tracker: Tracker,
@@ -227,6 +237,7 @@ def propagate(
     is_inner = len(schedule.damping) > 1 and y.dtype == jnp.complex64
     tolerance = _INNER_TOLERANCE if is_inner else None
     passes = tracker.passes or 0
+    settles = stop_early and chain.decoder is None
 
     def noise_of(state: State, is_first: Array | bool = False) -> Array:
         if least_noise is None:
@@ -237,7 +248,7 @@ def propagate(
 
     def skips_refit(state: State, step: Schedule) -> Array:
         # Settled symbols would give the same fit again, and no solve would follow.
-        return (state.settled & (stop_early and not chain.decoder)) | ~step.refit
+        return (state.settled & settles) | ~step.refit
 
     def iterate(state: State, step: Schedule, is_first: Array) -> State:
         blocks = tracker.blocks(state.fit)
@@ -264,7 +275,10 @@ def propagate(
 
         tuned = estimate._replace(var=estimate.var * step.var_scale)
         added, decoding = chain(tuned, state.decoding)
-        belief = state.belief.damped(added, step.damping)
+        damping = step.damping
+        if settles and not chain.has_hardware:
+            damping = _hastened(damping, state.belief, added, pilot)
+        belief = state.belief.damped(added, damping)
         if heard and (slip := chain.slip(heard)):
             estimate, belief = slip.mend(estimate), slip.mend(belief)
             heard = heard.turned(slip.factors(pilot.frame.num_symbols))

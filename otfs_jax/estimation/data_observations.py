@@ -20,6 +20,12 @@ from otfs_jax.channel.noise import floored
 from otfs_jax.equalization.belief import expected_grid, unknown_rows
 from otfs_jax.equalization.loop import Observation
 from otfs_jax.estimation.fourier_basis import taps_at
+from otfs_jax.estimation.peaks import (
+    grid_mean,
+    known_weights,
+    outlier_weights,
+    usual_power,
+)
 from otfs_jax.estimation.soft_symbols import (
     correlate_symbols,
     echo_energies,
@@ -66,9 +72,14 @@ class _Score(NamedTuple):
     noise: Float[Array, "R S"]
 
 
-def _mean(values: Array) -> Array:
-    """Over each grid."""
-    return values.mean((-2, -1), keepdims=True)
+def _evened(
+    sent: Complex[Array, "S N M"], residual: Complex[Array, "R N M"]
+) -> tuple[Complex[Array, "S N M"], Complex[Array, "R N M"]]:
+    """Both after one filter, which cuts the peaks off what was sent."""
+    spectra = jnp.fft.fft(jnp.concatenate([sent, residual]))
+    gains = jnp.sqrt(known_weights(spectra[: len(sent)]))
+    both = jnp.fft.ifft(scale(gains[None], spectra))
+    return both[: len(sent)], both[len(sent) :]
 
 
 def _score_by_row(
@@ -78,7 +89,7 @@ def _score_by_row(
     powers = power(seen.blocks.diagonals).mean((-2, -1))
     rows = row_precision(powers, seen.belief, pilot, seen.noise_var)
     information = (energies[None] * rows[:, None, None]).sum(-1) + 1e-10
-    level = _mean(rows[:, None] * power(residual))[..., 0]
+    level = grid_mean(rows[:, None] * power(residual))[..., 0]
     noise = floored(level, power(seen.received).mean()) / information.mean(-1)
     nothing = jnp.zeros((1, 1, 1, 1), residual.dtype)
     return _Score(scale(rows[:, None], residual), nothing, rows, information, noise)
@@ -92,10 +103,12 @@ def _noise_in_fades(
     @redone
     def rescore(noise_var: Array, _: None) -> tuple[Array, None]:
         weights = (noise_var * reciprocal(leak + noise_var)) ** 2
-        excess = _mean(weights * (rest - leak)) * reciprocal(_mean(weights))
+        excess = grid_mean(weights * (rest - leak)) * reciprocal(grid_mean(weights))
         return floored(at_least(excess, noise_var / 4), received_power), None
 
-    return lax.scan(rescore, floored(_mean(rest), received_power) + 1e-15, length=4)[0]
+    return lax.scan(
+        rescore, floored(grid_mean(rest), received_power) + 1e-15, length=4
+    )[0]
 
 
 def _unknown_spectrum(seen: Observation, pilot: Pilot) -> Float[Array, "S #N #M"]:
@@ -131,15 +144,19 @@ def _score_by_frequency(
     passed = power(gains) + variation(pairs, everywhere)[:, :, 0]
     leak = (unknown * passed).sum(1, keepdims=True)
     rest = unitary_dft(residual)[:, None]
+    rest = scale(
+        outlier_weights(rest, leak + seen.noise_var[:, None, None, None]), rest
+    )
     known = unitary_dft(sent)[None]
     variance = leak + _noise_in_fades(power(rest), leak, power(seen.received).mean())
 
     # Precisions are in units of their mean's inverse, so that no power of them overflows.
-    cautious = variance + _CAUTION * _mean(leak)
-    per_unit = reciprocal(_mean(cautious))
+    cautious = variance + _CAUTION * grid_mean(leak)
+    per_unit = reciprocal(grid_mean(cautious))
     precision = reciprocal(cautious * per_unit)
     blind = scale(unknown * precision**2 * ((power(rest) - variance) * per_unit), gains)
     from_power = (unknown * precision) ** 2 * (power(gains) * per_unit)
+    precision *= known_weights(known[0])[None, None]
     curvature = precision * power(known) + _ONE_SIDED * from_power
     return _scored(scale(precision, rest), known, blind, curvature, taps, pilot)
 
@@ -154,18 +171,18 @@ def _scored(
 ) -> _Score:
     """The score `weighted`·conj(`known`) + `blind`, from frequency back to time."""
     length = weighted.shape[-1]
-    information = length * _mean(curvature)
+    information = length * grid_mean(curvature)
     if waveform_of(pilot.frame).variance_shape[1] > 1:
         # Symbols that are decoded apart differ in curvature, and a common step would diverge.
         steepest = curvature.mean(-1, keepdims=True).max(1, keepdims=True)
-        steps = _mean(steepest) / steepest
+        steps = grid_mean(steepest) / steepest
         weighted = scale(steps, weighted)
         blind = None if blind is None else scale(steps, blind)
     score, direct = weighted * known.conj(), jnp.zeros((1, 1, 1, 1), known.dtype)
     if blind is not None:
         score += blind
         direct = first_lags(jnp.fft.ifft(blind, norm="forward"), taps)
-    scatter = length * _mean(power(score))
+    scatter = length * grid_mean(power(score))
     return _Score(
         weighted=unitary_dft(weighted[:, 0], inverse=True),
         direct=direct,
@@ -210,10 +227,12 @@ def observe_data(seen: Observation, fit: Spectrum, pilot: Pilot) -> TapObservati
     sent = to_blocks(expected_grid(seen.belief, pilot), frame)
     symbols = _by_symbol(sent, frame)
     residual = _by_symbol(seen.received - seen.blocks.stored_product(sent), frame)
-    energies = echo_energies(symbols, taps)
     if isinstance(pilot, EmbeddedPilot):
+        symbols, residual = _evened(symbols, residual)
+        sent, energies = symbols.reshape(sent.shape), echo_energies(symbols, taps)
         score = _score_by_row(seen, residual, energies, pilot)
     else:
+        energies = echo_energies(symbols, taps)
         score = _score_by_frequency(seen, residual, symbols, taps, pilot)
     # The echoes are not quite orthogonal, and less so the more of them are fitted.
     freedom = fit.learned.sum((1, 2, 3))[:, None, None]
@@ -231,5 +250,6 @@ def observe_under_data(
     symbols = _by_symbol(sent, frame)
     rest = unitary_dft(_by_symbol(to_blocks(y, frame), frame))[:, None]
     known = unitary_dft(symbols)[None]
-    score = _scored(rest, known, None, power(known), taps, pilot)
+    weights = outlier_weights(rest, usual_power(power(rest)))
+    score = _scored(scale(weights, rest), known, None, power(known), taps, pilot)
     return _step(score, sent, echo_energies(symbols, taps), 1.0, frame)

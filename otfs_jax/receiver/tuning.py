@@ -18,7 +18,7 @@ class Tuning(eqx.Module):
 
     Attributes:
         noise: The log of a factor on the σ² that the equalizer uses, at 0, 5, … 30 dB.
-        damping: An offset to the logit of each iteration's damping, 0.8.
+        damping: An offset to the logit of each iteration's usual damping, 0.8.
         variance: The log of a factor on each iteration's error variance.
         floor: The log of a factor on the power left to empty taps, at each iteration.
             With no Doppler bound it applies to all taps.

@@ -134,3 +134,18 @@ def test_a_settled_frame_stops_and_loses_next_to_nothing(monkeypatch):
     whole = oj.Receiver(link.frame, link.qam, pilot, 10, 1e3, rounds=21)(y)
     errors = [oj.symbol_loss(found, draw.symbols) for found in (early, whole)]
     assert 10 * np.log10(errors[0] / errors[1]) < 0.05
+
+
+def test_three_rounds_are_enough_for_a_clear_frame():
+    """With the usual damping throughout, they would leave far more error in the channel."""
+    pilot = oj.EmbeddedPilot(FRAME, 10)
+    draw = LINK.draw(KEY, COUNT)
+    y = LINK.receive(draw, 1e-3, pilot)
+
+    def error_db(**settings):
+        found = oj.Receiver(FRAME, oj.QAM(), pilot, **settings)(y)
+        error = np.array(found.channel.taps)
+        np.subtract.at(error, np.s_[:, draw.channel.delays], draw.channel.taps)
+        return 10 * np.log10(np.mean(abs(error) ** 2))
+
+    assert error_db(rounds=3) < error_db(rounds=8) + 1
