@@ -34,7 +34,7 @@ def measure(is_coded: bool) -> None:
         waits.append(time.perf_counter() - start)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     print(
-        f"{'With a code' if is_coded else 'Uncoded'}: {waits[0]:.0f} s in {peak:.1f} GB, "
+        f"{'With a code' if is_coded else 'Uncoded'}: {waits[0]:.1f} s in {peak:.2f} GB, "
         f"and then {1e3 * min(waits) / FRAMES:.0f} ms a frame",
         flush=True,
     )

@@ -23,8 +23,8 @@ from otfs_jax.estimation.fourier_basis import taps_at
 from otfs_jax.estimation.peaks import (
     grid_mean,
     known_weights,
-    outlier_weights,
     usual_power,
+    without_outliers,
 )
 from otfs_jax.estimation.soft_symbols import (
     correlate_symbols,
@@ -77,8 +77,8 @@ def _evened(
 ) -> tuple[Complex[Array, "S N M"], Complex[Array, "R N M"]]:
     """Both after one filter, which cuts the peaks off what was sent."""
     spectra = jnp.fft.fft(jnp.concatenate([sent, residual]))
-    gains = jnp.sqrt(known_weights(spectra[: len(sent)]))
-    both = jnp.fft.ifft(scale(gains[None], spectra))
+    gains = jnp.sqrt(known_weights(spectra[None, : len(sent)]))
+    both = jnp.fft.ifft(scale(gains[0], spectra))
     return both[: len(sent)], both[len(sent) :]
 
 
@@ -144,9 +144,7 @@ def _score_by_frequency(
     passed = power(gains) + variation(pairs, everywhere)[:, :, 0]
     leak = (unknown * passed).sum(1, keepdims=True)
     rest = unitary_dft(residual)[:, None]
-    rest = scale(
-        outlier_weights(rest, leak + seen.noise_var[:, None, None, None]), rest
-    )
+    rest = without_outliers(rest, leak + seen.noise_var[:, None, None, None])
     known = unitary_dft(sent)[None]
     variance = leak + _noise_in_fades(power(rest), leak, power(seen.received).mean())
 
@@ -156,7 +154,7 @@ def _score_by_frequency(
     precision = reciprocal(cautious * per_unit)
     blind = scale(unknown * precision**2 * ((power(rest) - variance) * per_unit), gains)
     from_power = (unknown * precision) ** 2 * (power(gains) * per_unit)
-    precision *= known_weights(known[0])[None, None]
+    precision *= known_weights(known)
     curvature = precision * power(known) + _ONE_SIDED * from_power
     return _scored(scale(precision, rest), known, blind, curvature, taps, pilot)
 
@@ -250,6 +248,6 @@ def observe_under_data(
     symbols = _by_symbol(sent, frame)
     rest = unitary_dft(_by_symbol(to_blocks(y, frame), frame))[:, None]
     known = unitary_dft(symbols)[None]
-    weights = outlier_weights(rest, usual_power(power(rest)))
-    score = _scored(scale(weights, rest), known, None, power(known), taps, pilot)
+    rest = without_outliers(rest, usual_power(power(rest)))
+    score = _scored(rest, known, None, power(known), taps, pilot)
     return _step(score, sent, echo_energies(symbols, taps), 1.0, frame)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex, Float
 
 from otfs_jax.equalization.belief import TINY
 from otfs_jax.linalg.elementwise import at_least, reciprocal
-from otfs_jax.linalg.planar import power
+from otfs_jax.linalg.planar import power, scale
 
 # The most that one bin of the known data counts for, and one frequency or one symbol on
 # average, in units of a usual bin.
@@ -34,18 +34,17 @@ def _down_to(most: Array, powers: Array) -> Array:
     return reciprocal(at_least(powers * reciprocal(most), 1))
 
 
-def known_weights(known: Complex[Array, "S N M"]) -> Float[Array, "N M"]:
+def known_weights(known: Complex[Array, "1 S N M"]) -> Float[Array, "1 1 N M"]:
     """Factors on the power of what all antennas are believed to have sent."""
-    powers = power(known).sum(0)
+    powers = power(known).sum(1, keepdims=True)
     weights = _down_to(_MOST_IN_BIN * usual_power(powers), powers)
     kept = weights * powers + TINY
-    by_frequency, by_symbol = kept.mean(0, keepdims=True), kept.mean(1, keepdims=True)
-    most = _MOST_ON_AVERAGE * by_symbol.mean()
-    return weights * _down_to(most, at_least(by_frequency, by_symbol))
+    means = at_least(kept.mean(-2, keepdims=True), kept.mean(-1, keepdims=True))
+    return weights * _down_to(_MOST_ON_AVERAGE * grid_mean(kept), means)
 
 
-def outlier_weights(
+def without_outliers(
     rest: Complex[Array, "R 1 N M"], variance: Float[Array, "R 1 #N #M"]
-) -> Float[Array, "R 1 N M"]:
-    """Factors on a residual, which shrink the peaks of data that is not yet known."""
-    return _down_to(_OUTLIER * variance, power(rest))
+) -> Complex[Array, "R 1 N M"]:
+    """A residual in which the peaks of data that is not yet known are shrunk."""
+    return scale(_down_to(_OUTLIER * variance, power(rest)), rest)
