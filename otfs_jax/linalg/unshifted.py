@@ -23,7 +23,7 @@ from otfs_jax.linalg.spectrum import circulant_inverse, circulant_right_inverse
 from otfs_jax.parallel.pieces import even_size, map_pieces
 from otfs_jax.parallel.varying import varying_like
 
-_GROUP = 8  # The blocks that a CPU iterates on side by side.
+_GROUP = 8  # The blocks that a CPU iterates on side by side. Half as many, if they are long.
 _SHORT = 128  # The longest block that is seldom refused at a usual Doppler shift.
 
 
@@ -118,7 +118,8 @@ def _by_trial(
     drift, size = (lax.collapse(power(factor), 1).sum(1) for factor in factors)
     order = jnp.argsort(drift * size)
     ordered = (array[order] for array in (Planes.of(diagonals), inverse, *sides))
-    answers = map_pieces(iterate, even_size(len(order), _GROUP), *ordered)
+    group = _GROUP if diagonals.shape[-1] <= _SHORT else _GROUP // 2
+    answers = map_pieces(iterate, even_size(len(order), group), *ordered)
     return jnp.zeros_like(answers).at[order].set(answers)
 
 
