@@ -17,16 +17,16 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from otfs_jax.channel.noise import floored
-from otfs_jax.equalization.belief import expected_grid, unknown_rows
+from otfs_jax.equalization.belief import expected_grid, unknown_rows, unknown_samples
 from otfs_jax.equalization.loop import Observation
 from otfs_jax.estimation.fourier_basis import taps_at
 from otfs_jax.estimation.peaks import (
     grid_mean,
     known_weights,
-    usual_power,
     without_outliers,
 )
 from otfs_jax.estimation.soft_symbols import (
+    at_each_delay,
     correlate_symbols,
     echo_energies,
     first_lags,
@@ -44,7 +44,7 @@ from otfs_jax.parallel.recomputing import redone
 from otfs_jax.waveform.frame import Frame, blocks_of, waveform_of
 from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import to_blocks
-from otfs_jax.waveform.pilots import EmbeddedPilot
+from otfs_jax.waveform.pilots import EmbeddedPilot, SuperimposedPilot
 
 # A fade is where a rough channel is most wrong, so its weight is capped: this share of
 # the data's mean power is added to every frequency's.
@@ -144,7 +144,7 @@ def _score_by_frequency(
     passed = power(gains) + variation(pairs, everywhere)[:, :, 0]
     leak = (unknown * passed).sum(1, keepdims=True)
     rest = unitary_dft(residual)[:, None]
-    rest = without_outliers(rest, leak + seen.noise_var[:, None, None, None])
+    rest = without_outliers(rest, leak)
     known = unitary_dft(sent)[None]
     variance = leak + _noise_in_fades(power(rest), leak, power(seen.received).mean())
 
@@ -193,9 +193,10 @@ def _scored(
 def _step(
     score: _Score,
     sent: Complex[Array, "S B Q"],
-    energies: Float[Array, "S P M"],
+    energies: Float[Array, "#S #P M"],
     overlap: Float[Array, "R 1 1"] | float,
     frame: Frame,
+    taps: int,
 ) -> TapObservations:
     """What `score` adds to each tap, and when in each symbol."""
     # A tap is observed at the time where its samples have their weight.
@@ -203,13 +204,21 @@ def _step(
     weights = energies[None] * score.rows[:, None, None] + 1e-10
     middle = (weights * samples[None, :, :1]).sum(-1) * reciprocal(weights.sum(-1))
 
-    taps = energies.shape[1]
     gradient = side_by_side(
         lambda own: correlate_symbols(own, score.weighted, taps, frame), sent
     )
     length = reciprocal(score.information * overlap)[..., None]
     step = scale(length, gradient.swapaxes(0, 1) + score.direct)
     return TapObservations(step, middle / frame.symbol_length, score.noise)
+
+
+def _energies(sent: Complex[Array, "S N M"], taps: int, pilot: Pilot) -> Array:
+    """`echo_energies`, or their expectation if the pilot is spread as evenly as the data."""
+    if not isinstance(pilot, SuperimposedPilot):
+        return echo_energies(sent, taps)
+    reached = unknown_samples(pilot)
+    rows = at_each_delay(len(reached), 1 if reached.all() else taps)
+    return jnp.asarray(reached[rows][None], sent.real.dtype)
 
 
 def _by_symbol(blocks: Array, frame: Frame) -> Array:
@@ -230,12 +239,12 @@ def observe_data(seen: Observation, fit: Spectrum, pilot: Pilot) -> TapObservati
         sent, energies = symbols.reshape(sent.shape), echo_energies(symbols, taps)
         score = _score_by_row(seen, residual, energies, pilot)
     else:
-        energies = echo_energies(symbols, taps)
+        energies = _energies(symbols, taps, pilot)
         score = _score_by_frequency(seen, residual, symbols, taps, pilot)
     # The echoes are not quite orthogonal, and less so the more of them are fitted.
     freedom = fit.learned.sum((1, 2, 3))[:, None, None]
     overlap = 1 + freedom / int(pilot.antenna_mask.sum())
-    step = _step(score, sent, energies, overlap, frame)
+    step = _step(score, sent, energies, overlap, frame, taps)
     return step._replace(values=taps_at(fit.weights, step.start) + step.values)
 
 
@@ -248,6 +257,5 @@ def observe_under_data(
     symbols = _by_symbol(sent, frame)
     rest = unitary_dft(_by_symbol(to_blocks(y, frame), frame))[:, None]
     known = unitary_dft(symbols)[None]
-    rest = without_outliers(rest, usual_power(power(rest)))
-    score = _scored(rest, known, None, power(known), taps, pilot)
-    return _step(score, sent, echo_energies(symbols, taps), 1.0, frame)
+    score = _scored(without_outliers(rest), known, None, power(known), taps, pilot)
+    return _step(score, sent, _energies(symbols, taps, pilot), 1.0, frame, taps)

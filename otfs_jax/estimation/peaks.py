@@ -25,7 +25,7 @@ def grid_mean(values: Float[Array, "... N M"]) -> Float[Array, "... 1 1"]:
     return values.mean((-2, -1), keepdims=True)
 
 
-def usual_power(powers: Float[Array, "... N M"]) -> Float[Array, "... 1 1"]:
+def _usual_power(powers: Float[Array, "... N M"]) -> Float[Array, "... 1 1"]:
     """The mean power of Gaussian bins, from their logarithms, which a few peaks hardly move."""
     return jnp.exp(grid_mean(jnp.log(powers + TINY)) + np.euler_gamma)
 
@@ -37,14 +37,15 @@ def _down_to(most: Array, powers: Array) -> Array:
 def known_weights(known: Complex[Array, "1 S N M"]) -> Float[Array, "1 1 N M"]:
     """Factors on the power of what all antennas are believed to have sent."""
     powers = power(known).sum(1, keepdims=True)
-    weights = _down_to(_MOST_IN_BIN * usual_power(powers), powers)
+    weights = _down_to(_MOST_IN_BIN * _usual_power(powers), powers)
     kept = weights * powers + TINY
     means = at_least(kept.mean(-2, keepdims=True), kept.mean(-1, keepdims=True))
     return weights * _down_to(_MOST_ON_AVERAGE * grid_mean(kept), means)
 
 
 def without_outliers(
-    rest: Complex[Array, "R 1 N M"], variance: Float[Array, "R 1 #N #M"]
+    rest: Complex[Array, "R 1 N M"], leak: Float[Array, "R 1 N M"] | float = 0.0
 ) -> Complex[Array, "R 1 N M"]:
-    """A residual in which the peaks of data that is not yet known are shrunk."""
-    return scale(_down_to(_OUTLIER * variance, power(rest)), rest)
+    """A residual whose peaks are shrunk, where the `leak` of unknown data does not explain them."""
+    powers = power(rest)
+    return scale(_down_to(_OUTLIER * (leak + _usual_power(powers)), powers), rest)

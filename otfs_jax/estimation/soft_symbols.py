@@ -29,7 +29,7 @@ def before_detection(
     return Observation(to_blocks(y, pilot.frame), silence, belief, noise_var)
 
 
-def _at_each_delay(rows: int, taps: int) -> np.ndarray:
+def at_each_delay(rows: int, taps: int) -> np.ndarray:
     """`[P, M]`: the row that each received row's echo was sent in, under any guard."""
     return (np.arange(rows) - np.arange(taps)[:, None]) % rows
 
@@ -44,7 +44,7 @@ def echo_energies(
 ) -> Float[Array, "... P M"]:
     """The mean power that the symbols `sent` bring to each row, at each delay from 0."""
     energies = stored(lambda sent: power(sent).mean(-2), sent)
-    return energies[..., _at_each_delay(energies.shape[-1], taps)]
+    return energies[..., at_each_delay(energies.shape[-1], taps)]
 
 
 def correlate_symbols(
@@ -86,7 +86,7 @@ def row_precision(
     Rows that no unknown data reaches are cleaner, and count for more.
     """
     rows = unknown_rows(pilot)
-    reached = rows[_at_each_delay(len(rows), powers.shape[-1])]
+    reached = rows[at_each_delay(len(rows), powers.shape[-1])]
     leaks = (powers[..., None] * reached.astype(powers.dtype)[None, None]).sum(-2)
     unknown = unknown_mean(unknown_power(belief, pilot), pilot)[None, :, None]
     levels = noise_var[:, None] + (unknown * leaks).sum(1)

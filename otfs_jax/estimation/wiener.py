@@ -38,7 +38,7 @@ class TapObservations(NamedTuple):
     """Each tap seen at the times `start + n`, in white noise of variance `noise`."""
 
     values: Complex[Array, "R S P N"]
-    start: Float[Array, "#R S P"]
+    start: Float[Array, "#R #S #P"]
     noise: Float[Array, "R S"]
 
 

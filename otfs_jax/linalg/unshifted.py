@@ -23,7 +23,9 @@ from otfs_jax.linalg.spectrum import circulant_inverse, circulant_right_inverse
 from otfs_jax.parallel.pieces import even_size, map_pieces
 from otfs_jax.parallel.varying import varying_like
 
-_GROUP = 8  # The blocks that a CPU iterates on side by side. Half as many, if they are long.
+_GROUP = (
+    8  # The blocks that a CPU iterates on side by side. Half as many, if they are long.
+)
 _SHORT = 128  # The longest block that is seldom refused at a usual Doppler shift.
 
 

@@ -80,7 +80,8 @@ def _opened(closed: Any, captured: list[int]) -> Callable[..., list[Array]]:
 
     def branch(*arrays: Array) -> list[Array]:
         consts = filled(_together, fixed, *(arrays[i] for i in places))
-        return jax.core.eval_jaxpr(jaxpr, consts, *arrays[len(captured) :])
+        results = jax.core.eval_jaxpr(jaxpr, consts, *arrays[len(captured) :])
+        return [*map(jnp.asarray, results)]  # A constant may be NumPy's.
 
     return branch
 

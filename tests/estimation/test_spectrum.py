@@ -90,7 +90,7 @@ def test_known_symbols_show_each_tap_at_the_time_that_the_observation_states(
         return observe_data(seen, nothing, pilot)
 
     values, start, noise = (np.asarray(part[0, 0]) for part in observations())
-    time = (start[2] + np.arange(4)) * frame.symbol_length - 2
+    time = (np.broadcast_to(start, 3)[2] + np.arange(4)) * frame.symbol_length - 2
     ratio = values[2] / (1j * np.exp(2j * np.pi * 2e3 * time / frame.sample_rate))
     assert abs(ratio.mean() - 1) < 0.08
     assert 0.3 < np.mean(abs(values[:2]) ** 2) / noise < 3
