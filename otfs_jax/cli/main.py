@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import os
 import sys
 
 import click
@@ -51,6 +52,8 @@ def main(arguments: list[str] | None = None) -> None:
         # would add a second to every command.
         gc.set_threshold(100_000)
         atexit.register(gc.freeze)
+        # No profiler will ask for the source of each operation, which slows compiling.
+        os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
     words = sys.argv[1:] if arguments is None else arguments
     command = cli.commands.get(words[0]) if words else None
     with plain_console(command):

@@ -33,13 +33,21 @@ class _Linear(eqx.Module):
         self.weights = size * jax.random.normal(key, (inputs, outputs), jnp.float32)
 
     def __call__(self, x: Float[Array, "inputs A B"]) -> Float[Array, "outputs A B"]:
+        return self.gain * self.product(x)
+
+    @property
+    def gain(self) -> float:
+        return len(self.weights) ** -0.5
+
+    def product(self, x: Float[Array, "inputs A B"]) -> Float[Array, "outputs A B"]:
+        """The map without its `gain`."""
         inputs, *cells = x.shape
         weights = self.weights.astype(x.dtype)
         if cells[1] == 1 == weights.shape[1]:  # As a product, each use is a kernel.
-            return inputs**-0.5 * (weights[..., None] * x).sum(0, keepdims=True)
+            return (weights[..., None] * x).sum(0, keepdims=True)
         # On a CPU, a product of plain matrices has a gradient three times as fast.
         rows = jnp.matmul(weights.T, x.reshape(inputs, -1), precision="highest")
-        return inputs**-0.5 * rows.reshape(-1, *cells)
+        return rows.reshape(-1, *cells)
 
 
 def _with_neighbours(x: Float[Array, "C P G"], stride: int) -> Float[Array, "3*C P G"]:
@@ -76,16 +84,19 @@ class _Block(eqx.Module):
         whole = jnp.broadcast_to(dopplers.mean(2, keepdims=True), delays.shape)
         padded = jnp.pad(delays, ((0, 0), (1, 1), (0, 0)))
         context = jnp.concatenate([delays, padded[:, :-2], padded[:, 2:], whole])
-        near = self.near(_with_neighbours(x, stride))
-        of_doppler = self.of_doppler(_with_neighbours(dopplers, stride + 1))
-        # Fused with the next product's reshape, these broadcasts would not be vectorised.
-        return x + self.out(
-            stored(_rectified, near, self.of_delay(context), of_doppler)
+        layers = self.near, self.of_delay, self.of_doppler
+        inputs = (
+            _with_neighbours(x, stride),
+            context,
+            _with_neighbours(dopplers, stride + 1),
         )
 
+        def rectified(*products: Array) -> Array:
+            pairs = zip(layers, products, strict=True)
+            return jax.nn.relu(add_all([layer.gain * each for layer, each in pairs]))
 
-def _rectified(*terms: Array) -> Array:
-    return jax.nn.relu(add_all(list(terms)))
+        # Fused with the next product's reshape, these broadcasts would not be vectorised.
+        return x + self.out(stored(rectified, *map(_Linear.product, layers, inputs)))
 
 
 def _features(evidence: Evidence) -> Float[Array, "features P G"]:

@@ -48,7 +48,8 @@ class Tuning(eqx.Module):
 def untrained(steps: int, taps: int, functions: int) -> Tuning:
     """Zeros for a receiver of these sizes."""
     sizes = len(SNR_KNOTS), steps, steps, steps, taps, functions
-    return Tuning(*(jnp.zeros(size, jnp.float32) for size in sizes))
+    # `jnp.zeros` would compile a program for each size.
+    return Tuning(*jax.device_put([np.zeros(size, np.float32) for size in sizes]))
 
 
 def tuned_schedule(tuning: Tuning, rounds: int) -> Schedule:

@@ -12,8 +12,9 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Array, Complex, Float
 
+from otfs_jax.parallel.bound import Bound, call
 from otfs_jax.recording.reception import POOR_BER, Reception
 from otfs_jax.recording.resampling import phase_ramp
 from otfs_jax.waveform.frame import Frame, blocks_of
@@ -38,6 +39,10 @@ _EITHER = f"Lower the receiver's gain or {_LEARN}."
 def _samples(grid: np.ndarray, frame: Frame) -> Complex[np.ndarray, "A T"]:
     each = grid.astype(np.complex64).reshape(-1, *frame.shape)
     return np.array([modulate(one, frame) for one in each], complex)
+
+
+def _pilot_grid(pilot: Pilot) -> Array:
+    return pilot.grid()
 
 
 def _unit(x: np.ndarray) -> np.ndarray:
@@ -91,7 +96,9 @@ def compression_warnings(frames: Sequence[Reception], pilot: Pilot) -> list[str]
     if not frames:
         return []
     frame, layout = pilot.frame, blocks_of(pilot.frame)
-    known = _samples(np.asarray(pilot.grid()), frame)
+    known = _samples(
+        np.asarray(call(Bound(_pilot_grid, pilot))), frame
+    )  # As one program.
     times = layout.cut(np.arange(frame.num_samples))
     times = times[:, layout.tail : layout.sent].ravel()
     best = sorted(frames, key=lambda each: each.predicted_ber)[:_FRAMES]
