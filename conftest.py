@@ -4,6 +4,9 @@ import gc
 import os
 from importlib.metadata import version
 
+# Before NumPy loads: its idle threads would spin on the core that the other worker needs.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import jaxtyping
 import pytest
@@ -13,7 +16,7 @@ os.environ.setdefault("MPLBACKEND", "agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 2)
 # Tracing makes millions of objects, which the collector would go through again and again.
-gc.set_threshold(100_000, 20, 20)
+gc.set_threshold(100_000, 20, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 jaxtyping.install_import_hook("otfs_jax", "runtime_types.checked")
 

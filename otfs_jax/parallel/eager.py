@@ -121,7 +121,7 @@ def map_in_chunks(
         size = np.int32(min(capacity, count - start))
         return flat, structure.unflatten(chunk), size, together
 
-    def join(*chunks: Array) -> Array:
+    def join(*chunks: Any) -> Array:
         if is_plain:
             stack = np.stack(chunks).reshape(batch + chunks[0].shape)
             return devices.array([stack], layout.batch_spec)
