@@ -29,6 +29,10 @@ def simulate_without_equalizer(key: jax.Array) -> jax.Array:
     return (qam.decide(link.receive(one, noise_var)) != one.bits).sum()
 
 
+def one_by_one(function: Callable[..., Any], frames: list[jax.Array]) -> list[Any]:
+    return [jax.block_until_ready(function(each)) for each in frames]
+
+
 def job(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
     return partial(jax.jit(function), *arguments)
 
@@ -68,9 +72,13 @@ for receivers in 2, 4:
 for pilot in oj.EmbeddedPilot(frame, 20), oj.SuperimposedPilot(frame):
     for kind, bounds in ("given the bounds", (20, 1e3)), ("blind", ()):
         receiver = oj.Receiver(frame, qam, pilot, *bounds)
-        jobs[f"{type(pilot).__name__}, {kind}"] = partial(
-            receiver, link.receive(draw, noise_var, pilot)
+        name, grids = (
+            f"{type(pilot).__name__}, {kind}",
+            link.receive(draw, noise_var, pilot),
         )
+        jobs[name] = job(receiver, grids)
+        jobs[f"{name}, no jit"] = partial(receiver, grids)
+        jobs[f"{name}, one by one"] = partial(one_by_one, receiver, list(grids))
 
 blocks = np.asarray(oj.effective_channel(draw.channel, frame).to_diagonal())
 rhs = np.fft.ifft(y).mT[..., None]
@@ -82,5 +90,5 @@ jobs["NumPy, a solve a block"] = lambda: [
 times = seconds(jobs)
 for name, value in times.items():
     print(
-        f"{name:40} {value / count * 1e3:7.2f} ms {value / times['mmse']:6.1f} solves"
+        f"{name:48} {value / count * 1e3:7.2f} ms {value / times['mmse']:6.1f} solves"
     )

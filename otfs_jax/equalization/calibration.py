@@ -22,9 +22,10 @@ from otfs_jax.equalization.belief import TINY, Belief, expected_grid
 from otfs_jax.equalization.chain import Chain
 from otfs_jax.equalization.detection import Detection, expected_errors
 from otfs_jax.equalization.front_end import Heard
-from otfs_jax.equalization.loop import State, Tracker
+from otfs_jax.equalization.loop import State
 from otfs_jax.equalization.propagation import block_inflation
 from otfs_jax.equalization.solving import balance
+from otfs_jax.equalization.tracker import Tracker
 from otfs_jax.linalg.elementwise import at_least, at_most, reciprocal, within
 from otfs_jax.linalg.planar import power
 from otfs_jax.linalg.trace import correlation_cubes

@@ -30,8 +30,9 @@ from otfs_jax.equalization.demapping import Denoiser, check_denoiser
 from otfs_jax.equalization.detection import Detection
 from otfs_jax.equalization.known_zeros import constrained_mmse, has_single_zeros
 from otfs_jax.equalization.linear import checked_inputs, grid_rank
-from otfs_jax.equalization.loop import DAMPING, KnownChannel, Schedule, propagate
+from otfs_jax.equalization.loop import DAMPING, Schedule, propagate
 from otfs_jax.equalization.solving import has_cell_variances, solver_bytes
+from otfs_jax.equalization.tracker import KnownChannel
 from otfs_jax.equalization.traits import Traits
 from otfs_jax.hardware.radio import Hardware, is_ideal
 from otfs_jax.parallel.batching import map_batch

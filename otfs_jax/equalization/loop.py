@@ -5,7 +5,6 @@ estimate the channel again. `detect`, `Receiver` and `residual_noise_var` differ
 tracker, the chain and the schedule that they pass.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -17,14 +16,13 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from otfs_jax.channel.noise import floored
-from otfs_jax.channel.taps import AnyChannel, time_blocks
 from otfs_jax.coding.decoder import Decoding
 from otfs_jax.equalization.amplifying import Line
-from otfs_jax.equalization.belief import Belief, unknown_mean, unknown_rows
+from otfs_jax.equalization.belief import Belief, unknown_mean
 from otfs_jax.equalization.chain import Chain
 from otfs_jax.equalization.front_end import Heard
 from otfs_jax.equalization.propagation import Misfit, solve_frame
-from otfs_jax.equalization.solving import Solver, solver_for
+from otfs_jax.equalization.tracker import Observation, Tracker
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.elementwise import at_least, at_most, reciprocal
 from otfs_jax.linalg.planar import power
@@ -81,90 +79,6 @@ class Schedule(NamedTuple):
         return padded._replace(refit=refit)
 
 
-class Observation(NamedTuple):
-    """What an iteration offers for estimating the channel again.
-
-    Attributes:
-        received: The frame's samples, as `to_blocks` gives them.
-        blocks: The channel that the iteration used.
-        belief: The data. Unlike a posterior mean, it does not follow this frame's noise.
-        noise_var: The noise and the channel's error together.
-    """
-
-    received: Complex[Array, "R B Q"]
-    blocks: Banded
-    belief: Belief
-    noise_var: Float[Array, " #R"]
-
-
-class Tracker(ABC):
-    """Where the loop gets its channel from. The defaults are those of a known channel.
-
-    Attributes:
-        start: The first *fit*: a pytree with all that changes between iterations. A
-            channel that is known has None.
-    """
-
-    start: Any
-
-    @property
-    def passes(self) -> int | None:
-        """How often `start` must be `filtered` before the first solve. None, if no fit is."""
-        return None
-
-    @abstractmethod
-    def blocks(self, fit: Any) -> Banded:
-        """`time_blocks` of the channel."""
-
-    @abstractmethod
-    def solver(self, blocks: Banded) -> Solver:
-        """The linear step's solve with those blocks."""
-
-    def error_var(self, fit: Any) -> Float[Array, " R"] | float:
-        """The expected power of the channel's error at each antenna."""
-        return 0.0
-
-    def refit(self, fit: Any, seen: Observation, floor: Array) -> Any:
-        """A better fit."""
-        return fit
-
-    def filtered(self, fit: Any, floor: Array) -> Any:
-        """The end of a refit, which needs no samples.
-
-        The first estimate consists of it too. As a step of the loop it is compiled once.
-        """
-        return fit
-
-    def leverage(self, fit: Any) -> Float[Array, " R"] | None:
-        """The share of each symbol's own disturbance that `fit` has absorbed, if known."""
-        return None
-
-    def overfit(self, fit: Any) -> Float[Array, ""] | float:
-        """The mean `leverage`, if the fit can follow wrong decisions even so."""
-        return 0.0
-
-
-@dataclass(frozen=True)
-class KnownChannel(Tracker):
-    """A channel that is taken as it is. Its antennas share one σ², so its solver stays."""
-
-    known_blocks: Banded
-    known_solver: Solver
-    start: None = None
-
-    @staticmethod
-    def of(channel: AnyChannel, pilot: Pilot, exact: bool = False) -> "KnownChannel":
-        blocks = time_blocks(channel, pilot.frame)
-        solver = solver_for(blocks, pilot.frame, unknown_rows(pilot), exact)
-        return KnownChannel(blocks, solver)
-
-    def blocks(self, fit: None) -> Banded:
-        return self.known_blocks
-
-    def solver(self, blocks: Banded) -> Solver:
-        return self.known_solver
-
-
 class State(NamedTuple):
     """What one iteration hands to the next.
 
@@ -214,6 +128,122 @@ def _hastened(damping: Array, last: Belief, new: Belief, pilot: Pilot) -> Array:
     return 1 - (1 - damping) * lag
 
 
+@dataclass(frozen=True)
+class _Loop:
+    """All that stays the same while `propagate` works on a frame."""
+
+    received: Complex[Array, "R B Q"]
+    received_power: Float[Array, ""]
+    tracker: Tracker
+    chain: Chain
+    tolerance: float | None
+    least_noise: Array | float | None
+    stop_early: bool
+    first_noise: Callable[[Any], Array] | None
+
+    @property
+    def settles(self) -> bool:
+        """Whether a frame stops when its symbols do. With a code, its CRC stops it."""
+        return self.stop_early and self.chain.decoder is None
+
+    def noise_of(self, state: State, is_first: Array | bool = False) -> Array:
+        """The σ² of the solve that follows `state`."""
+        if self.least_noise is None:
+            return state.noise_var
+        first = self.first_noise(state.fit) if self.first_noise else state.noise_var
+        least = self.least_noise + self.tracker.error_var(state.fit)
+        return jnp.where(is_first, first, at_least(state.noise_var, least))
+
+    def skips_refit(self, state: State, step: Schedule) -> Bool[Array, ""]:
+        """Settled symbols would give the same fit again, and no solve would follow."""
+        return (state.settled & self.settles) | ~step.refit
+
+    def solve(self, state: State, blocks: Banded, noise_var: Array) -> State:
+        """The front end, the linear solve and the way back through the amplifier."""
+        chain, tracker = self.chain, self.tracker
+        samples, assumed, weights, heard = self.received, noise_var, None, state.heard
+        if chain.front_end and heard:
+            heard = chain.front_end(samples, blocks, state.sent, noise_var, heard)
+            samples, assumed, weights = heard.samples, heard.noise_var, heard.weights
+        estimate, misfit = solve_frame(
+            samples,
+            blocks,
+            tracker.solver,
+            assumed,
+            state.sent,
+            chain.pilot,
+            self.tolerance,
+            tracker.leverage(state.fit),
+            is_fitted=state.fit is not None,
+            weights=weights,
+        )
+        if chain.amplifier and state.line:
+            estimate = chain.amplifier.back(state.line, state.belief, estimate)
+        if self.least_noise is not None:
+            measured = floored(misfit.noise_var, self.received_power)
+            if heard:  # It has added its own share to the noise.
+                measured *= noise_var * reciprocal(assumed)
+                measured = floored(measured, self.received_power)
+            noise_var = measured
+        return state._replace(
+            estimate=estimate, misfit=misfit, noise_var=noise_var, heard=heard
+        )
+
+    def demap(self, state: State, step: Schedule, before: Belief) -> State:
+        """The next belief, from the `state` that the solve left. `before` is the last estimate."""
+        chain, estimate, heard = self.chain, state.estimate, state.heard
+        tuned = estimate._replace(var=estimate.var * step.var_scale)
+        added, decoding = chain(tuned, state.decoding)
+        damping = step.damping
+        if self.settles and not chain.has_hardware:
+            damping = _hastened(damping, state.belief, added, chain.pilot)
+        belief = state.belief.damped(added, damping)
+        if heard and (slip := chain.slip(heard)):
+            estimate, belief = slip.mend(estimate), slip.mend(belief)
+            heard = heard.turned(slip.factors(chain.pilot.frame.num_symbols))
+        if decoding:
+            settled = decoding.blocks.finished.all()
+        else:
+            settled = _has_settled(before, estimate, belief, chain.pilot)
+        return state._replace(
+            estimate=estimate,
+            belief=belief,
+            settled=settled,
+            decoding=decoding,
+            line=chain.amplifier and chain.amplifier(belief),
+            heard=heard,
+        )
+
+    def iterate(self, state: State, step: Schedule, is_first: Array) -> State:
+        """One round, but for the tracker's filter."""
+        blocks = self.tracker.blocks(state.fit)
+        solved = self.solve(state, blocks, self.noise_of(state, is_first))
+        state = self.demap(solved, step, state.estimate)
+        if state.fit is None:
+            return state
+        samples = state.heard.evened if state.heard else self.received
+        measured = floored(state.misfit.noise_var, self.received_power)
+        seen = Observation(samples, blocks, state.sent, measured)
+        refit = partial(self.tracker.refit, seen=seen, floor=step.floor)
+        return state._replace(
+            fit=unless_done(self.skips_refit(state, step), refit, state.fit)
+        )
+
+    def advance(self, state: State, index: Array, step: Schedule) -> State:
+        """The step of this `index`. Below zero, it is only a pass of the tracker's filter."""
+        has_ended = state.settled & self.stop_early
+        iterate = partial(self.iterate, step=step, is_first=index == 0)
+        if self.stop_early or self.tracker.passes:
+            state = unless_done(has_ended | (index < 0), iterate, state)
+        else:
+            state = iterate(state)
+        if self.tracker.passes is None:
+            return state
+        filtered = partial(self.tracker.filtered, floor=step.floor)
+        is_skipped = has_ended | self.skips_refit(state, step)
+        return state._replace(fit=unless_done(is_skipped, filtered, state.fit))
+
+
 def propagate(
     y: Complex[Array, "R M N"],
     tracker: Tracker,
@@ -230,108 +260,32 @@ def propagate(
     Each iteration then measures it, and keeps it above `least_noise` plus the channel's
     error. With `stop_early`, the rest of the schedule is skipped once the frame has settled.
     """
-    pilot, amplifier, front_end = chain.pilot, chain.amplifier, chain.front_end
-    received = to_blocks(y, pilot.frame)
-    received_power = power(y).mean()
+    received = to_blocks(y, chain.pilot.frame)
     # A single solve is the result, so it goes to the end.
     is_inner = len(schedule.damping) > 1 and y.dtype == jnp.complex64
     tolerance = _INNER_TOLERANCE if is_inner else None
-    passes = tracker.passes or 0
-    settles = stop_early and chain.decoder is None
-
-    def noise_of(state: State, is_first: Array | bool = False) -> Array:
-        if least_noise is None:
-            return state.noise_var
-        first = first_noise(state.fit) if first_noise else state.noise_var
-        least = least_noise + tracker.error_var(state.fit)
-        return jnp.where(is_first, first, at_least(state.noise_var, least))
-
-    def skips_refit(state: State, step: Schedule) -> Array:
-        # Settled symbols would give the same fit again, and no solve would follow.
-        return (state.settled & settles) | ~step.refit
-
-    def iterate(state: State, step: Schedule, is_first: Array) -> State:
-        blocks = tracker.blocks(state.fit)
-        noise_var = noise_of(state, is_first)
-        samples, assumed, weights, heard = received, noise_var, None, state.heard
-        if front_end and heard:
-            heard = front_end(received, blocks, state.sent, noise_var, heard)
-            samples, assumed, weights = heard.samples, heard.noise_var, heard.weights
-        estimate, misfit = solve_frame(
-            samples,
-            blocks,
-            tracker.solver,
-            assumed,
-            state.sent,
-            pilot,
-            tolerance,
-            tracker.leverage(state.fit),
-            is_fitted=state.fit is not None,
-            weights=weights,
-        )
-        measured = floored(misfit.noise_var, received_power)
-        if amplifier and state.line:
-            estimate = amplifier.back(state.line, state.belief, estimate)
-
-        tuned = estimate._replace(var=estimate.var * step.var_scale)
-        added, decoding = chain(tuned, state.decoding)
-        damping = step.damping
-        if settles and not chain.has_hardware:
-            damping = _hastened(damping, state.belief, added, pilot)
-        belief = state.belief.damped(added, damping)
-        if heard and (slip := chain.slip(heard)):
-            estimate, belief = slip.mend(estimate), slip.mend(belief)
-            heard = heard.turned(slip.factors(pilot.frame.num_symbols))
-        if decoding:
-            settled = decoding.blocks.finished.all()
-        else:
-            settled = _has_settled(state.estimate, estimate, belief, pilot)
-        line = amplifier and amplifier(belief)
-        if (
-            least_noise is not None and heard
-        ):  # It has added its own share to the noise.
-            own = measured * noise_var * reciprocal(assumed)
-            noise_var = floored(own, received_power)
-        elif least_noise is not None:
-            noise_var = measured
-        fit = state.fit
-        state = State(
-            estimate, misfit, belief, fit, noise_var, settled, decoding, line, heard
-        )
-        if fit is None:
-            return state
-        evened = heard.evened if heard else received
-        seen = Observation(evened, blocks, state.sent, measured)
-        refit = partial(tracker.refit, seen=seen, floor=step.floor)
-        return state._replace(fit=unless_done(skips_refit(state, step), refit, fit))
-
-    def advance(state: State, numbered: tuple[Array, Schedule]) -> tuple[State, None]:
-        index, step = numbered
-        has_ended = state.settled & stop_early
-        one_round = partial(iterate, step=step, is_first=index == 0)
-        if stop_early or passes:
-            state = unless_done(has_ended | (index < 0), one_round, state)
-        else:
-            state = one_round(state)
-        if tracker.passes is None:
-            return state, None
-        filtered = partial(tracker.filtered, floor=step.floor)
-        fit = unless_done(has_ended | skips_refit(state, step), filtered, state.fit)
-        return state._replace(fit=fit), None
+    settings = tolerance, least_noise, stop_early, first_noise
+    loop = _Loop(received, power(y).mean(), tracker, chain, *settings)
 
     belief, decoding = chain.start(y)
     excess = jnp.ones(belief.var.shape[-1], noise_var.dtype)
-    misfit = Misfit(noise_var, excess, excess[0])
-    radios = (
-        amplifier and amplifier(belief),
-        front_end and front_end.start(received, noise_var),
-    )
-    unsettled = jnp.array(False)
     start = State(
-        belief, misfit, belief, tracker.start, noise_var, unsettled, decoding, *radios
+        estimate=belief,
+        misfit=Misfit(noise_var, excess, excess[0]),
+        belief=belief,
+        fit=tracker.start,
+        noise_var=noise_var,
+        settled=jnp.array(False),
+        decoding=decoding,
+        line=chain.amplifier and chain.amplifier(belief),
+        heard=chain.front_end and chain.front_end.start(received, noise_var),
     )
+    passes = tracker.passes or 0
     steps = np.arange(-passes, len(schedule.damping)), schedule.after(passes)
-    end, _ = lax.scan(advance, varying_like(start, y), steps)
-    var = end.estimate.var * schedule.var_scale[-1]
-    estimate = end.estimate._replace(var=var)
-    return end._replace(estimate=estimate, noise_var=noise_of(end))
+    end, _ = lax.scan(
+        lambda state, step: (loop.advance(state, *step), None),
+        varying_like(start, y),
+        steps,
+    )
+    estimate = end.estimate._replace(var=end.estimate.var * schedule.var_scale[-1])
+    return end._replace(estimate=estimate, noise_var=loop.noise_of(end))

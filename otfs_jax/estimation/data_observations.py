@@ -18,7 +18,7 @@ from jaxtyping import Array, Complex, Float
 
 from otfs_jax.channel.noise import floored
 from otfs_jax.equalization.belief import expected_grid, unknown_rows, unknown_samples
-from otfs_jax.equalization.loop import Observation
+from otfs_jax.equalization.tracker import Observation
 from otfs_jax.estimation.fourier_basis import taps_at
 from otfs_jax.estimation.peaks import (
     grid_mean,
@@ -76,9 +76,10 @@ def _evened(
     sent: Complex[Array, "S N M"], residual: Complex[Array, "R N M"]
 ) -> tuple[Complex[Array, "S N M"], Complex[Array, "R N M"]]:
     """Both after one filter, which cuts the peaks off what was sent."""
-    spectra = jnp.fft.fft(jnp.concatenate([sent, residual]))
+    both = jnp.concatenate([sent, residual])
+    spectra = jnp.fft.fft(both)
     gains = jnp.sqrt(known_weights(spectra[None, : len(sent)]))
-    both = jnp.fft.ifft(scale(gains[0], spectra))
+    both -= jnp.fft.ifft(scale(1 - gains[0], spectra))
     return both[: len(sent)], both[len(sent) :]
 
 
@@ -144,7 +145,8 @@ def _score_by_frequency(
     passed = power(gains) + variation(pairs, everywhere)[:, :, 0]
     leak = (unknown * passed).sum(1, keepdims=True)
     rest = unitary_dft(residual)[:, None]
-    rest = without_outliers(rest, leak)
+    may_peak = not waveform_of(pilot.frame).fades_apart
+    rest = without_outliers(rest, leak) if may_peak else rest
     known = unitary_dft(sent)[None]
     variance = leak + _noise_in_fades(power(rest), leak, power(seen.received).mean())
 
@@ -152,11 +154,12 @@ def _score_by_frequency(
     cautious = variance + _CAUTION * grid_mean(leak)
     per_unit = reciprocal(grid_mean(cautious))
     precision = reciprocal(cautious * per_unit)
-    blind = scale(unknown * precision**2 * ((power(rest) - variance) * per_unit), gains)
-    from_power = (unknown * precision) ** 2 * (power(gains) * per_unit)
-    precision *= known_weights(known)
-    curvature = precision * power(known) + _ONE_SIDED * from_power
-    return _scored(scale(precision, rest), known, blind, curvature, taps, pilot)
+    weight = precision * known_weights(known) if may_peak else precision
+    surprise = (power(rest) - variance) * per_unit
+    blind = scale(unknown * weight * precision * surprise, gains)
+    from_power = unknown**2 * precision * (power(gains) * per_unit)
+    curvature = weight * (power(known) + _ONE_SIDED * from_power)
+    return _scored(scale(weight, rest), known, blind, curvature, taps, pilot)
 
 
 def _scored(
@@ -170,7 +173,7 @@ def _scored(
     """The score `weighted`·conj(`known`) + `blind`, from frequency back to time."""
     length = weighted.shape[-1]
     information = length * grid_mean(curvature)
-    if waveform_of(pilot.frame).variance_shape[1] > 1:
+    if waveform_of(pilot.frame).fades_apart:
         # Symbols that are decoded apart differ in curvature, and a common step would diverge.
         steepest = curvature.mean(-1, keepdims=True).max(1, keepdims=True)
         steps = grid_mean(steepest) / steepest
@@ -213,8 +216,8 @@ def _step(
 
 
 def _energies(sent: Complex[Array, "S N M"], taps: int, pilot: Pilot) -> Array:
-    """`echo_energies`, or their expectation if the pilot is spread as evenly as the data."""
-    if not isinstance(pilot, SuperimposedPilot):
+    """`echo_energies`, or their expectation where all that is known is spread evenly."""
+    if not isinstance(pilot, SuperimposedPilot) or waveform_of(pilot.frame).fades_apart:
         return echo_energies(sent, taps)
     reached = unknown_samples(pilot)
     rows = at_each_delay(len(reached), 1 if reached.all() else taps)
@@ -257,5 +260,6 @@ def observe_under_data(
     symbols = _by_symbol(sent, frame)
     rest = unitary_dft(_by_symbol(to_blocks(y, frame), frame))[:, None]
     known = unitary_dft(symbols)[None]
-    score = _scored(without_outliers(rest), known, None, power(known), taps, pilot)
+    rest = rest if waveform_of(frame).fades_apart else without_outliers(rest)
+    score = _scored(rest, known, None, power(known), taps, pilot)
     return _step(score, sent, _energies(symbols, taps, pilot), 1.0, frame, taps)

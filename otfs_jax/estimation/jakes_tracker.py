@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Float
 from otfs_jax.channel.noise import floored
 from otfs_jax.channel.taps import Channel
 from otfs_jax.equalization.belief import expected_grid
-from otfs_jax.equalization.loop import Observation
+from otfs_jax.equalization.tracker import Observation
 from otfs_jax.estimation.jakes_basis import (
     doppler_basis,
     expand,

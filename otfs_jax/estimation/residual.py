@@ -7,8 +7,9 @@ from otfs_jax.channel.taps import AnyChannel
 from otfs_jax.equalization.chain import Chain
 from otfs_jax.equalization.detector import checked_pilot
 from otfs_jax.equalization.linear import checked_inputs, grid_rank
-from otfs_jax.equalization.loop import KnownChannel, Schedule, propagate
+from otfs_jax.equalization.loop import Schedule, propagate
 from otfs_jax.equalization.solving import solver_bytes
+from otfs_jax.equalization.tracker import KnownChannel
 from otfs_jax.linalg.planar import power
 from otfs_jax.parallel.batching import map_batch
 from otfs_jax.parallel.bound import Bound

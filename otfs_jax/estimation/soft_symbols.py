@@ -10,7 +10,7 @@ from otfs_jax.equalization.belief import (
     unknown_mean,
     unknown_rows,
 )
-from otfs_jax.equalization.loop import Observation
+from otfs_jax.equalization.tracker import Observation
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import power, stored
 from otfs_jax.waveform.constellation import QAM

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from otfs_jax.channel.taps import AnyChannel, MimoChannel
 from otfs_jax.equalization.belief import TINY, unknown_rows
-from otfs_jax.equalization.loop import Observation, Tracker
 from otfs_jax.equalization.solving import Solver, solver_for
+from otfs_jax.equalization.tracker import Observation, Tracker
 from otfs_jax.estimation.data_observations import observe_data
 from otfs_jax.estimation.fourier_basis import fourier_blocks, fourier_channel, mean_gain
 from otfs_jax.estimation.spectrum import first_spectrum

@@ -1,6 +1,7 @@
 """A blind receiver on bits that are not scrambled."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from reference import normal
@@ -43,13 +44,14 @@ def test_text_and_padding_decode_as_random_bits_do(pilot):
 
 def test_random_data_keeps_its_information_and_a_peak_does_not_count():
     spectra = np.complex64(normal(np.random.default_rng(0), 1, 1, 32, 64))
+    assert (known_weights(jnp.asarray(spectra)) == 1).all()
     spectra[0, 0, 0, 0] = 30
-    weights, powers = np.asarray(known_weights(spectra)), abs(spectra) ** 2
+    weights, powers = np.asarray(known_weights(jnp.asarray(spectra))), abs(spectra) ** 2
     assert (weights * powers).max() < 4.5 * np.median(powers) / np.log(2)
     # The efficiency of weighted least squares, on the bins of a Gaussian.
     w, p = weights.ravel()[1:], powers.ravel()[1:]
     assert (w * p).sum() ** 2 / (w * w * p).sum() / p.sum() > 0.99
 
-    rest = np.asarray(without_outliers(spectra)).ravel()
+    rest = np.asarray(without_outliers(jnp.asarray(spectra))).ravel()
     assert abs(rest[0]) < 1
     np.testing.assert_allclose(rest[1:], spectra.ravel()[1:], rtol=1e-6)

@@ -10,7 +10,7 @@ from reference import modem, normal, relative_error, vec
 import otfs_jax as oj
 from otfs_jax.channel.taps import time_blocks
 from otfs_jax.equalization.belief import Belief
-from otfs_jax.equalization.loop import Observation
+from otfs_jax.equalization.tracker import Observation
 from otfs_jax.estimation.data_observations import observe_data
 from otfs_jax.estimation.fourier_basis import fourier_channel
 from otfs_jax.estimation.wiener import Prior, blank_spectrum
