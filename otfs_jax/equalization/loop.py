@@ -11,7 +11,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
@@ -281,7 +280,8 @@ def propagate(
         heard=chain.front_end and chain.front_end.start(received, noise_var),
     )
     passes = tracker.passes or 0
-    steps = np.arange(-passes, len(schedule.damping)), schedule.after(passes)
+    indices = jnp.arange(-passes, len(schedule.damping))
+    steps = indices, schedule.after(passes)
     end, _ = lax.scan(
         lambda state, step: (loop.advance(state, *step), None),
         varying_like(start, y),

@@ -20,11 +20,7 @@ from otfs_jax.channel.noise import floored
 from otfs_jax.equalization.belief import expected_grid, unknown_rows, unknown_samples
 from otfs_jax.equalization.tracker import Observation
 from otfs_jax.estimation.fourier_basis import taps_at
-from otfs_jax.estimation.peaks import (
-    grid_mean,
-    known_weights,
-    without_outliers,
-)
+from otfs_jax.estimation.peaks import grid_mean, known_weights, without_outliers
 from otfs_jax.estimation.soft_symbols import (
     at_each_delay,
     correlate_symbols,
@@ -107,9 +103,8 @@ def _noise_in_fades(
         excess = grid_mean(weights * (rest - leak)) * reciprocal(grid_mean(weights))
         return floored(at_least(excess, noise_var / 4), received_power), None
 
-    return lax.scan(
-        rescore, floored(grid_mean(rest), received_power) + 1e-15, length=4
-    )[0]
+    start = floored(grid_mean(rest), received_power) + 1e-15
+    return lax.scan(rescore, start, length=4)[0]
 
 
 def _unknown_spectrum(seen: Observation, pilot: Pilot) -> Float[Array, "S #N #M"]:
@@ -254,7 +249,7 @@ def observe_data(seen: Observation, fit: Spectrum, pilot: Pilot) -> TapObservati
 def observe_under_data(
     y: Complex[Array, "R M N"], pilot: Pilot, taps: int
 ) -> TapObservations:
-    """`observe_data` with no fit and no belief yet: a correlation with a superimposed pilot."""
+    """`observe_data` with no fit and no belief yet: a correlation with the pilot."""
     frame = pilot.frame
     sent = to_blocks(pilot.grid(y.dtype).reshape(-1, *frame.shape), frame)
     symbols = _by_symbol(sent, frame)

@@ -119,9 +119,8 @@ class SpectrumTracker(FittedChannel):
         else:
             spectrum = first_spectrum(prior, observed, bias)
             values = jnp.zeros_like(values, shape=shape)
-        if isinstance(
-            pilot, EmbeddedPilot
-        ):  # Each antenna will weight the rows its own way.
+        # Each antenna will weight an embedded pilot's rows its own way.
+        if isinstance(pilot, EmbeddedPilot):
             start = jnp.broadcast_to(start, shape[:-1])
         most = jnp.full(len(values), _NO_LIMIT, noise.dtype)
         fit = Tracked(spectrum, TapObservations(values, start, noise), most)
@@ -144,9 +143,10 @@ class SpectrumTracker(FittedChannel):
         return fit.spectrum.learned.sum((1, 2, 3))
 
     def refit(self, fit: Tracked, seen: Observation, floor: Array) -> Tracked:
-        observed = observe_data(seen, fit.spectrum, self.pilot)
+        values, start, noise = observe_data(seen, fit.spectrum, self.pilot)
+        start = jnp.broadcast_to(start, fit.observed.start.shape)
         most = _MOST_POWER * power(seen.received).sum((1, 2)) + TINY
-        return Tracked(fit.spectrum, observed, most)
+        return Tracked(fit.spectrum, TapObservations(values, start, noise), most)
 
     def filtered(self, fit: Tracked, floor: Array) -> Tracked:
         spectrum = filter_pass(
