@@ -20,6 +20,7 @@ from jaxtyping import Array, ArrayLike
 
 from otfs_jax.core.checks import is_traced
 from otfs_jax.parallel.bound import Bound, call
+from otfs_jax.parallel.brisk import call_briskly
 from otfs_jax.parallel.layout import Layout
 from otfs_jax.parallel.pieces import leading_size, map_pieces, side_by_side
 from otfs_jax.parallel.programs import bounded_jit
@@ -129,7 +130,8 @@ def map_in_chunks(
         parts = [_joined(stacks, batch) for stacks in zip(*by_chunk, strict=True)]
         return devices.array(parts, layout.batch_spec)
 
-    run = partial(call if is_plain else _work, function)
+    plain = call_briskly if pace == "slow" else call
+    run = partial(plain if is_plain else _work, function)
     first = run(*arguments(0))
     if is_traced(first):  # The function closes over something that is differentiated.
         return None
@@ -138,7 +140,7 @@ def map_in_chunks(
     calls = map(arguments, range(capacity, count, capacity))
     is_worth_threads = count >= _LEAST_THREADED and cells <= _MOST_THREADED_CELLS
     if is_plain and is_worth_threads and may_use_threads(function):
-        program = partial(call.compiled(function, *arguments(0)), function)
+        program = partial(plain.compiled(function, *arguments(0)), function)
         return jax.tree.map(join, first, *in_threads(program, calls))
     return jax.tree.map(join, first, *itertools.starmap(run, calls))
 

@@ -42,13 +42,19 @@ _is_building = ContextVar("is_building", default=False)
 _other_maps = 0  # Those that were left when JAX's caches were last emptied.
 
 
-def bounded_jit(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
+def bounded_jit(
+    function: Callable[..., Any] | None = None,
+    /,
+    xla_options: Callable[..., dict[str, Any]] | None = None,
+    **options: Any,
+) -> Any:
     """`jax.jit` for a function that a module defines, and which therefore never dies.
 
-    The result's `compiled(*args)` gives the finished program for such arguments.
+    `xla_options(*args)` gives the compiler's options for each new signature. The result's
+    `compiled(*args)` gives the finished program for such arguments.
     """
     if function is None:
-        return partial(bounded_jit, **options)
+        return partial(bounded_jit, xla_options=xla_options, **options)
 
     def use(action: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         leaves, structure = jax.tree.flatten((args, kwargs))
@@ -58,7 +64,9 @@ def bounded_jit(function: Callable[..., Any] | None = None, /, **options: Any) -
             program.last_use = next(_clock)
             return action(program.run, *args, **kwargs)
         mortal = wraps(function)(lambda *args, **kwargs: function(*args, **kwargs))
-        program = _Program(jax.jit(mortal, **options), next(_clock))
+        chosen = xla_options(*args) if xla_options else None
+        run = jax.jit(mortal, compiler_options=chosen, **options)
+        program = _Program(run, next(_clock))
         with _lock:
             program = _programs.setdefault(key, program)
         return _first_use(program, partial(action, program.run, *args, **kwargs))

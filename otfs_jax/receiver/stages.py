@@ -76,10 +76,15 @@ class Parts(Jittable):
     hardware: Hardware | None
 
 
-def _level(y: Complex[Array, "R M N"]) -> Float[Array, ""]:
-    """A power of two near the largest value in `y`. Dividing by it rounds nothing."""
+def _levelled(y: Complex[Array, "R M N"], pilot: Pilot) -> tuple[Array, Array, Array]:
+    """`y` over a power of two near its peak, which rounds nothing. That level, and if `y` is 0.
+
+    On an all-zero grid the gradients would be 0/0, so the pilot takes its place.
+    """
     peak = lax.stop_gradient(jnp.maximum(jnp.abs(y.real), jnp.abs(y.imag)).max())
-    return jnp.ldexp(jnp.ones_like(peak), jnp.frexp(peak)[1])
+    level, silent = jnp.ldexp(jnp.ones_like(peak), jnp.frexp(peak)[1]), peak == 0
+    stand_in = pilot.grid(y.dtype).reshape(-1, *y.shape[1:])[:1]
+    return jnp.where(silent, stand_in, scale(1 / level, y)), level, silent
 
 
 def _first_noise(receiver: Parts, y: Complex[Array, "R M N"]) -> Float[Array, " R"]:
@@ -236,13 +241,7 @@ def receive_frame(
     tuning = jax.tree.map(lambda values: values.astype(y.real.dtype), receiver.tuning)
     schedule = tuned_schedule(tuning, receiver.rounds)
 
-    y = y.reshape(-1, *pilot.frame.shape)
-
-    # On an all-zero grid the gradients would be 0/0, so a stand-in takes its place.
-    silent = (y == 0).all()
-    y = jnp.where(silent, pilot.grid(y.dtype).reshape(-1, *y.shape[1:])[:1], y)
-    level = _level(y)
-    y = scale(1 / level, y)
+    y, level, silent = _levelled(y.reshape(-1, *pilot.frame.shape), pilot)
     links = {"denoiser": receiver.denoiser, "code": code, "hardware": receiver.hardware}
     known = {"prior": prior, "buffer": buffer, "level": level}
     chain = Chain.of(pilot, qam, pilot.shape[:-2], **links, **known).as_estimated(y)

@@ -15,7 +15,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,7 @@ import numpy as np
 from otfs_jax.core.atomic import replacing
 from otfs_jax.core.version import __version__
 from otfs_jax.parallel.bound import Bound, call
+from otfs_jax.parallel.brisk import brisk_options, call_briskly
 from otfs_jax.parallel.threads import LIBRARIES, described
 
 _KEPT: ContextVar[tuple[Path, dict[Path, Any]] | None] = ContextVar(
@@ -68,7 +69,7 @@ def compiled_call(function: Bound, *arguments: Any) -> Callable[..., Any]:
     given = function, *arguments
     kept = _KEPT.get()
     if kept is None or not (description := described(given)):
-        return call.compiled(*given)
+        return call_briskly.compiled(*given)
     folder, in_use = kept
     (device,) = jax.tree.leaves(arguments)[0].devices()
     settings = sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS")
@@ -89,18 +90,19 @@ def _write(file: Path, given: tuple[Any, ...]) -> tuple[Any, Any]:
     from jax.experimental.serialize_executable import serialize
 
     leaves, structure = jax.tree.flatten(given)
+    jit = partial(jax.jit, compiler_options=brisk_options(*given))
 
     def kept(*leaves: Any) -> list[Any]:
         return jax.tree.leaves(call(*structure.unflatten(leaves)))
 
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always")
-        lowered = jax.jit(kept).lower(*leaves)
+        lowered = jit(kept).lower(*leaves)
         skeleton = jax.tree.map(lambda _: 0, jax.eval_shape(call, *given))
     for each in raised:
         warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
     if raised:  # A later run would not repeat them. JAX caches it, under another name.
-        return jax.jit(lambda *flat: kept(*flat)).lower(*leaves).compile(), skeleton
+        return jit(lambda *flat: kept(*flat)).lower(*leaves).compile(), skeleton
 
     # A program that came from JAX's cache would be saved without its code, so it stays out.
     before = jax.config.values[_LEAST_SECONDS]
