@@ -222,8 +222,8 @@ class _Loop:
             return state
         samples = state.heard.evened if state.heard else self.received
         measured = floored(state.misfit.noise_var, self.received_power)
-        seen = Observation(samples, blocks, state.sent, measured)
-        refit = partial(self.tracker.refit, seen=seen, floor=step.floor)
+        seen = Observation(samples, self.received_power, blocks, state.sent, measured)
+        refit = partial(self.tracker.refit, seen=seen)
         return state._replace(
             fit=unless_done(self.skips_refit(state, step), refit, state.fit)
         )
@@ -236,7 +236,7 @@ class _Loop:
             state = unless_done(has_ended | (index < 0), iterate, state)
         else:
             state = iterate(state)
-        if self.tracker.passes is None:
+        if state.fit is None:
             return state
         filtered = partial(self.tracker.filtered, floor=step.floor)
         is_skipped = has_ended | self.skips_refit(state, step)
@@ -279,7 +279,7 @@ def propagate(
         line=chain.amplifier and chain.amplifier(belief),
         heard=chain.front_end and chain.front_end.start(received, noise_var),
     )
-    passes = tracker.passes or 0
+    passes = tracker.passes
     indices = jnp.arange(-passes, len(schedule.damping))
     steps = indices, schedule.after(passes)
     end, _ = lax.scan(

@@ -18,12 +18,14 @@ class Observation(NamedTuple):
 
     Attributes:
         received: The frame's samples, as `to_blocks` gives them.
+        received_power: Their mean power.
         blocks: The channel that the iteration used.
         belief: The data. Unlike a posterior mean, it does not follow this frame's noise.
         noise_var: The noise and the channel's error together.
     """
 
     received: Complex[Array, "R B Q"]
+    received_power: Float[Array, ""]
     blocks: Banded
     belief: Belief
     noise_var: Float[Array, " #R"]
@@ -40,9 +42,9 @@ class Tracker(ABC):
     start: Any
 
     @property
-    def passes(self) -> int | None:
-        """How often `start` must be `filtered` before the first solve. None, if no fit is."""
-        return None
+    def passes(self) -> int:
+        """How often `start` must be `filtered` before the first solve."""
+        return 0
 
     @abstractmethod
     def blocks(self, fit: Any) -> Banded:
@@ -56,12 +58,12 @@ class Tracker(ABC):
         """The expected power of the channel's error at each antenna."""
         return 0.0
 
-    def refit(self, fit: Any, seen: Observation, floor: Array) -> Any:
-        """A better fit."""
+    def refit(self, fit: Any, seen: Observation) -> Any:
+        """`fit`, with what the samples show of its error."""
         return fit
 
     def filtered(self, fit: Any, floor: Array) -> Any:
-        """The end of a refit, which needs no samples.
+        """The better fit that follows from that.
 
         The first estimate consists of it too. As a step of the loop it is compiled once.
         """

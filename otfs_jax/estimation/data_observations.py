@@ -87,7 +87,7 @@ def _score_by_row(
     rows = row_precision(powers, seen.belief, pilot, seen.noise_var)
     information = (energies[None] * rows[:, None, None]).sum(-1) + 1e-10
     level = grid_mean(rows[:, None] * power(residual))[..., 0]
-    noise = floored(level, power(seen.received).mean()) / information.mean(-1)
+    noise = floored(level, seen.received_power) / information.mean(-1)
     nothing = jnp.zeros((1, 1, 1, 1), residual.dtype)
     return _Score(scale(rows[:, None], residual), nothing, rows, information, noise)
 
@@ -143,7 +143,7 @@ def _score_by_frequency(
     may_peak = not waveform_of(pilot.frame).fades_apart
     rest = without_outliers(rest, leak) if may_peak else rest
     known = unitary_dft(sent)[None]
-    variance = leak + _noise_in_fades(power(rest), leak, power(seen.received).mean())
+    variance = leak + _noise_in_fades(power(rest), leak, seen.received_power)
 
     # Precisions are in units of their mean's inverse, so that no power of them overflows.
     cautious = variance + _CAUTION * grid_mean(leak)

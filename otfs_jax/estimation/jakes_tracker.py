@@ -28,9 +28,29 @@ from otfs_jax.estimation.soft_symbols import (
 from otfs_jax.estimation.trackers import FittedChannel
 from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import mix, power, ratio, scale
+from otfs_jax.waveform.frame import Frame
+from otfs_jax.waveform.layout import Pilot
 from otfs_jax.waveform.modem import to_blocks
 
 _CG_STEPS = 2  # The regressors are nearly orthogonal, so more gain nothing.
+
+
+class Regression(NamedTuple):
+    """What the next step of the weights is given.
+
+    Attributes:
+        sent: The blocks that are expected to have been sent.
+        residual: What the weights leave of the received blocks.
+        rows: The relative precision of each sample of a symbol.
+        received_power: The mean power of the frame.
+        bias: The log of a factor on each weight's prior variance.
+    """
+
+    sent: Complex[Array, "B Q"]
+    residual: Complex[Array, "B Q"]
+    rows: Float[Array, " M"]
+    received_power: Float[Array, ""]
+    bias: Float[Array, "P K"]
 
 
 class Fit(NamedTuple):
@@ -43,10 +63,30 @@ class Fit(NamedTuple):
     weights: Complex[Array, "P K"]
     error_var: Float[Array, ""]
     freedom: Float[Array, ""]
+    observed: Regression
 
     @staticmethod
-    def from_pilot(weights: Array, error_var: Array) -> "Fit":
-        return Fit(weights, error_var, jnp.zeros_like(error_var))
+    def of(weights: Complex[Array, "P K"], error_var: Array, frame: Frame) -> "Fit":
+        """The fit that a first estimate gives, with nothing observed since."""
+        zero = jnp.zeros_like(error_var)
+        blocks = jnp.zeros(frame.block_shape, weights.dtype)
+        rows = jnp.ones(frame.num_subcarriers, zero.dtype)
+        bias = jnp.zeros_like(weights.real)
+        return Fit(
+            weights, error_var, zero, Regression(blocks, blocks, rows, zero, bias)
+        )
+
+    @staticmethod
+    def blank(y: Complex[Array, "M N"], pilot: Pilot, shape: tuple[int, ...]) -> "Fit":
+        """No channel yet, but the pilot in `y`. The data counts as noise."""
+        frame, received_power = pilot.frame, power(y).mean()
+        fit = Fit.of(jnp.zeros(shape, y.dtype), jnp.zeros_like(received_power), frame)
+        observed = fit.observed._replace(
+            sent=to_blocks(pilot.grid(y.dtype).reshape(frame.shape), frame),
+            residual=to_blocks(y, frame),
+            received_power=received_power,
+        )
+        return fit._replace(observed=observed)
 
 
 @dataclass(frozen=True)
@@ -55,10 +95,16 @@ class JakesTracker(FittedChannel):
 
     Attributes:
         powers: The taps' powers. By default they are estimated from the frame.
+        is_blank: Whether `start` is `Fit.blank`.
     """
 
     max_doppler: float
+    is_blank: bool = False
     powers: Float[Array, "P 1"] | None = None
+
+    @property
+    def passes(self) -> int:
+        return int(self.is_blank)
 
     def channel(self, fit: Fit) -> Channel:
         basis, _ = doppler_basis(self.pilot.frame, self.max_doppler)
@@ -74,7 +120,19 @@ class JakesTracker(FittedChannel):
     def freedom(self, fit: Fit) -> Array:
         return fit.freedom[None]
 
-    def refit(self, fit: Fit, seen: Observation, floor: Array) -> Fit:
+    def gain(self, fit: Fit) -> Array:
+        return power(fit.weights).sum()[None]
+
+    def refit(self, fit: Fit, seen: Observation) -> Fit:
+        pilot = self.pilot
+        sent = to_blocks(expected_grid(seen.belief, pilot), pilot.frame)
+        residual = seen.received - seen.blocks.stored_product(sent)
+        energy = power(fit.weights).sum(-1)[None, None]
+        rows = row_precision(energy, seen.belief, pilot, seen.noise_var[:1])
+        observed = sent[0], residual[0], rows[0], seen.received_power, self.bias
+        return fit._replace(observed=Regression(*observed))
+
+    def filtered(self, fit: Fit, floor: Array) -> Fit:
         """Move the weights w towards the LMMSE estimate, given a belief about the data.
 
             (Aᴴ D A + Λ⁻¹) w = Aᴴ D received
@@ -83,17 +141,15 @@ class JakesTracker(FittedChannel):
         variances, and D each sample's precision: what is not known of the data counts as
         noise. A few steps of matrix-free CG do the work of a dense solve.
         """
-        pilot, max_doppler = self.pilot, self.max_doppler
-        frame = pilot.frame
+        frame, max_doppler = self.pilot.frame, self.max_doppler
         weights = fit.weights
-        received = seen.received[0]
-        real = received.real.dtype
+        sent, residual, rows, received_power, bias = fit.observed
+        real = rows.dtype
         taps = len(weights)
         basis, variances = doppler_basis(frame, max_doppler)
         variances = jnp.asarray(variances, real)
         shapes, shares = shapes_in_symbol(frame, max_doppler)
         shapes, shares = jnp.asarray(shapes, real), jnp.asarray(shares, real)
-        sent = to_blocks(expected_grid(seen.belief, pilot)[0], frame)
 
         def predict(weights: Array) -> Array:
             return expand_blocks(weights, basis, frame).stored_product(sent[None])[0]
@@ -104,12 +160,9 @@ class JakesTracker(FittedChannel):
             sums = correlate_symbols(sent, values, taps, frame)
             return mix(sums.swapaxes(0, 1).reshape(taps, -1), shares)
 
-        residual = received - seen.blocks.stored_product(sent[None])[0]
-        energy = power(weights).sum(-1)[None, None]
-        rows = row_precision(energy, seen.belief, pilot, seen.noise_var[:1])[0]
-        precision = jnp.tile(rows, frame.num_symbols).reshape(received.shape)
+        precision = jnp.tile(rows, frame.num_symbols).reshape(residual.shape)
         # Not a division: XLA would merge it with the last, and their product can underflow.
-        level = floored(jnp.mean(precision * power(residual)), power(received).mean())
+        level = floored(jnp.mean(precision * power(residual)), received_power)
         per_level = jnp.exp(-jnp.log(level))
         precision *= per_level
         energies = echo_energies(sent.reshape(frame.shape[::-1]), taps)
@@ -120,7 +173,7 @@ class JakesTracker(FittedChannel):
             floor = FLOOR * jnp.exp(floor)
             alone = weights + scale(1 / information, gradient)
             powers = tap_powers(power(alone), variances[None], 1 / information, floor)
-        prior = powers * variances[None] * jnp.exp(self.bias)
+        prior = powers * variances[None] * jnp.exp(bias)
         posterior = prior / (1 + information * prior)
         # In units of the posterior's deviation the system is close to the identity.
         unit = jnp.sqrt(posterior + 1e-30)
@@ -142,4 +195,4 @@ class JakesTracker(FittedChannel):
             length = size / (curvature + 1e-10)
             x += scale(length, direction)
             residual -= scale(length, change)
-        return Fit(scale(unit, x), posterior.sum(), (1 - ridge).sum())
+        return Fit(scale(unit, x), posterior.sum(), (1 - ridge).sum(), fit.observed)

@@ -13,7 +13,6 @@ from otfs_jax.core.errors import InputError
 from otfs_jax.estimation.estimate import Estimate, Estimator
 from otfs_jax.estimation.jakes_basis import doppler_basis
 from otfs_jax.estimation.jakes_tracker import Fit, JakesTracker
-from otfs_jax.estimation.soft_symbols import before_detection
 from otfs_jax.estimation.window import Modes
 from otfs_jax.waveform.pilots import EmbeddedPilot, require_pilot
 
@@ -56,13 +55,12 @@ class LMMSEEstimator(Estimator):
             prior = modes.tap_powers(noise_var) if powers is None else powers
             return modes.filter(prior, noise_var)
         basis, _ = doppler_basis(pilot.frame, self.max_doppler)
-        zeros = jnp.zeros_like(y, shape=(self.max_delay + 1, len(basis)))
-        start = Fit.from_pilot(zeros, jnp.zeros_like(noise_var))
+        start = Fit.blank(y, pilot, (self.max_delay + 1, len(basis)))
+        bias = start.observed.bias
         tracker = JakesTracker(
-            start, pilot, zeros.real, False, self.max_doppler, powers
+            start, pilot, bias, False, self.max_doppler, powers=powers
         )
-        seen = before_detection(y[None], pilot, noise_var[None])
-        fit = tracker.refit(start, seen, floor=jnp.zeros_like(noise_var))
+        fit = tracker.filtered(start, floor=jnp.zeros_like(noise_var))
         return Estimate(tracker.channel(fit), fit.error_var)
 
 

@@ -6,27 +6,12 @@ from jaxtyping import Array, Complex, Float
 
 from otfs_jax.equalization.belief import (
     Belief,
-    first_belief,
     unknown_mean,
     unknown_rows,
 )
-from otfs_jax.equalization.tracker import Observation
-from otfs_jax.linalg.banded import Banded
 from otfs_jax.linalg.planar import power, stored
-from otfs_jax.waveform.constellation import QAM
 from otfs_jax.waveform.frame import Frame, waveform_of
 from otfs_jax.waveform.layout import Pilot
-from otfs_jax.waveform.modem import to_blocks
-
-
-def before_detection(
-    y: Complex[Array, "R M N"], pilot: Pilot, noise_var: Float[Array, " R"]
-) -> Observation:
-    """The observation while nothing is known of the channel or the data."""
-    shape = len(y), pilot.num_senders, 1, *pilot.frame.block_shape
-    silence = Banded(jnp.zeros(shape, y.dtype), (0,))
-    belief = first_belief(pilot, QAM(), None, pilot.num_senders, y)
-    return Observation(to_blocks(y, pilot.frame), silence, belief, noise_var)
 
 
 def at_each_delay(rows: int, taps: int) -> np.ndarray:

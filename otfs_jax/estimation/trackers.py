@@ -59,6 +59,10 @@ class FittedChannel(Tracker):
     def freedom(self, fit: Any) -> Float[Array, " R"]:
         """The degrees of freedom that a fit has used at each antenna."""
 
+    @abstractmethod
+    def gain(self, fit: Any) -> Float[Array, " R"]:
+        """The mean power of all its taps at each antenna."""
+
     def _antenna_energy(self, dtype: Any) -> Float[Array, ""]:
         return sent_energy(self.pilot, dtype) / self.pilot.num_senders
 
@@ -142,7 +146,10 @@ class SpectrumTracker(FittedChannel):
     def freedom(self, fit: Tracked) -> Array:
         return fit.spectrum.learned.sum((1, 2, 3))
 
-    def refit(self, fit: Tracked, seen: Observation, floor: Array) -> Tracked:
+    def gain(self, fit: Tracked) -> Array:
+        return mean_gain(fit.spectrum.weights)
+
+    def refit(self, fit: Tracked, seen: Observation) -> Tracked:
         values, start, noise = observe_data(seen, fit.spectrum, self.pilot)
         start = jnp.broadcast_to(start, fit.observed.start.shape)
         most = _MOST_POWER * power(seen.received).sum((1, 2)) + TINY

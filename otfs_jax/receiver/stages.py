@@ -24,10 +24,11 @@ from otfs_jax.equalization.detector import estimate_symbols
 from otfs_jax.equalization.loop import propagate
 from otfs_jax.equalization.propagation import equal_noise
 from otfs_jax.estimation.estimate import Estimate
-from otfs_jax.estimation.fourier_basis import fourier_channel, mean_gain
+from otfs_jax.estimation.fourier_basis import fourier_channel
 from otfs_jax.estimation.jakes_basis import doppler_basis, project
 from otfs_jax.estimation.jakes_tracker import Fit, JakesTracker
 from otfs_jax.estimation.learned_prior import LearnedPrior
+from otfs_jax.estimation.lmmse import LMMSEEstimator
 from otfs_jax.estimation.observations import observe_estimate
 from otfs_jax.estimation.pilot_noise import pilot_noise_var
 from otfs_jax.estimation.spectrum import (
@@ -35,7 +36,7 @@ from otfs_jax.estimation.spectrum import (
     first_observations,
     first_spectrum,
 )
-from otfs_jax.estimation.trackers import FittedChannel, SpectrumTracker, Tracked
+from otfs_jax.estimation.trackers import FittedChannel, SpectrumTracker
 from otfs_jax.hardware.radio import Hardware
 from otfs_jax.linalg.elementwise import reciprocal
 from otfs_jax.linalg.planar import power, scale, stored
@@ -129,29 +130,43 @@ def _tracker_from(first: Estimate, receiver: Parts, bias: Array) -> FittedChanne
         )
     basis, _ = doppler_basis(pilot.frame, receiver.max_doppler)
     weights = project(first.channel, basis, receiver.max_delay)
-    fit = Fit.from_pilot(weights, first.error_var)
+    fit = Fit.of(weights, first.error_var, pilot.frame)
     return JakesTracker(fit, pilot, bias, is_coded, receiver.max_doppler)
+
+
+def _is_a_round(receiver: Parts, max_doppler: float) -> bool:
+    """Whether the first estimate is just a step of the Jakes tracker, as a round's is."""
+    estimator, usual = (
+        receiver.estimator,
+        LMMSEEstimator(receiver.max_delay, max_doppler),
+    )
+    is_usual = type(estimator) is LMMSEEstimator and bool(estimator == usual)
+    return is_usual and not isinstance(receiver.pilot, EmbeddedPilot)
 
 
 def _first_estimate(
     receiver: Parts, y: Array, noise_var: Array, level: Array, bias: Array
 ) -> tuple[Estimate | None, FittedChannel | None]:
     """The estimate from the pilot alone, unless the rounds make it, and their tracker."""
-    estimator, pilot = receiver.estimator, receiver.pilot
-    if receiver.max_doppler is None and isinstance(estimator, SpectrumEstimator):
-        prior, is_coded = estimator.prior, bool(receiver.code)
+    estimator, pilot, bound = receiver.estimator, receiver.pilot, receiver.max_doppler
+    is_coded = bool(receiver.code)
+    if bound is None and isinstance(estimator, SpectrumEstimator):
+        prior = estimator.prior
         observed = redone(partial(first_observations, y, pilot, noise_var, len(bias)))()
         if receiver.rounds:
             return None, SpectrumTracker.of(observed, pilot, bias, is_coded, prior)
         weights, *_, error_var = first_spectrum(prior, observed, bias)
         return Estimate(fourier_channel(weights, pilot.frame), error_var), None
+    if bound is not None and receiver.rounds and _is_a_round(receiver, bound):
+        fit = Fit.blank(y[0], pilot, bias.shape)
+        return None, JakesTracker(fit, pilot, bias, is_coded, bound, is_blank=True)
     first = _call_estimator(receiver, y[0], noise_var[0], level)
     tracker = _tracker_from(first, receiver, bias) if receiver.rounds else None
     return Estimate(first.channel, first.error_var.reshape(1, 1)), tracker
 
 
 def _with_error(
-    noise_var: Array, tuning: Tuning, gain: Array, error_var: Array
+    noise_var: Array, tuning: Tuning, gain: Array, error_var: Array | float
 ) -> Float[Array, " R"]:
     """The σ² of the first solve, which includes the error of a channel with this `gain`."""
     factor = tuning.noise_factor(noise_var * reciprocal(gain + error_var + 1e-30))
@@ -163,9 +178,10 @@ def _noise_with_estimate(noise_var: Array, tuning: Tuning, first: Estimate) -> A
     return _with_error(noise_var, tuning, gain, first.error_var.sum(1))
 
 
-def _noise_with_fit(noise_var: Array, tuning: Tuning, fit: Tracked) -> Array:
-    weights, *_, error_var = fit.spectrum
-    return _with_error(noise_var, tuning, mean_gain(weights), error_var.sum(1))
+def _noise_with_fit(
+    noise_var: Array, tuning: Tuning, tracker: FittedChannel, fit: Any
+) -> Array:
+    return _with_error(noise_var, tuning, tracker.gain(fit), tracker.error_var(fit))
 
 
 def _on_scale(channel: AnyChannel, level: Array, pilot: Pilot) -> AnyChannel:
@@ -256,7 +272,8 @@ def receive_frame(
     first, tracker = _first_estimate(receiver, y, noise_var, level, prior_bias(tuning))
     first_noise = None
     if first is None:
-        first_noise = partial(_noise_with_fit, noise_var, tuning)
+        assert tracker is not None
+        first_noise = partial(_noise_with_fit, noise_var, tuning, tracker)
     else:
         noise_var = redone(_noise_with_estimate)(noise_var, tuning, first)
 

@@ -84,9 +84,8 @@ def test_known_symbols_show_each_tap_at_the_time_that_the_observation_states(
         nothing = blank_spectrum((1, 1, 3, 12), y.dtype)
         silence = time_blocks(fourier_channel(nothing.weights, frame), frame)
         belief = Belief(jnp.asarray(x[None]), jnp.float32([[[1e-6]]]))
-        seen = Observation(
-            to_blocks(y[None], frame), silence, belief, jnp.float32([0.1])
-        )
+        received = to_blocks(y[None], frame), jnp.mean(abs(y) ** 2)
+        seen = Observation(*received, silence, belief, jnp.float32([0.1]))
         return observe_data(seen, nothing, pilot)
 
     values, start, noise = (np.asarray(part[0, 0]) for part in observations())
