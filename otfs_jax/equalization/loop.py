@@ -279,9 +279,8 @@ def propagate(
         line=chain.amplifier and chain.amplifier(belief),
         heard=chain.front_end and chain.front_end.start(received, noise_var),
     )
-    passes = tracker.passes
-    indices = jnp.arange(-passes, len(schedule.damping))
-    steps = indices, schedule.after(passes)
+    indices = jnp.arange(-tracker.passes, len(schedule.damping))
+    steps = indices, schedule.after(tracker.passes)
     end, _ = lax.scan(
         lambda state, step: (loop.advance(state, *step), None),
         varying_like(start, y),

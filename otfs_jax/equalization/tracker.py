@@ -18,7 +18,7 @@ class Observation(NamedTuple):
 
     Attributes:
         received: The frame's samples, as `to_blocks` gives them.
-        received_power: Their mean power.
+        received_power: Their mean power, before any front end.
         blocks: The channel that the iteration used.
         belief: The data. Unlike a posterior mean, it does not follow this frame's noise.
         noise_var: The noise and the channel's error together.

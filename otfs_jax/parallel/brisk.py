@@ -22,7 +22,7 @@ def brisk_options(function: Bound, *_: Any) -> dict[str, Any]:
     Such code could close over a tracer, and JAX takes options only for an outermost `jit`.
     """
     is_chosen = _LEVEL in os.environ.get("XLA_FLAGS", "")
-    is_chosen |= jax.config.values["jax_disable_most_optimizations"]
+    is_chosen |= jax.config.values.get("jax_disable_most_optimizations", False)
     return {} if is_chosen or described(function) is None else {_LEVEL: 1}
 
 

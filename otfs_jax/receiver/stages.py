@@ -77,15 +77,10 @@ class Parts(Jittable):
     hardware: Hardware | None
 
 
-def _levelled(y: Complex[Array, "R M N"], pilot: Pilot) -> tuple[Array, Array, Array]:
-    """`y` over a power of two near its peak, which rounds nothing. That level, and if `y` is 0.
-
-    On an all-zero grid the gradients would be 0/0, so the pilot takes its place.
-    """
+def _level(y: Complex[Array, "R M N"]) -> Float[Array, ""]:
+    """A power of two near the largest value in `y`. Dividing by it rounds nothing."""
     peak = lax.stop_gradient(jnp.maximum(jnp.abs(y.real), jnp.abs(y.imag)).max())
-    level, silent = jnp.ldexp(jnp.ones_like(peak), jnp.frexp(peak)[1]), peak == 0
-    stand_in = pilot.grid(y.dtype).reshape(-1, *y.shape[1:])[:1]
-    return jnp.where(silent, stand_in, scale(1 / level, y)), level, silent
+    return jnp.ldexp(jnp.ones_like(peak), jnp.frexp(peak)[1])
 
 
 def _first_noise(receiver: Parts, y: Complex[Array, "R M N"]) -> Float[Array, " R"]:
@@ -136,12 +131,9 @@ def _tracker_from(first: Estimate, receiver: Parts, bias: Array) -> FittedChanne
 
 def _is_a_round(receiver: Parts, max_doppler: float) -> bool:
     """Whether the first estimate is just a step of the Jakes tracker, as a round's is."""
-    estimator, usual = (
-        receiver.estimator,
-        LMMSEEstimator(receiver.max_delay, max_doppler),
-    )
-    is_usual = type(estimator) is LMMSEEstimator and bool(estimator == usual)
-    return is_usual and not isinstance(receiver.pilot, EmbeddedPilot)
+    usual = LMMSEEstimator(receiver.max_delay, max_doppler)
+    is_usual = type(receiver.estimator) is type(usual) and receiver.estimator == usual
+    return bool(is_usual) and not isinstance(receiver.pilot, EmbeddedPilot)
 
 
 def _first_estimate(
@@ -257,7 +249,14 @@ def receive_frame(
     tuning = jax.tree.map(lambda values: values.astype(y.real.dtype), receiver.tuning)
     schedule = tuned_schedule(tuning, receiver.rounds)
 
-    y, level, silent = _levelled(y.reshape(-1, *pilot.frame.shape), pilot)
+    y = y.reshape(-1, *pilot.frame.shape)
+
+    # On an all-zero grid the gradients would be 0/0, so a stand-in takes its place.
+    # The peak would not tell, since XLA's maximum of a large grid skips NaN.
+    silent = (y == 0).all()
+    y = jnp.where(silent, pilot.grid(y.dtype).reshape(-1, *y.shape[1:])[:1], y)
+    level = _level(y)
+    y = scale(1 / level, y)
     links = {"denoiser": receiver.denoiser, "code": code, "hardware": receiver.hardware}
     known = {"prior": prior, "buffer": buffer, "level": level}
     chain = Chain.of(pilot, qam, pilot.shape[:-2], **links, **known).as_estimated(y)

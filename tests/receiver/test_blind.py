@@ -55,6 +55,16 @@ def test_an_empty_grid_gives_no_nan_and_claims_nothing():
     assert found.predicted_ber.min() > 0.4
 
 
+@pytest.mark.slow
+def test_a_large_grid_with_nan_is_not_taken_for_an_empty_one():
+    frame = oj.Frame(128, 64)
+    pilot = oj.SuperimposedPilot(frame)
+    receiver = oj.Receiver(frame, oj.QAM(4), pilot, 20, 1e3, rounds=0, iterations=1)
+    y = np.zeros((3, *frame.shape), np.complex64)
+    y[1, 3, 4] = y[2] = np.nan
+    assert np.isnan(receiver(y).predicted_ber).tolist() == [False, True, True]
+
+
 @pytest.mark.parametrize("fault", ["noise", "no pilot", "another pilot", "late echo"])
 def test_a_frame_that_is_not_decoded_says_so(fault):
     draw = LINK.draw(KEY, COUNT)
