@@ -4,6 +4,7 @@ It takes problems of one block each, scaled to about one. Their `sides` are (a, 
 plan wants u, and otherwise only the sum a + A c.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -23,9 +24,8 @@ from otfs_jax.linalg.spectrum import circulant_inverse, circulant_right_inverse
 from otfs_jax.parallel.pieces import even_size, map_pieces
 from otfs_jax.parallel.varying import varying_like
 
-_GROUP = (
-    8  # The blocks that a CPU iterates on side by side. Half as many, if they are long.
-)
+_GROUP = 8  # The short blocks that a CPU iterates on side by side.
+_LARGE = 1024  # A block with more entries on a diagonal is fastest alone.
 _SHORT = 128  # The longest block that is seldom refused at a usual Doppler shift.
 
 
@@ -94,6 +94,13 @@ def _by_qr(plan: Plan, diagonals: Array, *sides: Array) -> Array:
     return _in_passes(solve, plan, matrix, *sides)
 
 
+def _group(plan: Plan, length: int) -> int:
+    """How many blocks to iterate on at once. Long ones differ more in their steps."""
+    if length <= _SHORT:
+        return _GROUP
+    return _GROUP // 2 if math.prod(plan.antennas) * length <= _LARGE else 1
+
+
 def _by_trial(
     steps: int, plan: Plan, inverse: Array, diagonals: Array, *sides: Array
 ) -> Array:
@@ -120,8 +127,8 @@ def _by_trial(
     drift, size = (lax.collapse(power(factor), 1).sum(1) for factor in factors)
     order = jnp.argsort(drift * size)
     ordered = (array[order] for array in (Planes.of(diagonals), inverse, *sides))
-    group = _GROUP if diagonals.shape[-1] <= _SHORT else _GROUP // 2
-    answers = map_pieces(iterate, even_size(len(order), group), *ordered)
+    group = even_size(len(order), _group(plan, diagonals.shape[-1]))
+    answers = map_pieces(iterate, group, *ordered)
     return jnp.zeros_like(answers).at[order].set(answers)
 
 
