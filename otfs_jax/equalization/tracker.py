@@ -37,14 +37,11 @@ class Tracker(ABC):
     Attributes:
         start: The first *fit*: a pytree with all that changes between iterations. A
             channel that is known has None.
+        passes: How often `start` must be `filtered` before the first solve.
     """
 
     start: Any
-
-    @property
-    def passes(self) -> int:
-        """How often `start` must be `filtered` before the first solve."""
-        return 0
+    passes: int = 0
 
     @abstractmethod
     def blocks(self, fit: Any) -> Banded:

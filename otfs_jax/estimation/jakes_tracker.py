@@ -95,16 +95,10 @@ class JakesTracker(FittedChannel):
 
     Attributes:
         powers: The taps' powers. By default they are estimated from the frame.
-        is_blank: Whether `start` is `Fit.blank`.
     """
 
     max_doppler: float
-    is_blank: bool = False
     powers: Float[Array, "P 1"] | None = None
-
-    @property
-    def passes(self) -> int:
-        return int(self.is_blank)
 
     def channel(self, fit: Fit) -> Channel:
         basis, _ = doppler_basis(self.pilot.frame, self.max_doppler)

@@ -57,9 +57,7 @@ class LMMSEEstimator(Estimator):
         basis, _ = doppler_basis(pilot.frame, self.max_doppler)
         start = Fit.blank(y, pilot, (self.max_delay + 1, len(basis)))
         bias = start.observed.bias
-        tracker = JakesTracker(
-            start, pilot, bias, False, self.max_doppler, powers=powers
-        )
+        tracker = JakesTracker(start, pilot, bias, False, self.max_doppler, powers)
         fit = tracker.filtered(start, floor=jnp.zeros_like(noise_var))
         return Estimate(tracker.channel(fit), fit.error_var)
 

@@ -1,7 +1,7 @@
 """How the loop follows a channel that it does not know. See also `jakes_tracker.py`."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -50,6 +50,7 @@ class FittedChannel(Tracker):
     pilot: Pilot
     bias: Float[Array, "P K"]
     is_coded: bool
+    passes: int = field(default=0, kw_only=True)
 
     @abstractmethod
     def channel(self, fit: Any) -> AnyChannel:
@@ -96,14 +97,9 @@ class Tracked(NamedTuple):
 
 @dataclass(frozen=True)
 class SpectrumTracker(FittedChannel):
-    """Every tap has any spectrum, which `prior` infers anew in each round.
-
-    Attributes:
-        is_blank: Whether `start` holds only observations, and no estimate yet.
-    """
+    """Every tap has any spectrum, which `prior` infers anew in each round."""
 
     prior: Prior
-    is_blank: bool
 
     @staticmethod
     def of(
@@ -117,8 +113,9 @@ class SpectrumTracker(FittedChannel):
         values, start, noise = observed
         shape = *values.shape[:-1], pilot.frame.num_symbols
         # A reduced guard gives fewer observations than a round does, and so has its own passes.
-        is_blank = values.shape == shape
-        if is_blank:
+        passes = 0
+        if values.shape == shape:
+            passes = prior.passes
             spectrum = blank_spectrum(noise.shape + bias.shape, values.dtype)
         else:
             spectrum = first_spectrum(prior, observed, bias)
@@ -128,11 +125,7 @@ class SpectrumTracker(FittedChannel):
             start = jnp.broadcast_to(start, shape[:-1])
         most = jnp.full(len(values), _NO_LIMIT, noise.dtype)
         fit = Tracked(spectrum, TapObservations(values, start, noise), most)
-        return SpectrumTracker(fit, pilot, bias, is_coded, prior, is_blank)
-
-    @property
-    def passes(self) -> int:
-        return self.prior.passes if self.is_blank else 0
+        return SpectrumTracker(fit, pilot, bias, is_coded, prior, passes=passes)
 
     def channel(self, fit: Tracked) -> MimoChannel:
         return fourier_channel(fit.spectrum.weights, self.pilot.frame)

@@ -151,7 +151,7 @@ def _first_estimate(
         return Estimate(fourier_channel(weights, pilot.frame), error_var), None
     if bound is not None and receiver.rounds and _is_a_round(receiver, bound):
         fit = Fit.blank(y[0], pilot, bias.shape)
-        return None, JakesTracker(fit, pilot, bias, is_coded, bound, is_blank=True)
+        return None, JakesTracker(fit, pilot, bias, is_coded, bound, passes=1)
     first = _call_estimator(receiver, y[0], noise_var[0], level)
     tracker = _tracker_from(first, receiver, bias) if receiver.rounds else None
     return Estimate(first.channel, first.error_var.reshape(1, 1)), tracker

@@ -67,7 +67,8 @@ def test_a_slow_function_compiles_once_for_one_frame_and_for_many(caplog):
         for batch in (), (3,), (2, 2):
             grids = jax.device_put(np.ones((*batch, 65, 64), np.float32))
             map_batch(Bound(shifted, 2, offset=1), (grids, 2), pace="slow")
-    assert caplog.text.count("Finished XLA compilation of jit(call") == 1
+    assert caplog.text.count("Finished XLA compilation of jit(call_briskly)") == 1
+    assert "Finished XLA compilation of jit(call)" not in caplog.text
 
 
 def test_a_gradient_reaches_what_a_function_closes_over_outside_jit():
